@@ -1,0 +1,32 @@
+{
+  "variables": {
+    # A checkout builds with warnings as errors. An installation must survive a newer compiler.
+    "millrace_werror%": 0
+  },
+  "targets": [
+    {
+      "target_name": "millrace",
+      "sources": [
+        "native/binding/addon.cc",
+        "native/binding/arena_binding.cc",
+        "native/binding/arguments.cc",
+        "native/memory/arena.cc",
+        "native/memory/chunk.cc",
+        "native/memory/mapping.cc",
+        "native/memory/size_classes.cc"
+      ],
+      "include_dirs": ["native", "<!(node -p \"require('node-addon-api').include_dir\")"],
+      "defines": [
+        "NAPI_VERSION=8",
+        "NODE_ADDON_API_CPP_EXCEPTIONS",
+        "NODE_ADDON_API_CPP_EXCEPTIONS_ALL",
+        "NODE_ADDON_API_DISABLE_DEPRECATED",
+        "NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS"
+      ],
+      "cflags!": ["-fno-exceptions"],
+      "cflags_cc!": ["-fno-exceptions", "-std=gnu++20"],
+      "cflags_cc": ["-std=gnu++17", "-fvisibility=hidden", "-Wall", "-Wextra"],
+      "conditions": [["millrace_werror==1", { "cflags_cc": ["-Werror"] }]]
+    }
+  ]
+}
