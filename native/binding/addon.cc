@@ -1,0 +1,16 @@
+#include <napi.h>
+
+#include "binding/bindings.h"
+
+namespace {
+
+// Runs once for each thread that loads the addon. There is no state outside the objects that the
+// exported functions create, so threads, and copies of the library, share nothing.
+Napi::Object Initialize(Napi::Env, Napi::Object exports) {
+  millrace::ExportArena(exports);
+  return exports;
+}
+
+}  // namespace
+
+NODE_API_MODULE(millrace, Initialize)

@@ -1,0 +1,10 @@
+#pragma once
+
+#include <napi.h>
+
+// Each adds its functions to the addon's exports. lib/addon.ts documents them.
+namespace millrace {
+
+void ExportArena(Napi::Object exports);
+
+}  // namespace millrace
