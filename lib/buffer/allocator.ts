@@ -1,0 +1,104 @@
+import { checkInteger } from '../common/errors';
+import { ByteBuf } from './byte-buf';
+import { CompositeByteBuf } from './composite-byte-buf';
+import { trackSample } from './leak-tracker';
+import { Memory } from './memory';
+import { type Backing, MAX_CAPACITY, Storage } from './storage';
+
+export interface AllocatorMetrics {
+  /** Direct buffers that have not been released. */
+  readonly activeBuffers: number;
+  /** The memory set aside for those buffers. */
+  readonly usedBytes: number;
+  /** The memory that the allocator holds, in use or not. */
+  readonly reservedBytes: number;
+}
+
+const DEFAULT_CAPACITY = 256;
+
+/** Where buffers come from. Whoever asks for one owns it, and must release it or pass it on. */
+export abstract class ByteBufAllocator {
+  /** What the flags of a new buffer are. @internal */
+  protected bufferFlags = 0;
+  /** @internal */
+  readonly heap: Backing = new OwnMemory(this);
+
+  /** An empty direct buffer. Bytes that have not been written hold whatever was there before. */
+  buffer(initialCapacity?: number, maxCapacity = MAX_CAPACITY): ByteBuf {
+    const storage = this.allocate(checkCapacities(initialCapacity, maxCapacity), maxCapacity);
+    if (this.needsRelease) trackSample(storage, 'ByteBuf');
+    return new ByteBuf(storage, this.bufferFlags, 0);
+  }
+
+  /** The same as {@link buffer}. */
+  directBuffer(initialCapacity?: number, maxCapacity?: number): ByteBuf {
+    return this.buffer(initialCapacity, maxCapacity);
+  }
+
+  /** An empty buffer over zeroed memory of its own, which the collector frees. */
+  heapBuffer(initialCapacity?: number, maxCapacity = MAX_CAPACITY): ByteBuf {
+    const capacity = checkCapacities(initialCapacity, maxCapacity);
+    const memory = new Memory(new ArrayBuffer(capacity));
+    return new ByteBuf(
+      new Storage(this.heap, memory, 0, capacity, maxCapacity),
+      this.bufferFlags,
+      0,
+    );
+  }
+
+  /** An empty composite. Above `maxNumComponents`, unlimited by default, it consolidates itself. */
+  compositeBuffer(maxNumComponents = MAX_CAPACITY): CompositeByteBuf {
+    const composite = new CompositeByteBuf(this, maxNumComponents, this.bufferFlags);
+    if (this.needsRelease) trackSample(composite.storage, 'CompositeByteBuf');
+    return composite;
+  }
+
+  abstract metrics(): AllocatorMetrics;
+
+  /**
+   * A buffer for a transport to fill. A leak report gives `origin` in place of a stack trace,
+   * which would cost more than the read and show only the event loop.
+   * @internal
+   */
+  ioBuffer(capacity: number, origin: string): ByteBuf {
+    const storage = this.allocate(capacity, MAX_CAPACITY);
+    if (this.needsRelease) trackSample(storage, 'ByteBuf', origin);
+    return new ByteBuf(storage, this.bufferFlags, 0);
+  }
+
+  /** Whether a buffer that is dropped unreleased is a leak. @internal */
+  protected get needsRelease(): boolean {
+    return true;
+  }
+
+  /** @internal */
+  protected abstract allocate(capacity: number, maxCapacity: number): Storage;
+}
+
+/** Returns the initial capacity to use. */
+function checkCapacities(initial: number | undefined, max: number): number {
+  if (max !== MAX_CAPACITY) checkInteger('maxCapacity', max, 0, MAX_CAPACITY);
+  if (initial === undefined) return Math.min(DEFAULT_CAPACITY, max);
+  // `| 0` turns -0 and whole doubles into small integers, which keeps every buffer one shape.
+  return checkInteger('initialCapacity', initial, 0, max) | 0;
+}
+
+/** Gives `storage` new memory of its own, with the bytes that fit. */
+export function moveToOwnMemory(storage: Storage, capacity: number): void {
+  const memory = new Memory(new ArrayBuffer(capacity));
+  storage.memory.copyTo(storage.offset, memory.bytes, 0, Math.min(capacity, storage.capacity));
+  storage.moveTo(memory, 0, capacity);
+}
+
+/** The backing of heap and wrapped buffers. */
+class OwnMemory implements Backing {
+  readonly isDirect = false;
+
+  constructor(readonly alloc: ByteBufAllocator) {}
+
+  resize(storage: Storage, capacity: number): void {
+    moveToOwnMemory(storage, capacity);
+  }
+
+  free(): void {}
+}

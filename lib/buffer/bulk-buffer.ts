@@ -1,0 +1,238 @@
+import { readSync, writeSync } from 'node:fs';
+import type { Readable, Writable } from 'node:stream';
+import { isUint8Array } from 'node:util/types';
+import { checkInteger, describe, InvalidArgumentError } from '../common/errors';
+import type { ByteBuf } from './byte-buf';
+import { IndexOutOfBoundsError } from './errors';
+import { PrimitiveBuffer } from './primitive-buffer';
+import { decode, encodable, encode } from './text';
+import { copy, copyIn, copyOut, peek, snapshot, zero } from './transfer';
+import { readVarint32, readVarint64, writeVarint32, writeVarint64 } from './varint';
+
+/** What the bulk methods copy to or from. */
+export type Bytes = ByteBuf | Uint8Array;
+
+function isBuffer(bytes: Bytes): bytes is ByteBuf {
+  if (bytes instanceof BulkBuffer) return true;
+  if (isUint8Array(bytes)) return false;
+  throw new InvalidArgumentError('bytes', 'a ByteBuf or a Uint8Array', bytes);
+}
+
+function checkArrayRange(bytes: Uint8Array, index: number, length: number): void {
+  if (index >>> 0 === index && length >>> 0 === length && index + length <= bytes.length) return;
+  throw new IndexOutOfBoundsError(
+    `Index ${describe(index)} and length ${describe(length)} ` +
+      `are not within an array of ${bytes.length} bytes`,
+  );
+}
+
+/**
+ * The part of {@link ByteBuf} that moves ranges: bytes, strings, varints, files and streams.
+ *
+ * The `…Bytes` methods copy, and never take ownership of the other buffer. Given an index into
+ * the other buffer they leave its indexes alone. Without one they use and advance its writer
+ * index when it is the target, and its reader index when it is the source.
+ */
+export abstract class BulkBuffer extends PrimitiveBuffer {
+  /** Copies `length` bytes from `index`; by default, as many as `target` has room for. */
+  getBytes(index: number, target: Bytes, length?: number): this;
+  getBytes(index: number, target: Bytes, targetIndex: number, length: number): this;
+  getBytes(index: number, target: Bytes, first?: number, second?: number): this {
+    const toBuffer = isBuffer(target);
+    const length = second ?? first ?? (toBuffer ? target.writableBytes : target.length);
+    const position = this.checkRange(index, length);
+    const targetIndex = second === undefined ? (toBuffer ? target.writer : 0) : first!;
+    if (toBuffer) {
+      target.checkMutable();
+      copy(this.storage, position, target.storage, target.checkRange(targetIndex, length), length);
+      if (second === undefined) target.writer += length;
+    } else {
+      checkArrayRange(target, targetIndex, length);
+      copyOut(this.storage, position, target, targetIndex, length);
+    }
+    return this;
+  }
+
+  /** Copies `length` bytes to `index`; by default, all that `source` has. */
+  setBytes(index: number, source: Bytes, length?: number): this;
+  setBytes(index: number, source: Bytes, sourceIndex: number, length: number): this;
+  setBytes(index: number, source: Bytes, first?: number, second?: number): this {
+    this.store(index, source, first, second, false);
+    return this;
+  }
+
+  /** Copies the next `length` bytes to a new buffer, which the caller must release. */
+  readBytes(length: number): ByteBuf;
+  readBytes(target: Bytes, length?: number): this;
+  readBytes(target: Bytes, targetIndex: number, length: number): this;
+  readBytes(target: Bytes | number, first?: number, second?: number): this | ByteBuf {
+    if (typeof target === 'number') {
+      this.checkReadable(target);
+      const result = this.copy(this.reader, target);
+      this.reader += target;
+      return result;
+    }
+    const length = second ?? first ?? (isBuffer(target) ? target.writableBytes : target.length);
+    this.checkReadable(length);
+    if (second === undefined) this.getBytes(this.reader, target, length);
+    else this.getBytes(this.reader, target, first!, length);
+    this.reader += length;
+    return this;
+  }
+
+  writeBytes(source: Bytes, length?: number): this;
+  writeBytes(source: Bytes, sourceIndex: number, length: number): this;
+  writeBytes(source: Bytes, first?: number, second?: number): this {
+    const length = this.store(this.writer, source, first, second, true);
+    this.writer += length;
+    return this;
+  }
+
+  /** The source is checked first, so that a bad one does not make this buffer grow. */
+  private store(
+    index: number,
+    source: Bytes,
+    first: number | undefined,
+    second: number | undefined,
+    grow: boolean,
+  ): number {
+    this.checkMutable();
+    if (isBuffer(source)) {
+      const length = second ?? first ?? source.readableBytes;
+      const from =
+        second === undefined ? source.checkReadable(length) : source.checkRange(first!, length);
+      const to = grow ? this.makeRoom(length) : this.checkRange(index, length);
+      copy(source.storage, from, this.storage, to, length);
+      if (second === undefined) source.reader += length;
+      return length;
+    }
+    const length = second ?? first ?? source.length;
+    const from = second === undefined ? 0 : first!;
+    checkArrayRange(source, from, length);
+    const to = grow ? this.makeRoom(length) : this.checkRange(index, length);
+    copyIn(source, from, this.storage, to, length);
+    return length;
+  }
+
+  abstract copy(index?: number, length?: number): ByteBuf;
+
+  setZero(index: number, length: number): this {
+    this.checkMutable();
+    zero(this.storage, this.checkRange(index, length), length);
+    return this;
+  }
+
+  writeZero(length: number): this {
+    zero(this.storage, this.makeRoom(length), length);
+    this.writer += length;
+    return this;
+  }
+
+  getString(index: number, byteLength: number, encoding: BufferEncoding = 'utf8'): string {
+    return decode(this.storage, this.checkRange(index, byteLength), byteLength, encoding);
+  }
+
+  readString(byteLength: number, encoding: BufferEncoding = 'utf8'): string {
+    const text = decode(this.storage, this.checkReadable(byteLength), byteLength, encoding);
+    this.reader += byteLength;
+    return text;
+  }
+
+  /** Stores the whole text, or throws and stores none of it. */
+  setString(index: number, text: string, encoding: BufferEncoding = 'utf8'): this {
+    this.checkMutable();
+    const source = encodable(text, encoding);
+    const length = Buffer.byteLength(source, encoding);
+    encode(source, encoding, this.storage, this.checkRange(index, length), length);
+    return this;
+  }
+
+  writeString(text: string, encoding: BufferEncoding = 'utf8'): this {
+    const source = encodable(text, encoding);
+    const length = Buffer.byteLength(source, encoding);
+    encode(source, encoding, this.storage, this.makeRoom(length), length);
+    this.writer += length;
+    return this;
+  }
+
+  /** The readable bytes as text. No index moves. */
+  override toString(encoding: BufferEncoding = 'utf8'): string {
+    return this.getString(this.reader, this.readableBytes, encoding);
+  }
+
+  /** Reads an unsigned varint of up to 32 bits. If it is cut short or too wide, no index moves. */
+  readVarint(): number {
+    return readVarint32(this);
+  }
+
+  /** Reads an unsigned varint of up to 64 bits. If it is cut short or too wide, no index moves. */
+  readVarlong(): bigint {
+    return readVarint64(this);
+  }
+
+  writeVarint(value: number): this {
+    writeVarint32(this, checkInteger('value', value, 0, 2 ** 32 - 1));
+    return this;
+  }
+
+  writeVarlong(value: bigint): this {
+    if (typeof value !== 'bigint' || BigInt.asUintN(64, value) !== value) {
+      throw new InvalidArgumentError('value', 'a bigint from 0 to 2 ** 64 - 1', value);
+    }
+    writeVarint64(this, value);
+    return this;
+  }
+
+  /**
+   * Writes the next `length` bytes to a file descriptor, synchronously, at `filePosition` or else
+   * at the file's own. Returns how many it took; the reader index moves by that many.
+   */
+  readToFile(fd: number, length = this.readableBytes, filePosition?: number): number {
+    const bytes = peek(this.storage, this.checkReadable(length), length);
+    const count = writeSync(fd, bytes, 0, length, filePosition);
+    this.reader += count;
+    return count;
+  }
+
+  /**
+   * Appends up to `length` bytes from a file descriptor, synchronously, from `filePosition` or else
+   * from the file's own. Returns how many: 0 at the end of the file.
+   */
+  writeFromFile(fd: number, length: number, filePosition?: number): number {
+    const { storage } = this;
+    const position = this.makeRoom(length);
+    const target = storage.isScattered
+      ? Buffer.allocUnsafe(length)
+      : peek(storage, position, length);
+    const count = length === 0 ? 0 : readSync(fd, target, 0, length, filePosition ?? null);
+    if (storage.isScattered) copyIn(target, 0, storage, position, count);
+    this.writer += count;
+    return count;
+  }
+
+  /**
+   * Writes a copy of the next `length` bytes to a stream, so this buffer can be released at once.
+   * Returns what `stream.write` did: false asks the caller to wait for `'drain'`.
+   */
+  readToStream(stream: Writable, length = this.readableBytes): boolean {
+    const bytes = snapshot(this.storage, this.checkReadable(length), length);
+    const hasRoom = stream.write(bytes);
+    this.reader += length;
+    return hasRoom;
+  }
+
+  /**
+   * Appends up to `length` of the bytes that a paused stream has ready, without waiting for more.
+   * Returns how many. Call it from `'readable'` until it returns 0.
+   */
+  writeFromStream(stream: Readable, length: number): number {
+    if (stream.readableObjectMode || stream.readableEncoding !== null) {
+      throw new InvalidArgumentError('stream', 'a stream of bytes with no encoding set', stream);
+    }
+    this.makeRoom(length);
+    // Asking for nothing is what makes an empty stream fetch more, or end.
+    const chunk = stream.read(Math.min(length, stream.readableLength)) as Buffer | null;
+    if (chunk !== null) this.writeBytes(chunk);
+    return chunk?.length ?? 0;
+  }
+}

@@ -1,0 +1,372 @@
+import { inspect } from 'node:util';
+import { checkInteger, InvalidArgumentError } from '../common/errors';
+import { BulkBuffer } from './bulk-buffer';
+import { formatHexRows, spacedHex } from './hex-dump';
+import { Flag } from './indexed-buffer';
+import { type LeakTracker, TRACKER } from './leak-tracker';
+import type { ReferenceCounted } from './reference-counted';
+import { MAX_CAPACITY, type Storage } from './storage';
+import { copy, find, peek, snapshot } from './transfer';
+
+export type ByteOrder = 'BE' | 'LE';
+
+/** Is given each byte, 0 to 255, and returns whether to go on. */
+export type ByteProcessor = (byte: number) => boolean;
+
+const INSPECTED_BYTES = 32;
+
+/**
+ * A growable, reference-counted sequence of bytes with a reader index and a writer index. It comes
+ * from an allocator or from `Unpooled`. Bounds and use after release are always checked.
+ *
+ * Slices, duplicates and read-only views share its bytes and its count, and have their own
+ * indexes. Their `retained…` forms add one to the count, which the caller must release.
+ */
+export class ByteBuf extends BulkBuffer implements ReferenceCounted {
+  /** @internal */ declare parent: ByteBuf | undefined;
+
+  /** @internal */
+  constructor(storage: Storage, flags: number, writerIndex: number) {
+    super();
+    this.storage = storage;
+    this.base = 0;
+    this.length = MAX_CAPACITY;
+    this.flags = flags;
+    this.reader = 0;
+    this.writer = writerIndex;
+    this.readerMark = 0;
+    this.writerMark = 0;
+    this.parent = undefined;
+  }
+
+  get refCnt(): number {
+    return this.storage.refs;
+  }
+
+  retain(increment = 1): this {
+    this.storage.retain(increment);
+    return this;
+  }
+
+  release(decrement = 1): boolean {
+    return this.storage.release(decrement);
+  }
+
+  touch(hint?: unknown): this {
+    this.storage.leak?.record('touch', hint);
+    return this;
+  }
+
+  /** Releases once, for `using`. */
+  [Symbol.dispose](): void {
+    this.release();
+  }
+
+  /** @internal */
+  get [TRACKER](): LeakTracker | undefined {
+    return this.storage.leak;
+  }
+
+  /** The buffer that this one is a view of, if it is one. */
+  unwrap(): ByteBuf | undefined {
+    return this.parent;
+  }
+
+  /** A view of a range, by default the readable bytes. Its capacity is fixed. */
+  slice(index = this.reader, length = this.writer - index): ByteBuf {
+    return this.sliceAt(this.checkRange(index, length), length);
+  }
+
+  retainedSlice(index?: number, length?: number): ByteBuf {
+    return this.slice(index, length).retain();
+  }
+
+  /** A view of the next `length` bytes, which it moves the reader index past. */
+  readSlice(length: number): ByteBuf {
+    const slice = this.sliceAt(this.checkReadable(length), length);
+    this.reader += length;
+    return slice;
+  }
+
+  readRetainedSlice(length: number): ByteBuf {
+    return this.readSlice(length).retain();
+  }
+
+  private sliceAt(position: number, length: number): ByteBuf {
+    const slice = new ByteBuf(this.storage, this.flags | Flag.Fixed, length);
+    slice.base = position;
+    slice.length = length;
+    slice.parent = this.parent ?? this;
+    return slice;
+  }
+
+  /** A view of the whole buffer, which starts with the same indexes. */
+  duplicate(): ByteBuf {
+    this.storage.checkLive();
+    const duplicate = new ByteBuf(this.storage, this.flags, this.writer);
+    duplicate.base = this.base;
+    duplicate.length = this.length;
+    duplicate.reader = duplicate.readerMark = this.reader;
+    duplicate.writerMark = this.writer;
+    duplicate.parent = this.parent ?? this;
+    return duplicate;
+  }
+
+  retainedDuplicate(): ByteBuf {
+    return this.duplicate().retain();
+  }
+
+  /** A duplicate through which nothing can be changed, nor through any view of it. */
+  asReadOnly(): ByteBuf {
+    const view = this.duplicate();
+    if (this.isReadOnly) return this;
+    view.flags |= Flag.ReadOnly;
+    return view;
+  }
+
+  /** The byte order of the accessors without `LE` in their name. */
+  order(): ByteOrder;
+  /** This buffer in the given byte order: a view that shares its bytes, count and indexes too. */
+  order(order: ByteOrder): ByteBuf;
+  order(order?: ByteOrder): ByteOrder | ByteBuf {
+    const current = this.flags & Flag.LittleEndian ? 'LE' : 'BE';
+    if (order === undefined) return current;
+    if (order !== 'BE' && order !== 'LE') {
+      throw new InvalidArgumentError('order', "'BE' or 'LE'", order);
+    }
+    this.storage.checkLive();
+    return order === current ? this : this.swapped();
+  }
+
+  /** @internal */
+  swapped(): ByteBuf {
+    return new SwappedByteBuf(this);
+  }
+
+  /** A new buffer with a copy of a range, by default the readable bytes. The caller owns it. */
+  copy(index = this.reader, length = this.writer - index): ByteBuf {
+    const position = this.checkRange(index, length);
+    const { alloc, storage } = this;
+    const result = this.isDirect
+      ? alloc.buffer(length, storage.maxCapacity)
+      : alloc.heapBuffer(length, storage.maxCapacity);
+    result.flags = this.flags & Flag.LittleEndian;
+    try {
+      copy(storage, position, result.storage, 0, length);
+    } catch (error) {
+      result.release();
+      throw error;
+    }
+    result.writer = length;
+    return result;
+  }
+
+  /** A copy of a range, by default the readable bytes, that stays valid for ever. */
+  toBuffer(index = this.reader, length = this.writer - index): Buffer {
+    return snapshot(this.storage, this.checkRange(index, length), length);
+  }
+
+  /**
+   * A view of a range, by default the readable bytes. **It is valid only until this buffer is
+   * released or resized**, and then shows another owner's bytes. It is a copy instead if the
+   * buffer is read-only, or the range spans components.
+   */
+  asBuffer(index = this.reader, length = this.writer - index): Buffer {
+    const views = this.asBuffers(index, length);
+    return views.length === 1 ? views[0] : Buffer.concat(views);
+  }
+
+  /** As {@link asBuffer}, with one view for each contiguous piece. */
+  asBuffers(index = this.reader, length = this.writer - index): Buffer[] {
+    const { storage } = this;
+    const position = this.checkRange(index, length);
+    if (this.isReadOnly || !storage.isMutable(position, length)) {
+      return length === 0 ? [] : [snapshot(storage, position, length)];
+    }
+    const views: Buffer[] = [];
+    storage.visit(position, length, false, (memory, offset, size) => {
+      views.push(memory.expose(offset, size));
+    });
+    return views;
+  }
+
+  /**
+   * The index of the first `value` from `fromIndex` up to but not including `toIndex`, or -1.
+   * If `fromIndex` is the greater, it is the last `value` below `fromIndex`, down to `toIndex`.
+   */
+  indexOf(fromIndex: number, toIndex: number, value: number): number {
+    this.storage.checkLive();
+    checkInteger('fromIndex', fromIndex, -MAX_CAPACITY, MAX_CAPACITY);
+    checkInteger('toIndex', toIndex, -MAX_CAPACITY, MAX_CAPACITY);
+    const byte = checkInteger('value', value, -128, 255) & 0xff;
+    if (fromIndex > toIndex) {
+      const end = Math.min(fromIndex, this.capacity);
+      if (end <= 0) return -1;
+      return this.forEachByteDesc(toIndex, end - toIndex, (each) => each !== byte);
+    }
+    const start = Math.max(fromIndex, 0);
+    if (start >= toIndex || this.capacity === 0) return -1;
+    const length = toIndex - start;
+    const distance = find(this.storage, this.checkRange(start, length), length, byte);
+    return distance < 0 ? -1 : start + distance;
+  }
+
+  /** How many bytes come before the first `value`, or -1: by default, among the readable ones. */
+  bytesBefore(value: number): number;
+  bytesBefore(length: number, value: number): number;
+  bytesBefore(index: number, length: number, value: number): number;
+  bytesBefore(first: number, second?: number, third?: number): number {
+    const index = third === undefined ? this.reader : first;
+    const length =
+      third !== undefined ? second! : second !== undefined ? first : this.readableBytes;
+    const position =
+      third === undefined ? this.checkReadable(length) : this.checkRange(index, length);
+    const byte = checkInteger('value', third ?? second ?? first, -128, 255) & 0xff;
+    return find(this.storage, position, length, byte);
+  }
+
+  /** Gives bytes to `processor` until it returns false. Returns that byte's index, or -1. */
+  forEachByte(processor: ByteProcessor): number;
+  forEachByte(index: number, length: number, processor: ByteProcessor): number;
+  forEachByte(first: number | ByteProcessor, length?: number, processor?: ByteProcessor): number {
+    if (typeof first === 'function') return this.walk(this.reader, this.readableBytes, 1, first);
+    return this.walk(first, length!, 1, processor!);
+  }
+
+  /** As {@link forEachByte}, from the last byte of the range to the first. */
+  forEachByteDesc(processor: ByteProcessor): number;
+  forEachByteDesc(index: number, length: number, processor: ByteProcessor): number;
+  forEachByteDesc(
+    first: number | ByteProcessor,
+    length?: number,
+    processor?: ByteProcessor,
+  ): number {
+    if (typeof first === 'function') return this.walk(this.reader, this.readableBytes, -1, first);
+    return this.walk(first, length!, -1, processor!);
+  }
+
+  /** Every byte is checked anew, since the processor may release or resize the buffer. */
+  private walk(index: number, length: number, step: 1 | -1, processor: ByteProcessor): number {
+    this.checkRange(index, length);
+    if (typeof processor !== 'function') {
+      throw new InvalidArgumentError('processor', 'a function', processor);
+    }
+    for (let left = length, at = step > 0 ? index : index + length - 1; left-- > 0; at += step) {
+      if (!processor(this.getUnsignedByte(at))) return at;
+    }
+    return -1;
+  }
+
+  /** Whether `other` is a `ByteBuf` with the same readable bytes. */
+  equals(other: unknown): boolean {
+    this.storage.checkLive();
+    if (!(other instanceof ByteBuf)) return false;
+    return this.readableBytes === other.readableBytes && this.compareTo(other) === 0;
+  }
+
+  /** Orders by the readable bytes, unsigned, as `Buffer.compare` does. */
+  compareTo(other: ByteBuf): -1 | 0 | 1 {
+    if (!(other instanceof ByteBuf)) throw new InvalidArgumentError('other', 'a ByteBuf', other);
+    return Buffer.compare(this.peekReadable(), other.peekReadable());
+  }
+
+  /** A 32-bit hash of the readable bytes, the same as Netty's. */
+  hashCode(): number {
+    const bytes = this.peekReadable();
+    const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+    let hash = 1;
+    let at = 0;
+    for (; at + 4 <= bytes.length; at += 4) hash = (Math.imul(hash, 31) + view.getInt32(at)) | 0;
+    for (; at < bytes.length; at++) hash = (Math.imul(hash, 31) + view.getInt8(at)) | 0;
+    return hash === 0 ? 1 : hash;
+  }
+
+  /** The readable bytes, for use before anything else can run. @internal */
+  peekReadable(): Uint8Array {
+    const length = this.readableBytes;
+    return peek(this.storage, this.checkReadable(length), length);
+  }
+
+  /** A range, by default the readable bytes, as rows of hex and text. */
+  hexDump(index?: number, length?: number): string {
+    return formatHexRows(this.toBuffer(index, length));
+  }
+
+  [inspect.custom](): string {
+    const name = this.storage.isScattered ? 'CompositeByteBuf' : 'ByteBuf';
+    if (this.refCnt === 0) return `<${name} released>`;
+    const traits = [
+      this.isDirect ? 'direct' : 'heap',
+      ...(this.isReadOnly ? ['read-only'] : []),
+      ...(this.order() === 'LE' ? ['LE'] : []),
+      `readerIndex=${this.reader} writerIndex=${this.writer}`,
+      `capacity=${this.capacity} refCnt=${this.refCnt}`,
+    ];
+    const shown = Math.min(this.readableBytes, INSPECTED_BYTES);
+    const more = this.readableBytes - shown;
+    try {
+      traits.push(
+        `[${spacedHex(this.toBuffer(this.reader, shown))}${more ? ` … ${more} more` : ''}]`,
+      );
+    } catch {
+      // The parent has shrunk, or a component was released behind the composite's back.
+      traits.push('[unreadable]');
+    }
+    return `<${name} ${traits.join(' ')}>`;
+  }
+}
+
+/** A buffer in the opposite byte order. It has no indexes of its own, but uses the original's. */
+class SwappedByteBuf extends ByteBuf {
+  declare private original: ByteBuf | undefined;
+
+  constructor(original: ByteBuf) {
+    super(original.storage, original.flags ^ Flag.LittleEndian, 0);
+    this.base = original.base;
+    this.length = original.length;
+    this.parent = original.parent ?? original;
+    this.original = original;
+  }
+
+  override swapped(): ByteBuf {
+    return this.original!;
+  }
+}
+
+// TypeScript will not let a subclass turn a field into an accessor. The setters do nothing while
+// ByteBuf's constructor runs, when there is no original yet.
+type Swapped = { original?: ByteBuf };
+Object.defineProperties(SwappedByteBuf.prototype, {
+  reader: {
+    get(this: Swapped) {
+      return this.original!.reader;
+    },
+    set(this: Swapped, index: number) {
+      if (this.original) this.original.reader = index;
+    },
+  },
+  writer: {
+    get(this: Swapped) {
+      return this.original!.writer;
+    },
+    set(this: Swapped, index: number) {
+      if (this.original) this.original.writer = index;
+    },
+  },
+  readerMark: {
+    get(this: Swapped) {
+      return this.original!.readerMark;
+    },
+    set(this: Swapped, index: number) {
+      if (this.original) this.original.readerMark = index;
+    },
+  },
+  writerMark: {
+    get(this: Swapped) {
+      return this.original!.writerMark;
+    },
+    set(this: Swapped, index: number) {
+      if (this.original) this.original.writerMark = index;
+    },
+  },
+});

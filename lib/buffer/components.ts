@@ -1,0 +1,196 @@
+import type { ByteBufAllocator } from './allocator';
+import type { ByteBuf } from './byte-buf';
+import { type PieceVisitor, type ScatteredBacking, STAGING, Storage } from './storage';
+import { copy } from './transfer';
+
+/** One part of a composite: the bytes of `source` that were readable when it was added. */
+export interface Component {
+  /** The composite owns one reference to it. */
+  readonly source: ByteBuf;
+  /** Where the bytes start in the source. */
+  index: number;
+  length: number;
+  /** Where they start in the composite, plus the list's `origin`. */
+  offset: number;
+}
+
+/** The backing of a composite: its components in order, and the search for a position among them. */
+export class ComponentList implements ScatteredBacking {
+  readonly storage: Storage;
+  private items: Component[] = [];
+  /** Removing from the front moves this instead of every offset. */
+  private origin = 0;
+  /** Where the last search ended. Only a hint: it is checked before use. */
+  private recent = 0;
+
+  constructor(
+    readonly alloc: ByteBufAllocator,
+    maxCapacity: number,
+  ) {
+    this.storage = new Storage(this, STAGING, 0, 0, maxCapacity);
+    this.setCapacity(0);
+  }
+
+  get count(): number {
+    return this.items.length;
+  }
+
+  get isDirect(): boolean {
+    return this.items.length > 0 && this.items.every(({ source }) => source.isDirect);
+  }
+
+  at(index: number): Component {
+    return this.items[index];
+  }
+
+  /** Where a component starts; for `count`, where the last one ends. */
+  positionOf(index: number): number {
+    return index < this.items.length
+      ? this.items[index].offset - this.origin
+      : this.storage.capacity;
+  }
+
+  /** The component that holds `position`, which is below the capacity. */
+  indexAt(position: number): number {
+    const { items, recent } = this;
+    const offset = position + this.origin;
+    if (recent < items.length) {
+      const start = items[recent].offset;
+      if (offset >= start && offset < start + items[recent].length) return recent;
+    }
+    let low = 0;
+    for (let high = items.length - 1; low < high;) {
+      const middle = (low + high) >>> 1;
+      if (offset >= items[middle].offset + items[middle].length) low = middle + 1;
+      else high = middle;
+    }
+    return (this.recent = low);
+  }
+
+  /** Takes ownership of `source`. */
+  insert(index: number, source: ByteBuf): void {
+    const { items } = this;
+    const length = source.readableBytes;
+    const offset = this.positionOf(index) + this.origin;
+    const component = { source, index: source.reader, length, offset };
+    if (index === 0 && items.length > 0) {
+      this.origin = component.offset -= length;
+      items.unshift(component);
+    } else {
+      for (let i = index; i < items.length; i++) items[i].offset += length;
+      items.splice(index, 0, component);
+    }
+    this.setCapacity(this.storage.capacity + length);
+  }
+
+  /** Removes and releases components. */
+  remove(index: number, count: number): void {
+    const { items } = this;
+    const length = this.positionOf(index + count) - this.positionOf(index);
+    const removed = items.splice(index, count);
+    if (index === 0) this.origin = items.length > 0 ? this.origin + length : 0;
+    else for (let i = index; i < items.length; i++) items[i].offset -= length;
+    this.setCapacity(this.storage.capacity - length);
+    releaseAll(removed);
+  }
+
+  /** Drops bytes from the start of the first component, which has at least that many. */
+  skip(length: number): void {
+    const first = this.items[0];
+    first.index += length;
+    first.length -= length;
+    this.origin = first.offset += length;
+    this.setCapacity(this.storage.capacity - length);
+  }
+
+  /** Replaces components with one copy of them. */
+  merge(index: number, count: number): void {
+    const start = this.positionOf(index);
+    const length = this.positionOf(index + count) - start;
+    const merged = this.alloc.buffer(length);
+    try {
+      copy(this.storage, start, merged.storage, 0, length);
+    } catch (error) {
+      merged.release();
+      throw error;
+    }
+    const component = { source: merged, index: 0, length, offset: start + this.origin };
+    releaseAll(this.items.splice(index, count, component));
+  }
+
+  resize(storage: Storage, capacity: number): void {
+    const extra = capacity - storage.capacity;
+    if (extra > 0) return this.insert(this.count, this.alloc.buffer(extra).setIndex(0, extra));
+    const kept = capacity === 0 ? 0 : this.indexAt(capacity - 1) + 1;
+    this.remove(kept, this.count - kept);
+    if (kept > 0) this.items[kept - 1].length -= storage.capacity - capacity;
+    this.setCapacity(capacity);
+  }
+
+  free(): void {
+    releaseAll(this.items.splice(0));
+  }
+
+  visit(position: number, length: number, visitor: PieceVisitor): void {
+    for (let done = 0, i = this.indexAt(position); done < length; i++) {
+      const { source, index, length: available, offset } = this.items[i];
+      const skipped = position + done + this.origin - offset;
+      const size = Math.min(length - done, available - skipped);
+      const { storage } = source;
+      const start = source.base + index + skipped;
+      // Whoever else holds the source can release or shrink it.
+      storage.check(start, size);
+      if (storage.isScattered) visitNested(storage, start, size, done, visitor);
+      else if (size > 0) visitor(storage.memory, storage.offset + start, size, done);
+      done += size;
+    }
+  }
+
+  isMutable(position: number, length: number): boolean {
+    if (length === 0) return true;
+    for (let done = 0, i = this.indexAt(position); done < length; i++) {
+      const { source, index, length: available, offset } = this.items[i];
+      const skipped = position + done + this.origin - offset;
+      const size = Math.min(length - done, available - skipped);
+      if (size === 0) continue;
+      const start = source.base + index + skipped;
+      source.storage.check(start, size);
+      if (source.isReadOnly || !source.storage.isMutable(start, size)) return false;
+      done += size;
+    }
+    return true;
+  }
+
+  contains(storage: Storage): boolean {
+    return this.items.some(({ source }) => source.storage.contains(storage));
+  }
+
+  private setCapacity(capacity: number): void {
+    this.storage.moveTo(STAGING, 0, capacity);
+  }
+}
+
+function visitNested(
+  storage: Storage,
+  position: number,
+  length: number,
+  before: number,
+  visitor: PieceVisitor,
+): void {
+  storage.visit(position, length, false, (memory, offset, size, done) =>
+    visitor(memory, offset, size, before + done),
+  );
+}
+
+/** Releases every one, even if someone has wrongly released another already. */
+function releaseAll(components: readonly Component[]): void {
+  let failure: Error | undefined;
+  for (const { source } of components) {
+    try {
+      source.release();
+    } catch (error) {
+      failure ??= error as Error;
+    }
+  }
+  if (failure) throw failure;
+}

@@ -1,0 +1,201 @@
+import { checkInteger, InvalidArgumentError } from '../common/errors';
+import type { ByteBufAllocator } from './allocator';
+import { ByteBuf } from './byte-buf';
+import { ComponentList } from './components';
+import { IndexOutOfBoundsError } from './errors';
+import { MAX_CAPACITY } from './storage';
+
+/**
+ * Several buffers seen as one, with no copy. It owns its components and releases them with itself.
+ * Its indexes and marks stay with their bytes as components come and go; its slices do not.
+ */
+export class CompositeByteBuf extends ByteBuf {
+  private readonly components: ComponentList;
+
+  /** Above this many components they are consolidated into one. */
+  readonly maxNumComponents: number;
+
+  /** @internal */
+  constructor(alloc: ByteBufAllocator, maxNumComponents: number, flags: number) {
+    const components = new ComponentList(alloc, MAX_CAPACITY);
+    super(components.storage, flags, 0);
+    this.components = components;
+    this.maxNumComponents = checkInteger('maxNumComponents', maxNumComponents, 1, MAX_CAPACITY);
+  }
+
+  get numComponents(): number {
+    return this.components.count;
+  }
+
+  /**
+   * Appends the readable bytes of `buffer` at the writer index, and advances it. Capacity beyond
+   * the writer index is dropped first. Takes ownership, even if it throws.
+   */
+  addComponent(buffer: ByteBuf): this {
+    this.admit(buffer, () => {
+      this.checkRoom(this.writer, buffer);
+      if (this.writer < this.capacity) this.setCapacity(this.writer);
+    });
+    return this.place(this.numComponents, buffer);
+  }
+
+  /** Appends each buffer. Takes ownership of them all, even if it throws. */
+  addComponents(...buffers: ByteBuf[]): this {
+    let next = 0;
+    try {
+      while (next < buffers.length) this.addComponent(buffers[next++]);
+    } finally {
+      buffers.slice(next).forEach(releaseRefused);
+    }
+    return this;
+  }
+
+  /** Makes `buffer` component number `index`. Takes ownership, even if it throws. */
+  insertComponent(index: number, buffer: ByteBuf): this {
+    if (index === this.numComponents) return this.addComponent(buffer);
+    this.admit(buffer, () => {
+      this.checkComponents(index, 0);
+      this.checkRoom(this.capacity, buffer);
+    });
+    return this.place(index, buffer);
+  }
+
+  /** Removes and releases a component. */
+  removeComponent(index: number): this {
+    return this.removeComponents(index, 1);
+  }
+
+  removeComponents(index: number, count: number): this {
+    this.checkComponents(index, count);
+    const start = this.components.positionOf(index);
+    const end = this.components.positionOf(index + count);
+    this.moveIndexes((at) => (at <= start ? at : Math.max(start, at - (end - start))));
+    this.components.remove(index, count);
+    return this;
+  }
+
+  /** A slice that shows a component. The composite still owns it. */
+  component(index: number): ByteBuf {
+    this.checkComponents(index, 1);
+    const { source, index: start, length } = this.components.at(index);
+    return source.slice(start, length);
+  }
+
+  /** A slice that shows the component holding the byte at `byteIndex`. */
+  componentAtOffset(byteIndex: number): ByteBuf {
+    return this.component(this.toComponentIndex(byteIndex));
+  }
+
+  toComponentIndex(byteIndex: number): number {
+    return this.components.indexAt(this.checkRange(byteIndex, 1));
+  }
+
+  toByteIndex(componentIndex: number): number {
+    this.checkComponents(componentIndex, 1);
+    return this.components.positionOf(componentIndex);
+  }
+
+  /** Slices of the components that make up a range. The composite still owns them. */
+  decompose(byteIndex: number, length: number): ByteBuf[] {
+    this.checkRange(byteIndex, length);
+    const slices: ByteBuf[] = [];
+    for (let at = byteIndex, end = byteIndex + length; at < end;) {
+      const index = this.components.indexAt(at);
+      const start = this.components.positionOf(index);
+      const size = Math.min(end, this.components.positionOf(index + 1)) - at;
+      slices.push(this.component(index).slice(at - start, size));
+      at += size;
+    }
+    return slices;
+  }
+
+  *[Symbol.iterator](): IterableIterator<ByteBuf> {
+    this.storage.checkLive();
+    for (let index = 0; index < this.numComponents; index++) yield this.component(index);
+  }
+
+  /** Copies components, by default all, into one. */
+  consolidate(index = 0, count = this.numComponents - index): this {
+    this.checkComponents(index, count);
+    if (count > 1) this.components.merge(index, count);
+    return this;
+  }
+
+  /** Removes and releases the components that have been read to their end. */
+  discardReadComponents(): this {
+    this.storage.checkLive();
+    if (this.reader === 0) return this;
+    const all = this.reader === this.capacity;
+    return this.removeComponents(
+      0,
+      all ? this.numComponents : this.components.indexAt(this.reader),
+    );
+  }
+
+  /** Drops all read bytes without copying the others, so the capacity shrinks. */
+  override discardReadBytes(): this {
+    this.discardReadComponents();
+    if (this.reader === 0) return this;
+    this.components.skip(this.reader);
+    this.shiftIndexes(this.reader);
+    return this;
+  }
+
+  override discardSomeReadBytes(): this {
+    return this.discardReadComponents();
+  }
+
+  /** Runs the checks for adding `buffer`, and releases it if one fails. */
+  private admit(buffer: ByteBuf, check: () => void): void {
+    if (!(buffer instanceof ByteBuf)) throw new InvalidArgumentError('buffer', 'a ByteBuf', buffer);
+    try {
+      this.storage.checkLive();
+      buffer.checkReadable(buffer.readableBytes);
+      if (buffer.storage.contains(this.storage)) {
+        throw new InvalidArgumentError('buffer', 'independent of this composite', buffer);
+      }
+      check();
+    } catch (error) {
+      releaseRefused(buffer);
+      throw error;
+    }
+  }
+
+  private place(index: number, buffer: ByteBuf): this {
+    const start = this.components.positionOf(index);
+    const length = buffer.readableBytes;
+    const endsAtWriter = start === this.writer;
+    this.components.insert(index, buffer);
+    this.moveIndexes((at) => (at > start ? at + length : at));
+    if (endsAtWriter) this.writer += length;
+    return this.numComponents > this.maxNumComponents ? this.consolidate() : this;
+  }
+
+  private moveIndexes(move: (index: number) => number): void {
+    this.reader = move(this.reader);
+    this.writer = move(this.writer);
+    this.readerMark = move(this.readerMark);
+    this.writerMark = move(this.writerMark);
+  }
+
+  private checkRoom(used: number, buffer: ByteBuf): void {
+    if (buffer.readableBytes <= this.maxCapacity - used) return;
+    throw new IndexOutOfBoundsError(
+      `Cannot add ${buffer.readableBytes} bytes to ${used}: maxCapacity is ${this.maxCapacity}`,
+    );
+  }
+
+  private checkComponents(index: number, count: number): void {
+    this.storage.checkLive();
+    if (index >>> 0 === index && count >>> 0 === count && index + count <= this.numComponents) {
+      return;
+    }
+    throw new IndexOutOfBoundsError(
+      `Component index ${index} and count ${count} are not within ${this.numComponents} components`,
+    );
+  }
+}
+
+function releaseRefused(buffer: unknown): void {
+  if (buffer instanceof ByteBuf && buffer.refCnt > 0) buffer.release();
+}

@@ -1,0 +1,20 @@
+export { type AllocatorMetrics, ByteBufAllocator } from './allocator';
+export type { Bytes } from './bulk-buffer';
+export { ByteBuf, type ByteOrder, type ByteProcessor } from './byte-buf';
+export { CompositeByteBuf } from './composite-byte-buf';
+export * from './errors';
+export type { PooledAllocatorOptions } from './pool-settings';
+export {
+  type PooledAllocatorMetrics,
+  PooledByteBufAllocator,
+  type SizeClassMetrics,
+} from './pooled-allocator';
+export {
+  AbstractReferenceCounted,
+  isReferenceCounted,
+  type ReferenceCounted,
+  release,
+  retain,
+  touch,
+} from './reference-counted';
+export { type BinaryData, Unpooled } from './unpooled';

@@ -1,0 +1,77 @@
+import { runInThisContext } from 'node:vm';
+
+let pinArrayBuffer: ((buffer: ArrayBufferLike) => void) | undefined;
+
+/**
+ * Makes an ArrayBuffer impossible to detach. Node's "untransferable" mark stops `postMessage`, but
+ * not `transfer()` or a byte stream, and Node-API offers nothing stronger. V8 does refuse to
+ * detach the heap of an asm.js module, so the buffer is linked to an empty one. Its length must
+ * be a `pinnableLength`.
+ */
+function pin(buffer: ArrayBufferLike): void {
+  pinArrayBuffer ??= runInThisContext(`(() => {
+    function link(stdlib, foreign, heap) {
+      'use asm';
+      var bytes = new stdlib.Uint8Array(heap);
+      function nothing() {}
+      return nothing;
+    }
+    return (buffer) => void link(globalThis, null, buffer);
+  })()`) as (buffer: ArrayBufferLike) => void;
+  pinArrayBuffer(buffer);
+}
+
+/** The shortest length that can be pinned: a power of two up to 16 MiB, then its multiples. */
+export function pinnableLength(bytes: number): number {
+  const step = 2 ** 24;
+  if (bytes >= step) return Math.ceil(bytes / step) * step;
+  return Math.max(4096, 2 ** Math.ceil(Math.log2(bytes)));
+}
+
+/** A stretch of bytes with one set of views, shared by every buffer that lies in it. */
+export class Memory {
+  readonly bytes: Buffer;
+  readonly view: DataView;
+  /** The native chunk, or -1. */
+  chunkId = -1;
+  private readonly buffer: ArrayBufferLike;
+  private readonly start: number;
+  private needsPin = false;
+
+  constructor(buffer: ArrayBufferLike, start = 0, length = buffer.byteLength) {
+    this.buffer = buffer;
+    this.start = start;
+    this.bytes = Buffer.from(buffer, start, length);
+    this.view = new DataView(buffer, start, length);
+  }
+
+  /** Memory that unrelated buffers share, so that no one of them may detach it. */
+  static shared(buffer: ArrayBuffer, chunkId = -1): Memory {
+    const memory = new Memory(buffer);
+    memory.chunkId = chunkId;
+    memory.needsPin = true;
+    return memory;
+  }
+
+  /** A view for the library's own passing use. */
+  window(offset: number, length: number): Uint8Array {
+    return new Uint8Array(this.buffer, this.start + offset, length);
+  }
+
+  /** A view to hand to users, who can reach the whole ArrayBuffer through it. */
+  expose(offset: number, length: number): Buffer {
+    if (this.needsPin) {
+      pin(this.buffer);
+      this.needsPin = false;
+    }
+    return Buffer.from(this.buffer, this.start + offset, length);
+  }
+
+  /** Copies to `target`. The two ranges may overlap. */
+  copyTo(offset: number, target: Uint8Array, targetOffset: number, length: number): void {
+    if (target === this.bytes) target.copyWithin(targetOffset, offset, offset + length);
+    else target.set(this.window(offset, length), targetOffset);
+  }
+}
+
+export const NO_MEMORY = new Memory(new ArrayBuffer(0));

@@ -1,0 +1,79 @@
+import { type AllocatorMetrics, ByteBufAllocator } from './allocator';
+import { Arena } from './arena';
+import {
+  type PooledAllocatorOptions,
+  settingsFromEnvironment,
+  settingsFromOptions,
+} from './pool-settings';
+import type { Storage } from './storage';
+
+export interface SizeClassMetrics {
+  /** The size of each slot. */
+  readonly size: number;
+  readonly activeBuffers: number;
+  readonly usedBytes: number;
+  /** Free slots that are ready to be handed out without a native call. */
+  readonly cachedSlots: number;
+}
+
+export interface PooledAllocatorMetrics extends AllocatorMetrics {
+  /** Chunks held, counting each buffer that has a mapping of its own as one. */
+  readonly chunks: number;
+  readonly sizeClasses: readonly SizeClassMetrics[];
+  /** Buffers above the largest size class. */
+  readonly large: { readonly activeBuffers: number; readonly usedBytes: number };
+}
+
+/** Hands out native memory that is reused as soon as it is released. It belongs to one thread. */
+export class PooledByteBufAllocator extends ByteBufAllocator {
+  /** This thread's shared pool, set up by the `MILLRACE_*` environment variables. */
+  static readonly DEFAULT = new PooledByteBufAllocator(settingsFromEnvironment());
+
+  readonly pageSize: number;
+  readonly maxOrder: number;
+  readonly chunkSize: number;
+  readonly alignment: number;
+  readonly maxMemory: number;
+  private readonly arena: Arena;
+
+  constructor(options: PooledAllocatorOptions = {}) {
+    super();
+    const settings = settingsFromOptions(options);
+    this.pageSize = settings.pageSize;
+    this.maxOrder = settings.maxOrder;
+    this.chunkSize = settings.pageSize * 2 ** settings.maxOrder;
+    this.alignment = settings.alignment;
+    this.maxMemory = settings.maxMemory;
+    this.arena = new Arena(this, settings);
+  }
+
+  /** Gives all free memory back to the system now, instead of after some idle seconds. */
+  trim(): void {
+    this.arena.trim();
+  }
+
+  metrics(): PooledAllocatorMetrics {
+    const { caches, runs, native } = this.arena;
+    const sizeClasses = caches.map(({ slotSize, active, cached }) => ({
+      size: slotSize,
+      activeBuffers: active,
+      usedBytes: active * slotSize,
+      cachedSlots: cached,
+    }));
+    const large = { activeBuffers: runs.active, usedBytes: runs.usedBytes };
+    const parts = [...sizeClasses, large];
+    return {
+      activeBuffers: parts.reduce((sum, part) => sum + part.activeBuffers, 0),
+      usedBytes: parts.reduce((sum, part) => sum + part.usedBytes, 0),
+      reservedBytes: native.reservedBytes(),
+      chunks: native.chunkCount(),
+      sizeClasses,
+      large,
+    };
+  }
+
+  /** @internal */
+  protected allocate(capacity: number, maxCapacity: number): Storage {
+    return this.arena.allocate(capacity, maxCapacity);
+  }
+}

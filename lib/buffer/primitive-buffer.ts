@@ -1,0 +1,480 @@
+import { InvalidArgumentError } from '../common/errors';
+import { Flag, IndexedBuffer } from './indexed-buffer';
+
+// Values are checked before an index moves, so a refused write leaves the buffer as it was.
+
+function whole(value: number): number {
+  if (!Number.isInteger(value)) throw new InvalidArgumentError('value', 'an integer', value);
+  return value;
+}
+
+function real(value: number): number {
+  if (typeof value !== 'number') throw new InvalidArgumentError('value', 'a number', value);
+  return value;
+}
+
+function long(value: bigint | number): bigint {
+  if (typeof value === 'bigint') return value;
+  if (Number.isSafeInteger(value)) return BigInt(value);
+  throw new InvalidArgumentError('value', 'a bigint or a safe integer', value);
+}
+
+function bit(value: boolean): number {
+  if (typeof value !== 'boolean') throw new InvalidArgumentError('value', 'true or false', value);
+  return value ? 1 : 0;
+}
+
+function codeUnit(value: string | number): number {
+  if (typeof value !== 'string') return whole(value);
+  if (value.length !== 1) throw new InvalidArgumentError('value', 'one UTF-16 code unit', value);
+  return value.charCodeAt(0);
+}
+
+function getUint24(view: DataView, at: number, little: boolean): number {
+  return little
+    ? view.getUint16(at, true) | (view.getUint8(at + 2) << 16)
+    : (view.getUint16(at) << 8) | view.getUint8(at + 2);
+}
+
+function getInt24(view: DataView, at: number, little: boolean): number {
+  return (getUint24(view, at, little) << 8) >> 8;
+}
+
+function setInt24(view: DataView, at: number, value: number, little: boolean): void {
+  view.setUint16(at, little ? value : value >> 8, little);
+  view.setUint8(at + 2, little ? value >> 16 : value);
+}
+
+/**
+ * The part of {@link ByteBuf} that reads and writes fixed-width values.
+ *
+ * `get…` and `set…` take an index and move nothing. `read…` and `write…` move an index, and
+ * `write…` grows the buffer. The plain forms use the buffer's order, big-endian by default, and
+ * the `LE` forms are always little-endian. As in Netty, an integer setter stores the low bits of
+ * its value, so it serves for signed and unsigned alike.
+ */
+export abstract class PrimitiveBuffer extends IndexedBuffer {
+  // Each of these four returns an offset in `storage.view`. They are short so that V8 inlines
+  // them; all that is unusual happens in the methods they fall back on.
+
+  private getAt(index: number, size: number): number {
+    const { storage } = this;
+    if (index >>> 0 === index && index + size <= this.length) {
+      const position = this.base + index;
+      if (position + size <= storage.limit) return storage.offset + position;
+    }
+    return this.locate(index, size, false);
+  }
+
+  private setAt(index: number, size: number): number {
+    const { storage } = this;
+    if (index >>> 0 === index && index + size <= this.length && !(this.flags & Flag.ReadOnly)) {
+      const position = this.base + index;
+      if (position + size <= storage.limit) return storage.offset + position;
+    }
+    return this.locate(index, size, true);
+  }
+
+  private readAt(size: number): number {
+    const { storage, reader } = this;
+    const position = this.base + reader;
+    if (reader + size > this.writer || position + size > storage.limit) return this.slowRead(size);
+    this.reader = reader + size;
+    return storage.offset + position;
+  }
+
+  private writeAt(size: number): number {
+    const { storage, writer } = this;
+    const position = this.base + writer;
+    if (
+      writer + size > this.length ||
+      position + size > storage.limit ||
+      this.flags & Flag.ReadOnly
+    ) {
+      return this.slowWrite(size);
+    }
+    this.writer = writer + size;
+    return storage.offset + position;
+  }
+
+  private locate(index: number, size: number, writing: boolean): number {
+    if (writing) this.checkMutable();
+    if (index >>> 0 !== index || index + size > this.capacity) throw this.badRange(index, size);
+    return this.storage.locate(this.base + index, size, writing);
+  }
+
+  private slowRead(size: number): number {
+    if (size > this.writer - this.reader) throw this.shortRead(size);
+    const at = this.storage.locate(this.base + this.reader, size, false);
+    this.reader += size;
+    return at;
+  }
+
+  private slowWrite(size: number): number {
+    const at = this.storage.locate(this.makeRoom(size), size, true);
+    this.writer += size;
+    return at;
+  }
+
+  private stored(): this {
+    if (this.storage.limit < 0) this.storage.commit();
+    return this;
+  }
+
+  private get little(): boolean {
+    return (this.flags & Flag.LittleEndian) !== 0;
+  }
+
+  getBoolean(index: number): boolean {
+    return this.getByte(index) !== 0;
+  }
+
+  /** One UTF-16 code unit. */
+  getChar(index: number): string {
+    return String.fromCharCode(this.getUnsignedShort(index));
+  }
+
+  getByte(index: number): number {
+    return this.storage.view.getInt8(this.getAt(index, 1));
+  }
+
+  getUnsignedByte(index: number): number {
+    return this.storage.view.getUint8(this.getAt(index, 1));
+  }
+
+  getShort(index: number): number {
+    return this.storage.view.getInt16(this.getAt(index, 2), this.little);
+  }
+
+  getShortLE(index: number): number {
+    return this.storage.view.getInt16(this.getAt(index, 2), true);
+  }
+
+  getUnsignedShort(index: number): number {
+    return this.storage.view.getUint16(this.getAt(index, 2), this.little);
+  }
+
+  getUnsignedShortLE(index: number): number {
+    return this.storage.view.getUint16(this.getAt(index, 2), true);
+  }
+
+  getMedium(index: number): number {
+    return getInt24(this.storage.view, this.getAt(index, 3), this.little);
+  }
+
+  getMediumLE(index: number): number {
+    return getInt24(this.storage.view, this.getAt(index, 3), true);
+  }
+
+  getUnsignedMedium(index: number): number {
+    return getUint24(this.storage.view, this.getAt(index, 3), this.little);
+  }
+
+  getUnsignedMediumLE(index: number): number {
+    return getUint24(this.storage.view, this.getAt(index, 3), true);
+  }
+
+  getInt(index: number): number {
+    return this.storage.view.getInt32(this.getAt(index, 4), this.little);
+  }
+
+  getIntLE(index: number): number {
+    return this.storage.view.getInt32(this.getAt(index, 4), true);
+  }
+
+  getUnsignedInt(index: number): number {
+    return this.storage.view.getUint32(this.getAt(index, 4), this.little);
+  }
+
+  getUnsignedIntLE(index: number): number {
+    return this.storage.view.getUint32(this.getAt(index, 4), true);
+  }
+
+  getLong(index: number): bigint {
+    return this.storage.view.getBigInt64(this.getAt(index, 8), this.little);
+  }
+
+  getLongLE(index: number): bigint {
+    return this.storage.view.getBigInt64(this.getAt(index, 8), true);
+  }
+
+  getUnsignedLong(index: number): bigint {
+    return this.storage.view.getBigUint64(this.getAt(index, 8), this.little);
+  }
+
+  getUnsignedLongLE(index: number): bigint {
+    return this.storage.view.getBigUint64(this.getAt(index, 8), true);
+  }
+
+  getFloat(index: number): number {
+    return this.storage.view.getFloat32(this.getAt(index, 4), this.little);
+  }
+
+  getFloatLE(index: number): number {
+    return this.storage.view.getFloat32(this.getAt(index, 4), true);
+  }
+
+  getDouble(index: number): number {
+    return this.storage.view.getFloat64(this.getAt(index, 8), this.little);
+  }
+
+  getDoubleLE(index: number): number {
+    return this.storage.view.getFloat64(this.getAt(index, 8), true);
+  }
+
+  readBoolean(): boolean {
+    return this.readByte() !== 0;
+  }
+
+  /** One UTF-16 code unit. */
+  readChar(): string {
+    return String.fromCharCode(this.readUnsignedShort());
+  }
+
+  readByte(): number {
+    return this.storage.view.getInt8(this.readAt(1));
+  }
+
+  readUnsignedByte(): number {
+    return this.storage.view.getUint8(this.readAt(1));
+  }
+
+  readShort(): number {
+    return this.storage.view.getInt16(this.readAt(2), this.little);
+  }
+
+  readShortLE(): number {
+    return this.storage.view.getInt16(this.readAt(2), true);
+  }
+
+  readUnsignedShort(): number {
+    return this.storage.view.getUint16(this.readAt(2), this.little);
+  }
+
+  readUnsignedShortLE(): number {
+    return this.storage.view.getUint16(this.readAt(2), true);
+  }
+
+  readMedium(): number {
+    return getInt24(this.storage.view, this.readAt(3), this.little);
+  }
+
+  readMediumLE(): number {
+    return getInt24(this.storage.view, this.readAt(3), true);
+  }
+
+  readUnsignedMedium(): number {
+    return getUint24(this.storage.view, this.readAt(3), this.little);
+  }
+
+  readUnsignedMediumLE(): number {
+    return getUint24(this.storage.view, this.readAt(3), true);
+  }
+
+  readInt(): number {
+    return this.storage.view.getInt32(this.readAt(4), this.little);
+  }
+
+  readIntLE(): number {
+    return this.storage.view.getInt32(this.readAt(4), true);
+  }
+
+  readUnsignedInt(): number {
+    return this.storage.view.getUint32(this.readAt(4), this.little);
+  }
+
+  readUnsignedIntLE(): number {
+    return this.storage.view.getUint32(this.readAt(4), true);
+  }
+
+  readLong(): bigint {
+    return this.storage.view.getBigInt64(this.readAt(8), this.little);
+  }
+
+  readLongLE(): bigint {
+    return this.storage.view.getBigInt64(this.readAt(8), true);
+  }
+
+  readUnsignedLong(): bigint {
+    return this.storage.view.getBigUint64(this.readAt(8), this.little);
+  }
+
+  readUnsignedLongLE(): bigint {
+    return this.storage.view.getBigUint64(this.readAt(8), true);
+  }
+
+  readFloat(): number {
+    return this.storage.view.getFloat32(this.readAt(4), this.little);
+  }
+
+  readFloatLE(): number {
+    return this.storage.view.getFloat32(this.readAt(4), true);
+  }
+
+  readDouble(): number {
+    return this.storage.view.getFloat64(this.readAt(8), this.little);
+  }
+
+  readDoubleLE(): number {
+    return this.storage.view.getFloat64(this.readAt(8), true);
+  }
+
+  setBoolean(index: number, value: boolean): this {
+    return this.setByte(index, bit(value));
+  }
+
+  /** One UTF-16 code unit, as a string or as its number. */
+  setChar(index: number, value: string | number): this {
+    return this.setShort(index, codeUnit(value));
+  }
+
+  setByte(index: number, value: number): this {
+    return this.putInt8(whole(value), this.setAt(index, 1));
+  }
+
+  setShort(index: number, value: number): this {
+    return this.putInt16(whole(value), this.setAt(index, 2), this.little);
+  }
+
+  setShortLE(index: number, value: number): this {
+    return this.putInt16(whole(value), this.setAt(index, 2), true);
+  }
+
+  setMedium(index: number, value: number): this {
+    return this.putInt24(whole(value), this.setAt(index, 3), this.little);
+  }
+
+  setMediumLE(index: number, value: number): this {
+    return this.putInt24(whole(value), this.setAt(index, 3), true);
+  }
+
+  setInt(index: number, value: number): this {
+    return this.putInt32(whole(value), this.setAt(index, 4), this.little);
+  }
+
+  setIntLE(index: number, value: number): this {
+    return this.putInt32(whole(value), this.setAt(index, 4), true);
+  }
+
+  setLong(index: number, value: bigint | number): this {
+    return this.putBigInt64(long(value), this.setAt(index, 8), this.little);
+  }
+
+  setLongLE(index: number, value: bigint | number): this {
+    return this.putBigInt64(long(value), this.setAt(index, 8), true);
+  }
+
+  setFloat(index: number, value: number): this {
+    return this.putFloat32(real(value), this.setAt(index, 4), this.little);
+  }
+
+  setFloatLE(index: number, value: number): this {
+    return this.putFloat32(real(value), this.setAt(index, 4), true);
+  }
+
+  setDouble(index: number, value: number): this {
+    return this.putFloat64(real(value), this.setAt(index, 8), this.little);
+  }
+
+  setDoubleLE(index: number, value: number): this {
+    return this.putFloat64(real(value), this.setAt(index, 8), true);
+  }
+
+  writeBoolean(value: boolean): this {
+    return this.writeByte(bit(value));
+  }
+
+  /** One UTF-16 code unit, as a string or as its number. */
+  writeChar(value: string | number): this {
+    return this.writeShort(codeUnit(value));
+  }
+
+  writeByte(value: number): this {
+    return this.putInt8(whole(value), this.writeAt(1));
+  }
+
+  writeShort(value: number): this {
+    return this.putInt16(whole(value), this.writeAt(2), this.little);
+  }
+
+  writeShortLE(value: number): this {
+    return this.putInt16(whole(value), this.writeAt(2), true);
+  }
+
+  writeMedium(value: number): this {
+    return this.putInt24(whole(value), this.writeAt(3), this.little);
+  }
+
+  writeMediumLE(value: number): this {
+    return this.putInt24(whole(value), this.writeAt(3), true);
+  }
+
+  writeInt(value: number): this {
+    return this.putInt32(whole(value), this.writeAt(4), this.little);
+  }
+
+  writeIntLE(value: number): this {
+    return this.putInt32(whole(value), this.writeAt(4), true);
+  }
+
+  writeLong(value: bigint | number): this {
+    return this.putBigInt64(long(value), this.writeAt(8), this.little);
+  }
+
+  writeLongLE(value: bigint | number): this {
+    return this.putBigInt64(long(value), this.writeAt(8), true);
+  }
+
+  writeFloat(value: number): this {
+    return this.putFloat32(real(value), this.writeAt(4), this.little);
+  }
+
+  writeFloatLE(value: number): this {
+    return this.putFloat32(real(value), this.writeAt(4), true);
+  }
+
+  writeDouble(value: number): this {
+    return this.putFloat64(real(value), this.writeAt(8), this.little);
+  }
+
+  writeDoubleLE(value: number): this {
+    return this.putFloat64(real(value), this.writeAt(8), true);
+  }
+
+  // `storage.view` is read only here, after finding the offset has had its chance to move it.
+
+  private putInt8(value: number, at: number): this {
+    this.storage.view.setInt8(at, value);
+    return this.stored();
+  }
+
+  private putInt16(value: number, at: number, little: boolean): this {
+    this.storage.view.setInt16(at, value, little);
+    return this.stored();
+  }
+
+  private putInt24(value: number, at: number, little: boolean): this {
+    setInt24(this.storage.view, at, value, little);
+    return this.stored();
+  }
+
+  private putInt32(value: number, at: number, little: boolean): this {
+    this.storage.view.setInt32(at, value, little);
+    return this.stored();
+  }
+
+  private putBigInt64(value: bigint, at: number, little: boolean): this {
+    this.storage.view.setBigInt64(at, value, little);
+    return this.stored();
+  }
+
+  private putFloat32(value: number, at: number, little: boolean): this {
+    this.storage.view.setFloat32(at, value, little);
+    return this.stored();
+  }
+
+  private putFloat64(value: number, at: number, little: boolean): this {
+    this.storage.view.setFloat64(at, value, little);
+    return this.stored();
+  }
+}

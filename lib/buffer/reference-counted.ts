@@ -1,0 +1,103 @@
+import { checkInteger } from '../common/errors';
+import { IllegalReferenceCountError } from './errors';
+import { type LeakTracker, TRACKER, trackSample } from './leak-tracker';
+
+const MAX_COUNT = 2 ** 31 - 1;
+
+/** Something that is freed when its count, which starts at 1, reaches 0. */
+export interface ReferenceCounted {
+  readonly refCnt: number;
+  retain(increment?: number): this;
+  /** Returns whether this freed it. */
+  release(decrement?: number): boolean;
+  /** Notes this place, and `hint`, for the leak report at the levels that record accesses. */
+  touch(hint?: unknown): this;
+}
+
+/** The base for a message of your own that holds buffers or other resources. It is leak-tracked. */
+export abstract class AbstractReferenceCounted implements ReferenceCounted {
+  #refs = 1;
+  #leak: LeakTracker | undefined;
+
+  constructor() {
+    trackSample(this, new.target.name);
+  }
+
+  /** Frees what the object holds. It is called once, by the last release. */
+  protected abstract deallocate(): void;
+
+  get refCnt(): number {
+    return this.#refs;
+  }
+
+  retain(increment = 1): this {
+    checkInteger('increment', increment, 1, MAX_COUNT);
+    if (this.#refs === 0 || this.#refs > MAX_COUNT - increment) {
+      throw new IllegalReferenceCountError(this.#refs, increment);
+    }
+    this.#refs += increment;
+    this.#leak?.record('retain');
+    return this;
+  }
+
+  release(decrement = 1): boolean {
+    checkInteger('decrement', decrement, 1, MAX_COUNT);
+    if (decrement > this.#refs) throw new IllegalReferenceCountError(this.#refs, -decrement);
+    this.#refs -= decrement;
+    if (this.#refs > 0) {
+      this.#leak?.record('release');
+      return false;
+    }
+    this.#leak?.close();
+    this.#leak = undefined;
+    this.deallocate();
+    return true;
+  }
+
+  touch(hint?: unknown): this {
+    this.#leak?.record('touch', hint);
+    return this;
+  }
+
+  /** Releases once, for `using`. */
+  [Symbol.dispose](): void {
+    this.release();
+  }
+
+  /** @internal */
+  get [TRACKER](): LeakTracker | undefined {
+    return this.#leak;
+  }
+
+  /** @internal */
+  trackWith(leak: LeakTracker): void {
+    this.#leak = leak;
+  }
+}
+
+export function isReferenceCounted(message: unknown): message is ReferenceCounted {
+  const candidate = message as Partial<ReferenceCounted> | null | undefined;
+  return typeof candidate?.release === 'function' && typeof candidate.refCnt === 'number';
+}
+
+/** Retains `message` if it is reference-counted, and returns it. */
+export function retain<T>(message: T, increment?: number): T {
+  if (isReferenceCounted(message)) message.retain(increment);
+  return message;
+}
+
+/** Releases `message` if it is reference-counted. Returns whether that freed it. */
+export function release(message: unknown, decrement?: number): boolean {
+  return isReferenceCounted(message) && message.release(decrement);
+}
+
+/** Touches `message` if it is reference-counted, and returns it. */
+export function touch<T>(message: T, hint?: unknown): T {
+  if (isReferenceCounted(message)) message.touch(hint);
+  return message;
+}
+
+/** For paths that already have an error to report, which a second one must not replace. */
+export function releaseIfLive(message: unknown): void {
+  if (isReferenceCounted(message) && message.refCnt > 0) message.release();
+}

@@ -1,0 +1,196 @@
+import { checkInteger } from '../common/errors';
+import type { ByteBufAllocator } from './allocator';
+import { IllegalReferenceCountError, IndexOutOfBoundsError, ReadOnlyBufferError } from './errors';
+import type { LeakTracker } from './leak-tracker';
+import { Memory, NO_MEMORY } from './memory';
+
+export const MAX_CAPACITY = 2 ** 31 - 1;
+
+/** Is given one contiguous piece of a range; `done` bytes of the range came before it. */
+export type PieceVisitor = (memory: Memory, offset: number, length: number, done: number) => void;
+
+/** Where one kind of buffer gets its bytes from, and gives them back to. */
+export interface Backing {
+  readonly alloc: ByteBufAllocator;
+  readonly isDirect: boolean;
+  /** Changes the capacity and keeps the bytes that still fit, or throws and changes nothing. */
+  resize(storage: Storage, capacity: number): void;
+  free(storage: Storage): void;
+}
+
+/** The backing of a composite, whose bytes lie in other storages. */
+export interface ScatteredBacking extends Backing {
+  visit(position: number, length: number, visitor: PieceVisitor): void;
+  isMutable(position: number, length: number): boolean;
+  contains(storage: Storage): boolean;
+}
+
+/**
+ * Stands in as the memory of every composite. A primitive is copied here to be read, or written
+ * here and then copied out, so the accessors need no second form for values that span components.
+ */
+export const STAGING = new Memory(new ArrayBuffer(8));
+let stagedPosition = 0;
+let stagedSize = 0;
+
+const stageIn: PieceVisitor = (memory, offset, length, done) => {
+  for (let i = 0; i < length; i++) STAGING.bytes[done + i] = memory.view.getUint8(offset + i);
+};
+const stageOut: PieceVisitor = (memory, offset, length, done) => {
+  for (let i = 0; i < length; i++) memory.view.setUint8(offset + i, STAGING.bytes[done + i]);
+};
+const ignore: PieceVisitor = () => {};
+
+/**
+ * The bytes and the reference count that a buffer shares with its slices and duplicates. They all
+ * look here on every access, so they follow a move and notice a release.
+ *
+ * Every kind of buffer uses this one class and differs only in its `backing`. That keeps the
+ * accessors monomorphic however many kinds a process uses.
+ */
+export class Storage {
+  view: DataView;
+  memory: Memory;
+  offset: number;
+  /**
+   * The accessors' one check: bytes below it can be reached directly. It is the capacity, or -1
+   * where they must take the slow path: released, composite, or recording its accesses.
+   */
+  limit: number;
+  capacity: number;
+  readonly maxCapacity: number;
+  refs: number;
+  backing: Backing;
+  leak: LeakTracker | undefined;
+
+  constructor(
+    backing: Backing,
+    memory: Memory,
+    offset: number,
+    capacity: number,
+    maxCapacity: number,
+  ) {
+    this.view = memory.view;
+    this.memory = memory;
+    this.offset = offset;
+    this.limit = capacity;
+    this.capacity = capacity;
+    this.maxCapacity = maxCapacity;
+    this.refs = 1;
+    this.backing = backing;
+    this.leak = undefined;
+  }
+
+  get isScattered(): boolean {
+    return this.memory === STAGING;
+  }
+
+  /** For a backing to say where the bytes now are. */
+  moveTo(memory: Memory, offset: number, capacity: number): void {
+    this.memory = memory;
+    this.view = memory.view;
+    this.offset = offset;
+    this.capacity = capacity;
+    this.limit = memory === STAGING || this.leak?.recordsAccesses ? -1 : capacity;
+  }
+
+  trackWith(leak: LeakTracker | undefined): void {
+    this.leak = leak;
+    if (leak?.recordsAccesses) this.limit = -1;
+  }
+
+  checkLive(): void {
+    if (this.refs === 0) throw new IllegalReferenceCountError(0);
+  }
+
+  /** Throws unless the range can be used. A slice may outlast the part of its parent it showed. */
+  check(position: number, length: number): void {
+    if (position + length <= this.limit) return;
+    this.checkLive();
+    if (position + length > this.capacity) {
+      throw new IndexOutOfBoundsError(
+        `Bytes ${position} to ${position + length} lie outside the underlying buffer, ` +
+          `which has shrunk to ${this.capacity} bytes`,
+      );
+    }
+    if (this.leak?.recordsAccesses) this.leak.record('access');
+  }
+
+  /** The slow way to a primitive: returns its offset in `view`. A write must end in `commit`. */
+  locate(position: number, size: number, writing: boolean): number {
+    this.check(position, size);
+    if (!this.isScattered) return this.offset + position;
+    this.visit(position, size, writing, writing ? ignore : stageIn);
+    stagedPosition = position;
+    stagedSize = size;
+    return 0;
+  }
+
+  commit(): void {
+    if (this.isScattered) this.visit(stagedPosition, stagedSize, true, stageOut);
+  }
+
+  /** Visits the pieces of a range that has been checked. */
+  visit(position: number, length: number, writing: boolean, visitor: PieceVisitor): void {
+    if (length === 0) return;
+    if (!this.isScattered) return visitor(this.memory, this.offset + position, length, 0);
+    if (writing && !this.isMutable(position, length)) throw new ReadOnlyBufferError();
+    (this.backing as ScatteredBacking).visit(position, length, visitor);
+  }
+
+  /** False if part of the range lies in a read-only component. */
+  isMutable(position: number, length: number): boolean {
+    return !this.isScattered || (this.backing as ScatteredBacking).isMutable(position, length);
+  }
+
+  /** Whether the bytes of `other` are, or are part of, these. */
+  contains(other: Storage): boolean {
+    return (
+      other === this || (this.isScattered && (this.backing as ScatteredBacking).contains(other))
+    );
+  }
+
+  retain(increment: number): void {
+    if (increment !== 1) checkInteger('increment', increment, 1, MAX_CAPACITY);
+    if (this.refs === 0 || this.refs > MAX_CAPACITY - increment) {
+      throw new IllegalReferenceCountError(this.refs, increment);
+    }
+    this.refs += increment;
+    this.leak?.record('retain');
+  }
+
+  release(decrement: number): boolean {
+    if (this.refs !== decrement || decrement === 0) return this.releaseSome(decrement);
+    this.refs = 0;
+    this.limit = -1;
+    if (this.leak !== undefined) {
+      this.leak.close();
+      this.leak = undefined;
+    }
+    this.backing.free(this);
+    // A stale buffer object must not keep its chunk mapped.
+    this.memory = NO_MEMORY;
+    this.view = NO_MEMORY.view;
+    return true;
+  }
+
+  private releaseSome(decrement: number): false {
+    checkInteger('decrement', decrement, 1, MAX_CAPACITY);
+    if (decrement > this.refs) throw new IllegalReferenceCountError(this.refs, -decrement);
+    this.refs -= decrement;
+    this.leak?.record('release');
+    return false;
+  }
+}
+
+/** The storage of a shared constant, which nobody owns and so nobody can release. */
+export class PermanentStorage extends Storage {
+  override retain(increment: number): void {
+    checkInteger('increment', increment, 1, MAX_CAPACITY);
+  }
+
+  override release(decrement: number): boolean {
+    checkInteger('decrement', decrement, 1, MAX_CAPACITY);
+    return false;
+  }
+}

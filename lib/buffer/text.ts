@@ -1,0 +1,52 @@
+// Strings to and from ranges of storages. Callers have checked the ranges.
+import { InvalidArgumentError } from '../common/errors';
+import type { Storage } from './storage';
+import { copyIn, snapshot } from './transfer';
+
+export function checkEncoding(encoding: BufferEncoding): void {
+  if (encoding !== 'utf8' && !Buffer.isEncoding(encoding)) {
+    throw new InvalidArgumentError('encoding', 'an encoding that Node supports', encoding);
+  }
+}
+
+export function decode(
+  source: Storage,
+  position: number,
+  length: number,
+  encoding: BufferEncoding,
+): string {
+  checkEncoding(encoding);
+  if (source.isScattered) return snapshot(source, position, length).toString(encoding);
+  const start = source.offset + position;
+  return source.memory.bytes.toString(encoding, start, start + length);
+}
+
+/**
+ * The text itself where `Buffer.byteLength` is exact for the encoding. For hex and base64 it only
+ * estimates, and an estimate that is too high would leave old bytes readable, so those are decoded.
+ */
+export function encodable(text: string, encoding: BufferEncoding): string | Buffer {
+  if (typeof text !== 'string') throw new InvalidArgumentError('text', 'a string', text);
+  if (encoding === 'utf8') return text;
+  checkEncoding(encoding);
+  if (!/^(hex|base64)/i.test(encoding)) return text;
+  const bytes = Buffer.from(text, encoding);
+  // Node stops at the first character that is not hex, without a word.
+  if (encoding.length === 3 && bytes.length * 2 !== text.length) {
+    throw new InvalidArgumentError('text', 'pairs of hexadecimal digits', text);
+  }
+  return bytes;
+}
+
+/** Stores what `encodable` returned, which is `length` bytes long. */
+export function encode(
+  text: string | Buffer,
+  encoding: BufferEncoding,
+  target: Storage,
+  position: number,
+  length: number,
+): void {
+  if (typeof text !== 'string') copyIn(text, 0, target, position, length);
+  else if (target.isScattered) copyIn(Buffer.from(text, encoding), 0, target, position, length);
+  else if (length > 0) target.memory.bytes.write(text, target.offset + position, length, encoding);
+}

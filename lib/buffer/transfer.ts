@@ -1,0 +1,126 @@
+// Bulk operations on ranges of storages. Callers have checked the ranges.
+import type { Storage } from './storage';
+
+/** Below this many bytes a loop beats the view that a native copy needs. */
+const SHORT_COPY = 48;
+
+export function copyOut(
+  source: Storage,
+  position: number,
+  target: Uint8Array,
+  targetOffset: number,
+  length: number,
+): void {
+  if (!source.isScattered) {
+    source.memory.copyTo(source.offset + position, target, targetOffset, length);
+    return;
+  }
+  source.visit(position, length, false, (memory, offset, size, done) =>
+    memory.copyTo(offset, target, targetOffset + done, size),
+  );
+}
+
+export function copyIn(
+  source: Uint8Array,
+  sourceOffset: number,
+  target: Storage,
+  position: number,
+  length: number,
+): void {
+  if (!target.isScattered) {
+    target.memory.bytes.set(part(source, sourceOffset, length), target.offset + position);
+    return;
+  }
+  target.visit(position, length, true, (memory, offset, size, done) =>
+    memory.bytes.set(part(source, sourceOffset + done, size), offset),
+  );
+}
+
+function part(bytes: Uint8Array, offset: number, length: number): Uint8Array {
+  if (length === bytes.length) return bytes;
+  return new Uint8Array(bytes.buffer, bytes.byteOffset + offset, length);
+}
+
+/** The ranges may overlap. */
+export function copy(
+  source: Storage,
+  from: number,
+  target: Storage,
+  to: number,
+  length: number,
+): void {
+  if (target.isScattered || (source.isScattered && source.contains(target))) {
+    copyIn(snapshot(source, from, length), 0, target, to, length);
+  } else if (length < SHORT_COPY && !source.isScattered && isPooledApart(source, target)) {
+    copyShort(source.view, source.offset + from, target.view, target.offset + to, length);
+  } else {
+    copyOut(source, from, target.memory.bytes, target.offset + to, length);
+  }
+}
+
+/** Two wrapped buffers may show the same bytes, but two pooled ones never do. */
+function isPooledApart(source: Storage, target: Storage): boolean {
+  return source !== target && source.memory.chunkId >= 0 && target.memory.chunkId >= 0;
+}
+
+function copyShort(
+  source: DataView,
+  from: number,
+  target: DataView,
+  to: number,
+  length: number,
+): void {
+  let i = 0;
+  for (; i + 4 <= length; i += 4) target.setInt32(to + i, source.getInt32(from + i, true), true);
+  for (; i < length; i++) target.setUint8(to + i, source.getUint8(from + i));
+}
+
+/** A copy of the range. */
+export function snapshot(source: Storage, position: number, length: number): Buffer {
+  const bytes = Buffer.allocUnsafe(length);
+  copyOut(source, position, bytes, 0, length);
+  return bytes;
+}
+
+/** The range for reading at once: a view where it is contiguous, or else a copy. */
+export function peek(source: Storage, position: number, length: number): Uint8Array {
+  if (source.isScattered) return snapshot(source, position, length);
+  return source.memory.window(source.offset + position, length);
+}
+
+export function zero(target: Storage, position: number, length: number): void {
+  target.visit(position, length, true, (memory, offset, size) => {
+    memory.window(offset, size).fill(0);
+  });
+}
+
+/** Below this many bytes a loop beats the view that a native search needs. */
+const SHORT_SEARCH = 64;
+
+/** How far into the range the first `value` lies, or -1. */
+export function find(source: Storage, position: number, length: number, value: number): number {
+  if (source.isScattered) return findScattered(source, position, length, value);
+  const { view, offset } = source;
+  const start = offset + position;
+  const near = Math.min(length, SHORT_SEARCH);
+  for (let i = 0; i < near; i++) if (view.getUint8(start + i) === value) return i;
+  if (near === length) return -1;
+  // Buffer's search is memchr; that of Uint8Array is a plain loop.
+  return (Buffer.prototype as Buffer).indexOf.call(
+    source.memory.window(start, length),
+    value,
+    near,
+  );
+}
+
+function findScattered(source: Storage, position: number, length: number, value: number): number {
+  let found = -1;
+  // Windows that double keep the cost in step with the distance, however many components follow.
+  for (let start = 0, size = 256; start < length && found < 0; start += size, size *= 2) {
+    source.visit(position + start, Math.min(size, length - start), false, (memory, at, n, done) => {
+      const index = found < 0 ? memory.window(at, n).indexOf(value) : -1;
+      if (index >= 0) found = start + done + index;
+    });
+  }
+  return found;
+}

@@ -1,0 +1,126 @@
+import { isAnyArrayBuffer } from 'node:util/types';
+import { InvalidArgumentError } from '../common/errors';
+import { type AllocatorMetrics, ByteBufAllocator, moveToOwnMemory } from './allocator';
+import { ByteBuf } from './byte-buf';
+import type { CompositeByteBuf } from './composite-byte-buf';
+import { IndexOutOfBoundsError } from './errors';
+import { Flag } from './indexed-buffer';
+import { Memory, NO_MEMORY } from './memory';
+import { type Backing, MAX_CAPACITY, PermanentStorage, Storage } from './storage';
+
+/** Memory that a buffer can be laid over or copied from. */
+export type BinaryData = ArrayBufferView | ArrayBufferLike;
+
+/** Gives each buffer an ArrayBuffer of its own. The collector frees it, with no finalizer. */
+class UnpooledAllocator extends ByteBufAllocator implements Backing {
+  readonly alloc = this;
+  readonly isDirect = true;
+  private activeBuffers = 0;
+  private usedBytes = 0;
+
+  metrics(): AllocatorMetrics {
+    const { activeBuffers, usedBytes } = this;
+    return { activeBuffers, usedBytes, reservedBytes: usedBytes };
+  }
+
+  protected allocate(capacity: number, maxCapacity: number): Storage {
+    const memory = new Memory(new ArrayBuffer(capacity));
+    this.activeBuffers++;
+    this.usedBytes += capacity;
+    return new Storage(this, memory, 0, capacity, maxCapacity);
+  }
+
+  resize(storage: Storage, capacity: number): void {
+    const before = storage.capacity;
+    moveToOwnMemory(storage, capacity);
+    this.usedBytes += capacity - before;
+  }
+
+  free(storage: Storage): void {
+    this.activeBuffers--;
+    this.usedBytes -= storage.capacity;
+  }
+}
+
+const alloc = new UnpooledAllocator();
+
+function bytesOf(data: BinaryData): Uint8Array {
+  if (ArrayBuffer.isView(data))
+    return new Uint8Array(data.buffer, data.byteOffset, data.byteLength);
+  if (isAnyArrayBuffer(data)) return new Uint8Array(data);
+  throw new InvalidArgumentError('bytes', 'a ByteBuf, Buffer, typed array or ArrayBuffer', data);
+}
+
+function wrap(data: ByteBuf | BinaryData): ByteBuf {
+  if (data instanceof ByteBuf) return data.slice();
+  const { buffer, byteOffset, length } = bytesOf(data);
+  if (length > MAX_CAPACITY) {
+    throw new IndexOutOfBoundsError(`Cannot wrap ${length} bytes: the limit is ${MAX_CAPACITY}`);
+  }
+  const memory = new Memory(buffer, byteOffset, length);
+  return new ByteBuf(new Storage(alloc.heap, memory, 0, length, length), 0, length);
+}
+
+/** Buffers that belong to no pool. */
+export class Unpooled {
+  /** Has no bytes, is read-only, and ignores `retain` and `release`. */
+  static readonly EMPTY_BUFFER: ByteBuf = new ByteBuf(
+    new PermanentStorage(alloc.heap, NO_MEMORY, 0, 0, 0),
+    Flag.ReadOnly,
+    0,
+  );
+
+  private constructor() {}
+
+  /** An empty heap buffer. */
+  static buffer(initialCapacity?: number, maxCapacity?: number): ByteBuf {
+    return alloc.heapBuffer(initialCapacity, maxCapacity);
+  }
+
+  /** An empty direct buffer with zeroed memory of its own. */
+  static directBuffer(initialCapacity?: number, maxCapacity?: number): ByteBuf {
+    return alloc.buffer(initialCapacity, maxCapacity);
+  }
+
+  static compositeBuffer(maxNumComponents?: number): CompositeByteBuf {
+    return alloc.compositeBuffer(maxNumComponents);
+  }
+
+  /**
+   * A buffer over the given bytes, all readable, with no copy; a composite if there are several.
+   * Takes ownership of any `ByteBuf` among them, even if it throws.
+   */
+  static wrappedBuffer(...parts: (ByteBuf | BinaryData)[]): ByteBuf {
+    if (parts.length === 0) return Unpooled.EMPTY_BUFFER;
+    if (parts.length === 1) return wrap(parts[0]);
+    const composite = alloc.compositeBuffer();
+    let next = 0;
+    try {
+      while (next < parts.length) composite.addComponent(wrap(parts[next++]));
+      return composite;
+    } catch (error) {
+      for (const part of [composite, ...parts.slice(next)]) {
+        if (part instanceof ByteBuf && part.refCnt > 0) part.release();
+      }
+      throw error;
+    }
+  }
+
+  /** A heap buffer that holds the text. */
+  static copiedBuffer(text: string, encoding?: BufferEncoding): ByteBuf;
+  /** A heap buffer with a copy of the given bytes. A `ByteBuf` among them is left as it was. */
+  static copiedBuffer(...parts: (ByteBuf | BinaryData)[]): ByteBuf;
+  static copiedBuffer(...parts: (ByteBuf | BinaryData | string | undefined)[]): ByteBuf {
+    if (typeof parts[0] === 'string') {
+      const encoding = parts[1] as BufferEncoding | undefined;
+      const length = Buffer.byteLength(parts[0], encoding);
+      return alloc.heapBuffer(length).writeString(parts[0], encoding);
+    }
+    const sources = parts.map((part) =>
+      part instanceof ByteBuf ? part.peekReadable() : bytesOf(part as BinaryData),
+    );
+    const result = alloc.heapBuffer(sources.reduce((sum, { length }) => sum + length, 0));
+    for (const source of sources) result.writeBytes(source);
+    return result;
+  }
+}
