@@ -1,0 +1,552 @@
+import { AsyncResource } from 'node:async_hooks';
+import { setImmediate } from 'node:timers';
+import { inspect } from 'node:util';
+import { threadId } from 'node:worker_threads';
+import { type ByteBufAllocator, release } from '../buffer';
+import { releaseIfLive } from '../buffer/reference-counted';
+import { toError } from '../common/errors';
+import { checkOption, type Rule, ruleFor } from '../common/options';
+import { warn } from '../common/warnings';
+import type { Address, SocketAddress } from './address';
+import { Attribute, type AttributeKey } from './attribute';
+import { ClosedChannelError, TooManyPendingBytesError } from './errors';
+import { type ChannelFuture, ChannelPromise } from './future';
+import type { ChannelOptions, CommonOptions } from './options';
+import { ChannelPipeline } from './pipeline';
+import { MESSAGE_OVERHEAD, type QueuedWrite, WriteQueue } from './write-queue';
+
+/** The options of a channel, with the defaults filled in. @internal */
+export type Settings = ChannelOptions & Required<CommonOptions>;
+
+let channelsMade = 0;
+
+/**
+ * A socket, or something that acts like one, with its pipeline of handlers. Outbound operations
+ * called here start at the last handler.
+ *
+ * This class keeps what every transport has in common: the life cycle, options, the demand for
+ * reads and the queue of writes.
+ */
+export abstract class Channel {
+  /** The listener that accepted this channel, if one did. */
+  readonly parent: Channel | undefined;
+  readonly pipeline: ChannelPipeline;
+
+  private readonly serial = ++channelsMade;
+  private readonly closed = new ChannelPromise(this);
+  private attributes: Map<unknown, Attribute<unknown>> | undefined = undefined;
+  /** Shared with other channels until `setOption` replaces it. @internal */
+  protected settings: Settings;
+  /** The async context that events run in. @internal */
+  scope = new AsyncResource('MILLRACE_CHANNEL');
+
+  private open = true;
+  private active = false;
+  private registered = false;
+  private closedError: ClosedChannelError | undefined = undefined;
+  private tasks: (() => void)[] | undefined = undefined;
+  private reported: WeakSet<Error> | undefined = undefined;
+  private failures: [isTaken: () => boolean, error: Error][] | undefined = undefined;
+  private runningHandlers = 0;
+  /** Is called when the last async `channelRead` settles. @internal */
+  onHandlersIdle: (() => void) | undefined = undefined;
+
+  /** Copies of settings that are read for each message. @internal */
+  autoRead: boolean;
+  private highWaterMark: number;
+  private lowWaterMark: number;
+  private maxPendingBytes: number;
+  private allocator: ByteBufAllocator;
+
+  /** Whether a `read()` has not been answered yet. @internal */
+  protected readRequested = false;
+  private pauses = 0;
+
+  /** @internal */
+  protected readonly writes = new WriteQueue();
+  private pending = 0;
+  private writable = true;
+  private isFlushing = false;
+
+  /** @internal */
+  protected constructor(settings: Settings, parent?: Channel) {
+    this.parent = parent;
+    this.settings = settings;
+    this.autoRead = settings.autoRead;
+    this.highWaterMark = settings.writeBufferWaterMark.high;
+    this.lowWaterMark = settings.writeBufferWaterMark.low;
+    this.maxPendingBytes = settings.maxPendingBytes;
+    this.allocator = settings.allocator;
+    this.pipeline = new ChannelPipeline(this);
+  }
+
+  /** Unique in the process. */
+  get id(): string {
+    return `${threadId}-${this.serial}`;
+  }
+
+  get alloc(): ByteBufAllocator {
+    return this.allocator;
+  }
+
+  abstract get localAddress(): SocketAddress | undefined;
+  abstract get remoteAddress(): SocketAddress | undefined;
+
+  get isOpen(): boolean {
+    return this.open;
+  }
+
+  /** Whether it is open, and bound or connected. */
+  get isActive(): boolean {
+    return this.active;
+  }
+
+  get isRegistered(): boolean {
+    return this.registered;
+  }
+
+  /** False from when the pending bytes pass the high water mark until they fall below the low. */
+  get isWritable(): boolean {
+    return this.writable;
+  }
+
+  /** The bytes written and not yet sent, with 96 more for each message. */
+  get pendingBytes(): number {
+    return this.pending;
+  }
+
+  get bytesBeforeUnwritable(): number {
+    return this.writable ? Math.max(0, this.highWaterMark - this.pending + 1) : 0;
+  }
+
+  get bytesBeforeWritable(): number {
+    if (!this.open) return Infinity;
+    return this.writable ? 0 : Math.max(0, this.pending - this.lowWaterMark + 1);
+  }
+
+  /** Succeeds when the channel closes, for whatever reason. */
+  get closeFuture(): ChannelFuture {
+    return this.closed;
+  }
+
+  attr<T = unknown>(key: AttributeKey<T> | string | symbol): Attribute<T> {
+    let attribute = (this.attributes ??= new Map<unknown, Attribute<unknown>>()).get(key);
+    if (attribute === undefined) this.attributes.set(key, (attribute = new Attribute()));
+    return attribute as Attribute<T>;
+  }
+
+  hasAttr(key: AttributeKey<unknown> | string | symbol): boolean {
+    return this.attributes?.get(key)?.get() !== undefined;
+  }
+
+  getOption<Name extends keyof ChannelOptions>(name: Name): ChannelOptions[Name] {
+    ruleFor(this.constructor.name, name, this.optionRules);
+    return this.readOption(name) as ChannelOptions[Name];
+  }
+
+  setOption<Name extends keyof ChannelOptions>(
+    name: Name,
+    value: Exclude<ChannelOptions[Name], undefined>,
+  ): this {
+    const owner = this.constructor.name;
+    checkOption(owner, name, value, ruleFor(owner, name, this.optionRules));
+    if (name === 'autoRead') return this.setAutoRead(value as boolean);
+    const settings = { ...this.settings, [name]: value };
+    this.applyOption(name, settings);
+    this.settings = settings;
+    this.highWaterMark = settings.writeBufferWaterMark.high;
+    this.lowWaterMark = settings.writeBufferWaterMark.low;
+    this.maxPendingBytes = settings.maxPendingBytes;
+    this.allocator = settings.allocator;
+    if (name === 'writeBufferWaterMark') this.updateWritability();
+    return this;
+  }
+
+  /** Lets the channel keep the process alive, as it does by default. */
+  ref(): this {
+    return this;
+  }
+
+  /** Lets the process end although the channel is open. */
+  unref(): this {
+    return this;
+  }
+
+  newPromise(): ChannelPromise {
+    return new ChannelPromise(this);
+  }
+
+  /** Starts the pipeline, or resumes after `deregister`. Binding and connecting do it for you. */
+  register(): this {
+    if (this.registered || !this.open) return this;
+    this.beginRegistration();
+    this.finishRegistration();
+    return this;
+  }
+
+  bind(address: Address, promise?: ChannelPromise): ChannelFuture {
+    return this.register().pipeline.bind(address, promise);
+  }
+
+  connect(address: Address, promise?: ChannelPromise): ChannelFuture {
+    return this.register().pipeline.connect(address, promise);
+  }
+
+  disconnect(promise?: ChannelPromise): ChannelFuture {
+    return this.pipeline.disconnect(promise);
+  }
+
+  /** Closes at once, without flushing. Writes that are still queued fail. */
+  close(promise?: ChannelPromise): ChannelFuture {
+    return this.pipeline.close(promise);
+  }
+
+  deregister(promise?: ChannelPromise): ChannelFuture {
+    return this.pipeline.deregister(promise);
+  }
+
+  read(): this {
+    this.pipeline.read();
+    return this;
+  }
+
+  /** Queues `message` until the next flush. Takes ownership of it, whatever the outcome. */
+  write(message: unknown, promise?: ChannelPromise): ChannelFuture {
+    return this.pipeline.write(message, promise);
+  }
+
+  flush(): this {
+    this.pipeline.flush();
+    return this;
+  }
+
+  writeAndFlush(message: unknown, promise?: ChannelPromise): ChannelFuture {
+    return this.pipeline.writeAndFlush(message, promise);
+  }
+
+  /** Closes, and waits until the handlers have been removed. */
+  async [Symbol.asyncDispose](): Promise<void> {
+    await this.close();
+    await new Promise<void>((resolve) => this.defer(resolve));
+  }
+
+  [inspect.custom](): string {
+    const state = this.active ? 'active' : this.open ? 'open' : 'closed';
+    return `<${this.constructor.name} ${this.id} ${state}>`;
+  }
+
+  // What a transport supplies.
+
+  /** @internal */
+  protected abstract get optionRules(): Readonly<Record<string, Rule>>;
+  /** @internal */
+  abstract doBind(address: Address, promise: ChannelPromise): void;
+  /** @internal */
+  abstract doConnect(address: Address, promise: ChannelPromise): void;
+  /** Frees the transport's resources, and calls no handler or listener. @internal */
+  protected abstract doClose(): void;
+  /** Turns a message into a queue entry. If it throws, the caller releases the message. @internal */
+  protected abstract prepareWrite(message: unknown, promise: ChannelPromise): QueuedWrite;
+  /** Sends what it can of the flushed writes, and ends each with `finishWrite`. @internal */
+  protected abstract doFlush(): void;
+  /** Is called when `wantsRead` may have become true, or the registration has changed. @internal */
+  protected abstract updateInterest(): void;
+
+  /** Whether `disconnect` is anything other than `close`. @internal */
+  get canDisconnect(): boolean {
+    return false;
+  }
+
+  /** @internal */
+  doDisconnect(promise: ChannelPromise): void {
+    this.closeNow(undefined, promise);
+  }
+
+  /** Throws to refuse the option. @internal */
+  protected applyOption(_name: keyof ChannelOptions, _settings: Settings): void {}
+
+  /** @internal */
+  protected readOption(name: keyof ChannelOptions): unknown {
+    return name === 'autoRead' ? this.autoRead : this.settings[name];
+  }
+
+  /** @internal */
+  onUnhandledMessage(message: unknown): void {
+    release(message);
+  }
+
+  /** @internal */
+  onUnhandledError(error: Error): void {
+    const summary = `No handler of ${this.constructor.name} ${this.id} took an error`;
+    warn('MILLRACE_UNHANDLED_ERROR', summary, error);
+  }
+
+  /** A write would pass `maxPendingBytes`, and is about to fail. @internal */
+  onOverflow(_error: Error): void {}
+
+  // The life cycle.
+
+  /** Handlers added between this and `finishRegistration` get `handlerAdded` at once. @internal */
+  beginRegistration(): void {
+    this.pipeline.start();
+  }
+
+  /** @internal */
+  finishRegistration(): void {
+    if (this.registered || !this.open) return;
+    this.registered = true;
+    this.pipeline.fireChannelRegistered();
+    if (!this.active) return;
+    this.updateInterest();
+    this.sendFlushed();
+  }
+
+  /** Completes `promise` first, as Netty does. @internal */
+  protected activate(promise?: ChannelPromise): void {
+    const wasActive = this.active;
+    this.active = true;
+    promise?.trySuccess();
+    // Even if a listener has closed the channel: channelInactive is on its way.
+    if (!wasActive) this.pipeline.fireChannelActive();
+    this.updateInterest();
+    this.sendFlushed();
+  }
+
+  /** @internal */
+  deregisterNow(promise: ChannelPromise): void {
+    if (this.registered && this.open) {
+      this.registered = false;
+      this.updateInterest();
+      this.pipeline.fireChannelUnregistered();
+    }
+    promise.trySuccess();
+  }
+
+  /** Closes without passing through the handlers. Queued writes fail with `cause`. @internal */
+  closeNow(cause?: Error, promise?: ChannelPromise): void {
+    if (!this.open) return void promise?.trySuccess();
+    const wasActive = this.active;
+    this.open = this.active = this.writable = false;
+    if (cause) {
+      this.closedError = new ClosedChannelError(`The channel is closed: ${cause.message}`, {
+        cause,
+      });
+    }
+    this.doClose();
+    this.defer(() => this.retire(wasActive));
+    promise?.trySuccess();
+    this.closed.trySuccess();
+    // A flush that is under way first completes the writes that it has sent.
+    if (!this.isFlushing) this.failWrites();
+  }
+
+  private retire(wasActive: boolean): void {
+    // Failures that nobody listened to are reported while there are handlers to hear them.
+    this.reportFailures();
+    if (wasActive) this.pipeline.fireChannelInactive();
+    if (this.registered) {
+      this.registered = false;
+      this.pipeline.fireChannelUnregistered();
+    }
+    this.reportFailures();
+    this.pipeline.destroy();
+  }
+
+  /** The error for operations on the closed channel: one object, so it is reported once. @internal */
+  closedChannelError(): ClosedChannelError {
+    return (this.closedError ??= new ClosedChannelError());
+  }
+
+  // Later tasks, and errors that have no caller.
+
+  /** Runs `task` after this turn, in order with the channel's other tasks. @internal */
+  defer(task: () => void): void {
+    if (this.tasks === undefined) {
+      this.tasks = [];
+      setImmediate(() => this.scope.runInAsyncScope(() => this.runTasks()));
+    }
+    this.tasks.push(task);
+  }
+
+  /** Runs the tasks that are waiting now. Returns whether there were any. @internal */
+  protected runTasks(): boolean {
+    const { tasks } = this;
+    this.tasks = undefined;
+    for (const task of tasks ?? []) task();
+    return tasks !== undefined;
+  }
+
+  /** Gives an error to `exceptionCaught`, unless it has been there before. @internal */
+  report(thrown: unknown): void {
+    const error = toError(thrown);
+    if ((this.reported ??= new WeakSet()).has(error)) return;
+    this.reported.add(error);
+    this.pipeline.fireExceptionCaught(error);
+  }
+
+  /** Reports the error after this turn, unless someone has taken it by then. @internal */
+  reportUnless(isTaken: () => boolean, error: Error): void {
+    if (this.reported?.has(error)) return;
+    if (this.failures === undefined) this.defer(() => this.reportFailures());
+    (this.failures ??= []).push([isTaken, error]);
+  }
+
+  private reportFailures(): void {
+    const { failures } = this;
+    this.failures = undefined;
+    for (const [isTaken, error] of failures ?? []) if (!isTaken()) this.report(error);
+  }
+
+  /** Makes events run in the caller's async context from now on. @internal */
+  adoptAsyncContext(): void {
+    this.scope = new AsyncResource('MILLRACE_CHANNEL');
+  }
+
+  // Reading.
+
+  /** @internal */
+  get maxConcurrency(): number {
+    return this.settings.maxConcurrency;
+  }
+
+  /** Whether an async handler is at its limit. @internal */
+  get isReadPaused(): boolean {
+    return this.pauses > 0;
+  }
+
+  /** Whether a read may start. @internal */
+  protected get wantsRead(): boolean {
+    return this.readRequested && this.pauses === 0 && this.active && this.registered;
+  }
+
+  /** Whether a batch that has started may go on to another message. @internal */
+  protected get continuesReading(): boolean {
+    return this.autoRead && this.pauses === 0 && this.active && this.registered;
+  }
+
+  /** @internal */
+  requestRead(): void {
+    this.readRequested = true;
+    this.updateInterest();
+  }
+
+  /** Stops reading whatever `autoRead` says, until the matching `resumeReading`. @internal */
+  pauseReading(): void {
+    this.pauses++;
+  }
+
+  /** An open request is made again, so that handlers that hold input back hear of it. @internal */
+  resumeReading(): void {
+    if (--this.pauses === 0 && this.open && (this.autoRead || this.readRequested)) this.read();
+  }
+
+  /** Whether any async `channelRead` is unsettled. @internal */
+  get hasRunningHandlers(): boolean {
+    return this.runningHandlers > 0;
+  }
+
+  /** @internal */
+  taskStarted(): void {
+    this.runningHandlers++;
+  }
+
+  /** @internal */
+  taskFinished(): void {
+    if (--this.runningHandlers === 0) this.onHandlersIdle?.();
+  }
+
+  private setAutoRead(autoRead: boolean): this {
+    if (autoRead === this.autoRead) return this;
+    this.autoRead = autoRead;
+    if (!autoRead) this.readRequested = false;
+    else if (this.active) this.read();
+    return this;
+  }
+
+  // Writing.
+
+  /** @internal */
+  enqueue(message: unknown, promise: ChannelPromise): void {
+    let write: QueuedWrite;
+    try {
+      if (!this.open) throw this.closedChannelError();
+      write = this.prepareWrite(message, promise);
+    } catch (error) {
+      releaseIfLive(message);
+      promise.tryFailure(error);
+      return;
+    }
+    if (!this.admit(write)) return;
+    this.writes.push(write);
+    this.addPendingBytes(write.length + MESSAGE_OVERHEAD);
+  }
+
+  /** Fails the write, and returns false, if there is no room for it. @internal */
+  admit({ message, length, promise }: QueuedWrite): boolean {
+    if (this.pending + length + MESSAGE_OVERHEAD <= this.maxPendingBytes) return true;
+    const error = new TooManyPendingBytesError(length, this.pending, this.maxPendingBytes);
+    releaseIfLive(message);
+    this.onOverflow(error);
+    promise.tryFailure(error);
+    return false;
+  }
+
+  /** @internal */
+  addPendingBytes(bytes: number): void {
+    this.pending += bytes;
+    if (this.writable && this.pending > this.highWaterMark) this.updateWritability();
+  }
+
+  /** Stops counting `bytes`, which `move` may queue again. @internal */
+  handOverPendingBytes(bytes: number, move: () => void): void {
+    this.pending -= bytes;
+    move();
+    this.updateWritability();
+  }
+
+  private updateWritability(): void {
+    const { pending } = this;
+    // With a low mark of 0, an empty queue is as low as it gets.
+    const flips = this.writable
+      ? pending > this.highWaterMark
+      : pending < this.lowWaterMark || pending === 0;
+    if (!flips || !this.open) return;
+    this.writable = !this.writable;
+    this.pipeline.fireChannelWritabilityChanged();
+  }
+
+  /** @internal */
+  flushQueued(): void {
+    this.writes.flushed = this.writes.count;
+    this.sendFlushed();
+  }
+
+  /** Does not nest: a flush from a listener only adds to the one under way. @internal */
+  protected sendFlushed(): void {
+    if (this.isFlushing || this.writes.flushed === 0 || !this.active || !this.registered) return;
+    this.isFlushing = true;
+    try {
+      this.doFlush();
+    } finally {
+      this.isFlushing = false;
+      if (!this.open) this.failWrites();
+    }
+  }
+
+  /** Ends the first queued write, whose message the caller has dealt with. @internal */
+  protected finishWrite(error?: Error): void {
+    const { length, promise } = this.writes.shift();
+    this.pending -= length + MESSAGE_OVERHEAD;
+    if (error === undefined) promise.trySuccess();
+    else promise.tryFailure(error);
+    if (!this.writable) this.updateWritability();
+  }
+
+  private failWrites(): void {
+    while (this.writes.first !== undefined) {
+      const error = this.closedChannelError();
+      releaseIfLive(this.writes.first.message);
+      this.finishWrite((error.cause as Error | undefined) ?? error);
+    }
+  }
+}

@@ -1,0 +1,283 @@
+import type { ByteBufAllocator } from '../buffer';
+import { noteHandler } from '../buffer/leak-tracker';
+import { releaseIfLive } from '../buffer/reference-counted';
+import { InvalidArgumentError, toError } from '../common/errors';
+import { warn } from '../common/warnings';
+import type { Address } from './address';
+import type { Channel } from './channel';
+import { type ChannelFuture, ChannelPromise } from './future';
+import { type ChannelHandler, Method } from './handler';
+import type { ChannelPipeline } from './pipeline';
+import { isAsync } from './promises';
+import { ReadGate } from './read-gate';
+
+/** @internal */
+export const enum Stage {
+  /** In the list, but waiting for the channel to register. */
+  Pending,
+  Added,
+  Removed,
+}
+
+type Signal =
+  | 'channelRegistered'
+  | 'channelUnregistered'
+  | 'channelActive'
+  | 'channelInactive'
+  | 'channelWritabilityChanged'
+  | 'read';
+
+/**
+ * A handler's place in a pipeline. The `fire…` methods go on to the next handler towards the tail,
+ * and the outbound operations to the next towards the head. Passing a message on passes on the
+ * duty to release it.
+ */
+export class ChannelHandlerContext {
+  readonly channel: Channel;
+  readonly pipeline: ChannelPipeline;
+  readonly name: string;
+  readonly handler: ChannelHandler;
+
+  // A removed context keeps its links, so that what its handler still forwards finds its way.
+  /** @internal */ previous: ChannelHandlerContext;
+  /** @internal */ next: ChannelHandlerContext;
+  /** The methods to stop here for: none unless the stage is `Added`. @internal */ mask = 0;
+  /** @internal */ stage = Stage.Pending;
+  /** Exists once `channelRead` has returned a promise. @internal */
+  gate: ReadGate | undefined = undefined;
+
+  /** @internal */
+  constructor(pipeline: ChannelPipeline, name: string, handler: ChannelHandler) {
+    this.channel = pipeline.channel;
+    this.pipeline = pipeline;
+    this.name = name;
+    this.handler = handler;
+    this.previous = this.next = this;
+  }
+
+  get alloc(): ByteBufAllocator {
+    return this.channel.alloc;
+  }
+
+  get isRemoved(): boolean {
+    return this.stage === Stage.Removed;
+  }
+
+  newPromise(): ChannelPromise {
+    return new ChannelPromise(this.channel);
+  }
+
+  fireChannelRegistered(): this {
+    this.inbound(Method.channelRegistered).signal('channelRegistered');
+    return this;
+  }
+
+  fireChannelUnregistered(): this {
+    this.inbound(Method.channelUnregistered).signal('channelUnregistered');
+    return this;
+  }
+
+  fireChannelActive(): this {
+    this.inbound(Method.channelActive).signal('channelActive');
+    return this;
+  }
+
+  fireChannelInactive(): this {
+    this.inbound(Method.channelInactive).signal('channelInactive');
+    return this;
+  }
+
+  fireChannelWritabilityChanged(): this {
+    this.inbound(Method.channelWritabilityChanged).signal('channelWritabilityChanged');
+    return this;
+  }
+
+  fireChannelRead(message: unknown): this {
+    const target = this.inbound(Method.channelRead);
+    noteHandler(message, target.name);
+    if (target.gate === undefined || !target.gate.holdsBack(message)) target.deliver(message);
+    return this;
+  }
+
+  fireChannelReadComplete(): this {
+    this.inbound(Method.channelReadComplete).deliverReadComplete();
+    return this;
+  }
+
+  fireUserEventTriggered(event: unknown): this {
+    const target = this.inbound(Method.userEventTriggered);
+    noteHandler(event, target.name);
+    try {
+      target.watch(target.handler.userEventTriggered!(target, event));
+    } catch (error) {
+      target.raise(error);
+    }
+    return this;
+  }
+
+  fireExceptionCaught(error: unknown): this {
+    this.inbound(Method.exceptionCaught).deliverError(toError(error));
+    return this;
+  }
+
+  bind(address: Address, promise?: ChannelPromise): ChannelFuture {
+    const target = this.outbound(Method.bind);
+    return target.operate(promise, (checked) => target.handler.bind!(target, address, checked));
+  }
+
+  connect(address: Address, promise?: ChannelPromise): ChannelFuture {
+    const target = this.outbound(Method.connect);
+    return target.operate(promise, (checked) => target.handler.connect!(target, address, checked));
+  }
+
+  /** Undoes a datagram channel's `connect`. On a stream it is the same as `close`. */
+  disconnect(promise?: ChannelPromise): ChannelFuture {
+    if (!this.channel.canDisconnect) return this.close(promise);
+    const target = this.outbound(Method.disconnect);
+    return target.operate(promise, (checked) => target.handler.disconnect!(target, checked));
+  }
+
+  /** Closes at once, without flushing. Writes that are still queued fail. */
+  close(promise?: ChannelPromise): ChannelFuture {
+    const target = this.outbound(Method.close);
+    return target.operate(promise, (checked) => target.handler.close!(target, checked));
+  }
+
+  /** Stops all reading and writing until `channel.register()`. */
+  deregister(promise?: ChannelPromise): ChannelFuture {
+    const target = this.outbound(Method.deregister);
+    return target.operate(promise, (checked) => target.handler.deregister!(target, checked));
+  }
+
+  /** Asks for one read. It is needed only while `autoRead` is off. */
+  read(): this {
+    this.outbound(Method.read).signal('read');
+    return this;
+  }
+
+  /** Queues `message` until the next flush. Takes ownership of it, whatever the outcome. */
+  write(message: unknown, promise?: ChannelPromise): ChannelFuture {
+    if (promise === undefined) promise = new ChannelPromise(this.channel);
+    else checkPromise(promise, message);
+    const target = this.outbound(Method.write);
+    noteHandler(message, target.name);
+    try {
+      const result = target.handler.write!(target, message, promise);
+      if (result !== undefined) target.watchOperation(result, promise);
+    } catch (error) {
+      target.fail(promise, error);
+    }
+    return promise;
+  }
+
+  flush(): this {
+    const target = this.outbound(Method.flush);
+    try {
+      target.watch(target.handler.flush!(target));
+    } catch (error) {
+      target.raise(error);
+    }
+    return this;
+  }
+
+  writeAndFlush(message: unknown, promise?: ChannelPromise): ChannelFuture {
+    const future = this.write(message, promise);
+    this.flush();
+    return future;
+  }
+
+  /** The tail has every inbound method, and the head every outbound one, so these end. */
+  private inbound(method: Method): ChannelHandlerContext {
+    let context = this.next;
+    while ((context.mask & method) === 0) context = context.next;
+    return context;
+  }
+
+  private outbound(method: Method): ChannelHandlerContext {
+    let context = this.previous;
+    while ((context.mask & method) === 0) context = context.previous;
+    return context;
+  }
+
+  /** @internal */
+  deliver(message: unknown): void {
+    try {
+      const result = this.handler.channelRead!(this, message);
+      if (result !== undefined && isAsync(result)) (this.gate ??= new ReadGate(this)).track(result);
+    } catch (error) {
+      this.raise(error);
+    }
+  }
+
+  /** @internal */
+  deliverReadComplete(): void {
+    if ((this.mask & Method.channelReadComplete) === 0) return void this.fireChannelReadComplete();
+    try {
+      this.watch(this.handler.channelReadComplete!(this));
+    } catch (error) {
+      this.raise(error);
+    }
+  }
+
+  /** Gives what this handler threw to its own `exceptionCaught`, or else the next. @internal */
+  raise(error: unknown): void {
+    if ((this.mask & Method.exceptionCaught) === 0) this.fireExceptionCaught(error);
+    else this.deliverError(toError(error));
+  }
+
+  private deliverError(error: Error): void {
+    const log = (thrown: unknown): void =>
+      warn('MILLRACE_HANDLER_FAILED', `exceptionCaught of ${this.name} threw`, toError(thrown));
+    try {
+      const result = this.handler.exceptionCaught!(this, error);
+      if (isAsync(result)) result.then(undefined, log);
+    } catch (thrown) {
+      log(thrown);
+    }
+  }
+
+  private signal(method: Signal): void {
+    try {
+      this.watch(this.handler[method]!(this));
+    } catch (error) {
+      this.raise(error);
+    }
+  }
+
+  private watch(result: unknown): void {
+    if (result !== undefined && isAsync(result)) this.raiseOnRejection(result);
+  }
+
+  private raiseOnRejection(result: PromiseLike<unknown>): void {
+    result.then(undefined, (error) => this.raise(error));
+  }
+
+  private operate(
+    given: ChannelPromise | undefined,
+    call: (promise: ChannelPromise) => unknown,
+  ): ChannelFuture {
+    if (given !== undefined) checkPromise(given, undefined);
+    const promise = given ?? this.newPromise();
+    try {
+      this.watchOperation(call(promise), promise);
+    } catch (error) {
+      this.fail(promise, error);
+    }
+    return promise;
+  }
+
+  private watchOperation(result: unknown, promise: ChannelPromise): void {
+    if (isAsync(result)) result.then(undefined, (error) => this.fail(promise, error));
+  }
+
+  /** If the promise is done already the error has nowhere else to go. */
+  private fail(promise: ChannelPromise, error: unknown): void {
+    if (!promise.tryFailure(error) && promise.cause !== error) this.raise(error);
+  }
+}
+
+function checkPromise(promise: ChannelPromise, message: unknown): void {
+  if (promise instanceof ChannelPromise && !promise.isDone) return;
+  releaseIfLive(message);
+  throw new InvalidArgumentError('promise', 'a ChannelPromise that is not done yet', promise);
+}

@@ -1,0 +1,80 @@
+import { inspect } from 'node:util';
+import { isUint8Array } from 'node:util/types';
+import { ByteBuf, type ReferenceCounted, Unpooled } from '../buffer';
+import { type LeakTracker, TRACKER } from '../buffer/leak-tracker';
+import { IllegalStateError, InvalidArgumentError } from '../common/errors';
+import type { Address, SocketAddress } from './address';
+
+/** What a datagram can be made of. A `Uint8Array` is wrapped, and a string is encoded as UTF-8. */
+export type DatagramContent = ByteBuf | Uint8Array | string;
+
+function toContent(content: Uint8Array | string): ByteBuf {
+  if (typeof content === 'string') content = Buffer.from(content);
+  if (isUint8Array(content)) return Unpooled.wrappedBuffer(content);
+  throw new InvalidArgumentError('content', 'a ByteBuf, Uint8Array or string', content);
+}
+
+/** One datagram and its addresses. It has no count of its own, but uses that of its content. */
+export class DatagramPacket<
+  Peer extends Address | undefined = SocketAddress,
+> implements ReferenceCounted {
+  readonly content: ByteBuf;
+  /** Where it goes. For a packet that was received, the local address that it came to. */
+  readonly recipient: Address | undefined;
+  /** Where it came from. For a packet to send, the local address that it should leave from. */
+  readonly sender: Peer;
+
+  /** Takes ownership of `content`. A connected channel needs no `recipient`. */
+  constructor(content: DatagramContent, recipient?: Address, sender?: Peer) {
+    this.content = content instanceof ByteBuf ? content : toContent(content);
+    this.recipient = recipient;
+    this.sender = sender as Peer;
+  }
+
+  /**
+   * A packet for this one's sender, from the address that this one came to. Takes ownership of
+   * `content`, and leaves this packet's count alone.
+   */
+  reply(content: DatagramContent): DatagramPacket<Address | undefined> {
+    if (this.sender === undefined) throw new IllegalStateError('The packet has no sender');
+    return new DatagramPacket(content, this.sender, this.recipient);
+  }
+
+  /** A packet with the same addresses. Takes ownership of `content`, and leaves this one's alone. */
+  replace(content: DatagramContent): DatagramPacket<Peer> {
+    return new DatagramPacket(content, this.recipient, this.sender);
+  }
+
+  get refCnt(): number {
+    return this.content.refCnt;
+  }
+
+  retain(increment?: number): this {
+    this.content.retain(increment);
+    return this;
+  }
+
+  release(decrement?: number): boolean {
+    return this.content.release(decrement);
+  }
+
+  touch(hint?: unknown): this {
+    this.content.touch(hint);
+    return this;
+  }
+
+  /** Releases once, for `using`. */
+  [Symbol.dispose](): void {
+    this.release();
+  }
+
+  /** @internal */
+  get [TRACKER](): LeakTracker | undefined {
+    return this.content.storage.leak;
+  }
+
+  [inspect.custom](): string {
+    const { sender, recipient, content } = this;
+    return `DatagramPacket ${inspect({ sender, recipient, content })}`;
+  }
+}

@@ -1,0 +1,36 @@
+import { describe, MillraceError } from '../common/errors';
+
+/** The channel, or its output, is closed. `cause` is the error that closed it, if one did. */
+export class ClosedChannelError extends MillraceError {
+  readonly code = 'ERR_MILLRACE_CLOSED_CHANNEL';
+
+  constructor(message = 'The channel is closed', options?: ErrorOptions) {
+    super(message, options);
+  }
+}
+
+/** A change to a pipeline was refused, or a handler threw while being added or removed. */
+export class ChannelPipelineError extends MillraceError {
+  readonly code = 'ERR_MILLRACE_PIPELINE';
+}
+
+/** A write would take the bytes waiting to be sent above `maxPendingBytes`. */
+export class TooManyPendingBytesError extends MillraceError {
+  readonly code = 'ERR_MILLRACE_TOO_MANY_PENDING_BYTES';
+
+  constructor(size: number, pending: number, limit: number) {
+    super(
+      `Cannot queue ${size} more bytes: ${pending} are waiting to be sent and maxPendingBytes is ` +
+        `${limit}. Stop writing while channel.isWritable is false`,
+    );
+  }
+}
+
+/** A message reached the transport that no handler had turned into bytes. */
+export class UnsupportedMessageError extends MillraceError {
+  readonly code = 'ERR_MILLRACE_UNSUPPORTED_MESSAGE';
+
+  constructor(message: unknown, accepted: string) {
+    super(`Cannot send ${describe(message)}: this channel accepts ${accepted}`);
+  }
+}

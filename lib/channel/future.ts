@@ -1,0 +1,153 @@
+import { checkFunction, IllegalStateError, toError } from '../common/errors';
+import type { Channel } from './channel';
+import { guard, isAsync } from './promises';
+
+export type ChannelFutureListener = (future: ChannelFuture) => unknown;
+
+/** Is told how many of a write's bytes have been given to the kernel so far. */
+export type ProgressListener = (sent: number, total: number) => void;
+
+/** A listener that writes, and listens again, would otherwise recurse for as long as writes succeed. */
+const MAX_LISTENER_DEPTH = 8;
+let listenerDepth = 0;
+
+/**
+ * The outcome of an outbound operation. It can be awaited, but is only a small object until then.
+ * It is safe to ignore: a failure that nobody listens to goes to `exceptionCaught`, and never
+ * becomes an unhandled rejection.
+ */
+export class ChannelFuture implements PromiseLike<void> {
+  readonly channel: Channel;
+  /** `undefined` while pending, `null` after success. @internal */
+  protected outcome: Error | null | undefined;
+  /** Exists once anyone has listened. @internal */
+  protected listeners: ChannelFutureListener[] | undefined;
+  /** @internal */
+  progressListeners: ProgressListener[] | undefined;
+
+  /** @internal */
+  constructor(channel: Channel) {
+    this.channel = channel;
+    this.outcome = undefined;
+    this.listeners = undefined;
+    this.progressListeners = undefined;
+  }
+
+  get isDone(): boolean {
+    return this.outcome !== undefined;
+  }
+
+  get isSuccess(): boolean {
+    return this.outcome === null;
+  }
+
+  /** Why it failed, if it has. */
+  get cause(): Error | undefined {
+    return this.outcome ?? undefined;
+  }
+
+  /** Calls `listener` when the operation is done: at once, if it is already. */
+  addListener(listener: ChannelFutureListener): this {
+    checkFunction('listener', listener);
+    (this.listeners ??= []).push(listener);
+    // A longer list is being worked through already, which keeps the listeners in order.
+    if (this.isDone && this.listeners.length === 1) this.notify();
+    return this;
+  }
+
+  /** Calls `listener` each time a stream has sent more of this write. Add it before flushing. */
+  addProgressListener(listener: ProgressListener): this {
+    checkFunction('listener', listener);
+    (this.progressListeners ??= []).push(listener);
+    return this;
+  }
+
+  then<Success = void, Failure = never>(
+    onSuccess?: ((value: void) => Success | PromiseLike<Success>) | null,
+    onFailure?: ((cause: Error) => Failure | PromiseLike<Failure>) | null,
+  ): Promise<Success | Failure> {
+    const settled = new Promise<void>((resolve, reject) => {
+      this.addListener(({ cause }) => (cause ? reject(cause) : resolve()));
+    });
+    return guard(this.channel, settled.then(onSuccess, onFailure));
+  }
+
+  catch<Failure = never>(
+    onFailure?: ((cause: Error) => Failure | PromiseLike<Failure>) | null,
+  ): Promise<void | Failure> {
+    return this.then(undefined, onFailure);
+  }
+
+  finally(onDone?: (() => void) | null): Promise<void> {
+    return this.then().finally(onDone);
+  }
+
+  /** @internal */
+  protected notify(): void {
+    if (listenerDepth >= MAX_LISTENER_DEPTH) return this.channel.defer(() => this.notify());
+    const listeners = this.listeners!;
+    listenerDepth++;
+    try {
+      for (let i = 0; i < listeners.length; i++) this.call(listeners[i]);
+    } finally {
+      listeners.length = 0;
+      listenerDepth--;
+    }
+  }
+
+  private call(listener: ChannelFutureListener): void {
+    try {
+      const result = listener(this);
+      if (isAsync(result)) result.then(undefined, (error) => this.channel.report(error));
+    } catch (error) {
+      this.channel.report(error);
+    }
+  }
+}
+
+/** The writable side of a {@link ChannelFuture}. It comes from `newPromise()`. */
+export class ChannelPromise extends ChannelFuture {
+  /** Returns false if it was done already. */
+  trySuccess(): boolean {
+    if (this.outcome !== undefined) return false;
+    this.outcome = null;
+    if (this.listeners !== undefined) this.notify();
+    return true;
+  }
+
+  /** Returns false if it was done already. */
+  tryFailure(cause: unknown): boolean {
+    if (this.outcome !== undefined) return false;
+    const error = (this.outcome = toError(cause));
+    if (this.listeners !== undefined) this.notify();
+    else this.channel.reportUnless(() => this.listeners !== undefined, error);
+    return true;
+  }
+
+  setSuccess(): this {
+    if (!this.trySuccess()) throw new IllegalStateError('The promise is done already');
+    return this;
+  }
+
+  setFailure(cause: unknown): this {
+    if (!this.tryFailure(cause))
+      throw new IllegalStateError('The promise is done already', { cause });
+    return this;
+  }
+
+  /** Settles as `future` does. @internal */
+  follow(future: ChannelFuture): void {
+    future.addListener(({ cause }) => (cause ? this.tryFailure(cause) : this.trySuccess()));
+  }
+
+  /** @internal */
+  reportProgress(sent: number, total: number): void {
+    for (const listener of this.progressListeners ?? []) {
+      try {
+        listener(sent, total);
+      } catch (error) {
+        this.channel.report(error);
+      }
+    }
+  }
+}

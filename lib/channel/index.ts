@@ -1,0 +1,28 @@
+export type { Address, InetAddress, SocketAddress, UnixAddress } from './address';
+export { Attribute, AttributeKey } from './attribute';
+export { Channel } from './channel';
+export { ChannelHandlerContext } from './context';
+export { type DatagramContent, DatagramPacket } from './datagram-packet';
+export { EmbeddedChannel } from './embedded-channel';
+export * from './errors';
+export { ChannelInputShutdownEvent } from './events';
+export {
+  ChannelFuture,
+  type ChannelFutureListener,
+  ChannelPromise,
+  type ProgressListener,
+} from './future';
+export type { ChannelHandler } from './handler';
+export type {
+  ChannelOptions,
+  CommonOptions,
+  DatagramOptions,
+  KeepAlive,
+  ListenerOptions,
+  SocketOptions,
+  StreamOptions,
+  WaterMark,
+} from './options';
+export { PendingWriteQueue } from './pending-write-queue';
+export { ChannelPipeline, type HandlerClass, type HandlerSelector } from './pipeline';
+export { SimpleChannelInboundHandler } from './simple-inbound-handler';

@@ -1,0 +1,165 @@
+import { ByteBufAllocator, PooledByteBufAllocator } from '../buffer';
+import {
+  boolean,
+  either,
+  integer,
+  milliseconds,
+  object,
+  type Rule,
+  rule,
+  type Rules,
+  text,
+} from '../common/options';
+
+export interface WaterMark {
+  readonly low: number;
+  readonly high: number;
+}
+
+/** The options of every kind of channel. */
+export interface CommonOptions {
+  /** Whether to read without being asked. On by default; when off, each `read()` reads once. */
+  readonly autoRead?: boolean;
+  readonly allocator?: ByteBufAllocator;
+  /** Unwritable above `high` pending bytes, writable again below `low`. 32 and 64 KiB by default. */
+  readonly writeBufferWaterMark?: WaterMark;
+  /** Writes that would take the pending bytes above this fail. 256 MiB by default. */
+  readonly maxPendingBytes?: number;
+  /** How many calls of one handler's async `channelRead` may be unsettled. 1024 by default. */
+  readonly maxConcurrency?: number;
+}
+
+/** The options of every socket. */
+export interface SocketOptions extends CommonOptions {
+  /** Share the port with other sockets that ask to. Only before binding. */
+  readonly reusePort?: boolean;
+  /** Only before binding. On by default for TCP listeners, and otherwise off. */
+  readonly reuseAddress?: boolean;
+  /** In bytes. `getOption` reads back what the kernel made of it: capped, then doubled. */
+  readonly recvBufferSize?: number;
+  readonly sendBufferSize?: number;
+  /** Keep an IPv6 socket from serving IPv4 too. Only before binding. */
+  readonly ipv6Only?: boolean;
+  /** The type of service, or traffic class, of packets sent. */
+  readonly tos?: number;
+  /** The time to live, or hop limit, of unicast packets sent. */
+  readonly ttl?: number;
+}
+
+export interface DatagramOptions extends SocketOptions {
+  readonly broadcast?: boolean;
+  /** Send a run of equal datagrams to one peer as one. On by default, where the kernel can. */
+  readonly gso?: boolean;
+  /** Let the kernel hand over a run of datagrams as one. Handlers still see each. Off by default. */
+  readonly gro?: boolean;
+  /** Longer datagrams are dropped, and counted as `truncated`. By default every UDP datagram fits. */
+  readonly maxDatagramSize?: number;
+  readonly multicastTtl?: number;
+  readonly multicastLoopback?: boolean;
+  /** The interface that multicast leaves by: its name, or one of its addresses. */
+  readonly multicastInterface?: string;
+}
+
+/** Times are in milliseconds, and are rounded up to seconds. */
+export interface KeepAlive {
+  /** How long a connection is silent before the first probe. */
+  readonly initialDelay?: number;
+  readonly interval?: number;
+  /** How many unanswered probes end the connection. */
+  readonly probes?: number;
+}
+
+export interface StreamOptions extends SocketOptions {
+  /** Send small writes at once. On by default. */
+  readonly noDelay?: boolean;
+  readonly keepAlive?: boolean | KeepAlive;
+  /** Stay open for writing after the peer has finished. Off by default. */
+  readonly allowHalfOpen?: boolean;
+  /** For the whole attempt, over every address of a name. 30 s by default; 0 is no limit. */
+  readonly connectTimeout?: number;
+}
+
+export interface ListenerOptions extends SocketOptions {
+  /** How many connections may wait to be accepted. 4096 by default; the kernel caps it. */
+  readonly backlog?: number;
+}
+
+export type ChannelOptions = DatagramOptions & StreamOptions & ListenerOptions;
+
+export const COMMON_DEFAULTS: Required<CommonOptions> = {
+  autoRead: true,
+  allocator: PooledByteBufAllocator.DEFAULT,
+  writeBufferWaterMark: Object.freeze({ low: 32 * 1024, high: 64 * 1024 }),
+  maxPendingBytes: 256 * 1024 * 1024,
+  maxConcurrency: 1024,
+};
+
+const size = integer(0, Number.MAX_SAFE_INTEGER);
+
+const COMMON_RULES: Rules<CommonOptions> = {
+  autoRead: boolean,
+  allocator: rule('a ByteBufAllocator', (value) => value instanceof ByteBufAllocator),
+  writeBufferWaterMark: rule('{ low, high }, integers with 0 <= low <= high', (value) => {
+    if (!object.accepts(value)) return false;
+    const { low, high, ...rest } = value as WaterMark;
+    return size.accepts(low) && size.accepts(high) && low <= high && !Object.keys(rest).length;
+  }),
+  maxPendingBytes: integer(1, Number.MAX_SAFE_INTEGER),
+  maxConcurrency: integer(1, 2 ** 31 - 1),
+};
+
+const positiveInt = integer(1, 2 ** 31 - 1);
+
+const SOCKET_RULES: Rules<SocketOptions> = {
+  ...COMMON_RULES,
+  reusePort: boolean,
+  reuseAddress: boolean,
+  recvBufferSize: positiveInt,
+  sendBufferSize: positiveInt,
+  ipv6Only: boolean,
+  tos: integer(0, 255),
+  ttl: integer(1, 255),
+};
+
+export const DATAGRAM_RULES: Rules<DatagramOptions> = {
+  ...SOCKET_RULES,
+  broadcast: boolean,
+  gso: boolean,
+  gro: boolean,
+  maxDatagramSize: integer(1, 4 * 1024 * 1024),
+  multicastTtl: integer(0, 255),
+  multicastLoopback: boolean,
+  multicastInterface: text,
+};
+
+/** The kernel's limits. */
+const KEEP_ALIVE_RULES: Readonly<Record<string, Rule | undefined>> = {
+  initialDelay: integer(1, 32_767_000),
+  interval: integer(1, 32_767_000),
+  probes: integer(1, 127),
+};
+
+const keepAlive = rule(
+  '{ initialDelay?, interval?, probes? }, with times from 1 to 32767000 and 1 to 127 probes',
+  (value) =>
+    object.accepts(value) &&
+    Object.entries(value as object).every(
+      ([name, each]) => each === undefined || KEEP_ALIVE_RULES[name]?.accepts?.(each),
+    ),
+);
+
+export const STREAM_RULES: Rules<StreamOptions> = {
+  ...SOCKET_RULES,
+  noDelay: boolean,
+  keepAlive: either(boolean, keepAlive),
+  allowHalfOpen: boolean,
+  connectTimeout: milliseconds,
+};
+
+export const LISTENER_RULES: Rules<ListenerOptions> = { ...SOCKET_RULES, backlog: positiveInt };
+
+export const ALL_RULES: Rules<ChannelOptions> = {
+  ...DATAGRAM_RULES,
+  ...STREAM_RULES,
+  ...LISTENER_RULES,
+};

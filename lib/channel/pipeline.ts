@@ -1,0 +1,359 @@
+import { describe, InvalidArgumentError, toError } from '../common/errors';
+import type { Address } from './address';
+import type { Channel } from './channel';
+import { ChannelHandlerContext, Stage } from './context';
+import { ChannelPipelineError } from './errors';
+import type { ChannelFuture, ChannelPromise } from './future';
+import { type ChannelHandler, methodsOf } from './handler';
+import { HEAD, TAIL } from './pipeline-ends';
+import { isAsync } from './promises';
+
+export type HandlerClass<H> = abstract new (...args: never[]) => H;
+
+/** Picks out a handler: by its name, by itself, or as the first instance of a class. */
+export type HandlerSelector<H extends ChannelHandler = ChannelHandler> =
+  string | H | HandlerClass<H>;
+
+/** Handlers that are not sharable and have been added somewhere. */
+const used = new WeakSet<ChannelHandler>();
+
+const HEAD_MASK = methodsOf(HEAD);
+const TAIL_MASK = methodsOf(TAIL);
+
+/**
+ * A channel's handlers, in order. Inbound events go from the first to the last, and outbound
+ * operations from the last to the first. It may be changed at any time, also during an event.
+ */
+export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
+  readonly channel: Channel;
+  private readonly head: ChannelHandlerContext;
+  private readonly tail: ChannelHandlerContext;
+  /** False until the channel first registers. `handlerAdded` waits until then. */
+  private isLive = false;
+  private isDestroyed = false;
+
+  /** @internal */
+  constructor(channel: Channel) {
+    this.channel = channel;
+    const head = (this.head = new ChannelHandlerContext(this, 'the transport', HEAD));
+    const tail = (this.tail = new ChannelHandlerContext(this, 'the tail', TAIL));
+    head.next = tail;
+    tail.previous = head;
+    head.mask = HEAD_MASK;
+    tail.mask = TAIL_MASK;
+  }
+
+  /** The handlers' names, from first to last. */
+  get names(): string[] {
+    return this.contexts().map(({ name }) => name);
+  }
+
+  *[Symbol.iterator](): IterableIterator<[string, ChannelHandler]> {
+    for (const { name, handler } of this.contexts()) yield [name, handler];
+  }
+
+  // The generic signatures let an object literal carry fields of its own beside its methods.
+
+  addLast<H extends ChannelHandler>(name: string, handler: H): this;
+  addLast<H extends ChannelHandler[]>(...handlers: H): this;
+  addLast(...args: (string | ChannelHandler)[]): this {
+    for (const [name, handler] of named(args)) this.add(this.tail.previous, name, handler);
+    return this;
+  }
+
+  /** Several handlers keep their order, ahead of those that were there. */
+  addFirst<H extends ChannelHandler>(name: string, handler: H): this;
+  addFirst<H extends ChannelHandler[]>(...handlers: H): this;
+  addFirst(...args: (string | ChannelHandler)[]): this {
+    for (const [name, handler] of named(args).reverse()) this.add(this.head, name, handler);
+    return this;
+  }
+
+  addBefore<H extends ChannelHandler>(base: HandlerSelector, name: string, handler: H): this;
+  addBefore<H extends ChannelHandler>(base: HandlerSelector, handler: H): this;
+  addBefore(base: HandlerSelector, ...args: (string | ChannelHandler)[]): this {
+    this.add(this.find(base).previous, ...single(args));
+    return this;
+  }
+
+  addAfter<H extends ChannelHandler>(base: HandlerSelector, name: string, handler: H): this;
+  addAfter<H extends ChannelHandler>(base: HandlerSelector, handler: H): this;
+  addAfter(base: HandlerSelector, ...args: (string | ChannelHandler)[]): this {
+    this.add(this.find(base), ...single(args));
+    return this;
+  }
+
+  /** Returns the handler that was removed. Throws if there is none. */
+  remove<H extends ChannelHandler>(selector: HandlerSelector<H>): H {
+    const context = this.find(selector);
+    this.unlink(context);
+    return context.handler as H;
+  }
+
+  /**
+   * Returns the handler that was replaced. The new one is added first, and receives whatever the
+   * old one still forwards.
+   */
+  replace<H extends ChannelHandler>(old: HandlerSelector, name: string, handler: H): ChannelHandler;
+  replace<H extends ChannelHandler>(old: HandlerSelector, handler: H): ChannelHandler;
+  replace(old: HandlerSelector, ...args: (string | ChannelHandler)[]): ChannelHandler {
+    const replaced = this.find(old);
+    const context = this.create(...single(args), replaced);
+    link(replaced.previous, context, replaced.next);
+    replaced.previous = replaced.next = context;
+    const wasAdded = retire(replaced);
+    if (this.isLive) this.callAdded(context);
+    if (wasAdded) this.callRemoved(replaced);
+    return replaced.handler;
+  }
+
+  get<H extends ChannelHandler>(selector: HandlerSelector<H>): H | undefined {
+    return this.context(selector)?.handler as H | undefined;
+  }
+
+  context(selector: HandlerSelector): ChannelHandlerContext | undefined {
+    for (let context = this.head.next; context !== this.tail; context = context.next) {
+      const { name, handler } = context;
+      if (name === selector || handler === selector) return context;
+      if (typeof selector === 'function' && handler instanceof selector) return context;
+    }
+    return undefined;
+  }
+
+  first(): ChannelHandler | undefined {
+    return this.contexts().at(0)?.handler;
+  }
+
+  last(): ChannelHandler | undefined {
+    return this.contexts().at(-1)?.handler;
+  }
+
+  fireChannelRegistered(): this {
+    this.head.fireChannelRegistered();
+    return this;
+  }
+
+  fireChannelUnregistered(): this {
+    this.head.fireChannelUnregistered();
+    return this;
+  }
+
+  fireChannelActive(): this {
+    this.head.fireChannelActive();
+    return this.readIfAuto();
+  }
+
+  fireChannelInactive(): this {
+    this.head.fireChannelInactive();
+    return this;
+  }
+
+  fireChannelRead(message: unknown): this {
+    this.head.fireChannelRead(message);
+    return this;
+  }
+
+  fireChannelReadComplete(): this {
+    this.head.fireChannelReadComplete();
+    return this.readIfAuto();
+  }
+
+  fireChannelWritabilityChanged(): this {
+    this.head.fireChannelWritabilityChanged();
+    return this;
+  }
+
+  fireUserEventTriggered(event: unknown): this {
+    this.head.fireUserEventTriggered(event);
+    return this;
+  }
+
+  fireExceptionCaught(error: unknown): this {
+    this.head.fireExceptionCaught(error);
+    return this;
+  }
+
+  bind(address: Address, promise?: ChannelPromise): ChannelFuture {
+    return this.tail.bind(address, promise);
+  }
+
+  connect(address: Address, promise?: ChannelPromise): ChannelFuture {
+    return this.tail.connect(address, promise);
+  }
+
+  disconnect(promise?: ChannelPromise): ChannelFuture {
+    return this.tail.disconnect(promise);
+  }
+
+  close(promise?: ChannelPromise): ChannelFuture {
+    return this.tail.close(promise);
+  }
+
+  deregister(promise?: ChannelPromise): ChannelFuture {
+    return this.tail.deregister(promise);
+  }
+
+  read(): this {
+    this.tail.read();
+    return this;
+  }
+
+  write(message: unknown, promise?: ChannelPromise): ChannelFuture {
+    return this.tail.write(message, promise);
+  }
+
+  flush(): this {
+    this.tail.flush();
+    return this;
+  }
+
+  writeAndFlush(message: unknown, promise?: ChannelPromise): ChannelFuture {
+    return this.tail.writeAndFlush(message, promise);
+  }
+
+  /** Lets in the handlers that were waiting for the channel to register. @internal */
+  start(): void {
+    this.isLive = true;
+    for (const context of this.contexts()) {
+      if (context.stage === Stage.Pending) this.callAdded(context);
+    }
+  }
+
+  /** Removes every handler, the last one first. @internal */
+  destroy(): void {
+    this.isDestroyed = true;
+    while (this.tail.previous !== this.head) this.unlink(this.tail.previous);
+  }
+
+  private readIfAuto(): this {
+    return this.channel.autoRead && this.channel.isOpen ? this.read() : this;
+  }
+
+  private contexts(): ChannelHandlerContext[] {
+    const contexts = [];
+    for (let context = this.head.next; context !== this.tail; context = context.next) {
+      contexts.push(context);
+    }
+    return contexts;
+  }
+
+  private find(selector: HandlerSelector): ChannelHandlerContext {
+    const context = this.context(selector);
+    if (context) return context;
+    throw new ChannelPipelineError(`The pipeline has no handler ${describe(selector)}`);
+  }
+
+  private add(
+    after: ChannelHandlerContext,
+    name: string | undefined,
+    handler: ChannelHandler,
+  ): void {
+    const context = this.create(name, handler);
+    link(after, context, after.next);
+    if (this.isLive) this.callAdded(context);
+    // No event will ever come, and nothing else would tell the handler to clean up.
+    if (this.isDestroyed && !context.isRemoved) this.unlink(context);
+  }
+
+  private create(
+    name: string | undefined,
+    handler: ChannelHandler,
+    replaced?: ChannelHandlerContext,
+  ): ChannelHandlerContext {
+    if (typeof handler !== 'object' || handler === null) {
+      throw new InvalidArgumentError('handler', 'an object with handler methods', handler);
+    }
+    if (name !== undefined && name !== replaced?.name && this.context(name)) {
+      throw new ChannelPipelineError(`The pipeline already has a handler named ${describe(name)}`);
+    }
+    name ??= this.generateName(handler);
+    if (handler.sharable !== true) {
+      if (used.has(handler)) {
+        throw new ChannelPipelineError(
+          `Handler ${describe(name)} has been added to a pipeline before. ` +
+            'Make one for each use, or give it `sharable = true` if it keeps no state',
+        );
+      }
+      used.add(handler);
+    }
+    return new ChannelHandlerContext(this, name, handler);
+  }
+
+  private generateName(handler: ChannelHandler): string {
+    const type = handler.constructor?.name;
+    const stem = type && type !== 'Object' ? type : 'handler';
+    for (let number = 0; ; number++) {
+      const name = `${stem}#${number}`;
+      if (!this.context(name)) return name;
+    }
+  }
+
+  private unlink(context: ChannelHandlerContext): void {
+    context.previous.next = context.next;
+    context.next.previous = context.previous;
+    if (retire(context)) this.callRemoved(context);
+  }
+
+  private callAdded(context: ChannelHandlerContext): void {
+    context.stage = Stage.Added;
+    context.mask = methodsOf(context.handler);
+    this.callLifecycle(context, 'handlerAdded');
+  }
+
+  private callRemoved(context: ChannelHandlerContext): void {
+    context.gate?.dissolve();
+    this.callLifecycle(context, 'handlerRemoved');
+  }
+
+  private callLifecycle(
+    context: ChannelHandlerContext,
+    method: 'handlerAdded' | 'handlerRemoved',
+  ): void {
+    const fail = (thrown: unknown): void => {
+      const cause = toError(thrown);
+      if (!context.isRemoved) this.unlink(context);
+      const message = `${method} of ${context.name} threw: ${cause.message}`;
+      this.fireExceptionCaught(new ChannelPipelineError(message, { cause }));
+    };
+    try {
+      const result = context.handler[method]?.(context);
+      if (isAsync(result)) result.then(undefined, fail);
+    } catch (thrown) {
+      fail(thrown);
+    }
+  }
+}
+
+function link(
+  previous: ChannelHandlerContext,
+  context: ChannelHandlerContext,
+  next: ChannelHandlerContext,
+): void {
+  context.previous = previous;
+  context.next = next;
+  previous.next = next.previous = context;
+}
+
+/** Stops events from reaching a context. Returns whether it has had `handlerAdded`. */
+function retire(context: ChannelHandlerContext): boolean {
+  const wasAdded = context.stage === Stage.Added;
+  context.stage = Stage.Removed;
+  context.mask = 0;
+  return wasAdded;
+}
+
+type Entry = [name: string | undefined, handler: ChannelHandler];
+
+/** Reads `(name, handler)` or `(...handlers)`. */
+function named(args: readonly (string | ChannelHandler)[]): Entry[] {
+  if (typeof args[0] === 'string') return [single(args)];
+  return args.map((handler) => [undefined, handler as ChannelHandler]);
+}
+
+/** Reads `(name, handler)` or `(handler)`. */
+function single(args: readonly (string | ChannelHandler)[]): Entry {
+  const name = typeof args[0] === 'string' ? args[0] : undefined;
+  const handlers = args.slice(name === undefined ? 0 : 1);
+  if (handlers.length !== 1) throw new InvalidArgumentError('handler', 'exactly one', handlers);
+  return [name, handlers[0] as ChannelHandler];
+}

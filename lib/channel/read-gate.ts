@@ -1,0 +1,79 @@
+import { releaseIfLive } from '../buffer/reference-counted';
+import { Queue } from '../common/queue';
+import type { ChannelHandlerContext } from './context';
+
+/**
+ * Holds one handler's async `channelRead` to the channel's `maxConcurrency`. At the limit the
+ * channel stops reading, so the only messages that wait here are those already decoded from the
+ * last read.
+ */
+export class ReadGate {
+  private running = 0;
+  private readonly waiting = new Queue<unknown>();
+  private isPausing = false;
+  private isDraining = false;
+
+  constructor(private readonly ctx: ChannelHandlerContext) {}
+
+  /** Takes the message if it has to wait. */
+  holdsBack(message: unknown): boolean {
+    // What a decoder gives up at the close has to arrive before channelInactive does.
+    if (!this.isPausing || !this.ctx.channel.isOpen) return false;
+    this.waiting.push(message);
+    return true;
+  }
+
+  track(result: PromiseLike<unknown>): void {
+    const { ctx } = this;
+    this.running++;
+    ctx.channel.taskStarted();
+    if (this.isFull) this.setPausing(true);
+    result.then(
+      () => this.settled(),
+      (error) => {
+        ctx.raise(error);
+        this.settled();
+      },
+    );
+  }
+
+  /** For when the handler leaves the pipeline: what waited for it goes to the next one. */
+  dissolve(): void {
+    this.drain();
+  }
+
+  private get isFull(): boolean {
+    return !this.ctx.isRemoved && this.running >= this.ctx.channel.maxConcurrency;
+  }
+
+  private settled(): void {
+    this.running--;
+    this.drain();
+    this.ctx.channel.taskFinished();
+  }
+
+  private drain(): void {
+    if (this.isDraining || !this.isPausing) return;
+    const { ctx, waiting } = this;
+    let delivered = false;
+    this.isDraining = true;
+    while (waiting.length > 0 && !this.isFull) {
+      const message = waiting.shift();
+      // After a close these are like the bytes that were never read.
+      if (!ctx.channel.isOpen) releaseIfLive(message);
+      else if (ctx.isRemoved) ctx.fireChannelRead(message);
+      else ctx.deliver(message);
+      delivered = true;
+    }
+    this.isDraining = false;
+    if (!this.isFull) this.setPausing(false);
+    if (delivered && ctx.channel.isOpen) ctx.deliverReadComplete();
+  }
+
+  private setPausing(pausing: boolean): void {
+    if (pausing === this.isPausing) return;
+    this.isPausing = pausing;
+    if (pausing) this.ctx.channel.pauseReading();
+    else this.ctx.channel.resumeReading();
+  }
+}

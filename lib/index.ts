@@ -1,0 +1,11 @@
+export {
+  IllegalStateError,
+  InvalidArgumentError,
+  InvalidOptionError,
+  MillraceError,
+  OutOfRangeError,
+  UnsupportedOperationError,
+} from './common/errors';
+
+export * from './buffer';
+export * from './channel';
