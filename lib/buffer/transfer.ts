@@ -97,6 +97,11 @@ export function zero(target: Storage, position: number, length: number): void {
 /** Below this many bytes a loop beats the view that a native search needs. */
 const SHORT_SEARCH = 64;
 
+/** Buffer's search is memchr; that of Uint8Array is a plain loop. */
+const { indexOf: indexOfByte } = Buffer.prototype as {
+  indexOf: (this: Uint8Array, value: number, from: number) => number;
+};
+
 /** How far into the range the first `value` lies, or -1. */
 export function find(source: Storage, position: number, length: number, value: number): number {
   if (source.isScattered) return findScattered(source, position, length, value);
@@ -105,12 +110,7 @@ export function find(source: Storage, position: number, length: number, value: n
   const near = Math.min(length, SHORT_SEARCH);
   for (let i = 0; i < near; i++) if (view.getUint8(start + i) === value) return i;
   if (near === length) return -1;
-  // Buffer's search is memchr; that of Uint8Array is a plain loop.
-  return (Buffer.prototype as Buffer).indexOf.call(
-    source.memory.window(start, length),
-    value,
-    near,
-  );
+  return indexOfByte.call(source.memory.window(start, length), value, near);
 }
 
 function findScattered(source: Storage, position: number, length: number, value: number): number {
