@@ -9,3 +9,4 @@ export {
 
 export * from './buffer';
 export * from './channel';
+export * from './codec';

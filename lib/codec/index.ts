@@ -1,0 +1,14 @@
+export { ByteToMessageDecoder, type ByteToMessageDecoderOptions } from './byte-to-message-decoder';
+export type { Cumulator } from './cumulation';
+export {
+  CodecError,
+  CorruptedFrameError,
+  DecoderError,
+  EncoderError,
+  TooLongFrameError,
+  TruncatedFrameError,
+} from './errors';
+export { MessageToByteEncoder } from './message-to-byte-encoder';
+export { MessageToMessageDecoder } from './message-to-message-decoder';
+export { MessageToMessageEncoder } from './message-to-message-encoder';
+export { ReplayingDecoder } from './replaying-decoder';

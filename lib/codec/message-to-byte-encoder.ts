@@ -1,0 +1,37 @@
+import { type ByteBuf, release } from '../buffer';
+import { releaseIfLive } from '../buffer/reference-counted';
+import type { ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../channel';
+import { asCodecError, EncoderError } from './errors';
+import { checkSynchronous } from './misuse';
+
+/** The base for a handler that writes each message as bytes. An error fails that write alone. */
+export abstract class MessageToByteEncoder<In = unknown> implements ChannelHandler {
+  /** Writes `message` to `out`. The message is released afterwards, also if this throws. */
+  protected abstract encode(ctx: ChannelHandlerContext, message: In, out: ByteBuf): void;
+
+  /** Messages that this refuses go on unchanged. By default it accepts all. */
+  acceptOutboundMessage(_message: unknown): boolean {
+    return true;
+  }
+
+  /** The buffer for `encode`. It grows as needed, so override this only to save the growing. */
+  protected allocateBuffer(ctx: ChannelHandlerContext, _message: In): ByteBuf {
+    return ctx.alloc.buffer();
+  }
+
+  write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
+    let out: ByteBuf | undefined;
+    try {
+      if (this.acceptOutboundMessage(message)) {
+        out = this.allocateBuffer(ctx, message as In);
+        checkSynchronous(this.encode(ctx, message as In, out), 'encode');
+        release(message);
+      }
+    } catch (error) {
+      releaseIfLive(out);
+      releaseIfLive(message);
+      throw asCodecError(EncoderError, this, error);
+    }
+    ctx.write(out ?? message, promise);
+  }
+}

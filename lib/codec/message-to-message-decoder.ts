@@ -1,0 +1,57 @@
+import { release } from '../buffer';
+import { releaseIfLive } from '../buffer/reference-counted';
+import type { ChannelHandler, ChannelHandlerContext } from '../channel';
+import { asCodecError, DecoderError } from './errors';
+import { checkSynchronous } from './misuse';
+
+/** The base for a handler that reads each message as any number of others. */
+export abstract class MessageToMessageDecoder<
+  In = unknown,
+  Out = unknown,
+> implements ChannelHandler {
+  /**
+   * Whether the batch has given a message so far, for channels whose `autoRead` is off. It is kept
+   * by context, since a subclass may be sharable.
+   */
+  #batches: WeakMap<ChannelHandlerContext, boolean> | undefined = undefined;
+
+  /**
+   * Pushes messages to `out`. `message` is released afterwards, so retain it to pass it, or a
+   * slice of it, on. If this throws, what it had pushed still goes on, ahead of the error.
+   */
+  protected abstract decode(ctx: ChannelHandlerContext, message: In, out: Out[]): void;
+
+  /** Messages that this refuses go on unchanged. By default it accepts all. */
+  acceptInboundMessage(_message: unknown): boolean {
+    return true;
+  }
+
+  channelRead(ctx: ChannelHandlerContext, message: unknown): void {
+    const out: unknown[] = [];
+    try {
+      if (this.acceptInboundMessage(message)) {
+        checkSynchronous(this.decode(ctx, message as In, out as Out[]), 'decode');
+        release(message);
+      } else {
+        out.push(message);
+      }
+    } catch (error) {
+      releaseIfLive(message);
+      throw asCodecError(DecoderError, this, error);
+    } finally {
+      for (let i = 0; i < out.length; i++) ctx.fireChannelRead(out[i]);
+      if (!ctx.channel.autoRead) {
+        const batches = (this.#batches ??= new WeakMap());
+        if (batches.get(ctx) !== true) batches.set(ctx, out.length > 0);
+      }
+    }
+  }
+
+  channelReadComplete(ctx: ChannelHandlerContext): void {
+    const isStarved = this.#batches?.get(ctx) === false;
+    this.#batches?.delete(ctx);
+    // Whoever asked for a message is still waiting for it.
+    if (isStarved && !ctx.channel.autoRead) ctx.read();
+    ctx.fireChannelReadComplete();
+  }
+}

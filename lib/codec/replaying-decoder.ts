@@ -1,0 +1,76 @@
+import type { ByteBuf } from '../buffer';
+import type { ChannelHandlerContext } from '../channel';
+import { IllegalStateError } from '../common/errors';
+import {
+  ByteToMessageDecoder,
+  type ByteToMessageDecoderOptions,
+  DECODE_LAST,
+  DECODE_STEP,
+} from './byte-to-message-decoder';
+import { checkSynchronous, releaseAll } from './misuse';
+import { REPLAY, ReplayingBuffer } from './replaying-buffer';
+
+/**
+ * A decoder that is written as if all its bytes had arrived. Reading past those that have throws a
+ * signal, which `decode` must not catch. The input then goes back to the last checkpoint, and
+ * `decode` runs again when there is more. Each call must consume input or change `state`.
+ */
+export abstract class ReplayingDecoder<
+  State = undefined,
+  Out = unknown,
+> extends ByteToMessageDecoder<Out> {
+  /** Where in a message the decoder is. A replay does not undo a change of it. */
+  protected state: State;
+
+  #input: ByteBuf | undefined = undefined;
+  #checkpoint = 0;
+
+  constructor(initialState?: State, options?: ByteToMessageDecoderOptions) {
+    super(options);
+    this.state = initialState as State;
+  }
+
+  /** Makes the present position the one to go back to, and sets `state` if one is given. */
+  protected checkpoint(...state: [state?: State]): void {
+    this.#checkpoint = this.#input?.readerIndex ?? 0;
+    if (state.length > 0) this.state = state[0] as State;
+  }
+
+  /** @internal */
+  override [DECODE_STEP](ctx: ChannelHandlerContext, input: ByteBuf, out: Out[]): boolean {
+    const { state } = this;
+    const start = input.readerIndex;
+    const isComplete = this.#attempt(ctx, input, out, false);
+    if (ctx.isRemoved || input.readerIndex > start || this.state !== state) return isComplete;
+    if (!isComplete && out.length === 0) return false;
+    releaseAll(out);
+    throw new IllegalStateError(
+      isComplete
+        ? 'decode() must consume input or change the state'
+        : 'decode() gave a message and then ran short with no checkpoint, so it would give it again',
+    );
+  }
+
+  /** @internal */
+  override [DECODE_LAST](ctx: ChannelHandlerContext, input: ByteBuf, out: Out[]): void {
+    this.#attempt(ctx, input, out, true);
+  }
+
+  /** Returns false if the input ran short. */
+  #attempt(ctx: ChannelHandlerContext, input: ByteBuf, out: Out[], isLast: boolean): boolean {
+    const view = new ReplayingBuffer(input, isLast);
+    this.#input = input;
+    this.#checkpoint = input.readerIndex;
+    try {
+      if (isLast) checkSynchronous(this.decodeLast(ctx, view, out), 'decodeLast');
+      else checkSynchronous(this.decode(ctx, view, out), 'decode');
+      return true;
+    } catch (thrown) {
+      if (thrown !== REPLAY) throw thrown;
+      input.readerIndex = this.#checkpoint;
+      return false;
+    } finally {
+      this.#input = undefined;
+    }
+  }
+}
