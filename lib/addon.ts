@@ -33,4 +33,13 @@ interface Addon {
   ): NativeArena;
 }
 
-export const addon = loadBinary(join(__dirname, '..')) as Addon;
+/** Checksums and block codecs. Each range is an array, an offset and a length. */
+interface NativeCodecs {
+  crc32c(bytes: Uint8Array, offset: number, length: number): number;
+  adler32(bytes: Uint8Array, offset: number, length: number): number;
+  xxh32(bytes: Uint8Array, offset: number, length: number, seed: number): number;
+  /** Adds to the hash in `state`, which starts as 40 zeros. Returns the hash so far. */
+  continueXxh32(bytes: Uint8Array, offset: number, length: number, state: Uint8Array): number;
+}
+
+export const addon = loadBinary(join(__dirname, '..')) as Addon & NativeCodecs;

@@ -8,6 +8,7 @@ namespace {
 // exported functions create, so threads, and copies of the library, share nothing.
 Napi::Object Initialize(Napi::Env, Napi::Object exports) {
   millrace::ExportArena(exports);
+  millrace::ExportCodec(exports);
   return exports;
 }
 

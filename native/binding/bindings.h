@@ -6,5 +6,6 @@
 namespace millrace {
 
 void ExportArena(Napi::Object exports);
+void ExportCodec(Napi::Object exports);
 
 }  // namespace millrace

@@ -1,0 +1,27 @@
+// Each takes `length` bytes from `offset`, and gives an unsigned 32-bit integer. A range outside
+// the array throws.
+import { addon } from '../addon';
+
+/** CRC-32C (Castagnoli), unmasked. */
+export function crc32c(bytes: Uint8Array, offset: number, length: number): number {
+  return addon.crc32c(bytes, offset, length);
+}
+
+export function adler32(bytes: Uint8Array, offset: number, length: number): number {
+  return addon.adler32(bytes, offset, length);
+}
+
+export function xxh32(bytes: Uint8Array, offset: number, length: number, seed = 0): number {
+  return addon.xxh32(bytes, offset, length, seed);
+}
+
+/** XXH32, with seed 0, of bytes that come in pieces. */
+export class RunningXxh32 {
+  private readonly state = new Uint8Array(40);
+  /** The hash of all the pieces so far. */
+  value = xxh32(this.state, 0, 0);
+
+  update(bytes: Uint8Array, offset: number, length: number): void {
+    this.value = addon.continueXxh32(bytes, offset, length, this.state);
+  }
+}
