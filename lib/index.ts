@@ -10,3 +10,4 @@ export {
 export * from './buffer';
 export * from './channel';
 export * from './codec';
+export * from './handler';

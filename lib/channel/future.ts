@@ -20,8 +20,10 @@ export class ChannelFuture implements PromiseLike<void> {
   readonly channel: Channel;
   /** `undefined` while pending, `null` after success. @internal */
   protected outcome: Error | null | undefined;
-  /** Exists once anyone has listened. @internal */
+  /** @internal */
   protected listeners: ChannelFutureListener[] | undefined;
+  /** Whether anyone has listened who will deal with a failure. @internal */
+  protected isTaken: boolean;
   /** @internal */
   progressListeners: ProgressListener[] | undefined;
 
@@ -30,6 +32,7 @@ export class ChannelFuture implements PromiseLike<void> {
     this.channel = channel;
     this.outcome = undefined;
     this.listeners = undefined;
+    this.isTaken = false;
     this.progressListeners = undefined;
   }
 
@@ -49,6 +52,12 @@ export class ChannelFuture implements PromiseLike<void> {
   /** Calls `listener` when the operation is done: at once, if it is already. */
   addListener(listener: ChannelFutureListener): this {
     checkFunction('listener', listener);
+    this.isTaken = true;
+    return this.observe(listener);
+  }
+
+  /** As `addListener`, but a failure still goes to `exceptionCaught`. @internal */
+  observe(listener: ChannelFutureListener): this {
     (this.listeners ??= []).push(listener);
     // A longer list is being worked through already, which keeps the listeners in order.
     if (this.isDone && this.listeners.length === 1) this.notify();
@@ -120,7 +129,7 @@ export class ChannelPromise extends ChannelFuture {
     if (this.outcome !== undefined) return false;
     const error = (this.outcome = toError(cause));
     if (this.listeners !== undefined) this.notify();
-    else this.channel.reportUnless(() => this.listeners !== undefined, error);
+    if (!this.isTaken) this.channel.reportUnless(() => this.isTaken, error);
     return true;
   }
 

@@ -12,3 +12,4 @@ export { MessageToByteEncoder } from './message-to-byte-encoder';
 export { MessageToMessageDecoder } from './message-to-message-decoder';
 export { MessageToMessageEncoder } from './message-to-message-encoder';
 export { ReplayingDecoder } from './replaying-decoder';
+export * from './framing';

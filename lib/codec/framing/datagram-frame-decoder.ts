@@ -1,0 +1,68 @@
+import type { ByteBuf } from '../../buffer';
+import { releaseIfLive } from '../../buffer/reference-counted';
+import { type ChannelHandlerContext, DatagramPacket } from '../../channel';
+import { InvalidArgumentError } from '../../common/errors';
+import { DECODE_STEP } from '../byte-to-message-decoder';
+import { TooLongFrameError } from '../errors';
+import { MessageToMessageDecoder } from '../message-to-message-decoder';
+import { END_DATAGRAM, FrameDecoder, RESET } from './frame-decoder';
+
+/**
+ * Cuts each datagram into frames, and passes each on as a packet with the datagram's addresses.
+ * Every datagram is decoded alone: nothing of one sender's can join another's. A datagram gives at
+ * most one error, after its good frames.
+ */
+export class DatagramFrameDecoder extends MessageToMessageDecoder<DatagramPacket, DatagramPacket> {
+  readonly #framer: FrameDecoder;
+
+  /** `framer` is one of the library's frame decoders, and must not be in a pipeline itself. */
+  constructor(framer: FrameDecoder) {
+    super();
+    if (!(framer instanceof FrameDecoder)) {
+      const expected = 'a length-field, line, delimiter or fixed-length frame decoder';
+      throw new InvalidArgumentError('framer', expected, framer);
+    }
+    this.#framer = framer;
+  }
+
+  override acceptInboundMessage(message: unknown): boolean {
+    return message instanceof DatagramPacket;
+  }
+
+  protected decode(
+    ctx: ChannelHandlerContext,
+    packet: DatagramPacket,
+    out: DatagramPacket[],
+  ): void {
+    const frames: ByteBuf[] = [];
+    try {
+      // A slice, since whoever else holds the packet shares its reader index.
+      this.#cut(ctx, packet.content.slice(), frames);
+    } finally {
+      this.#framer[RESET]();
+      for (const frame of frames) out.push(packet.replace(frame));
+    }
+  }
+
+  #cut(ctx: ChannelHandlerContext, input: ByteBuf, frames: ByteBuf[]): void {
+    const step: ByteBuf[] = [];
+    let tooLong: TooLongFrameError | undefined;
+    for (let goesOn = true; goesOn && input.isReadable();) {
+      const before = input.readableBytes;
+      try {
+        goesOn = this.#framer[DECODE_STEP](ctx, input, step);
+      } catch (error) {
+        // Only after this error is it known where the next frame starts.
+        if (!(error instanceof TooLongFrameError) || input.readableBytes === before) {
+          step.forEach(releaseIfLive);
+          throw error;
+        }
+        tooLong ??= error;
+      }
+      if (step.length === 1) frames.push(step.pop()!);
+      else frames.push(...step.splice(0));
+    }
+    this.#framer[END_DATAGRAM](input, frames);
+    if (tooLong) throw tooLong;
+  }
+}

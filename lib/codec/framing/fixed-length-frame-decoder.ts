@@ -1,0 +1,29 @@
+import type { ByteBuf } from '../../buffer';
+import { MAX_CAPACITY } from '../../buffer/storage';
+import type { ChannelHandlerContext } from '../../channel';
+import { checkOptions, integer, required, type Rules } from '../../common/options';
+import { FRAME_RULES, FrameDecoder, type FrameDecoderOptions } from './frame-decoder';
+
+export interface FixedLengthFrameDecoderOptions extends FrameDecoderOptions {
+  readonly frameLength: number;
+}
+
+const RULES: Rules<FixedLengthFrameDecoderOptions> = {
+  frameLength: required(integer(1, MAX_CAPACITY)),
+  ...FRAME_RULES,
+};
+
+/** Cuts a stream into frames of one length. */
+export class FixedLengthFrameDecoder extends FrameDecoder {
+  readonly #frameLength: number;
+
+  constructor(options: FixedLengthFrameDecoderOptions) {
+    const { frameLength } = checkOptions(new.target.name, options, RULES);
+    super(options, frameLength);
+    this.#frameLength = frameLength;
+  }
+
+  protected decode(_ctx: ChannelHandlerContext, input: ByteBuf, out: ByteBuf[]): void {
+    if (input.isReadable(this.#frameLength)) out.push(input.readRetainedSlice(this.#frameLength));
+  }
+}

@@ -1,0 +1,78 @@
+import type { ByteBuf } from '../../buffer';
+import { MAX_CAPACITY } from '../../buffer/storage';
+import type { ChannelHandlerContext } from '../../channel';
+import { oneOf, type Rules } from '../../common/options';
+import {
+  ByteToMessageDecoder,
+  type ByteToMessageDecoderOptions,
+  DECODER_RULES,
+  DEFAULT_MAX_CUMULATION,
+} from '../byte-to-message-decoder';
+import { TruncatedFrameError } from '../errors';
+
+export interface FrameDecoderOptions extends Pick<
+  ByteToMessageDecoderOptions,
+  'cumulator' | 'singleDecode'
+> {
+  /**
+   * What to do with a frame that the input ends in. By default a stream discards it, as in Netty,
+   * and a datagram fails with a `TruncatedFrameError`. `'emit'` passes it on as it is.
+   */
+  readonly partialFrame?: 'discard' | 'fail' | 'emit';
+}
+
+/** @internal */
+export const FRAME_RULES: Rules<FrameDecoderOptions> = {
+  cumulator: DECODER_RULES.cumulator,
+  singleDecode: DECODER_RULES.singleDecode,
+  partialFrame: oneOf('discard', 'fail', 'emit'),
+};
+
+/** @internal */
+export const END_DATAGRAM = Symbol('end datagram');
+/** @internal */
+export const RESET = Symbol('reset');
+
+/**
+ * What the frame decoders share. Their frames are retained slices of the input, so no bytes are
+ * copied, and whoever receives one must release it.
+ */
+export abstract class FrameDecoder extends ByteToMessageDecoder<ByteBuf> {
+  readonly #partialFrame: FrameDecoderOptions['partialFrame'];
+
+  /** @internal */
+  protected constructor(options: FrameDecoderOptions, longestFrame: number) {
+    super({
+      cumulator: options.cumulator,
+      singleDecode: options.singleDecode,
+      // These decoders bound themselves, unless singleDecode lets whole frames pile up.
+      maxCumulationBytes: Math.min(longestFrame + DEFAULT_MAX_CUMULATION, MAX_CAPACITY),
+    });
+    this.#partialFrame = options.partialFrame;
+  }
+
+  protected override decodeLast(_ctx: ChannelHandlerContext, input: ByteBuf, out: ByteBuf[]): void {
+    this.#end(input, out, this.#partialFrame ?? 'discard');
+  }
+
+  /** As `decodeLast`, for the end of one datagram. @internal */
+  [END_DATAGRAM](input: ByteBuf, out: ByteBuf[]): void {
+    this.#end(input, out, this.#partialFrame ?? 'fail');
+  }
+
+  /** Forgets the frame in progress. @internal */
+  [RESET](): void {}
+
+  /** Gives the frames, and throws the error, that only waited for the input to end. @internal */
+  protected settleLastFrame(_input: ByteBuf, _out: ByteBuf[]): void {}
+
+  #end(input: ByteBuf, out: ByteBuf[], partialFrame: FrameDecoderOptions['partialFrame']): void {
+    this.settleLastFrame(input, out);
+    const left = input.readableBytes;
+    if (left === 0 || partialFrame === 'discard') return;
+    if (partialFrame === 'emit') return void out.push(input.readRetainedSlice(left));
+    throw new TruncatedFrameError(
+      `${this.constructor.name}: the input ended ${left} bytes into a frame`,
+    );
+  }
+}

@@ -1,0 +1,10 @@
+export { DatagramFrameDecoder } from './datagram-frame-decoder';
+export type { DelimitedFrameOptions } from './delimited-frame-decoder';
+export * from './delimiter-based-frame-decoder';
+export * from './fixed-length-frame-decoder';
+export type { FrameDecoder, FrameDecoderOptions } from './frame-decoder';
+export type { LengthFieldLength } from './length-field';
+export * from './length-field-based-frame-decoder';
+export * from './length-field-prepender';
+export * from './line-based-frame-decoder';
+export * from './string-codecs';

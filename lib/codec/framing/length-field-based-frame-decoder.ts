@@ -1,0 +1,141 @@
+import type { ByteBuf, ByteOrder } from '../../buffer';
+import { MAX_CAPACITY } from '../../buffer/storage';
+import type { ChannelHandlerContext } from '../../channel';
+import { boolean, checkOption, checkOptions, integer, oneOf } from '../../common/options';
+import type { Rules } from '../../common/options';
+import { CorruptedFrameError, TooLongFrameError } from '../errors';
+import { FRAME_RULES, FrameDecoder, type FrameDecoderOptions, RESET } from './frame-decoder';
+import { getLength, LENGTH_FIELD_RULES, type LengthFieldLength } from './length-field';
+
+export interface LengthFieldBasedFrameDecoderOptions extends FrameDecoderOptions {
+  /** The longest frame, with its header. 1 MiB by default. */
+  readonly maxFrameLength?: number;
+  /** How many bytes come before the length field. 0 by default. */
+  readonly lengthFieldOffset?: number;
+  /** 4 by default. The field is unsigned. */
+  readonly lengthFieldLength?: LengthFieldLength;
+  /** What to add to the field to get the number of bytes after it. 0 by default. */
+  readonly lengthAdjustment?: number;
+  /** How many bytes to leave off the front of each frame. 0 by default. */
+  readonly initialBytesToStrip?: number;
+  /** The byte order of the field. `'BE'` by default. */
+  readonly order?: ByteOrder;
+  /** Report a too-long frame at its header, as by default, instead of at its end. */
+  readonly failFast?: boolean;
+  readonly partialFrame?: 'discard' | 'fail';
+}
+
+const RULES: Rules<LengthFieldBasedFrameDecoderOptions> = {
+  maxFrameLength: integer(1, MAX_CAPACITY),
+  lengthFieldOffset: integer(0, MAX_CAPACITY - 8),
+  ...LENGTH_FIELD_RULES,
+  initialBytesToStrip: integer(0, MAX_CAPACITY),
+  failFast: boolean,
+  ...FRAME_RULES,
+  partialFrame: oneOf('discard', 'fail'),
+};
+
+/**
+ * Cuts a stream into frames by a length in each one's header. A frame that is too long is dropped
+ * as it arrives, with one `TooLongFrameError`, and decoding goes on behind it.
+ */
+export class LengthFieldBasedFrameDecoder extends FrameDecoder {
+  readonly #maxFrameLength: number;
+  readonly #fieldOffset: number;
+  readonly #fieldLength: number;
+  readonly #headerLength: number;
+  readonly #adjustment: number;
+  readonly #bytesToStrip: number;
+  readonly #isLittleEndian: boolean;
+  readonly #failFast: boolean;
+
+  /** What is still to come of a too-long frame. */
+  #bytesToDiscard = 0;
+  /** Its error, if that waits for its end. */
+  #error: TooLongFrameError | undefined = undefined;
+
+  constructor(options: LengthFieldBasedFrameDecoderOptions = {}) {
+    const owner = new.target.name;
+    const {
+      maxFrameLength = 1024 * 1024,
+      lengthFieldOffset = 0,
+      lengthFieldLength = 4,
+      initialBytesToStrip = 0,
+    } = checkOptions(owner, options, RULES);
+    const headerLength = lengthFieldOffset + lengthFieldLength;
+    checkOption(owner, 'maxFrameLength', maxFrameLength, integer(headerLength, MAX_CAPACITY));
+    checkOption(owner, 'initialBytesToStrip', initialBytesToStrip, integer(0, maxFrameLength));
+    super(options, maxFrameLength);
+    this.#maxFrameLength = maxFrameLength;
+    this.#fieldOffset = lengthFieldOffset;
+    this.#fieldLength = lengthFieldLength;
+    this.#headerLength = headerLength;
+    this.#adjustment = options.lengthAdjustment ?? 0;
+    this.#bytesToStrip = initialBytesToStrip;
+    this.#isLittleEndian = options.order === 'LE';
+    this.#failFast = options.failFast ?? true;
+  }
+
+  protected decode(_ctx: ChannelHandlerContext, input: ByteBuf, out: ByteBuf[]): void {
+    if (this.#bytesToDiscard > 0) return this.#discard(input);
+    const available = input.readableBytes;
+    if (available < this.#headerLength) return;
+    const fieldIndex = input.readerIndex + this.#fieldOffset;
+    const field = getLength(input, fieldIndex, this.#fieldLength, this.#isLittleEndian);
+    const length = field + this.#adjustment + this.#headerLength;
+    if (length > this.#maxFrameLength) return this.#refuse(input, length);
+    if (length < this.#headerLength) {
+      throw this.#corrupt(input, length, this.#headerLength, 'its header');
+    }
+    if (available < length) return;
+    if (length < this.#bytesToStrip) {
+      throw this.#corrupt(input, length, this.#bytesToStrip, 'initialBytesToStrip');
+    }
+    input.readerIndex += this.#bytesToStrip;
+    // `| 0` makes it a small integer again, which keeps every buffer one shape.
+    out.push(input.readRetainedSlice((length - this.#bytesToStrip) | 0));
+  }
+
+  /** @internal */
+  override [RESET](): void {
+    this.#bytesToDiscard = 0;
+    this.#error = undefined;
+  }
+
+  /** @internal */
+  protected override settleLastFrame(): void {
+    this.#throwPendingError();
+  }
+
+  #corrupt(input: ByteBuf, length: number, minimum: number, what: string): CorruptedFrameError {
+    input.skipBytes(Math.max(length, this.#headerLength));
+    return new CorruptedFrameError(
+      `The length field makes a frame of ${length} bytes, which is less than ${what} (${minimum})`,
+    );
+  }
+
+  #refuse(input: ByteBuf, length: number): void {
+    const isCountable = length < Number.MAX_SAFE_INTEGER - 2 ** 32;
+    this.#error = new TooLongFrameError(
+      `A frame of ${isCountable ? length : `about ${length.toPrecision(3)}`} bytes is longer ` +
+        `than maxFrameLength (${this.#maxFrameLength})`,
+    );
+    this.#bytesToDiscard = isCountable ? length : Infinity;
+    this.#discard(input);
+    // There is no waiting for the end of petabytes.
+    if (this.#failFast || !isCountable) this.#throwPendingError();
+  }
+
+  #discard(input: ByteBuf): void {
+    const count = Math.min(this.#bytesToDiscard, input.readableBytes) | 0;
+    input.skipBytes(count);
+    this.#bytesToDiscard -= count;
+    if (this.#bytesToDiscard === 0) this.#throwPendingError();
+  }
+
+  #throwPendingError(): void {
+    const error = this.#error;
+    this.#error = undefined;
+    if (error) throw error;
+  }
+}

@@ -1,0 +1,110 @@
+import { isUint8Array } from 'node:util/types';
+import { ByteBuf, type ByteBufAllocator, type ByteOrder, Unpooled } from '../../buffer';
+import { releaseIfLive } from '../../buffer/reference-counted';
+import {
+  type ChannelHandler,
+  type ChannelHandlerContext,
+  type ChannelPromise,
+  DatagramPacket,
+} from '../../channel';
+import { boolean, checkOptions, type Rules } from '../../common/options';
+import { EncoderError } from '../errors';
+import { LENGTH_FIELD_RULES, type LengthFieldLength, writeLength } from './length-field';
+
+export interface LengthFieldPrependerOptions {
+  /** 4 by default. */
+  readonly lengthFieldLength?: LengthFieldLength;
+  /** What to add to the payload's length to get the field. 0 by default. */
+  readonly lengthAdjustment?: number;
+  /** Whether the field counts its own bytes too. Off by default. */
+  readonly lengthIncludesLengthFieldLength?: boolean;
+  /** The byte order of the field. `'BE'` by default. */
+  readonly order?: ByteOrder;
+}
+
+const RULES: Rules<LengthFieldPrependerOptions> = {
+  ...LENGTH_FIELD_RULES,
+  lengthIncludesLengthFieldLength: boolean,
+};
+
+/** Up to this many bytes, copying a payload costs less than making a composite. */
+const MAX_COPIED = 8192;
+
+/**
+ * Puts its length before each `ByteBuf`, `Uint8Array` or string (as UTF-8), or before the content
+ * of a `DatagramPacket`, and writes the two as one message. Other messages pass by.
+ */
+export class LengthFieldPrepender implements ChannelHandler {
+  readonly sharable = true;
+  readonly #fieldLength: number;
+  readonly #adjustment: number;
+  readonly #maxField: number;
+  readonly #isLittleEndian: boolean;
+
+  constructor(options: LengthFieldPrependerOptions = {}) {
+    const { lengthFieldLength = 4, lengthAdjustment = 0 } = checkOptions(
+      new.target.name,
+      options,
+      RULES,
+    );
+    this.#fieldLength = lengthFieldLength;
+    this.#adjustment =
+      lengthAdjustment + (options.lengthIncludesLengthFieldLength ? lengthFieldLength : 0);
+    this.#maxField = 2 ** (8 * Math.min(lengthFieldLength, 4)) - 1;
+    this.#isLittleEndian = options.order === 'LE';
+  }
+
+  write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
+    const { alloc } = ctx;
+    if (message instanceof ByteBuf) message = this.#frame(alloc, message);
+    else if (typeof message === 'string') message = this.#frameText(alloc, message);
+    else if (isUint8Array(message)) message = this.#frameBytes(alloc, message);
+    else if (message instanceof DatagramPacket) {
+      message = message.replace(this.#frame(alloc, message.content));
+    }
+    ctx.write(message, promise);
+  }
+
+  /** Takes ownership of `payload`, even if it throws. */
+  #frame(alloc: ByteBufAllocator, payload: ByteBuf): ByteBuf {
+    const length = payload.readableBytes;
+    const copies = length <= MAX_COPIED;
+    let frame: ByteBuf | undefined;
+    try {
+      frame = this.#header(alloc, length, copies ? length : 0);
+      // By index, since whoever else holds the payload shares its reader index.
+      if (copies) frame.writeBytes(payload, payload.readerIndex, length);
+    } catch (error) {
+      frame?.release();
+      releaseIfLive(payload);
+      throw error;
+    }
+    if (!copies) return Unpooled.wrappedBuffer(frame, payload);
+    payload.release();
+    return frame;
+  }
+
+  #frameText(alloc: ByteBufAllocator, text: string): ByteBuf {
+    const length = Buffer.byteLength(text);
+    return this.#header(alloc, length, length).writeString(text);
+  }
+
+  #frameBytes(alloc: ByteBufAllocator, bytes: Uint8Array): ByteBuf {
+    return this.#header(alloc, bytes.length, bytes.length).writeBytes(bytes);
+  }
+
+  #header(alloc: ByteBufAllocator, payloadLength: number, room: number): ByteBuf {
+    const field = payloadLength + this.#adjustment;
+    if (field < 0 || field > this.#maxField) throw this.#doesNotFit(payloadLength, field);
+    const header = alloc.buffer(this.#fieldLength + room);
+    writeLength(header, field, this.#fieldLength, this.#isLittleEndian);
+    return header;
+  }
+
+  #doesNotFit(payloadLength: number, field: number): EncoderError {
+    return new EncoderError(
+      `A payload of ${payloadLength} bytes needs a length field of ${field}, ` +
+        `but a field of ${this.#fieldLength} bytes holds 0 to ${this.#maxField}`,
+    );
+  }
+}

@@ -1,0 +1,51 @@
+import type { ByteBuf } from '../../buffer';
+import { MAX_CAPACITY } from '../../buffer/storage';
+import { checkOptions, integer, type Rules } from '../../common/options';
+import {
+  DEFAULT_MAX_LENGTH,
+  DELIMITED_RULES,
+  DelimitedFrameDecoder,
+  type DelimitedFrameOptions,
+  type DelimiterFinder,
+} from './delimited-frame-decoder';
+
+export interface LineBasedFrameDecoderOptions extends DelimitedFrameOptions {
+  /** The longest line in bytes, without its ending. 64 KiB by default. */
+  readonly maxLength?: number;
+}
+
+const RULES: Rules<LineBasedFrameDecoderOptions> = {
+  maxLength: integer(1, MAX_CAPACITY),
+  ...DELIMITED_RULES,
+};
+
+const CR = 0x0d;
+const LF = 0x0a;
+
+class LineEndFinder implements DelimiterFinder {
+  matchLength = 0;
+
+  find(input: ByteBuf, from: number, isLast: boolean): number {
+    const lineFeed = input.indexOf(from, input.writerIndex, LF);
+    const end = lineFeed < 0 ? input.writerIndex : lineFeed;
+    const hasReturn =
+      end > from && input.getUnsignedByte(end - 1) === CR && (lineFeed >= 0 || !isLast);
+    this.matchLength = lineFeed < 0 ? 0 : hasReturn ? 2 : 1;
+    return hasReturn ? end - 1 : end;
+  }
+}
+
+/**
+ * Cuts a stream into lines that end in LF or CRLF. A line that is too long is dropped as it
+ * arrives, with one `TooLongFrameError`, and decoding goes on behind it. `failFast` is off by default.
+ */
+export class LineBasedFrameDecoder extends DelimitedFrameDecoder {
+  constructor(options: LineBasedFrameDecoderOptions = {}) {
+    const { maxLength: bytes = DEFAULT_MAX_LENGTH, failFast = false } = checkOptions(
+      new.target.name,
+      options,
+      RULES,
+    );
+    super(options, new LineEndFinder(), { option: 'maxLength', bytes, failFast });
+  }
+}

@@ -1,0 +1,159 @@
+import type { ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../channel';
+import { schedule } from '../channel/timer';
+import { boolean, checkOptions, milliseconds, type Rules } from '../common/options';
+
+export type IdleState = 'READER_IDLE' | 'WRITER_IDLE' | 'ALL_IDLE';
+
+/** The user event that an {@link IdleStateHandler} fires. */
+export class IdleStateEvent {
+  constructor(
+    readonly state: IdleState,
+    /** Whether it is the first of its state since the last activity. */
+    readonly isFirst: boolean,
+  ) {}
+}
+
+/** Times are in milliseconds. 0, the default, turns that state off. */
+export interface IdleStateHandlerOptions {
+  /** How long without a read. */
+  readonly readerIdleTime?: number;
+  /** How long without a finished write. */
+  readonly writerIdleTime?: number;
+  /** How long without either. */
+  readonly allIdleTime?: number;
+  /** Count it as writing when part of a write is sent, so that a slow, large one is not idle. */
+  readonly observeOutput?: boolean;
+}
+
+const RULES: Rules<IdleStateHandlerOptions> = {
+  readerIdleTime: milliseconds,
+  writerIdleTime: milliseconds,
+  allIdleTime: milliseconds,
+  observeOutput: boolean,
+};
+
+interface Watch {
+  readonly state: IdleState;
+  readonly time: number;
+  timer: NodeJS.Timeout | undefined;
+  /** The time of the activity after which it last fired. */
+  firedAfter: number | undefined;
+}
+
+/**
+ * Fires an {@link IdleStateEvent} each time the channel has been idle for a given time. Traffic
+ * only notes the time, and never touches a timer.
+ */
+export class IdleStateHandler implements ChannelHandler {
+  readonly #watches: Watch[];
+  readonly #watchesWrites: boolean;
+  readonly #observesOutput: boolean;
+  #hasStarted = false;
+  #isReading = false;
+  #lastRead = 0;
+  #lastWrite = 0;
+  readonly #noteWrite = (): void => void (this.#lastWrite = performance.now());
+
+  constructor(options: IdleStateHandlerOptions) {
+    checkOptions(new.target.name, options, RULES);
+    const { readerIdleTime = 0, writerIdleTime = 0, allIdleTime = 0 } = options;
+    const times = [
+      ['READER_IDLE', readerIdleTime],
+      ['WRITER_IDLE', writerIdleTime],
+      ['ALL_IDLE', allIdleTime],
+    ] as const;
+    this.#watches = times
+      .filter(([, time]) => time > 0)
+      .map(([state, time]) => ({ state, time, timer: undefined, firedAfter: undefined }));
+    this.#watchesWrites = writerIdleTime > 0 || allIdleTime > 0;
+    this.#observesOutput = options.observeOutput ?? false;
+  }
+
+  /** Acts as if something had just been read. */
+  resetReadTimeout(): void {
+    this.#lastRead = performance.now();
+  }
+
+  /** Acts as if a write had just finished. */
+  resetWriteTimeout(): void {
+    this.#noteWrite();
+  }
+
+  /** Fires the event. Override it to act on idleness here instead. */
+  protected channelIdle(ctx: ChannelHandlerContext, event: IdleStateEvent): void {
+    ctx.fireUserEventTriggered(event);
+  }
+
+  handlerAdded(ctx: ChannelHandlerContext): void {
+    if (ctx.channel.isActive) this.#start(ctx);
+  }
+
+  handlerRemoved(_ctx: ChannelHandlerContext): void {
+    this.#stop();
+  }
+
+  channelActive(ctx: ChannelHandlerContext): void {
+    this.#start(ctx);
+    ctx.fireChannelActive();
+  }
+
+  channelInactive(ctx: ChannelHandlerContext): void {
+    this.#stop();
+    ctx.fireChannelInactive();
+  }
+
+  channelRead(ctx: ChannelHandlerContext, message: unknown): void {
+    // The clock is read at the two ends of a batch, and not for each message.
+    if (!this.#isReading) this.resetReadTimeout();
+    this.#isReading = true;
+    ctx.fireChannelRead(message);
+  }
+
+  channelReadComplete(ctx: ChannelHandlerContext): void {
+    if (this.#isReading) this.resetReadTimeout();
+    this.#isReading = false;
+    ctx.fireChannelReadComplete();
+  }
+
+  write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
+    if (this.#watchesWrites) {
+      promise.observe(this.#noteWrite);
+      if (this.#observesOutput) promise.addProgressListener(this.#noteWrite);
+    }
+    ctx.write(message, promise);
+  }
+
+  #start(ctx: ChannelHandlerContext): void {
+    if (this.#hasStarted) return;
+    this.#hasStarted = true;
+    this.#lastRead = this.#lastWrite = performance.now();
+    for (const watch of this.#watches) this.#arm(ctx, watch, watch.time);
+  }
+
+  #stop(): void {
+    for (const { timer } of this.#watches) clearTimeout(timer);
+  }
+
+  #arm(ctx: ChannelHandlerContext, watch: Watch, delay: number): void {
+    watch.timer = schedule(ctx.channel, delay, () => this.#check(ctx, watch));
+  }
+
+  #check(ctx: ChannelHandlerContext, watch: Watch): void {
+    if (!ctx.channel.isOpen) return;
+    this.#isReading = false;
+    const last = Math.max(
+      watch.state === 'WRITER_IDLE' ? 0 : this.#lastRead,
+      watch.state === 'READER_IDLE' ? 0 : this.#lastWrite,
+    );
+    const left = last + watch.time - performance.now();
+    this.#arm(ctx, watch, left > 0 ? left : watch.time);
+    if (left > 0) return;
+    const isFirst = watch.firedAfter !== last;
+    watch.firedAfter = last;
+    try {
+      this.channelIdle(ctx, new IdleStateEvent(watch.state, isFirst));
+    } catch (error) {
+      ctx.raise(error);
+    }
+  }
+}

@@ -1,0 +1,4 @@
+export * from './errors';
+export * from './idle-state-handler';
+export * from './logging-handler';
+export * from './timeout-handlers';

@@ -1,0 +1,101 @@
+import type { ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../channel';
+import { schedule } from '../channel/timer';
+import { checkOptions, milliseconds, required, type Rules } from '../common/options';
+import { Queue } from '../common/queue';
+import { ReadTimeoutError, WriteTimeoutError } from './errors';
+import { IdleStateHandler } from './idle-state-handler';
+
+export interface TimeoutHandlerOptions {
+  /** In milliseconds. 0 is no limit. */
+  readonly timeout: number;
+}
+
+const RULES: Rules<TimeoutHandlerOptions> = { timeout: required(milliseconds) };
+
+/** Fires a {@link ReadTimeoutError} and closes the channel when nothing is read for a time. */
+export class ReadTimeoutHandler extends IdleStateHandler {
+  readonly #timeout: number;
+  #hasTimedOut = false;
+
+  constructor(options: TimeoutHandlerOptions) {
+    const { timeout } = checkOptions(new.target.name, options, RULES);
+    super({ readerIdleTime: timeout });
+    this.#timeout = timeout;
+  }
+
+  protected override channelIdle(ctx: ChannelHandlerContext): void {
+    this.readTimedOut(ctx);
+  }
+
+  /** Fires the error and closes. Override it to do something else. */
+  protected readTimedOut(ctx: ChannelHandlerContext): void {
+    if (this.#hasTimedOut) return;
+    this.#hasTimedOut = true;
+    ctx.fireExceptionCaught(new ReadTimeoutError(this.#timeout)).close();
+  }
+}
+
+interface TimedWrite {
+  readonly promise: ChannelPromise;
+  readonly deadline: number;
+}
+
+/**
+ * Fires a {@link WriteTimeoutError} and closes the channel when a write is not finished within a
+ * time, which counts from `write`. One timer serves all writes, since the oldest is due first.
+ */
+export class WriteTimeoutHandler implements ChannelHandler {
+  readonly #timeout: number;
+  readonly #writes = new Queue<TimedWrite>();
+  #timer: NodeJS.Timeout | undefined = undefined;
+  #hasTimedOut = false;
+
+  constructor(options: TimeoutHandlerOptions) {
+    this.#timeout = checkOptions(new.target.name, options, RULES).timeout;
+  }
+
+  /** Fires the error and closes. Override it to do something else. */
+  protected writeTimedOut(ctx: ChannelHandlerContext): void {
+    if (this.#hasTimedOut) return;
+    this.#hasTimedOut = true;
+    ctx.fireExceptionCaught(new WriteTimeoutError(this.#timeout)).close();
+  }
+
+  write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
+    if (this.#timeout > 0) {
+      this.#dropFinished();
+      this.#writes.push({ promise, deadline: performance.now() + this.#timeout });
+      if (this.#timer === undefined) this.#arm(ctx, this.#timeout);
+    }
+    ctx.write(message, promise);
+  }
+
+  handlerRemoved(_ctx: ChannelHandlerContext): void {
+    clearTimeout(this.#timer);
+    while (this.#writes.shift());
+  }
+
+  #dropFinished(): void {
+    while (this.#writes.peek()?.promise.isDone) this.#writes.shift();
+  }
+
+  #arm(ctx: ChannelHandlerContext, delay: number): void {
+    this.#timer = schedule(ctx.channel, delay, () => this.#check(ctx));
+  }
+
+  #check(ctx: ChannelHandlerContext): void {
+    for (;;) {
+      this.#dropFinished();
+      const oldest = this.#writes.peek();
+      if (oldest === undefined) return (this.#timer = undefined);
+      const left = oldest.deadline - performance.now();
+      if (left > 0) return this.#arm(ctx, left);
+      this.#writes.shift();
+      try {
+        this.writeTimedOut(ctx);
+      } catch (error) {
+        ctx.raise(error);
+      }
+    }
+  }
+}
