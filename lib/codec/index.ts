@@ -13,3 +13,4 @@ export { MessageToMessageDecoder } from './message-to-message-decoder';
 export { MessageToMessageEncoder } from './message-to-message-encoder';
 export { ReplayingDecoder } from './replaying-decoder';
 export * from './framing';
+export * from './haproxy';

@@ -1,0 +1,90 @@
+// A version 2 header at the start of every datagram.
+import {
+  type Address,
+  type ChannelHandlerContext,
+  type DatagramContent,
+  DatagramPacket,
+  type SocketAddress,
+} from '../../channel';
+import { checkOptions } from '../../common/options';
+import { MessageToMessageDecoder } from '../message-to-message-decoder';
+import { detect } from './detection';
+import { HAProxyProtocolError } from './errors';
+import type { HAProxyHeader } from './header';
+import { type HAProxyMessageDecoderOptions, HEADER_RULES } from './message-decoder';
+import { MAX_V2_HEADER, readV2 } from './v2';
+
+/**
+ * A datagram's payload and the header that goes before it. Its `sender` is the proxy, which is
+ * where `reply` goes. Releasing the packet leaves the header alone: a decoded one needs no release.
+ */
+export class HAProxyDatagramPacket<
+  Peer extends Address | undefined = SocketAddress,
+> extends DatagramPacket<Peer> {
+  /** Takes ownership of `content`, but not of `header`, so one message can serve many packets. */
+  constructor(
+    readonly header: HAProxyHeader,
+    content: DatagramContent,
+    recipient?: Address,
+    sender?: Peer,
+  ) {
+    super(content, recipient, sender);
+  }
+
+  override replace(content: DatagramContent): HAProxyDatagramPacket<Peer> {
+    return new HAProxyDatagramPacket(this.header, content, this.recipient, this.sender);
+  }
+}
+
+export type HAProxyDatagramDecoderOptions = Pick<HAProxyMessageDecoderOptions, 'maxHeaderLength'>;
+
+/**
+ * Reads each datagram as an {@link HAProxyDatagramPacket}. One with a bad header is dropped with an
+ * error, and the channel stays open.
+ */
+export class HAProxyDatagramDecoder extends MessageToMessageDecoder<
+  DatagramPacket,
+  HAProxyDatagramPacket
+> {
+  readonly sharable = true;
+  readonly #maxLength: number;
+  #dropped = 0;
+
+  constructor(options: HAProxyDatagramDecoderOptions = {}) {
+    super();
+    checkOptions(new.target.name, options, { maxHeaderLength: HEADER_RULES.maxHeaderLength });
+    this.#maxLength = options.maxHeaderLength ?? MAX_V2_HEADER;
+  }
+
+  /** How many datagrams have had a bad header. */
+  get droppedDatagrams(): number {
+    return this.#dropped;
+  }
+
+  override acceptInboundMessage(message: unknown): boolean {
+    return message instanceof DatagramPacket;
+  }
+
+  protected decode(
+    _ctx: ChannelHandlerContext,
+    { content, recipient, sender }: DatagramPacket,
+    out: HAProxyDatagramPacket[],
+  ): void {
+    // A slice, since whoever else holds the packet shares its reader index.
+    const input = content.slice();
+    try {
+      if (detect(input).protocolVersion !== 2) {
+        throw new HAProxyProtocolError('signature', 'the datagram lacks that of version 2');
+      }
+      const header = readV2(input, this.#maxLength);
+      if (header === undefined) {
+        const reason = `the datagram ends after ${input.readableBytes} bytes of it`;
+        throw new HAProxyProtocolError('length', reason);
+      }
+      out.push(new HAProxyDatagramPacket(header, input.retainedSlice(), recipient, sender));
+    } catch (error) {
+      this.#dropped++;
+      throw error;
+    }
+  }
+}

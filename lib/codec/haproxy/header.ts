@@ -1,0 +1,198 @@
+// What a header says, and the checks on one that a user makes.
+import { isUint8Array } from 'node:util/types';
+import { ByteBuf, Unpooled } from '../../buffer';
+import { releaseIfLive } from '../../buffer/reference-counted';
+import { InvalidOptionError } from '../../common/errors';
+import {
+  anything,
+  checkOption,
+  checkOptions,
+  integer,
+  oneOf,
+  required,
+  rule,
+  type Rules,
+} from '../../common/options';
+import { type HAProxyProxiedProtocol, PROTOCOLS } from './addresses';
+import { HAProxyProtocolError } from './errors';
+import {
+  checkSslDepth,
+  findChecksum,
+  type HAProxyTLV,
+  HAProxyTLVType,
+  sizeOfTlvs,
+  SSL_HEAD,
+  toTlv,
+  writeTlvs,
+} from './tlv';
+
+/** `'LOCAL'` is the proxy speaking for itself, as in a health check. */
+export type HAProxyCommand = 'PROXY' | 'LOCAL';
+
+export interface HAProxyHeader {
+  readonly protocolVersion: 1 | 2;
+  readonly command: HAProxyCommand;
+  readonly proxiedProtocol: HAProxyProxiedProtocol;
+  /** The client's IP address or path. `null` if the protocol is `'UNKNOWN'`. */
+  readonly sourceAddress: string | null;
+  /** The address that the client connected to. */
+  readonly destinationAddress: string | null;
+  /** 0 if the protocol has no ports. */
+  readonly sourcePort: number;
+  readonly destinationPort: number;
+  /** In wire order. Those inside an SSL TLV are only in its own `tlvs`. */
+  readonly tlvs: readonly HAProxyTLV[];
+}
+
+/** A TLV to send. An SSL one is made from `client`, `verify` and `tlvs` if it has any of them. */
+export interface HAProxyTLVOptions {
+  readonly type: number;
+  /** A string is encoded as UTF-8. A CRC32C TLV needs none, since the encoder works it out. */
+  readonly content?: ByteBuf | Uint8Array | string;
+  readonly client?: number;
+  readonly verify?: number;
+  readonly tlvs?: readonly HAProxyTLVOptions[];
+}
+
+/** By default the version is 2, the command `'PROXY'` and the protocol `'UNKNOWN'`. */
+export interface HAProxyMessageOptions extends Partial<Omit<HAProxyHeader, 'tlvs'>> {
+  readonly tlvs?: readonly HAProxyTLVOptions[];
+}
+
+/** What the 16-bit length of a version 2 header can count. @internal */
+export const MAX_V2_BODY = 0xffff;
+
+const OWNER = 'HAProxyMessage';
+const list = rule('an array', Array.isArray);
+
+// What suits an address or a port depends on the protocol, so checkEnds sees to those.
+const RULES: Rules<HAProxyMessageOptions> = {
+  protocolVersion: oneOf(1, 2),
+  command: oneOf('PROXY', 'LOCAL'),
+  proxiedProtocol: oneOf(...Object.keys(PROTOCOLS)),
+  sourceAddress: anything,
+  destinationAddress: anything,
+  sourcePort: anything,
+  destinationPort: anything,
+  tlvs: list,
+};
+
+const V1_RULES: Rules<HAProxyMessageOptions> = {
+  ...RULES,
+  command: oneOf('PROXY'),
+  proxiedProtocol: oneOf('TCP4', 'TCP6', 'UNKNOWN'),
+  tlvs: rule('empty', (value) => (value as unknown[]).length === 0),
+};
+
+const TLV_RULES: Rules<HAProxyTLVOptions> = {
+  type: required(integer(0, 0xff)),
+  content: rule(
+    'a ByteBuf, Uint8Array or string',
+    (value) => value instanceof ByteBuf || isUint8Array(value) || typeof value === 'string',
+  ),
+  client: integer(0, 0xff),
+  verify: integer(0, 0xffffffff),
+  tlvs: list,
+};
+
+/** A header with no addresses. @internal */
+export function unknownHeader(
+  protocolVersion: 1 | 2,
+  command: HAProxyCommand,
+  tlvs: readonly HAProxyTLV[],
+): HAProxyHeader {
+  return {
+    protocolVersion,
+    command,
+    proxiedProtocol: 'UNKNOWN',
+    sourceAddress: null,
+    destinationAddress: null,
+    sourcePort: 0,
+    destinationPort: 0,
+    tlvs,
+  };
+}
+
+/** Throws unless the addresses and ports suit the protocol. @internal */
+export function checkEnds(header: HAProxyHeader): void {
+  const { family, name } = PROTOCOLS[header.proxiedProtocol];
+  const address = family
+    ? rule(family.expected, (value) => typeof value === 'string' && family.accepts(value))
+    : rule(`absent for ${name}`, (value) => value === null);
+  const port = family?.hasPorts
+    ? integer(0, 0xffff)
+    : rule(`absent or 0 for ${name}`, (value) => value === 0);
+  checkOption(OWNER, 'sourceAddress', header.sourceAddress, address);
+  checkOption(OWNER, 'destinationAddress', header.destinationAddress, address);
+  checkOption(OWNER, 'sourcePort', header.sourcePort, port);
+  checkOption(OWNER, 'destinationPort', header.destinationPort, port);
+}
+
+/** Takes ownership of the TLVs' buffers, even if it throws. @internal */
+export function toHeader(options: HAProxyMessageOptions): HAProxyHeader {
+  try {
+    checkOptions(OWNER, options, RULES);
+    if (options.protocolVersion === 1) checkOptions(`${OWNER} of version 1`, options, V1_RULES);
+    const { proxiedProtocol = 'UNKNOWN' } = options;
+    const { family, blockSize } = PROTOCOLS[proxiedProtocol];
+    const noPort = family?.hasPorts ? undefined : 0;
+    const header: HAProxyHeader = {
+      protocolVersion: options.protocolVersion ?? 2,
+      command: options.command ?? 'PROXY',
+      proxiedProtocol,
+      sourceAddress: options.sourceAddress ?? null,
+      destinationAddress: options.destinationAddress ?? null,
+      sourcePort: (options.sourcePort ?? noPort)!,
+      destinationPort: (options.destinationPort ?? noPort)!,
+      tlvs: makeTlvs(options.tlvs ?? [], 0, MAX_V2_BODY - blockSize),
+    };
+    checkEnds(header);
+    findChecksum(header.tlvs);
+    return header;
+  } catch (error) {
+    throw error instanceof HAProxyProtocolError ? badTlvs(error.reason) : error;
+  } finally {
+    releaseContents(options?.tlvs, new Set());
+  }
+}
+
+function badTlvs(reason: string): InvalidOptionError {
+  return new InvalidOptionError('tlvs', `${OWNER}: option "tlvs" is invalid: ${reason}`);
+}
+
+/** The values are copied to the heap, so a failure halfway leaves nothing to free. */
+function makeTlvs(given: readonly HAProxyTLVOptions[], depth: number, room: number): HAProxyTLV[] {
+  const tlvs = Array.from(given, (each) => {
+    checkOptions(`A TLV of ${OWNER}`, each, TLV_RULES);
+    return toTlv(each.type, Unpooled.copiedBuffer(valueOf(each, depth)), depth);
+  });
+  const size = sizeOfTlvs(tlvs);
+  if (size > room) throw badTlvs(`they take ${size} bytes, and there is room for ${room}`);
+  return tlvs;
+}
+
+function valueOf(tlv: HAProxyTLVOptions, depth: number): ByteBuf | Uint8Array {
+  const { type, content, client, verify, tlvs } = tlv;
+  if ((client ?? verify ?? tlvs) === undefined) {
+    if (content === undefined) return Buffer.alloc(type === HAProxyTLVType.CRC32C ? 4 : 0);
+    return typeof content === 'string' ? Buffer.from(content) : content;
+  }
+  if (type !== HAProxyTLVType.SSL) throw badTlvs('only an SSL TLV has client, verify or tlvs');
+  checkSslDepth(depth);
+  const inner = makeTlvs(tlvs ?? [], depth + 1, MAX_V2_BODY - SSL_HEAD);
+  const value = Buffer.alloc(SSL_HEAD + sizeOfTlvs(inner));
+  value[0] = client ?? 0;
+  value.writeUInt32BE(verify ?? 0, 1);
+  writeTlvs(inner, value, SSL_HEAD);
+  return value;
+}
+
+/** `tlvs` may have failed its checks, and so be anything. */
+function releaseContents(tlvs: unknown, seen: Set<unknown>): void {
+  if (!Array.isArray(tlvs) || seen.has(tlvs)) return;
+  seen.add(tlvs);
+  for (const tlv of tlvs as (HAProxyTLVOptions | undefined)[]) {
+    releaseIfLive(tlv?.content);
+    releaseContents(tlv?.tlvs, seen);
+  }
+}

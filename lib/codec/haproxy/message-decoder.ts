@@ -1,0 +1,120 @@
+import { ByteBuf } from '../../buffer';
+import type { ChannelHandlerContext } from '../../channel';
+import { schedule } from '../../channel/timer';
+import { InvalidArgumentError } from '../../common/errors';
+import { checkOptions, integer, milliseconds, oneOf, type Rules } from '../../common/options';
+import { ByteToMessageDecoder } from '../byte-to-message-decoder';
+import { detect, type HAProxyDetection } from './detection';
+import { HAProxyProtocolError, HAProxyTimeoutError } from './errors';
+import type { HAProxyHeader } from './header';
+import { HAProxyMessage, PARSED } from './message';
+import { readV1 } from './v1';
+import { MAX_V2_HEADER, readV2, V2_HEAD } from './v2';
+
+export interface HAProxyMessageDecoderOptions {
+  /** How long an active channel may take over its header, in ms. 5000 by default; 0 is no limit. */
+  readonly timeout?: number;
+  /** The longest version 2 header. By default 65,551 bytes, the most that the format allows. */
+  readonly maxHeaderLength?: number;
+  /** Accept only this version. By default both are accepted. */
+  readonly protocolVersion?: 1 | 2;
+}
+
+/** @internal */
+export const HEADER_RULES: Rules<HAProxyMessageDecoderOptions> = {
+  timeout: milliseconds,
+  maxHeaderLength: integer(V2_HEAD, MAX_V2_HEADER),
+  protocolVersion: oneOf(1, 2),
+};
+
+/**
+ * Reads the PROXY header that starts a connection, passes it on as an {@link HAProxyMessage}, and
+ * removes itself. A header that is bad, missing or late is an error, and closes the channel.
+ * Anyone can write a header, so use it only where nobody but your proxies can connect.
+ */
+export class HAProxyMessageDecoder extends ByteToMessageDecoder<HAProxyMessage> {
+  readonly #timeout: number;
+  readonly #maxLength: number;
+  readonly #version: 1 | 2 | undefined;
+  #timer: NodeJS.Timeout | undefined = undefined;
+  #hasFailed = false;
+
+  constructor(options: HAProxyMessageDecoderOptions = {}) {
+    super();
+    checkOptions(new.target.name, options, HEADER_RULES);
+    this.#timeout = options.timeout ?? 5000;
+    this.#maxLength = options.maxHeaderLength ?? MAX_V2_HEADER;
+    this.#version = options.protocolVersion;
+  }
+
+  /** Whether the readable bytes start with the signature of a header. It consumes none. */
+  static detectProtocol(input: ByteBuf): HAProxyDetection {
+    if (!(input instanceof ByteBuf)) throw new InvalidArgumentError('input', 'a ByteBuf', input);
+    return detect(input);
+  }
+
+  override handlerAdded(ctx: ChannelHandlerContext): void {
+    super.handlerAdded(ctx);
+    if (ctx.channel.isActive) this.#startTimer(ctx);
+  }
+
+  channelActive(ctx: ChannelHandlerContext): void {
+    this.#startTimer(ctx);
+    ctx.fireChannelActive();
+  }
+
+  protected override decoderRemoved(): void {
+    clearTimeout(this.#timer);
+  }
+
+  protected decode(ctx: ChannelHandlerContext, input: ByteBuf): void {
+    try {
+      const header = this.#hasFailed ? undefined : this.#read(input);
+      if (header) this.#deliver(ctx, header);
+    } catch (error) {
+      this.#fail(ctx, error);
+    }
+    // A handler that closes on seeing the header has refused the client, and so its payload.
+    if (this.#hasFailed || !ctx.channel.isOpen) input.skipBytes(input.readableBytes);
+  }
+
+  protected override decodeLast(ctx: ChannelHandlerContext, input: ByteBuf): void {
+    // Connecting and leaving without a byte is how a port is probed, and no error.
+    if (!input.isReadable()) return;
+    const reason = `the input ended after ${input.readableBytes} bytes of it`;
+    this.#fail(ctx, new HAProxyProtocolError('length', reason));
+  }
+
+  #read(input: ByteBuf): HAProxyHeader | undefined {
+    const { state, protocolVersion } = detect(input);
+    if (state === 'INVALID') {
+      throw new HAProxyProtocolError('signature', 'the connection starts with something else');
+    }
+    if (protocolVersion === undefined) return undefined;
+    if (protocolVersion !== (this.#version ?? protocolVersion)) {
+      const reason = `${protocolVersion} came, and only ${this.#version} is accepted`;
+      throw new HAProxyProtocolError('protocolVersion', reason);
+    }
+    return protocolVersion === 1 ? readV1(input) : readV2(input, this.#maxLength);
+  }
+
+  /** It leaves afterwards, so that handlers added on seeing the header get the payload. */
+  #deliver(ctx: ChannelHandlerContext, header: HAProxyHeader): void {
+    ctx.fireChannelRead(new HAProxyMessage(header, PARSED));
+    if (!ctx.isRemoved) ctx.pipeline.remove(this);
+  }
+
+  #startTimer(ctx: ChannelHandlerContext): void {
+    if (this.#timeout === 0) return;
+    this.#timer ??= schedule(ctx.channel, this.#timeout, () => {
+      if (ctx.channel.isOpen) this.#fail(ctx, new HAProxyTimeoutError(this.#timeout));
+    });
+  }
+
+  #fail(ctx: ChannelHandlerContext, error: unknown): void {
+    if (this.#hasFailed) return;
+    this.#hasFailed = true;
+    ctx.raise(error);
+    ctx.close();
+  }
+}

@@ -1,0 +1,63 @@
+import { type ByteBuf, IllegalReferenceCountError } from '../../buffer';
+import { type Address, type ChannelHandlerContext, DatagramPacket } from '../../channel';
+import { boolean, checkOptions, type Rules } from '../../common/options';
+import { EncoderError } from '../errors';
+import { MessageToMessageEncoder } from '../message-to-message-encoder';
+import { HAProxyDatagramPacket } from './datagram';
+import { checkEnds, type HAProxyHeader } from './header';
+import { HAProxyMessage } from './message';
+import { formatV1 } from './v1';
+import { formatV2 } from './v2';
+
+export interface HAProxyMessageEncoderOptions {
+  /** Add a CRC32C TLV to each version 2 header that has none. Off by default. */
+  readonly checksum?: boolean;
+}
+
+const RULES: Rules<HAProxyMessageEncoderOptions> = { checksum: boolean };
+
+type Encodable = HAProxyMessage | HAProxyDatagramPacket<Address | undefined>;
+
+/**
+ * Writes each {@link HAProxyMessage} as a header, and each {@link HAProxyDatagramPacket} as a
+ * datagram that starts with one. Other messages pass by.
+ */
+export class HAProxyMessageEncoder extends MessageToMessageEncoder<Encodable> {
+  readonly sharable = true;
+  readonly #addsChecksum: boolean;
+
+  constructor(options: HAProxyMessageEncoderOptions = {}) {
+    super();
+    this.#addsChecksum = checkOptions(new.target.name, options, RULES).checksum ?? false;
+  }
+
+  override acceptOutboundMessage(message: unknown): boolean {
+    return message instanceof HAProxyMessage || message instanceof HAProxyDatagramPacket;
+  }
+
+  protected encode({ alloc }: ChannelHandlerContext, message: Encodable, out: unknown[]): void {
+    if (message instanceof HAProxyMessage) {
+      const header = this.#format(message);
+      out.push(alloc.buffer(header.length).writeBytes(header));
+      return;
+    }
+    const { content, recipient, sender } = message;
+    if (message.header.protocolVersion !== 2) {
+      throw new EncoderError('A datagram can only carry a PROXY header of version 2');
+    }
+    const header = this.#format(message.header);
+    const datagram: ByteBuf = alloc.buffer(header.length + content.readableBytes);
+    // Pushed first, so that it is released if the content cannot be read.
+    out.push(new DatagramPacket(datagram, recipient, sender));
+    datagram.writeBytes(header).writeBytes(content, content.readerIndex, content.readableBytes);
+  }
+
+  #format(header: HAProxyHeader): Buffer {
+    if (header instanceof HAProxyMessage && header.refCnt === 0) {
+      throw new IllegalReferenceCountError(0);
+    }
+    // Again, since JavaScript does not keep anyone from changing a readonly field.
+    checkEnds(header);
+    return header.protocolVersion === 1 ? formatV1(header) : formatV2(header, this.#addsChecksum);
+  }
+}

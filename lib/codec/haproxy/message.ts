@@ -1,0 +1,46 @@
+import { AbstractReferenceCounted } from '../../buffer';
+import type { HAProxyProxiedProtocol } from './addresses';
+import {
+  type HAProxyCommand,
+  type HAProxyHeader,
+  type HAProxyMessageOptions,
+  toHeader,
+} from './header';
+import { type HAProxyTLV, releaseTlvs } from './tlv';
+
+/** Marks a header that a parser has checked. @internal */
+export const PARSED = Symbol('parsed');
+
+/** A PROXY header. Whoever receives one must release it, which releases its TLVs. */
+export class HAProxyMessage extends AbstractReferenceCounted implements HAProxyHeader {
+  readonly protocolVersion: 1 | 2;
+  readonly command: HAProxyCommand;
+  readonly proxiedProtocol: HAProxyProxiedProtocol;
+  readonly sourceAddress: string | null;
+  readonly destinationAddress: string | null;
+  readonly sourcePort: number;
+  readonly destinationPort: number;
+  readonly tlvs: readonly HAProxyTLV[];
+
+  /** Takes ownership of each `ByteBuf` among the TLVs, even if it throws. */
+  constructor(options: HAProxyMessageOptions);
+  /** @internal */
+  constructor(header: HAProxyHeader, mark: typeof PARSED);
+  constructor(options: HAProxyMessageOptions, mark?: typeof PARSED) {
+    // Before the leak tracker hears of an object that may never exist.
+    const header = mark === PARSED ? (options as HAProxyHeader) : toHeader(options);
+    super();
+    this.protocolVersion = header.protocolVersion;
+    this.command = header.command;
+    this.proxiedProtocol = header.proxiedProtocol;
+    this.sourceAddress = header.sourceAddress;
+    this.destinationAddress = header.destinationAddress;
+    this.sourcePort = header.sourcePort;
+    this.destinationPort = header.destinationPort;
+    this.tlvs = header.tlvs;
+  }
+
+  protected deallocate(): void {
+    releaseTlvs(this.tlvs);
+  }
+}
