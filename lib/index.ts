@@ -11,3 +11,4 @@ export * from './buffer';
 export * from './channel';
 export * from './codec';
 export * from './handler';
+export * from './pool';

@@ -1,0 +1,36 @@
+import { MillraceError } from '../common/errors';
+
+export class PoolClosedError extends MillraceError {
+  readonly code = 'ERR_MILLRACE_POOL_CLOSED';
+
+  constructor() {
+    super('The channel pool is closed');
+  }
+}
+
+/** No channel came free within `acquireTimeout`. */
+export class AcquireTimeoutError extends MillraceError {
+  readonly code = 'ERR_MILLRACE_ACQUIRE_TIMEOUT';
+
+  constructor(timeout: number, maxConnections: number) {
+    super(`None of the pool's ${maxConnections} connections came free within ${timeout} ms`);
+  }
+}
+
+/** Every connection is in use, and `maxPendingAcquires` are waiting for one already. */
+export class TooManyPendingAcquiresError extends MillraceError {
+  readonly code = 'ERR_MILLRACE_TOO_MANY_PENDING_ACQUIRES';
+
+  constructor(limit: number) {
+    super(`Every connection is in use and the queue is full: maxPendingAcquires is ${limit}`);
+  }
+}
+
+/** A channel was released twice, or to a pool that did not lend it. */
+export class ChannelNotAcquiredError extends MillraceError {
+  readonly code = 'ERR_MILLRACE_CHANNEL_NOT_ACQUIRED';
+
+  constructor() {
+    super('The channel was not acquired from this pool, or has been released already');
+  }
+}

@@ -1,0 +1,52 @@
+import type { Channel } from '../channel';
+import {
+  checkOption,
+  checkOptions,
+  integer,
+  MAX_MILLISECONDS,
+  milliseconds,
+  oneOf,
+  required,
+  type Rules,
+} from '../common/options';
+import { POOL_RULES, type SimpleChannelPoolOptions } from './options';
+import { SimpleChannelPool } from './simple-channel-pool';
+
+export interface FixedChannelPoolOptions<
+  C extends Channel = Channel,
+> extends SimpleChannelPoolOptions<C> {
+  readonly maxConnections: number;
+  /** How many acquires may wait; more are rejected at once. 65,536 by default. */
+  readonly maxPendingAcquires?: number;
+  /** How long an acquire may wait in the queue, in ms. 0, the default, is no limit. */
+  readonly acquireTimeout?: number;
+  /** What it does then: rejects, as by default, or opens a connection above the maximum. */
+  readonly timeoutAction?: 'fail' | 'new' | 'FAIL' | 'NEW';
+}
+
+const RULES: Rules<FixedChannelPoolOptions> = {
+  ...POOL_RULES,
+  maxConnections: required(integer(1, 2 ** 31 - 1)),
+  maxPendingAcquires: integer(0, 2 ** 31 - 1),
+  acquireTimeout: milliseconds,
+  timeoutAction: oneOf('fail', 'new', 'FAIL', 'NEW'),
+};
+
+/** A pool with a maximum of connections. Acquires beyond it wait, and are served in order. */
+export class FixedChannelPool<C extends Channel = Channel> extends SimpleChannelPool<C> {
+  constructor(options: FixedChannelPoolOptions<C>) {
+    const owner = new.target.name;
+    const {
+      maxConnections,
+      maxPendingAcquires = 65_536,
+      acquireTimeout = 0,
+      timeoutAction,
+      ...common
+    } = checkOptions(owner, options, RULES);
+    const connectsOnTimeout = timeoutAction?.toLowerCase() === 'new';
+    if (connectsOnTimeout) {
+      checkOption(owner, 'acquireTimeout', options.acquireTimeout, integer(1, MAX_MILLISECONDS));
+    }
+    super(common, { maxConnections, maxPendingAcquires, acquireTimeout, connectsOnTimeout });
+  }
+}

@@ -1,0 +1,310 @@
+import { AsyncResource } from 'node:async_hooks';
+import type { Channel } from '../channel';
+import { isAsync } from '../channel/promises';
+import { checkFunction, checkInteger, toError } from '../common/errors';
+import { checkOptions } from '../common/options';
+import { warn } from '../common/warnings';
+import { onAbort } from './aborts';
+import { ChannelNotAcquiredError, PoolClosedError } from './errors';
+import { IdleChannels } from './idle-channels';
+import {
+  ACQUIRE_RULES,
+  type AcquireOptions,
+  POOL_RULES,
+  type SimpleChannelPoolOptions,
+} from './options';
+import { type Claim, type Limits, NO_LIMITS, Slots } from './slots';
+
+/** One loan of a channel. Unlike `pool.release`, it cannot end a later borrower's by mistake. */
+export interface ChannelLease<C extends Channel = Channel> extends AsyncDisposable {
+  readonly channel: C;
+  /** Rejects if this loan has ended already. Disposing does nothing then. */
+  release(): Promise<void>;
+}
+
+interface Acquire<C extends Channel> extends Claim {
+  /** Whether it counts towards `acquiredChannelCount`. */
+  isCounted: boolean;
+  stopWatching: (() => void) | undefined;
+  readonly resolve: (lease: ChannelLease<C>) => void;
+  readonly reject: (error: unknown) => void;
+}
+
+/** The most connections that there can be between two addresses. */
+const MAX_CONNECTIONS = 65_535;
+
+/** Keeps connections to one address for reuse, and opens a new one whenever none is idle. */
+export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisposable {
+  readonly #options: SimpleChannelPoolOptions<C>;
+  readonly #slots: Slots;
+  readonly #idle: IdleChannels<C>;
+  /** Acquires that have not settled. */
+  readonly #acquires = new Set<Acquire<C>>();
+  readonly #leases = new Map<C, ChannelLease<C>>();
+  readonly #connects = new Set<AbortController>();
+  readonly #warmUps = new Set<Promise<void>>();
+  /** The async context of idle channels, so that they keep nothing of a borrower's. */
+  readonly #scope = new AsyncResource('MILLRACE_POOL');
+  #acquiredCount = 0;
+  #isClosed = false;
+  #closing: Promise<void> | undefined = undefined;
+
+  constructor(options: SimpleChannelPoolOptions<C>);
+  /** @internal */
+  constructor(options: SimpleChannelPoolOptions<C>, limits: Limits);
+  constructor(options: SimpleChannelPoolOptions<C>, limits = NO_LIMITS) {
+    const { order, idleTimeout = 0 } = checkOptions(new.target.name, options, POOL_RULES);
+    this.#options = { ...options };
+    this.#slots = new Slots(limits);
+    this.#idle = new IdleChannels(order?.toLowerCase() === 'fifo', idleTimeout);
+  }
+
+  /** Channels that are lent, or being opened or checked for an acquire. */
+  get acquiredChannelCount(): number {
+    return this.#acquiredCount;
+  }
+
+  get idleChannelCount(): number {
+    return this.#idle.size;
+  }
+
+  /** Acquires that are waiting for a connection to come free. */
+  get pendingAcquireCount(): number {
+    return this.#slots.waitingCount;
+  }
+
+  get isClosed(): boolean {
+    return this.#isClosed;
+  }
+
+  /** Lends a channel, which must be released even if it closes. */
+  async acquire(options?: AcquireOptions): Promise<C> {
+    return (await this.lease(options)).channel;
+  }
+
+  /** As {@link acquire}, for `await using`. */
+  lease(options: AcquireOptions = {}): Promise<ChannelLease<C>> {
+    return new Promise((resolve, reject) => {
+      const { signal } = checkOptions('acquire', options, ACQUIRE_RULES);
+      if (this.#isClosed) throw new PoolClosedError();
+      signal?.throwIfAborted();
+      // A slot may come free in some other borrower's async context.
+      const scope = new AsyncResource('MILLRACE_ACQUIRE');
+      const acquire: Acquire<C> = {
+        timer: undefined,
+        isCounted: false,
+        stopWatching: signal && onAbort(signal, () => this.#reject(acquire, signal.reason)),
+        resolve,
+        reject,
+        grant: () => void scope.runInAsyncScope(() => this.#serve(acquire, signal)),
+        refuse: (error) => this.#reject(acquire, error),
+      };
+      this.#acquires.add(acquire);
+      this.#slots.claim(acquire);
+    });
+  }
+
+  /**
+   * Takes a channel back, and closes it unless it is healthy. If the health check or the handler
+   * throws, this rejects, but the channel has been released and closed.
+   */
+  release(channel: C): Promise<void> {
+    return this.#end(this.#leases.get(channel));
+  }
+
+  /** Lends a channel to `task` until that settles. Close it there if it is unfit for reuse. */
+  async use<T>(task: (channel: C) => T | PromiseLike<T>, options?: AcquireOptions): Promise<T> {
+    checkFunction('task', task);
+    const lease = await this.lease(options);
+    try {
+      return await task(lease.channel);
+    } finally {
+      // The task has had its effect, and the caller must hear how that went.
+      await lease[Symbol.asyncDispose]().then(undefined, warnOf('A release failed'));
+    }
+  }
+
+  /**
+   * Opens connections until the pool has `count`, or its maximum. If some fail it rejects with the
+   * first error, and keeps the others.
+   */
+  async warmUp(count: number): Promise<void> {
+    checkInteger('count', count, 0, MAX_CONNECTIONS);
+    if (this.#isClosed) throw new PoolClosedError();
+    const missing = Math.min(count, this.#slots.limits.maxConnections) - this.#connectionCount;
+    for (let i = 0; i < missing; i++) this.#warmUps.add(this.#openIdle());
+    const started = [...this.#warmUps];
+    const outcomes = await Promise.allSettled(started);
+    for (const each of started) this.#warmUps.delete(each);
+    if (this.#isClosed) throw new PoolClosedError();
+    for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
+  }
+
+  /**
+   * Rejects every acquire that is under way, and resolves when the idle channels have closed. A
+   * channel that is lent stays open until it is released.
+   */
+  close(): Promise<void> {
+    return (this.#closing ??= this.#shutDown());
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  /** Opens one connection. `signal` aborts when the pool closes. Override it to connect otherwise. */
+  protected connectChannel(signal: AbortSignal): PromiseLike<C> {
+    const { bootstrap, address } = this.#options;
+    return bootstrap.connect(address, { signal });
+  }
+
+  get #connectionCount(): number {
+    return this.#slots.taken + this.#idle.size;
+  }
+
+  // Only results that are promises are awaited below. So with a synchronous handler and health
+  // check, a channel that has just been released is there for the very next acquire.
+
+  /** Holds a slot, which it passes to the lease or else frees. It never rejects. */
+  async #serve(acquire: Acquire<C>, signal: AbortSignal | undefined): Promise<void> {
+    const isWanted = (): boolean => this.#acquires.has(acquire);
+    let channel: C | undefined;
+    acquire.isCounted = true;
+    this.#acquiredCount++;
+    try {
+      // Its turn can come from another listener of the same signal.
+      signal?.throwIfAborted();
+      while (isWanted() && (channel = this.#idle.take())) {
+        channel.adoptAsyncContext();
+        const verdict = this.#passesOnAcquire(channel);
+        if ((isAsync(verdict) ? await verdict : verdict) && channel.isActive) break;
+        channel.close();
+        channel = undefined;
+      }
+      if (isWanted()) channel ??= await this.#open();
+      if (channel && isWanted()) {
+        const result = this.#options.handler?.channelAcquired?.(channel);
+        if (isAsync(result)) await result;
+        if (isWanted()) return this.#lend(acquire, channel);
+        await this.#options.handler?.channelReleased?.(channel);
+      }
+      this.#putBack(channel, true);
+    } catch (error) {
+      this.#reject(acquire, error);
+      this.#putBack(channel, false);
+    }
+  }
+
+  /** The acquire has other channels to try, so a check that throws only counts as failed. */
+  #passesOnAcquire(channel: C): boolean | PromiseLike<boolean> {
+    const fail = (error: unknown): false => (warnOf('A health check failed')(error), false);
+    try {
+      const verdict = this.#check(channel);
+      return isAsync(verdict) ? verdict.then(undefined, fail) : verdict;
+    } catch (error) {
+      return fail(error);
+    }
+  }
+
+  #check(channel: C): boolean | PromiseLike<boolean> {
+    const { healthCheck } = this.#options;
+    return channel.isActive && (healthCheck === undefined || healthCheck(channel));
+  }
+
+  async #open(): Promise<C> {
+    const connect = new AbortController();
+    let channel: C | undefined;
+    this.#connects.add(connect);
+    try {
+      const opened = (channel = await this.connectChannel(connect.signal));
+      if (this.#isClosed) throw new PoolClosedError();
+      opened.adoptAsyncContext();
+      opened.closeFuture.addListener(() => this.#idle.delete(opened));
+      await this.#options.handler?.channelCreated?.(opened);
+      return opened;
+    } catch (error) {
+      channel?.close();
+      throw error;
+    } finally {
+      this.#connects.delete(connect);
+    }
+  }
+
+  async #openIdle(): Promise<void> {
+    let channel: C | undefined;
+    this.#slots.taken++;
+    try {
+      channel = await this.#open();
+    } finally {
+      this.#putBack(channel, true);
+    }
+  }
+
+  #lend(acquire: Acquire<C>, channel: C): void {
+    const lease: ChannelLease<C> = {
+      channel,
+      release: () => this.#end(lease),
+      [Symbol.asyncDispose]: async () => {
+        if (this.#leases.get(channel) === lease) await this.#end(lease);
+      },
+    };
+    this.#leases.set(channel, lease);
+    this.#acquires.delete(acquire);
+    acquire.stopWatching?.();
+    acquire.resolve(lease);
+  }
+
+  /** A connect or check that is under way keeps its slot, or the maximum could be passed. */
+  #reject(acquire: Acquire<C>, error: unknown): void {
+    if (!this.#acquires.delete(acquire)) return;
+    if (acquire.isCounted) this.#acquiredCount--;
+    this.#slots.withdraw(acquire);
+    acquire.stopWatching?.();
+    acquire.reject(error);
+  }
+
+  async #end(lease: ChannelLease<C> | undefined): Promise<void> {
+    if (!lease || this.#leases.get(lease.channel) !== lease) throw new ChannelNotAcquiredError();
+    const { channel } = lease;
+    const { handler, releaseHealthCheck = true } = this.#options;
+    let isHealthy = false;
+    this.#leases.delete(channel);
+    try {
+      const result = handler?.channelReleased?.(channel);
+      if (isAsync(result)) await result;
+      const verdict = !releaseHealthCheck || (!this.#isClosed && this.#check(channel));
+      isHealthy = isAsync(verdict) ? await verdict : verdict;
+    } finally {
+      this.#acquiredCount--;
+      this.#putBack(channel, isHealthy);
+    }
+  }
+
+  /** Frees a slot, and keeps or closes the channel that was in it. */
+  #putBack(channel: C | undefined, isHealthy: boolean): void {
+    const isSurplus = this.#connectionCount > this.#slots.limits.maxConnections;
+    if (channel?.isActive && isHealthy && !isSurplus && !this.#isClosed) {
+      this.#scope.runInAsyncScope(() => {
+        channel.adoptAsyncContext();
+        this.#idle.add(channel);
+      });
+    } else {
+      channel?.close();
+    }
+    this.#slots.free();
+  }
+
+  async #shutDown(): Promise<void> {
+    const error = new PoolClosedError();
+    this.#isClosed = true;
+    for (const acquire of this.#acquires) this.#reject(acquire, error);
+    for (const connect of this.#connects) connect.abort(error);
+    const closes = [];
+    for (let channel; (channel = this.#idle.take());) closes.push(channel.close());
+    await Promise.allSettled(closes);
+  }
+}
+
+function warnOf(summary: string): (error: unknown) => void {
+  return (error) => warn('MILLRACE_HANDLER_FAILED', `${summary} in a channel pool`, toError(error));
+}
