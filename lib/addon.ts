@@ -24,7 +24,69 @@ export interface NativeArena {
   chunkCount(): number;
 }
 
+/**
+ * One thread's epoll set and its sockets. A call returns a count or a descriptor, or else -errno,
+ * and throws if `fd` is not one of these sockets. transport/tables.ts lays out the tables.
+ */
+export interface NativeLoop {
+  readonly addresses: Int32Array;
+  readonly ready: Int32Array;
+  readonly received: Int32Array;
+  readonly outgoing: Int32Array;
+  readonly parts: Int32Array;
+
+  /** `dispatch` is called from Node's loop with the number of rows of `ready`. */
+  start(dispatch: (count: number) => void): number;
+  /** Closes the set and every socket. */
+  stop(): void;
+  keepAlive(keep: Bit): void;
+
+  open(family: number, isStream: Bit): number;
+  close(fd: number): void;
+  /** With no events the socket leaves the set. */
+  watch(fd: number, events: number, generation: number): number;
+
+  // These take their address from, or leave it in, the first row of `addresses`.
+  accept(fd: number): number;
+  bind(fd: number): number;
+  connect(fd: number): number;
+  localAddress(fd: number): number;
+  peerAddress(fd: number): number;
+
+  listen(fd: number, backlog: number): number;
+  shutDownOutput(fd: number): number;
+  /** `name` is the option's C name. */
+  setOption(fd: number, name: string, value: number): number;
+  getOption(fd: number, name: string): number;
+  useGso(fd: number, wanted: Bit): number;
+  /** The largest datagram that may be part of a GSO send: 0 if GSO is off. */
+  maxSegment(fd: number): number;
+  /** The rows of `addresses` are the group and the source. */
+  setMembership(fd: number, join: Bit, interfaceIndex: number): number;
+  setIPv4MulticastInterface(fd: number, address: number, interfaceIndex: number): number;
+  balanceRandomly(fd: number, sockets: number): number;
+  refuseInput(fd: number): number;
+  /** The kernel's wrapping 32-bit count of packets dropped. */
+  dropCount(fd: number): number;
+  /** 0, and the empty string, where there is no such interface. */
+  interfaceIndex(name: string): number;
+  interfaceName(index: number): string;
+
+  read(fd: number, memory: Uint8Array, offset: number, length: number): number;
+  /** Writes the first `count` rows of `parts`. */
+  write(fd: number, count: number, ...memories: Uint8Array[]): number;
+  /** Receives datagrams into a landing area, and describes them in `received`. */
+  receive(fd: number, wanted: number, maxSize: number): number;
+  /** Fills the first `count` rows of `parts` from the landing area. */
+  copyReceived(count: number, ...memories: Uint8Array[]): void;
+  /** Sends the first `count` rows of `outgoing`. An error concerns the first alone. */
+  send(fd: number, count: number, ...memories: Uint8Array[]): number;
+}
+
+type Bit = 0 | 1;
+
 interface Addon {
+  createLoop(): NativeLoop;
   createArena(
     pageSize: number,
     maxOrder: number,

@@ -12,3 +12,5 @@ export * from './channel';
 export * from './codec';
 export * from './handler';
 export * from './pool';
+export * from './server';
+export * from './transport';

@@ -48,8 +48,6 @@ export abstract class Channel {
   private reported: WeakSet<Error> | undefined = undefined;
   private failures: [isTaken: () => boolean, error: Error][] | undefined = undefined;
   private runningHandlers = 0;
-  /** Is called when the last async `channelRead` settles. @internal */
-  onHandlersIdle: (() => void) | undefined = undefined;
 
   /** Copies of settings that are read for each message. @internal */
   autoRead: boolean;
@@ -452,7 +450,7 @@ export abstract class Channel {
 
   /** @internal */
   taskFinished(): void {
-    if (--this.runningHandlers === 0) this.onHandlersIdle?.();
+    this.runningHandlers--;
   }
 
   private setAutoRead(autoRead: boolean): this {

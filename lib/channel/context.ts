@@ -5,6 +5,7 @@ import { InvalidArgumentError, toError } from '../common/errors';
 import { warn } from '../common/warnings';
 import type { Address } from './address';
 import type { Channel } from './channel';
+import { publishError } from './diagnostics';
 import { type ChannelFuture, ChannelPromise } from './future';
 import { type ChannelHandler, Method } from './handler';
 import type { ChannelPipeline } from './pipeline';
@@ -226,6 +227,7 @@ export class ChannelHandlerContext {
   }
 
   private deliverError(error: Error): void {
+    publishError(this.channel, error);
     const log = (thrown: unknown): void =>
       warn('MILLRACE_HANDLER_FAILED', `exceptionCaught of ${this.name} threw`, toError(thrown));
     try {

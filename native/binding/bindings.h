@@ -7,5 +7,6 @@ namespace millrace {
 
 void ExportArena(Napi::Object exports);
 void ExportCodec(Napi::Object exports);
+void ExportLoop(Napi::Object exports);
 
 }  // namespace millrace

@@ -1,0 +1,48 @@
+import { MillraceError, toError } from '../common/errors';
+
+/** A server's module could not be loaded or set up, or an initializer failed. */
+export class ServerStartError extends MillraceError {
+  readonly code = 'ERR_MILLRACE_SERVER_START';
+}
+
+/** A worker thread ended, or had to be ended. `cause` is its uncaught error, if it had one. */
+export class WorkerExitError extends MillraceError {
+  readonly code = 'ERR_MILLRACE_WORKER_EXIT';
+}
+
+/** `step` is what failed, such as "setup of handler.js". @internal */
+export function startError(step: string, thrown: unknown): ServerStartError {
+  const cause = toError(thrown);
+  return new ServerStartError(`${step} failed: ${cause.message}`, { cause });
+}
+
+/** An error on its way between threads. A structured clone would drop its code. @internal */
+export interface PackedError {
+  readonly message: string;
+  readonly properties: Record<string, unknown>;
+  readonly cause?: PackedError;
+}
+
+/** @internal */
+export function pack(thrown: unknown, depth = 0): PackedError {
+  const error = toError(thrown);
+  const entries = Object.entries({ ...error, name: error.name, stack: error.stack });
+  const plain = entries.filter(([, value]) => ['string', 'number'].includes(typeof value));
+  return {
+    message: String(error.message),
+    properties: Object.fromEntries(plain),
+    cause: error.cause !== undefined && depth < 4 ? pack(error.cause, depth + 1) : undefined,
+  };
+}
+
+/** @internal */
+export function unpack({ message, properties, cause }: PackedError): Error {
+  const { name, stack, ...rest } = properties;
+  const Type = name === ServerStartError.name ? ServerStartError : Error;
+  const error = Object.assign(new Type(message, cause && { cause: unpack(cause) }), rest);
+  const hidden = { configurable: true, writable: true };
+  return Object.defineProperties(error, {
+    name: { ...hidden, value: name },
+    stack: { ...hidden, value: stack },
+  });
+}

@@ -1,0 +1,18 @@
+export { ServerStartError, WorkerExitError } from './errors';
+export { ServerClosingEvent } from './events';
+export type {
+  CloseOptions,
+  InitializerContext,
+  ServerInitializer,
+  ServerOptions,
+  TcpServerOptions,
+  UdpServerOptions,
+} from './options';
+export {
+  bindTcp,
+  bindUdp,
+  type Server,
+  type SocketStats,
+  type TcpServer,
+  type UdpServer,
+} from './server';

@@ -1,0 +1,119 @@
+import { performance } from 'node:perf_hooks';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
+import type { Channel, InetAddress } from '../channel';
+import { isAsync } from '../channel/promises';
+import { launch } from '../transport/bootstrap';
+import { checked } from '../transport/errors';
+import { native } from '../transport/tables';
+import { startError } from './errors';
+import { type Member, TcpMember, UdpMember } from './members';
+import type { Service } from './options';
+import { loadServiceModule, type ServiceModule } from './service-module';
+import type { BindPlan, Shard } from './shard';
+
+/** While closing, how many milliseconds pass between looks at what is left. */
+const DRAIN_INTERVAL = 2;
+
+/** Serves sockets on the thread that made it. */
+export class LocalShard implements Shard {
+  /** Set once `setup` has succeeded. */
+  private module: ServiceModule | undefined;
+  private readonly members: Member[] = [];
+
+  constructor(private readonly service: Service) {}
+
+  async prepare(): Promise<void> {
+    const { initializer, data } = this.service;
+    if (typeof initializer === 'function') {
+      this.module = { initializer };
+      return;
+    }
+    let step = `Loading ${initializer}`;
+    try {
+      const module = await loadServiceModule(initializer);
+      step = `setup() of ${initializer}`;
+      await module.setup?.(data);
+      this.module = module;
+    } catch (error) {
+      throw startError(step, error);
+    }
+  }
+
+  async bind({ index, host, port, role, spreadOver, counters }: BindPlan): Promise<InetAddress> {
+    const { protocol, data, options } = this.service;
+    const context = Object.freeze({ index, data });
+    const { initializer } = this.module!;
+    const member = new (protocol === 'udp' ? UdpMember : TcpMember)(
+      { ...this.service, options: { ...options, reusePort: role === 'join' } },
+      (channel) => initializer(channel as never, context),
+    );
+    const { channel } = member;
+    channel.counters = counters;
+    this.members.push(member);
+    const bind = (): ReturnType<Channel['bind']> => channel.bind({ host, port });
+    await launch(channel, member.initializer && blamed(member.initializer), bind);
+
+    const { socket } = channel;
+    if (socket === undefined) throw channel.closedChannelError();
+    if (role === 'first') socket.set('SO_REUSEPORT', true);
+    // The program belongs to the group, which exists once there are two.
+    if (role === 'join' && spreadOver !== undefined) {
+      checked(native.balanceRandomly(socket.fd, spreadOver), 'setsockopt', 'for random balance');
+    }
+    return channel.localAddress as InetAddress;
+  }
+
+  refresh(): Promise<void> {
+    for (const { channel } of this.members) channel.stats();
+    return Promise.resolve();
+  }
+
+  reference(isReferenced: boolean): void {
+    for (const { channel } of this.members) {
+      if (isReferenced) channel.ref();
+      else channel.unref();
+    }
+  }
+
+  async stop(timeout: number): Promise<void> {
+    const deadline = performance.now() + timeout;
+    // A handler may be the caller, and must have returned before the next event.
+    await nextTurn();
+    try {
+      for (const member of this.members) member.beginClose();
+      let busy = this.members;
+      while ((busy = busy.filter((member) => !member.isDrained())).length > 0) {
+        if (performance.now() >= deadline) break;
+        await sleep(DRAIN_INTERVAL);
+      }
+    } finally {
+      for (const member of this.members) closeAll([...member.remaining(), member.channel]);
+    }
+    // The handlers are removed a turn after the close, and may need the module until then.
+    await nextTurn();
+    await this.module?.teardown?.();
+  }
+}
+
+/** Handlers hear of the close, so they can send a trailer, but they cannot put it off. */
+function closeAll(channels: Channel[]): void {
+  for (const channel of channels) {
+    if (channel.isOpen) channel.scope.runInAsyncScope(() => void channel.close());
+    channel.closeNow();
+  }
+}
+
+/** Marks what an initializer throws, which would otherwise pass for a failure to bind. */
+function blamed(initializer: (channel: Channel) => unknown): (channel: Channel) => unknown {
+  const fail = (error: unknown): never => {
+    throw startError('The initializer', error);
+  };
+  return (channel) => {
+    try {
+      const result = initializer(channel);
+      return isAsync(result) ? result.then(undefined, fail) : undefined;
+    } catch (error) {
+      return fail(error);
+    }
+  };
+}

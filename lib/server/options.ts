@@ -1,0 +1,131 @@
+import { availableParallelism } from 'node:os';
+import { resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import type { Channel, DatagramOptions, ListenerOptions, StreamOptions } from '../channel';
+import { InvalidOptionError } from '../common/errors';
+import {
+  anything,
+  callback,
+  either,
+  integer,
+  object,
+  oneOf,
+  required,
+  rule,
+  type Rules,
+} from '../common/options';
+import type { DatagramChannel, SocketChannel } from '../transport';
+
+/** What an initializer is told about the socket that its channel belongs to. */
+export interface InitializerContext<Data = unknown> {
+  /** Which of the server's sockets it is, from 0. */
+  readonly index: number;
+  readonly data: Data;
+}
+
+export type ServerInitializer<C extends Channel, Data = unknown> = (
+  channel: C,
+  context: InitializerContext<Data>,
+) => unknown;
+
+export interface ServerOptions<C extends Channel, Data = unknown> {
+  /** By default every address, of both families if the machine has IPv6. */
+  readonly host?: string;
+  /** With 0, the default, the system picks one port for all the sockets. */
+  readonly port?: number;
+  /**
+   * Sets up each UDP socket or TCP connection. It can also be the path or URL of a module that
+   * exports it as default. That module may export `setup(data)` and `teardown()` as well, which are
+   * awaited once in each thread: before its sockets are bound, and after they are closed.
+   */
+  readonly initializer: ServerInitializer<C, Data> | string | URL;
+  /** For the initializer and `setup`. Each worker thread gets a structured clone. */
+  readonly data?: Data;
+  /** Worker threads, with a socket each; `'auto'` is one for each core. It needs a module. */
+  readonly threads?: number | 'auto';
+  /** Without `threads`, the sockets on the calling thread. 1 by default. */
+  readonly sockets?: number;
+  /** `'flow'`, the default, keeps one sender on one socket, in order. `'random'` does not. */
+  readonly balance?: 'flow' | 'random';
+  /** Is told of a worker that died, or a failure to replace it. By default that is a warning. */
+  readonly onWorkerError?: (error: Error, index: number) => void;
+}
+
+export interface UdpServerOptions<Data = unknown> extends ServerOptions<DatagramChannel, Data> {
+  readonly options?: DatagramOptions;
+}
+
+export interface TcpServerOptions<Data = unknown> extends ServerOptions<SocketChannel, Data> {
+  /** For the listeners. */
+  readonly options?: ListenerOptions;
+  /** For each connection. */
+  readonly childOptions?: StreamOptions;
+}
+
+export interface CloseOptions {
+  /** How long to wait for work under way before it is cut off. 5000 ms by default. */
+  readonly timeout?: number;
+}
+
+/** What one thread needs to serve its sockets. With a module as initializer it can be cloned. @internal */
+export interface Service {
+  readonly protocol: 'udp' | 'tcp';
+  /** A function, or the URL of a module. */
+  readonly initializer: ServerInitializer<never> | string;
+  readonly data: unknown;
+  readonly options: DatagramOptions & ListenerOptions;
+  readonly childOptions: StreamOptions;
+}
+
+const MAX_SOCKETS = 1024;
+
+const name = (expected: string): ReturnType<typeof rule> =>
+  rule(expected, (value) => typeof value === 'string' && value !== '');
+const url = rule('its URL', (value) => typeof (value as URL | null)?.href === 'string');
+
+/** @internal */
+export const UDP_RULES: Rules<UdpServerOptions> = {
+  host: name('an IP address or a name'),
+  port: integer(0, 65535),
+  initializer: required(either(callback, name("a module's path"), url)),
+  data: anything,
+  threads: either(integer(1, MAX_SOCKETS), oneOf('auto')),
+  sockets: integer(1, MAX_SOCKETS),
+  balance: oneOf('flow', 'random'),
+  onWorkerError: callback,
+  options: object,
+};
+
+/** @internal */
+export const TCP_RULES: Rules<TcpServerOptions> = { ...UDP_RULES, childOptions: object };
+
+/** Throws for options that are valid alone and not together. @internal */
+export function checkCombination(owner: string, config: TcpServerOptions): void {
+  const refuse = (option: string, reason: string): never => {
+    throw new InvalidOptionError(option, `${owner}: option "${option}" ${reason}`);
+  };
+  if (config.balance === 'random' && config.options?.reusePort) {
+    refuse('balance', "cannot be 'random' with reusePort: the port's other servers would starve");
+  }
+  if (config.threads === undefined) return;
+  if (config.sockets !== undefined)
+    refuse('sockets', 'cannot go with threads, which have one each');
+  if (typeof config.initializer === 'function') {
+    refuse('initializer', 'must be the path or URL of a module, for worker threads to load');
+  }
+  if (config.options?.allocator || config.childOptions?.allocator) {
+    refuse('allocator', 'cannot cross threads. Have the initializer call channel.setOption');
+  }
+}
+
+/** @internal */
+export function socketCount({ threads, sockets }: TcpServerOptions): number {
+  return threads === 'auto' ? availableParallelism() : (threads ?? sockets ?? 1);
+}
+
+/** A relative path starts from the working directory, as it does for a `Worker`. @internal */
+export function moduleUrl(module: string | URL): string {
+  if (typeof module !== 'string') return module.href;
+  if (/^(file|data):/.test(module)) return module;
+  return pathToFileURL(resolve(module)).href;
+}

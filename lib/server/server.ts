@@ -1,0 +1,123 @@
+import type { InetAddress } from '../channel';
+import { checkOptions, milliseconds } from '../common/options';
+import type { DatagramStats, ListenerStats } from '../transport';
+import { datagramStats, listenerStats } from '../transport/counters';
+import { datagramSettings } from '../transport/datagram-channel';
+import { childSettings, listenerSettings } from '../transport/server-socket-channel';
+import {
+  checkCombination,
+  type CloseOptions,
+  moduleUrl,
+  type Service,
+  socketCount,
+  TCP_RULES,
+  type TcpServerOptions,
+  UDP_RULES,
+  type UdpServerOptions,
+} from './options';
+import { SocketGroup } from './socket-group';
+
+const CLOSE_TIMEOUT = 5000;
+
+/** The counts of one socket of a server. They go on across the workers that have served it. */
+export type SocketStats<Counts> = Counts & {
+  /** How many times its worker has been replaced. */
+  readonly restarts: number;
+};
+
+/** Sockets that serve one port, from {@link bindUdp} or {@link bindTcp}. */
+export class Server<Counts> {
+  readonly address: InetAddress;
+  readonly #group: SocketGroup;
+  readonly #read: (counters: Float64Array) => Counts;
+  #closed: Promise<void> | undefined;
+
+  /** @internal */
+  constructor(group: SocketGroup, read: (counters: Float64Array) => Counts) {
+    this.address = group.address!;
+    this.#group = group;
+    this.#read = read;
+  }
+
+  /** One entry for each socket. It still works after the close. */
+  async stats(): Promise<SocketStats<Counts>[]> {
+    await this.#group.refresh();
+    return this.#group.slots.map(({ counters, restarts }) => ({
+      ...this.#read(counters),
+      restarts,
+    }));
+  }
+
+  /**
+   * Takes no new datagrams or connections, and waits up to `timeout` for those that it has. Then it
+   * closes everything, and awaits `teardown`. A second call waits for the first.
+   */
+  async close(options: CloseOptions = {}): Promise<void> {
+    const { timeout = CLOSE_TIMEOUT } = checkOptions('close', options, { timeout: milliseconds });
+    await (this.#closed ??= this.#group.stop(timeout));
+  }
+
+  /** Lets the server keep the process alive, as it does by default. */
+  ref(): this {
+    this.#group.reference(true);
+    return this;
+  }
+
+  /** Lets the process end although the server is open. */
+  unref(): this {
+    this.#group.reference(false);
+    return this;
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+}
+
+export type UdpServer = Server<DatagramStats>;
+export type TcpServer = Server<ListenerStats>;
+
+async function start(
+  owner: string,
+  protocol: Service['protocol'],
+  config: TcpServerOptions,
+): Promise<SocketGroup> {
+  checkCombination(owner, config);
+  const { initializer, data, options, childOptions } = config;
+  const group = new SocketGroup({
+    service: {
+      protocol,
+      initializer: typeof initializer === 'function' ? initializer : moduleUrl(initializer),
+      data,
+      options: { ...options },
+      childOptions: { ...childOptions },
+    },
+    host: config.host,
+    port: config.port ?? 0,
+    size: socketCount(config),
+    isThreaded: config.threads !== undefined,
+    isRandom: config.balance === 'random',
+    onWorkerError: config.onWorkerError,
+  });
+  await group.start();
+  return group;
+}
+
+/** Serves a UDP port with one or more sockets. If any of them fails to start, none stays open. */
+export async function bindUdp<Data = undefined>(
+  config: UdpServerOptions<Data>,
+): Promise<UdpServer> {
+  checkOptions('bindUdp', config, UDP_RULES);
+  datagramSettings(config.options ?? {});
+  return new Server(await start('bindUdp', 'udp', config as never), datagramStats);
+}
+
+/** Serves a TCP port with one or more listeners. If any of them fails to start, none stays open. */
+export async function bindTcp<Data = undefined>(
+  config: TcpServerOptions<Data>,
+): Promise<TcpServer> {
+  checkOptions('bindTcp', config, TCP_RULES);
+  listenerSettings(config.options ?? {});
+  childSettings(config.childOptions ?? {});
+  return new Server(await start('bindTcp', 'tcp', config as never), listenerStats);
+}

@@ -1,0 +1,38 @@
+import { createRequire } from 'node:module';
+import { fileURLToPath } from 'node:url';
+import { describe } from '../common/errors';
+import type { ServerInitializer } from './options';
+
+/** The functions that a server's module exports. */
+export interface ServiceModule {
+  readonly initializer: ServerInitializer<never>;
+  readonly setup?: (data: unknown) => unknown;
+  readonly teardown?: () => unknown;
+}
+
+type Exports = Record<string, unknown> | undefined;
+
+async function load(url: string): Promise<Exports> {
+  try {
+    return (await import(url)) as Exports;
+  } catch (error) {
+    // Test runners such as jest run code in a context that has no `import()`.
+    const code = String((error as NodeJS.ErrnoException | undefined)?.code);
+    if (!code.startsWith('ERR_VM_DYNAMIC_IMPORT_CALLBACK_MISSING')) throw error;
+    return { default: createRequire(__filename)(fileURLToPath(url)) };
+  }
+}
+
+/** Loads an ES module, a CommonJS one, or one compiled from the first kind to the second. */
+export async function loadServiceModule(url: string): Promise<ServiceModule> {
+  const namespace = await load(url);
+  const inner = namespace?.default as Exports;
+  const initializer = typeof inner === 'function' ? inner : inner?.default;
+  const setup = namespace?.setup ?? inner?.setup;
+  const teardown = namespace?.teardown ?? inner?.teardown;
+  for (const [name, value] of Object.entries({ default: initializer, setup, teardown })) {
+    if (typeof value === 'function' || (value === undefined && name !== 'default')) continue;
+    throw new TypeError(`its export "${name}" must be a function, but is ${describe(value)}`);
+  }
+  return { initializer, setup, teardown } as ServiceModule;
+}

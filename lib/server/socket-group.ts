@@ -1,0 +1,195 @@
+import { performance } from 'node:perf_hooks';
+import { setTimeout } from 'node:timers';
+import type { InetAddress } from '../channel';
+import { toError } from '../common/errors';
+import { warn } from '../common/warnings';
+import { Counter } from '../transport/counters';
+import { startError } from './errors';
+import { LocalShard } from './local-shard';
+import type { Service } from './options';
+import type { BindPlan, Shard } from './shard';
+import { WorkerShard } from './worker-shard';
+
+/** The wait before a worker is replaced doubles between these, in milliseconds. */
+const FIRST_BACK_OFF = 100;
+const MAX_BACK_OFF = 10_000;
+
+export interface GroupPlan {
+  readonly service: Service;
+  readonly host: string | undefined;
+  readonly port: number;
+  readonly size: number;
+  readonly isThreaded: boolean;
+  readonly isRandom: boolean;
+  readonly onWorkerError: ((error: Error, index: number) => void) | undefined;
+}
+
+/** One socket's place in the group, which it keeps when its worker is replaced. */
+export interface Slot {
+  readonly index: number;
+  readonly counters: Float64Array;
+  shard: Shard | undefined;
+  isBound: boolean;
+  restarts: number;
+  backOff: number;
+  timer: NodeJS.Timeout | undefined;
+}
+
+/** The sockets that share a port, and the threads that serve them. */
+export class SocketGroup {
+  readonly slots: readonly Slot[];
+  address: InetAddress | undefined;
+  /** Binds go one at a time, since each depends on whether another socket has the port. */
+  private lastBind: Promise<unknown> = Promise.resolve();
+  private isStopping = false;
+  private isReferenced = true;
+
+  constructor(private readonly plan: GroupPlan) {
+    // Two cache lines each, so that threads do not contend for one.
+    const stride = Math.ceil(Counter.Count / 16) * 128;
+    const memory = new SharedArrayBuffer(stride * plan.size);
+    this.slots = Array.from({ length: plan.size }, (_, index) => ({
+      index,
+      counters: new Float64Array(memory, stride * index, Counter.Count),
+      shard: undefined,
+      isBound: false,
+      restarts: 0,
+      backOff: FIRST_BACK_OFF,
+      timer: undefined,
+    }));
+  }
+
+  private get shards(): Shard[] {
+    return [...new Set(this.slots.flatMap(({ shard }) => shard ?? []))];
+  }
+
+  /** Starts every socket, or else leaves nothing open. */
+  async start(): Promise<void> {
+    const { slots, plan } = this;
+    try {
+      const local = plan.isThreaded ? undefined : new LocalShard(plan.service);
+      for (const slot of slots) slot.shard = local ?? this.spawn();
+      // All are waited for, so that each module that was set up is also torn down.
+      const prepared = this.shards.map((shard, i) => this.blaming(slots[i], shard.prepare()));
+      await Promise.allSettled(prepared);
+      await Promise.all(prepared);
+      for (const slot of slots) await this.blaming(slot, this.bind(slot));
+    } catch (error) {
+      await this.stop(0).catch((failure) => {
+        warn('MILLRACE_TEARDOWN_FAILED', 'A server that failed to start', toError(failure));
+      });
+      throw error;
+    }
+    for (const slot of slots) if (slot.shard instanceof WorkerShard) this.watch(slot, slot.shard);
+  }
+
+  async refresh(): Promise<void> {
+    await Promise.all(this.shards.map((shard) => shard.refresh()));
+  }
+
+  reference(isReferenced: boolean): void {
+    this.isReferenced = isReferenced;
+    for (const shard of this.shards) shard.reference(isReferenced);
+    for (const { timer } of this.slots) timer?.[isReferenced ? 'ref' : 'unref']();
+  }
+
+  /** Rejects with the first failure, once everything is closed. */
+  async stop(timeout: number): Promise<void> {
+    this.isStopping = true;
+    for (const { timer } of this.slots) clearTimeout(timer);
+    const stopped = this.shards.map((shard) => shard.stop(timeout));
+    await Promise.allSettled(stopped);
+    for (const { counters } of this.slots) counters[Counter.Connections] = 0;
+    await Promise.all(stopped);
+  }
+
+  private spawn(): WorkerShard {
+    try {
+      return new WorkerShard(this.plan.service);
+    } catch (error) {
+      throw startError('Starting a worker thread', error);
+    }
+  }
+
+  private bind(slot: Slot): Promise<void> {
+    const bound = this.lastBind.then(async () => {
+      if (this.isStopping) return;
+      const { host, port } = this.address ?? this.plan;
+      const { index, counters } = slot;
+      const spreadOver = this.plan.isRandom ? this.slots.length : undefined;
+      const plan = { index, host, port, role: this.role(port), spreadOver, counters };
+      const address = await slot.shard!.bind(plan);
+      this.address ??= address;
+      slot.isBound = true;
+    });
+    this.lastBind = bound.catch(() => {});
+    return bound;
+  }
+
+  /** With SO_REUSEPORT set, a bind could join a stranger's sockets, also when it asks for port 0. */
+  private role(port: number): BindPlan['role'] {
+    const { reusePort } = this.plan.service.options;
+    if (this.slots.some(({ isBound }) => isBound) || (reusePort && port !== 0)) return 'join';
+    return reusePort || this.slots.length > 1 ? 'first' : 'alone';
+  }
+
+  /** Has an error say which socket it is about. It keeps its class and its code. */
+  private async blaming(slot: Slot, work: Promise<void>): Promise<void> {
+    try {
+      await work;
+    } catch (thrown) {
+      throw this.blame(slot, toError(thrown));
+    }
+  }
+
+  private blame({ index }: Slot, error: Error): Error {
+    const unit = this.plan.isThreaded ? 'worker' : 'socket';
+    const message = `${error.message} (${unit} ${index}, of ${this.slots.length})`;
+    const stack = error.stack?.replace(error.message, () => message);
+    return Object.assign(error, { message, stack, index });
+  }
+
+  private watch(slot: Slot, shard: WorkerShard): void {
+    const started = performance.now();
+    void shard.ended.then((error) => {
+      if (performance.now() - started > MAX_BACK_OFF) slot.backOff = FIRST_BACK_OFF;
+      this.replaceLater(slot, error);
+    });
+  }
+
+  private replaceLater(slot: Slot, error: Error): void {
+    if (this.isStopping) return;
+    slot.shard = undefined;
+    slot.isBound = false;
+    slot.counters[Counter.Connections] = 0;
+    slot.timer = setTimeout(() => void this.replace(slot), slot.backOff);
+    if (!this.isReferenced) slot.timer.unref();
+    slot.backOff = Math.min(2 * slot.backOff, MAX_BACK_OFF);
+    this.report(this.blame(slot, error), slot.index);
+  }
+
+  private async replace(slot: Slot): Promise<void> {
+    try {
+      const shard = (slot.shard = this.spawn());
+      shard.reference(this.isReferenced);
+      await shard.prepare();
+      await this.bind(slot);
+      slot.restarts++;
+      this.watch(slot, shard);
+    } catch (error) {
+      // What went wrong first is the news, and not what a half-started module does as it stops.
+      if (!this.isStopping) await slot.shard?.stop(0).catch(() => {});
+      this.replaceLater(slot, toError(error));
+    }
+  }
+
+  private report(error: Error, index: number): void {
+    const { onWorkerError } = this.plan;
+    try {
+      if (onWorkerError) onWorkerError(error, index);
+      else warn('MILLRACE_WORKER_FAILED', 'A worker of a server will be replaced', error);
+    } catch (thrown) {
+      warn('MILLRACE_HANDLER_FAILED', 'onWorkerError threw', toError(thrown));
+    }
+  }
+}

@@ -1,0 +1,120 @@
+import { join } from 'node:path';
+import { setTimeout } from 'node:timers';
+import { Worker } from 'node:worker_threads';
+import type { InetAddress } from '../channel';
+import { toError } from '../common/errors';
+import { MAX_MILLISECONDS } from '../common/options';
+import { type PackedError, unpack, WorkerExitError } from './errors';
+import type { Service } from './options';
+import type { BindPlan, Shard } from './shard';
+
+export interface Request {
+  readonly id: number;
+  readonly method: 'prepare' | 'bind' | 'refresh' | 'stop';
+  readonly argument: unknown;
+}
+
+export interface Reply {
+  readonly id: number;
+  readonly result?: unknown;
+  readonly error?: PackedError;
+}
+
+/** A worker that is too busy to answer in this many milliseconds has its counters read as they are. */
+const REFRESH_TIMEOUT = 1000;
+/** How many milliseconds past the deadline of a close a worker has for its teardown. */
+const TEARDOWN_TIME = 5000;
+
+/** Resolves to whether `work` ended within `timeout`. */
+async function within(timeout: number, work: Promise<unknown>): Promise<boolean> {
+  let timer: NodeJS.Timeout | undefined;
+  const expiry = new Promise<boolean>((resolve) => {
+    timer = setTimeout(() => resolve(false), Math.min(timeout, MAX_MILLISECONDS));
+  });
+  try {
+    return await Promise.race([work.then(() => true), expiry]);
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+/** Has a worker thread serve a socket. */
+export class WorkerShard implements Shard {
+  /** Resolves, to the reason, when the thread has ended. */
+  readonly ended: Promise<WorkerExitError>;
+  private readonly worker: Worker;
+  private readonly calls = new Map<number, (reply: Reply | Error) => void>();
+  private callsMade = 0;
+  private unansweredRefresh: Promise<unknown> | undefined;
+  private end: WorkerExitError | undefined;
+
+  constructor(service: Service) {
+    const worker = (this.worker = new Worker(join(__dirname, 'worker.js'), {
+      workerData: service,
+    }));
+    let cause: Error | undefined;
+    worker.on('error', (error) => (cause ??= toError(error)));
+    worker.on('message', (message: { millrace?: Reply } | null | undefined) => {
+      if (message?.millrace) this.calls.get(message.millrace.id)?.(message.millrace);
+    });
+    this.ended = new Promise((resolve) => {
+      worker.once('exit', (status) => {
+        const how = cause ? `of an uncaught error: ${cause.message}` : `with status ${status}`;
+        this.end = new WorkerExitError(`The worker thread ended ${how}`, cause && { cause });
+        for (const settle of this.calls.values()) settle(this.end);
+        resolve(this.end);
+      });
+    });
+  }
+
+  async prepare(): Promise<void> {
+    await this.call('prepare');
+  }
+
+  async bind(plan: BindPlan): Promise<InetAddress> {
+    return Object.freeze((await this.call('bind', plan)) as InetAddress);
+  }
+
+  async refresh(): Promise<void> {
+    // Calls must not pile up behind a worker that is stuck, so an earlier one is waited out.
+    const earlier = this.unansweredRefresh;
+    if (earlier !== undefined && !(await within(REFRESH_TIMEOUT, earlier))) return;
+    this.unansweredRefresh ??= this.call('refresh')
+      .catch(() => {})
+      .finally(() => (this.unansweredRefresh = undefined));
+    await within(REFRESH_TIMEOUT, this.unansweredRefresh);
+  }
+
+  reference(isReferenced: boolean): void {
+    if (isReferenced) this.worker.ref();
+    else this.worker.unref();
+  }
+
+  async stop(timeout: number): Promise<void> {
+    if (this.end !== undefined) return;
+    const limit = timeout + TEARDOWN_TIME;
+    try {
+      if (await within(limit, this.call('stop', timeout))) return;
+      throw new WorkerExitError(
+        `The worker thread had not stopped after ${limit} ms, and was ended`,
+      );
+    } finally {
+      // Timers or connections that the module has left open would keep it running.
+      await this.worker.terminate();
+    }
+  }
+
+  private call(method: Request['method'], argument?: unknown): Promise<unknown> {
+    return new Promise((resolve, reject) => {
+      if (this.end !== undefined) throw this.end;
+      const id = ++this.callsMade;
+      this.calls.set(id, (reply) => {
+        this.calls.delete(id);
+        if (!('id' in reply)) reject(reply);
+        else if (reply.error) reject(unpack(reply.error));
+        else resolve(reply.result);
+      });
+      this.worker.postMessage({ millrace: { id, method, argument } satisfies Request });
+    });
+  }
+}

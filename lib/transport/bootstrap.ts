@@ -1,0 +1,168 @@
+import type { LookupFunction } from 'node:net';
+import type {
+  Address,
+  Channel,
+  ChannelFuture,
+  DatagramOptions,
+  ListenerOptions,
+  StreamOptions,
+} from '../channel';
+import type { Settings } from '../channel/channel';
+import { AbortError } from '../common/abort';
+import { toError, UnsupportedOperationError } from '../common/errors';
+import { abortSignal, callback, checkOptions, object, required, rule } from '../common/options';
+import { DatagramChannel, datagramSettings } from './datagram-channel';
+import { type ChannelInitializer, initialize } from './initializer';
+import type { NativeChannel } from './native-channel';
+import { childSettings, listenerSettings, ServerSocketChannel } from './server-socket-channel';
+import { SocketChannel, streamSettings } from './socket-channel';
+
+export interface BootstrapOptions<C extends Channel> {
+  /** `SocketChannel`, which is the default, or `DatagramChannel`. */
+  readonly channel?: new () => C;
+  readonly options?: C extends DatagramChannel ? DatagramOptions : StreamOptions;
+  readonly initializer?: ChannelInitializer<C>;
+  /** Resolves host names, in place of `dns.lookup`. */
+  readonly lookup?: LookupFunction;
+}
+
+export interface ConnectOptions {
+  /** Gives the attempt up. It has no effect once the channel is connected. */
+  readonly signal?: AbortSignal;
+  /** The address to connect from. */
+  readonly localAddress?: Address;
+}
+
+export interface ServerBootstrapOptions {
+  /** For the listener. */
+  readonly options?: ListenerOptions;
+  /** For each connection. */
+  readonly childOptions?: StreamOptions;
+  /** Runs for each connection. If it fails, that connection is closed. */
+  readonly initializer: ChannelInitializer<SocketChannel>;
+}
+
+const channelClass = rule(
+  'SocketChannel or DatagramChannel',
+  (value) => value === SocketChannel || value === DatagramChannel,
+);
+
+/**
+ * Initializes a new channel and then starts it with `operation`. Whatever fails, the channel is
+ * closed before the promise rejects.
+ * @internal
+ */
+export async function launch<C extends Channel>(
+  channel: C,
+  initializer: ChannelInitializer<C> | undefined,
+  operation: () => ChannelFuture,
+  signal?: AbortSignal,
+): Promise<C> {
+  let abort!: () => void;
+  try {
+    await new Promise<void>((resolve, reject) => {
+      let isSettled = false;
+      const settle = ({ cause }: ChannelFuture): void => {
+        isSettled = true;
+        if (cause) reject(cause);
+        else resolve();
+      };
+      const start = (): void => void operation().addListener(settle);
+      abort = () => {
+        if (isSettled) return;
+        const error = new AbortError(signal!);
+        reject(error);
+        channel.closeNow(error);
+      };
+      if (signal?.aborted) return abort();
+      signal?.addEventListener('abort', abort);
+      const pending = initialize(channel, initializer);
+      if (pending === undefined) start();
+      else pending.then(start).catch(reject);
+    });
+    return channel;
+  } catch (error) {
+    channel.closeNow(toError(error));
+    throw error;
+  } finally {
+    signal?.removeEventListener('abort', abort);
+  }
+}
+
+/** Makes channels on this thread: connections, and datagram sockets. It can be used many times. */
+export class Bootstrap<C extends Channel = SocketChannel> {
+  readonly #type: new (options: object) => C;
+  readonly #options: object;
+  readonly #initializer: ChannelInitializer<C> | undefined;
+  readonly #lookup: LookupFunction | undefined;
+
+  constructor(config: BootstrapOptions<C> = {}) {
+    const rules = {
+      channel: channelClass,
+      options: object,
+      initializer: callback,
+      lookup: callback,
+    };
+    const { channel, options = {}, initializer, lookup } = checkOptions('Bootstrap', config, rules);
+    this.#type = (channel ?? SocketChannel) as new () => C;
+    (this.#isDatagram ? datagramSettings : streamSettings)(options);
+    this.#options = { ...options };
+    this.#initializer = initializer;
+    this.#lookup = lookup;
+  }
+
+  /** Resolves to a datagram channel that is bound to `address`. */
+  async bind(address: Address): Promise<C> {
+    if (!this.#isDatagram) {
+      throw new UnsupportedOperationError(
+        'Only a DatagramChannel can be bound alone. To accept connections use ServerBootstrap, ' +
+          'and to connect from an address use connect(address, { localAddress })',
+      );
+    }
+    const channel = this.#create();
+    return launch<C>(channel, this.#initializer, () => channel.bind(address));
+  }
+
+  /** Resolves to a channel that is connected to `address`. A stream tries each address of a name. */
+  async connect(address: Address, options: ConnectOptions = {}): Promise<C> {
+    checkOptions('connect', options, { signal: abortSignal, localAddress: object });
+    const channel = this.#create();
+    channel.connectFrom = options.localAddress;
+    return launch<C>(channel, this.#initializer, () => channel.connect(address), options.signal);
+  }
+
+  get #isDatagram(): boolean {
+    return (this.#type as unknown) === DatagramChannel;
+  }
+
+  #create(): C & NativeChannel {
+    const channel = new this.#type(this.#options) as C & NativeChannel;
+    if (this.#lookup !== undefined) channel.lookup = this.#lookup;
+    return channel;
+  }
+}
+
+/** Makes listeners on this thread. It can be used many times. */
+export class ServerBootstrap {
+  readonly #settings: Settings;
+  readonly #childSettings: Settings;
+  readonly #initializer: ChannelInitializer<SocketChannel>;
+
+  constructor(config: ServerBootstrapOptions) {
+    const rules = { options: object, childOptions: object, initializer: required(callback) };
+    checkOptions('ServerBootstrap', config, rules);
+    this.#settings = listenerSettings(config.options ?? {});
+    this.#childSettings = childSettings(config.childOptions ?? {});
+    this.#initializer = config.initializer;
+  }
+
+  /** Resolves to a channel that listens on `address`. */
+  bind(address: Address): Promise<ServerSocketChannel> {
+    const listener = new ServerSocketChannel(
+      this.#settings,
+      this.#childSettings,
+      this.#initializer,
+    );
+    return launch(listener, undefined, () => listener.bind(address));
+  }
+}

@@ -1,0 +1,70 @@
+// What a socket counts. The counts lie in a typed array so that they can be in memory that threads
+// share, where they outlive a worker that dies.
+
+/** The counts of one datagram socket. */
+export interface DatagramStats {
+  /** Datagrams given to the pipeline. */
+  readonly received: number;
+  readonly sent: number;
+  readonly receivedBytes: number;
+  readonly sentBytes: number;
+  /** Packets that the kernel dropped, mostly because the receive buffer was full. */
+  readonly kernelDrops: number;
+  /** Datagrams dropped for being longer than `maxDatagramSize`. */
+  readonly truncated: number;
+  /** Datagrams that were taken from the kernel but found no memory, or the channel closed. */
+  readonly discarded: number;
+  /** Writes that failed because the kernel refused them, or the recipient could not be found. */
+  readonly sendErrors: number;
+}
+
+/** The counts of one listening socket and its connections. */
+export interface ListenerStats {
+  readonly accepted: number;
+  /** Those that are open now. */
+  readonly connections: number;
+  readonly receivedBytes: number;
+  readonly sentBytes: number;
+  readonly acceptErrors: number;
+}
+
+/** @internal */
+export const enum Counter {
+  ReceivedBytes,
+  SentBytes,
+  Received,
+  Sent,
+  KernelDrops,
+  Truncated,
+  Discarded,
+  SendErrors,
+  Accepted,
+  Connections,
+  AcceptErrors,
+  Count,
+}
+
+/** @internal */
+export function datagramStats(counters: Float64Array): DatagramStats {
+  return {
+    received: counters[Counter.Received],
+    sent: counters[Counter.Sent],
+    receivedBytes: counters[Counter.ReceivedBytes],
+    sentBytes: counters[Counter.SentBytes],
+    kernelDrops: counters[Counter.KernelDrops],
+    truncated: counters[Counter.Truncated],
+    discarded: counters[Counter.Discarded],
+    sendErrors: counters[Counter.SendErrors],
+  };
+}
+
+/** @internal */
+export function listenerStats(counters: Float64Array): ListenerStats {
+  return {
+    accepted: counters[Counter.Accepted],
+    connections: counters[Counter.Connections],
+    receivedBytes: counters[Counter.ReceivedBytes],
+    sentBytes: counters[Counter.SentBytes],
+    acceptErrors: counters[Counter.AcceptErrors],
+  };
+}

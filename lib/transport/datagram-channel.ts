@@ -1,0 +1,249 @@
+import { performance } from 'node:perf_hooks';
+import { setTimeout } from 'node:timers';
+import {
+  type Address,
+  type ChannelPromise,
+  type DatagramOptions,
+  DatagramPacket,
+  UnsupportedMessageError,
+} from '../channel';
+import { DATAGRAM_RULES } from '../channel/options';
+import { IllegalStateError, toError } from '../common/errors';
+import type { Rule } from '../common/options';
+import { HostName, parseAddress } from './addresses';
+import { releaseWritten, toBuffer } from './buffer-write';
+import { Counter, type DatagramStats, datagramStats } from './counters';
+import { DatagramEndpoint } from './datagram-endpoint';
+import { DatagramInbox } from './datagram-inbox';
+import { DatagramWrite, describeDatagrams } from './datagram-write';
+import { EAGAIN, ECONNREFUSED, systemError } from './errors';
+import { IpAddress } from './ip-address';
+import { MAX_READS, MAX_WRITE_ATTEMPTS } from './native-channel';
+import { parts } from './parts';
+import { choose, SharedLookups } from './resolver';
+import { settingsOf } from './settings';
+import { Family, native, Received } from './tables';
+
+const MAX_UDP_SIZE = 65535;
+/** Above what a Unix socket can send with the kernel's default buffer. */
+const MAX_UNIX_SIZE = 256 * 1024;
+/** With slow handlers, the reads of one wake-up end after this many milliseconds. */
+const READ_TIME = 2;
+/** The kernel's drop count wraps, so it is read at least once in this many batches. */
+const DROP_SAMPLE_BATCHES = 4096;
+
+/** @internal */
+export function datagramSettings(options: DatagramOptions): ReturnType<typeof settingsOf> {
+  return settingsOf('DatagramChannel', options, DATAGRAM_RULES, { gso: true });
+}
+
+/**
+ * A UDP socket, or a Unix datagram socket if its address is a path. It reads `DatagramPacket`s and
+ * writes them, or bare bytes once it is connected. An error with one datagram leaves it open.
+ */
+export class DatagramChannel extends DatagramEndpoint {
+  /** @internal */
+  counters: Float64Array = new Float64Array(Counter.Count);
+  private readonly inbox = new DatagramInbox();
+  private isWakeUpDue = false;
+  private batches = 0;
+  private dropsSeen = 0;
+  private lookups: SharedLookups | undefined = undefined;
+  private retryTimer: NodeJS.Timeout | undefined = undefined;
+
+  constructor(options: DatagramOptions = {}) {
+    super(datagramSettings(options));
+  }
+
+  /** The counts so far. They can still be read after the close. */
+  stats(): DatagramStats {
+    this.countDrops();
+    return datagramStats(this.counters);
+  }
+
+  /** @internal */
+  protected get optionRules(): Readonly<Record<string, Rule>> {
+    return DATAGRAM_RULES;
+  }
+
+  /** @internal */
+  protected override doClose(): void {
+    this.countDrops();
+    clearTimeout(this.retryTimer);
+    this.counters[Counter.Discarded] += this.inbox.size;
+    while (this.inbox.size > 0) this.inbox.take().release();
+    super.doClose();
+  }
+
+  /** Does what work there is, for a graceful close. Returns whether none is left. @internal */
+  drain(): boolean {
+    const isRead = this.wantsRead ? this.readInput() : !this.autoRead;
+    this.flush();
+    return isRead && !this.hasRunningHandlers && this.writes.count === 0;
+  }
+
+  // Reading.
+
+  /** Returns whether the socket was found empty. @internal */
+  protected readInput(): boolean {
+    const deadline = performance.now() + READ_TIME;
+    for (let reads = 0; reads < MAX_READS && this.wantsRead; reads++) {
+      if (reads > 0 && performance.now() > deadline) break;
+      if (this.inbox.size === 0 && !this.receive()) return true;
+      if (this.inbox.size > 0 && this.wantsRead) this.deliver();
+    }
+    return false;
+  }
+
+  /** Returns false if nothing was waiting. */
+  private receive(): boolean {
+    const { fd, family } = this.socket!;
+    const { gro, maxDatagramSize } = this.settings;
+    const maxSize = maxDatagramSize ?? (family === Family.Unix ? MAX_UNIX_SIZE : MAX_UDP_SIZE);
+    // Datagrams that the kernel joined may still be queued after GRO has been turned off.
+    const room = gro === undefined ? maxSize : Math.max(maxSize, MAX_UDP_SIZE);
+    const count = native.receive(fd, this.autoRead ? Received.MaxRows : 1, room);
+    if (count === EAGAIN) return false;
+    if (++this.batches % DROP_SAMPLE_BATCHES === 0) this.countDrops();
+    const error =
+      count < 0
+        ? systemError(count, 'recvmmsg', this.remote)
+        : this.inbox.fill(count, maxSize, this.own!, this.alloc, this.counters);
+    if (error !== undefined) this.report(error);
+    return true;
+  }
+
+  private deliver(): void {
+    const { inbox, pipeline, counters } = this;
+    this.readRequested = false;
+    do {
+      const packet = inbox.take();
+      counters[Counter.Received]++;
+      counters[Counter.ReceivedBytes] += packet.content.writer;
+      pipeline.fireChannelRead(packet);
+    } while (inbox.size > 0 && this.continuesReading);
+    pipeline.fireChannelReadComplete();
+  }
+
+  /** @internal */
+  protected override updateInterest(): void {
+    super.updateInterest();
+    // The kernel cannot wake us for what it has handed over already.
+    if (this.inbox.size === 0 || this.isWakeUpDue || !this.wantsRead) return;
+    this.isWakeUpDue = true;
+    this.defer(() => {
+      this.readInput();
+      this.isWakeUpDue = false;
+      this.updateInterest();
+    });
+  }
+
+  private countDrops(): void {
+    const total = this.socket === undefined ? -1 : native.dropCount(this.socket.fd);
+    if (total < 0) return;
+    this.counters[Counter.KernelDrops] += (total - this.dropsSeen) >>> 0;
+    this.dropsSeen = total;
+  }
+
+  // Writing.
+
+  /** @internal */
+  protected prepareWrite(message: unknown, promise: ChannelPromise): DatagramWrite {
+    if (!(message instanceof DatagramPacket)) {
+      const content = toBuffer(message, this.alloc);
+      if (content !== undefined) return new DatagramWrite(content, promise);
+      const accepted = 'a DatagramPacket, or when connected a ByteBuf, Uint8Array or string';
+      throw new UnsupportedMessageError(message, accepted);
+    }
+    const { content, recipient, sender } = message as DatagramPacket<Address | undefined>;
+    const write = new DatagramWrite(content, promise);
+    if (recipient === undefined) return write;
+    const target = recipient instanceof IpAddress ? recipient : parseAddress(recipient);
+    if (target instanceof HostName) this.lookUp(target, write);
+    else write.recipient = target;
+    if (this.isOnWildcard && sender !== undefined) write.source = this.sourceOf(sender, write);
+    return write;
+  }
+
+  /** A packet that is being passed on has a peer as its sender, and that is no source. */
+  private sourceOf(sender: Address, { recipient }: DatagramWrite): IpAddress | undefined {
+    if (sender.port !== this.local!.port) return undefined;
+    const source = sender instanceof IpAddress ? sender : parseAddress(sender);
+    const fits = source instanceof IpAddress && source.family === recipient?.family;
+    return fits ? source : undefined;
+  }
+
+  /** Later writes wait behind this one, so that the order holds. */
+  private lookUp(name: HostName, write: DatagramWrite): void {
+    const addresses = (this.lookups ??= new SharedLookups(this.lookup)).resolve(name);
+    write.obstacle = 'lookup';
+    const finish = (obstacle: Error | undefined): void => {
+      write.obstacle = obstacle;
+      // Once all who waited for this answer have it, so that they leave as one batch.
+      if (write === this.writes.first) this.defer(() => this.sendFlushed());
+    };
+    addresses.then((found) => {
+      write.recipient = choose(found, this.preferredFamily).withPort(name.port);
+      finish(undefined);
+    }, finish);
+  }
+
+  /** @internal */
+  protected doFlush(): void {
+    let retried: DatagramWrite | undefined;
+    for (let attempts = 0; this.canSend && this.retryTimer === undefined; attempts++) {
+      if (attempts === MAX_WRITE_ATTEMPTS) return this.awaitRoom();
+      const first = this.writes.first as DatagramWrite;
+      if (first.obstacle === 'lookup') return;
+      const result = first.obstacle ?? this.sendBatch(first);
+      if (typeof result !== 'number') this.failFirst(result);
+      else if (result >= 0) this.completeFirst(result);
+      else if (result === EAGAIN) return this.waitToSend(first);
+      else if (result === ECONNREFUSED && first !== retried && this.own instanceof IpAddress) {
+        // The answer to an earlier datagram. This one has not been tried.
+        retried = first;
+        this.report(systemError(result, 'send', this.remote));
+      } else this.failFirst(systemError(result, 'send', first.recipient ?? this.remote));
+    }
+  }
+
+  /** Returns how many datagrams were sent, or what is wrong with the first. */
+  private sendBatch(first: DatagramWrite): number | Error {
+    if (first.recipient === undefined && this.remote === undefined) {
+      return new IllegalStateError(
+        'The datagram has no recipient, and the channel is not connected',
+      );
+    }
+    try {
+      return parts.send(this.socket!.fd, describeDatagrams(first, this.writes.flushed));
+    } catch (error) {
+      return toError(error);
+    }
+  }
+
+  private completeFirst(count: number): void {
+    const { counters, writes } = this;
+    for (let i = 0; i < count; i++) {
+      const write = writes.first as DatagramWrite;
+      counters[Counter.Sent]++;
+      counters[Counter.SentBytes] += write.length;
+      releaseWritten(write);
+      this.finishWrite();
+    }
+  }
+
+  private failFirst(error: Error): void {
+    this.counters[Counter.SendErrors]++;
+    releaseWritten(this.writes.first as DatagramWrite);
+    this.finishWrite(error);
+  }
+
+  private waitToSend({ recipient }: DatagramWrite): void {
+    if (recipient?.family !== 'Unix') return this.awaitRoom();
+    // It is the recipient's queue that is full. epoll knows nothing of that, and would spin.
+    this.retryTimer = setTimeout(() => {
+      this.retryTimer = undefined;
+      this.scope.runInAsyncScope(() => this.sendFlushed());
+    }, 1);
+  }
+}

@@ -1,0 +1,129 @@
+import type { Address, ChannelFuture, ChannelPromise } from '../channel';
+import { BOUND, CONNECTED, publish } from '../channel/diagnostics';
+import { IllegalStateError } from '../common/errors';
+import { type Resolved, toPlain } from './addresses';
+import { checked } from './errors';
+import { IpAddress } from './ip-address';
+import { type MembershipOptions, setMembership } from './multicast';
+import { NativeChannel } from './native-channel';
+import type { Socket } from './socket';
+import { Family } from './tables';
+
+/** The part of {@link DatagramChannel} that binds, connects and joins groups. */
+export abstract class DatagramEndpoint extends NativeChannel {
+  /** The local address, in the kernel's form. @internal */
+  protected own: Resolved | undefined = undefined;
+  /** Whether that is a wildcard, so that each datagram has a local address of its own. @internal */
+  protected isOnWildcard = false;
+
+  get isConnected(): boolean {
+    return this.isOpen && this.remote !== undefined;
+  }
+
+  /** Receives what is sent to a multicast group, on the port that the channel is bound to. */
+  joinGroup(group: string, options: MembershipOptions = {}): ChannelFuture {
+    return this.changeMembership(true, group, options);
+  }
+
+  leaveGroup(group: string, options: MembershipOptions = {}): ChannelFuture {
+    return this.changeMembership(false, group, options);
+  }
+
+  private changeMembership(join: boolean, group: string, how: MembershipOptions): ChannelFuture {
+    const promise = this.newPromise();
+    try {
+      setMembership(this.boundSocket(), join, group, how);
+      return promise.setSuccess();
+    } catch (error) {
+      return promise.setFailure(error);
+    }
+  }
+
+  private boundSocket(): Socket {
+    if (this.socket !== undefined) return this.socket;
+    throw this.isOpen
+      ? new IllegalStateError('The channel is not bound')
+      : this.closedChannelError();
+  }
+
+  /** The family to pick among the addresses of a name. @internal */
+  protected get preferredFamily(): 'IPv4' | 'IPv6' {
+    const onlyIPv6 = this.settings.ipv6Only || (this.own?.family === 'IPv6' && !this.isOnWildcard);
+    return onlyIPv6 ? 'IPv6' : 'IPv4';
+  }
+
+  /** @internal */
+  protected get isStream(): boolean {
+    return false;
+  }
+
+  /** @internal */
+  override get canDisconnect(): boolean {
+    return true;
+  }
+
+  /** @internal */
+  doBind(address: Address, promise: ChannelPromise): void {
+    this.begin(promise, true);
+    this.bindThen(address, () => this.succeed());
+  }
+
+  private bindThen(address: Address, next: () => void): void {
+    this.openAt(address, bindSocket, () => {
+      this.noteAddresses();
+      publish(BOUND, this);
+      next();
+    });
+  }
+
+  /** @internal */
+  doConnect(address: Address, promise: ChannelPromise): void {
+    this.begin(promise, false);
+    const connect = (peer: Resolved): void => {
+      if (this.socket !== undefined) connectSocket(this.socket, peer);
+      else this.adopt(this.openSocket(peer, connectSocket));
+      this.noteAddresses();
+      publish(CONNECTED, this);
+      this.succeed();
+    };
+    const start = (): void => this.withAddress(address, 'localhost', connect, this.preferredFamily);
+    if (this.socket !== undefined || this.connectFrom === undefined) start();
+    else this.bindThen(this.connectFrom, start);
+  }
+
+  /** @internal */
+  override doDisconnect(promise: ChannelPromise): void {
+    if (this.isConnected) {
+      const socket = this.socket!;
+      checked(socket.connect(undefined), 'disconnect');
+      const now = socket.localAddress();
+      // The kernel gives up a port that it chose itself, and the channel would go deaf.
+      if (now instanceof IpAddress && now.port === 0) {
+        bindSocket(socket, now.withPort(this.local!.port!));
+      }
+      this.noteAddresses();
+    }
+    promise.trySuccess();
+  }
+
+  private noteAddresses(): void {
+    const own = (this.own = this.socket!.localAddress());
+    const peer = this.socket!.peerAddress();
+    this.isOnWildcard = own instanceof IpAddress && own.isWildcard;
+    this.local = toPlain(own);
+    this.remote = peer && toPlain(peer);
+  }
+}
+
+function bindSocket(socket: Socket, address: Resolved): void {
+  // A reply must leave from the address that the request came to, so the kernel has to tell it.
+  if (address instanceof IpAddress && address.isWildcard) {
+    socket.set('IP_PKTINFO', true);
+    if (socket.family === Family.IPv6) socket.set('IPV6_RECVPKTINFO', true);
+  }
+  socket.bind(address);
+}
+
+function connectSocket(socket: Socket, peer: Resolved): void {
+  checked(socket.connect(peer), 'connect', peer);
+}

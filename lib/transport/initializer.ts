@@ -1,0 +1,21 @@
+import type { Channel } from '../channel';
+import { isAsync } from '../channel/promises';
+
+/** Sets a new channel up, mostly by adding handlers. If it is async, the channel waits for it. */
+export type ChannelInitializer<C extends Channel = Channel> = (channel: C) => unknown;
+
+/**
+ * Runs the initializer and then registers the channel. Returns a promise only if the initializer
+ * did, so that a connection is not kept waiting for a turn.
+ * @internal
+ */
+export function initialize<C extends Channel>(
+  channel: C,
+  initializer: ChannelInitializer<C> | undefined,
+): Promise<void> | undefined {
+  channel.beginRegistration();
+  const result = initializer?.(channel);
+  if (isAsync(result)) return Promise.resolve(result).then(() => channel.finishRegistration());
+  channel.finishRegistration();
+  return undefined;
+}

@@ -1,0 +1,253 @@
+import type { LookupFunction } from 'node:net';
+import {
+  type Address,
+  Channel,
+  type ChannelOptions,
+  type ChannelPromise,
+  type SocketAddress,
+} from '../channel';
+import type { Settings } from '../channel/channel';
+import { CLOSED, publish, publishError } from '../channel/diagnostics';
+import { IllegalStateError, toError } from '../common/errors';
+import { familyOf, HostName, parseAddress, type Resolved, toPlain } from './addresses';
+import { IpAddress } from './ip-address';
+import { choose, resolve, systemLookup } from './resolver';
+import { Socket } from './socket';
+import { applyOption, applyOptions, BIND_OPTIONS, readOption } from './socket-options';
+import { Poll } from './tables';
+
+/** How many system calls one flush may make before other channels have their turn. */
+export const MAX_WRITE_ATTEMPTS = 16;
+/** The same for the reads of one wake-up. */
+export const MAX_READS = 16;
+
+/** What the channels over a socket have in common. The socket is made when its family is known. */
+export abstract class NativeChannel extends Channel {
+  /** @internal */
+  socket: Socket | undefined = undefined;
+  /** @internal */
+  lookup: LookupFunction = systemLookup;
+  /** The local address for `connect` to bind first. @internal */
+  connectFrom: Address | undefined = undefined;
+  /** Whether a flush has stopped until the socket is writable. @internal */
+  protected isAwaitingRoom = false;
+  /** @internal */
+  protected local: SocketAddress | undefined = undefined;
+  /** @internal */
+  protected remote: SocketAddress | undefined = undefined;
+  /** The promise of a bind or connect under way. */
+  private opening: ChannelPromise | undefined = undefined;
+  private isReferenced = true;
+
+  /** Where it is bound. It can still be read after the close. */
+  get localAddress(): SocketAddress | undefined {
+    return this.local;
+  }
+
+  /** What it is connected to. It can still be read after the close. */
+  get remoteAddress(): SocketAddress | undefined {
+    return this.remote;
+  }
+
+  override ref(): this {
+    this.socket?.reference(true);
+    this.isReferenced = true;
+    return this;
+  }
+
+  override unref(): this {
+    this.socket?.reference(false);
+    this.isReferenced = false;
+    return this;
+  }
+
+  /** Reads what has arrived. It is called only while `wantsInput`. @internal */
+  protected abstract readInput(): void;
+
+  /** @internal */
+  protected get wantsInput(): boolean {
+    return this.wantsRead;
+  }
+
+  /** @internal */
+  onReady(events: number): void {
+    if (this.isAwaitingRoom && events & (Poll.Out | Poll.Trouble)) {
+      this.isAwaitingRoom = false;
+      this.sendFlushed();
+    }
+    if (events & (Poll.In | Poll.Trouble) && this.wantsInput) this.readInput();
+    this.watchFor(this.interest);
+  }
+
+  /**
+   * Only adds events. One that is no longer wanted is dropped when it next occurs, which saves two
+   * system calls wherever reading stops and starts again in between.
+   * @internal
+   */
+  protected updateInterest(): void {
+    if (this.socket !== undefined) this.watchFor(this.socket.watched | this.interest);
+  }
+
+  /** Whether a flush has something to send, and may go on. @internal */
+  protected get canSend(): boolean {
+    return this.writes.flushed > 0 && !this.isAwaitingRoom && this.isActive && this.isRegistered;
+  }
+
+  /** @internal */
+  protected awaitRoom(): void {
+    this.isAwaitingRoom = true;
+    this.updateInterest();
+  }
+
+  private get interest(): number {
+    return (this.wantsInput ? Poll.In : 0) | (this.isAwaitingRoom ? Poll.Out : 0);
+  }
+
+  private watchFor(events: number): void {
+    try {
+      this.socket?.watch(events);
+    } catch (error) {
+      this.abort(error);
+    }
+  }
+
+  /** Reports an error that the channel cannot outlive, and closes it. @internal */
+  protected abort(error: unknown): void {
+    const cause = toError(error);
+    this.report(cause);
+    this.closeNow(cause);
+  }
+
+  // Binding and connecting.
+
+  /** Starts a bind or a connect, which `succeed` or `fail` must end. @internal */
+  protected begin(promise: ChannelPromise, needsNewSocket: boolean): void {
+    if (!this.isOpen) throw this.closedChannelError();
+    if (this.opening) throw new IllegalStateError('The channel is binding or connecting already');
+    if (needsNewSocket && this.socket) {
+      throw new IllegalStateError('The channel is bound or connected already');
+    }
+    this.opening = promise;
+  }
+
+  /** @internal */
+  protected succeed(): void {
+    const promise = this.opening;
+    this.opening = undefined;
+    this.activate(promise);
+  }
+
+  /** @internal */
+  protected fail(thrown: unknown): void {
+    const error = toError(thrown);
+    const promise = this.opening;
+    this.opening = undefined;
+    publishError(this, error);
+    promise?.tryFailure(error);
+  }
+
+  /** Runs a step of a bind or connect, which fails if it throws. Does nothing after a close. @internal */
+  protected attempt(step: () => void): void {
+    try {
+      if (this.isOpen) this.scope.runInAsyncScope(step);
+    } catch (error) {
+      this.fail(error);
+    }
+  }
+
+  /** Attempts `step` with one address: at once, unless a name has to be looked up. @internal */
+  protected withAddress(
+    address: Address,
+    defaultHost: string,
+    step: (address: Resolved) => void,
+    family?: 'IPv4' | 'IPv6',
+  ): void {
+    this.attempt(() => {
+      const parsed = parseAddress(address, defaultHost);
+      if (!(parsed instanceof HostName)) return step(parsed);
+      resolve(parsed, this.lookup).then(
+        (addresses) => this.attempt(() => step(choose(addresses, family))),
+        (error) => this.fail(error),
+      );
+    });
+  }
+
+  /**
+   * Gives the channel a socket that `prepare` binds or connects, and then `next` is called. With no
+   * host it is for every address, of both families if the machine has IPv6.
+   * @internal
+   */
+  protected openAt(
+    address: Address,
+    prepare: (socket: Socket, address: Resolved) => void,
+    next: () => void,
+  ): void {
+    const family = this.settings.ipv6Only ? 'IPv6' : 'IPv4';
+    const step = (resolved: Resolved): void => {
+      try {
+        this.adopt(this.openSocket(resolved, prepare));
+      } catch (error) {
+        const lacksIPv6 = (error as NodeJS.ErrnoException).code === 'EAFNOSUPPORT';
+        if (!lacksIPv6 || address.host !== undefined || address.port === undefined) throw error;
+        this.adopt(this.openSocket(IpAddress.parse('0.0.0.0', address.port)!, prepare));
+      }
+      next();
+    };
+    this.withAddress(address, '::', step, family);
+  }
+
+  /** A socket with the channel's options, which is closed again if `prepare` throws. @internal */
+  openSocket(address: Resolved, prepare: (socket: Socket, address: Resolved) => void): Socket {
+    const socket = Socket.open(familyOf(address), this.isStream, this);
+    try {
+      applyOptions(socket, this.settings);
+      prepare(socket, address);
+      return socket;
+    } catch (error) {
+      socket.close();
+      throw error;
+    }
+  }
+
+  /** @internal */
+  protected abstract get isStream(): boolean;
+
+  /** @internal */
+  protected adopt(socket: Socket): void {
+    this.socket = socket;
+    socket.owner = this;
+    socket.reference(this.isReferenced);
+    this.local = toPlain(socket.localAddress());
+  }
+
+  /** @internal */
+  protected override applyOption(name: keyof ChannelOptions, settings: Settings): void {
+    if (this.socket === undefined) return;
+    if (BIND_OPTIONS.includes(name)) {
+      throw new IllegalStateError(`The option "${name}" can be set only before binding`);
+    }
+    applyOption(this.socket, name, settings);
+  }
+
+  /** @internal */
+  protected override readOption(name: keyof ChannelOptions): unknown {
+    return (this.socket && readOption(this.socket, name)) ?? super.readOption(name);
+  }
+
+  /** @internal */
+  override closeNow(cause?: Error, promise?: ChannelPromise): void {
+    const { isOpen, opening } = this;
+    this.opening = undefined;
+    super.closeNow(cause, promise);
+    if (!isOpen) return;
+    opening?.tryFailure(cause ?? this.closedChannelError());
+    if (cause !== undefined) publishError(this, cause);
+    publish(CLOSED, this);
+  }
+
+  /** @internal */
+  protected doClose(): void {
+    this.socket?.close();
+    this.socket = undefined;
+  }
+}

@@ -1,0 +1,188 @@
+import { constants } from 'node:os';
+import { setTimeout } from 'node:timers';
+import {
+  type Address,
+  type ChannelPromise,
+  type ListenerOptions,
+  type StreamOptions,
+  UnsupportedMessageError,
+} from '../channel';
+import type { Settings } from '../channel/channel';
+import { BOUND, publish } from '../channel/diagnostics';
+import { LISTENER_RULES } from '../channel/options';
+import { InvalidOptionError, toError, UnsupportedOperationError } from '../common/errors';
+import type { Rule } from '../common/options';
+import type { Resolved } from './addresses';
+import { Counter, type ListenerStats, listenerStats } from './counters';
+import { checked, EAGAIN, systemError } from './errors';
+import { type ChannelInitializer, initialize } from './initializer';
+import { MAX_READS, NativeChannel } from './native-channel';
+import { settingsOf } from './settings';
+import type { Socket } from './socket';
+import { SocketChannel, streamSettings } from './socket-channel';
+import { applyOptions, BIND_OPTIONS } from './socket-options';
+import { native } from './tables';
+
+const { errno } = constants;
+/** What accept(2) passes on from one connection that failed while it waited. The next may be fine. */
+const PASSING_ERRORS = [
+  errno.ECONNABORTED,
+  errno.EHOSTUNREACH,
+  errno.ENETDOWN,
+  errno.ENETUNREACH,
+  errno.ENOPROTOOPT,
+  errno.EOPNOTSUPP,
+  errno.EPROTO,
+];
+/** After any other error, such as a lack of descriptors, accepting waits this many milliseconds. */
+const ACCEPT_PAUSE = 1000;
+
+/** @internal */
+export function listenerSettings(options: ListenerOptions): Settings {
+  const defaults = { reuseAddress: true, backlog: 4096 };
+  return settingsOf('ServerSocketChannel', options, LISTENER_RULES, defaults);
+}
+
+/** @internal */
+export function childSettings(options: StreamOptions): Settings {
+  const settings = streamSettings(options, 'childOptions');
+  const misplaced = BIND_OPTIONS.find((name) => name in options);
+  if (misplaced === undefined) return { ...settings, ipv6Only: undefined };
+  const message = `childOptions: "${misplaced}" is for the listener, and belongs in options`;
+  throw new InvalidOptionError(misplaced, message);
+}
+
+/**
+ * A listening socket, from a {@link ServerBootstrap}. Its pipeline reads each new connection as a
+ * `SocketChannel`, and those that reach the end are initialized. A handler that does not pass one
+ * on must close it. Closing the listener leaves its connections open.
+ */
+export class ServerSocketChannel extends NativeChannel {
+  /** @internal */
+  counters: Float64Array = new Float64Array(Counter.Count);
+  private pause: NodeJS.Timeout | undefined = undefined;
+
+  /** @internal */
+  constructor(
+    settings: Settings,
+    private readonly forChildren: Settings,
+    private readonly initializer: ChannelInitializer<SocketChannel>,
+  ) {
+    super(settings);
+  }
+
+  stats(): ListenerStats {
+    return listenerStats(this.counters);
+  }
+
+  /** @internal */
+  protected get optionRules(): Readonly<Record<string, Rule>> {
+    return LISTENER_RULES;
+  }
+
+  /** @internal */
+  protected get isStream(): boolean {
+    return true;
+  }
+
+  /** @internal */
+  doBind(address: Address, promise: ChannelPromise): void {
+    this.begin(promise, true);
+    const listen = (socket: Socket, local: Resolved): void => {
+      socket.bind(local);
+      checked(native.listen(socket.fd, this.settings.backlog!), 'listen', local);
+    };
+    this.openAt(address, listen, () => {
+      publish(BOUND, this);
+      if (this.isOpen) this.succeed();
+    });
+  }
+
+  /** @internal */
+  doConnect(): void {
+    throw new UnsupportedOperationError('A listener cannot connect');
+  }
+
+  /** @internal */
+  protected prepareWrite(message: unknown): never {
+    throw new UnsupportedMessageError(message, 'nothing, being a listener');
+  }
+
+  /** @internal */
+  protected doFlush(): void {}
+
+  /** @internal */
+  protected override doClose(): void {
+    clearTimeout(this.pause);
+    super.doClose();
+  }
+
+  /** Accepts the connections that are waiting, which a close would reset. @internal */
+  drain(): void {
+    let rounds = Math.ceil(this.settings.backlog! / MAX_READS) + 1;
+    while (this.wantsRead && rounds-- > 0 && !this.readInput());
+  }
+
+  /** Returns whether no more connections were waiting. @internal */
+  protected readInput(): boolean {
+    let failure = 0;
+    let tries = 0;
+    this.readRequested = false;
+    do {
+      const result = this.socket!.accept();
+      if (typeof result !== 'number') this.admitConnection(...result);
+      else if (!PASSING_ERRORS.includes(-result)) failure = result;
+    } while (failure === 0 && ++tries < MAX_READS && this.continuesReading);
+    this.pipeline.fireChannelReadComplete();
+    if (failure === EAGAIN && tries === 0) this.requestRead();
+    else if (failure !== 0 && failure !== EAGAIN) this.pauseAfter(systemError(failure, 'accept'));
+    return failure !== 0;
+  }
+
+  private admitConnection(socket: Socket, peer: Resolved): void {
+    let child: SocketChannel;
+    try {
+      applyOptions(socket, this.forChildren);
+      child = new SocketChannel(undefined, {
+        listener: this,
+        settings: this.forChildren,
+        socket,
+        peer,
+      });
+    } catch (error) {
+      socket.close();
+      this.counters[Counter.AcceptErrors]++;
+      return this.report(error);
+    }
+    this.counters[Counter.Accepted]++;
+    this.pipeline.fireChannelRead(child);
+  }
+
+  /** The connection stays in the backlog, so epoll would report it again at once. */
+  private pauseAfter(error: Error): void {
+    this.counters[Counter.AcceptErrors]++;
+    this.pauseReading();
+    this.readRequested = true;
+    if (this.isOpen) this.pause = setTimeout(() => this.resumeReading(), ACCEPT_PAUSE).unref();
+    this.report(error);
+  }
+
+  /** @internal */
+  override onUnhandledMessage(message: unknown): void {
+    if (!(message instanceof SocketChannel)) return super.onUnhandledMessage(message);
+    const fail = (error: unknown): void => {
+      message.report(error);
+      message.closeNow(toError(error));
+    };
+    // In the child's own context, so that what its initializer stores there stays with it.
+    message.scope.runInAsyncScope(() => {
+      try {
+        const pending = initialize(message, this.initializer);
+        if (pending === undefined) message.start();
+        else pending.then(() => message.start(), fail);
+      } catch (error) {
+        fail(error);
+      }
+    });
+  }
+}

@@ -1,0 +1,281 @@
+import type { ByteBuf } from '../buffer';
+import {
+  type Address,
+  type Channel,
+  type ChannelFuture,
+  ChannelInputShutdownEvent,
+  type ChannelPromise,
+  ClosedChannelError,
+  type StreamOptions,
+  UnsupportedMessageError,
+} from '../channel';
+import type { Settings } from '../channel/channel';
+import { CONNECTED, publish } from '../channel/diagnostics';
+import { STREAM_RULES } from '../channel/options';
+import { IllegalStateError, toError } from '../common/errors';
+import type { Rule } from '../common/options';
+import { type Resolved, toPlain } from './addresses';
+import { releaseWritten, toBuffer } from './buffer-write';
+import { Connector } from './connector';
+import { Counter } from './counters';
+import { EAGAIN, systemError } from './errors';
+import { IpAddress } from './ip-address';
+import { MAX_READS, MAX_WRITE_ATTEMPTS, NativeChannel } from './native-channel';
+import { parts } from './parts';
+import { FIRST_READ_SIZE, nextReadSize } from './read-size';
+import { settingsOf } from './settings';
+import type { Socket } from './socket';
+import { gather, StreamWrite } from './stream-write';
+import { native } from './tables';
+
+/** Where the connections that belong to no listener count. Nobody reads it. */
+const UNCOUNTED = new Float64Array(Counter.Count);
+
+/** @internal */
+export function streamSettings(options: StreamOptions, owner = 'SocketChannel'): Settings {
+  const defaults = { noDelay: true, allowHalfOpen: false, connectTimeout: 30_000 };
+  return settingsOf(owner, options, STREAM_RULES, defaults);
+}
+
+/** What a listener makes a channel of. @internal */
+export interface Accepted {
+  readonly listener: Channel & { readonly counters: Float64Array };
+  readonly settings: Settings;
+  readonly socket: Socket;
+  readonly peer: Resolved;
+}
+
+/**
+ * A TCP connection, or a Unix stream socket if its address is a path. It reads `ByteBuf`s, and
+ * writes a `ByteBuf` without a copy, or a copy of a `Uint8Array` or a string.
+ */
+export class SocketChannel extends NativeChannel {
+  private readonly counters: Float64Array;
+  private connector: Connector | undefined = undefined;
+  private readSize = FIRST_READ_SIZE;
+  private hasInputEnded = false;
+  /** Exists once `shutdownOutput` has been called, and is done once the end has been sent. */
+  private shutdown: ChannelPromise | undefined = undefined;
+  private shutdownError: ClosedChannelError | undefined = undefined;
+
+  constructor(options?: StreamOptions);
+  /** @internal */
+  constructor(options: undefined, accepted: Accepted);
+  constructor(options: StreamOptions = {}, accepted?: Accepted) {
+    super(accepted?.settings ?? streamSettings(options), accepted?.listener);
+    this.counters = accepted?.listener.counters ?? UNCOUNTED;
+    if (accepted === undefined) return;
+    this.adopt(accepted.socket);
+    this.remote = toPlain(accepted.peer);
+    this.counters[Counter.Connections]++;
+  }
+
+  /** Whether the peer has finished sending, and all that it sent has been read. */
+  get isInputShutdown(): boolean {
+    return this.hasInputEnded || !this.isOpen;
+  }
+
+  get isOutputShutdown(): boolean {
+    return this.shutdown !== undefined || !this.isOpen;
+  }
+
+  /**
+   * Flushes, sends all that has been written, and then the end of the stream. Later writes fail.
+   * Reading goes on, and the channel closes when the peer has finished too.
+   */
+  shutdownOutput(): ChannelFuture {
+    if (this.shutdown === undefined && this.isActive) this.flush();
+    if (this.shutdown !== undefined) return this.shutdown;
+    if (!this.isActive) {
+      const unconnected = new IllegalStateError('The channel is not connected');
+      return this.newPromise().setFailure(this.isOpen ? unconnected : this.closedChannelError());
+    }
+    const shutdown = (this.shutdown = this.newPromise());
+    // A handler may have kept the flush to itself.
+    this.flushQueued();
+    this.endOutputIfSent();
+    return shutdown;
+  }
+
+  /** @internal */
+  protected get optionRules(): Readonly<Record<string, Rule>> {
+    return STREAM_RULES;
+  }
+
+  /** @internal */
+  protected get isStream(): boolean {
+    return true;
+  }
+
+  // Opening and closing.
+
+  /** Starts a connection that a listener has accepted. @internal */
+  start(): void {
+    if (this.isOpen) publish(CONNECTED, this);
+    if (this.isOpen) this.activate();
+  }
+
+  /** Each attempt to connect needs a socket of its own, so this only notes the address. @internal */
+  doBind(address: Address, promise: ChannelPromise): void {
+    if (this.socket !== undefined || this.connector !== undefined) {
+      throw new IllegalStateError('A stream can be bound only before it connects');
+    }
+    this.connectFrom = address;
+    promise.trySuccess();
+  }
+
+  /** @internal */
+  doConnect(address: Address, promise: ChannelPromise): void {
+    this.begin(promise, true);
+    const { connectFrom } = this;
+    if (connectFrom === undefined) return this.attempt(() => this.dial(address, () => undefined));
+    this.withAddress(connectFrom, '::', (local) => {
+      // A port without a host suits a peer of either family.
+      const isOnlyPort = local instanceof IpAddress && connectFrom.host === undefined;
+      this.dial(address, ({ family }) =>
+        isOnlyPort && family === 'IPv4' ? IpAddress.parse('0.0.0.0', local.port) : local,
+      );
+    });
+  }
+
+  private dial(address: Address, from: (peer: Resolved) => Resolved | undefined): void {
+    this.connector = new Connector(this, from, (outcome) => {
+      this.connector = undefined;
+      if (!Array.isArray(outcome)) {
+        this.fail(outcome);
+        return this.closeNow(outcome);
+      }
+      const [socket, peer] = outcome;
+      this.adopt(socket);
+      this.remote = toPlain(socket.peerAddress() ?? peer);
+      publish(CONNECTED, this);
+      if (this.isOpen) this.succeed();
+    });
+    this.connector.start(address, this.settings.connectTimeout!);
+  }
+
+  /** @internal */
+  protected override doClose(): void {
+    if (this.parent !== undefined) this.counters[Counter.Connections]--;
+    this.connector?.cancel();
+    super.doClose();
+  }
+
+  /** @internal */
+  override closeNow(cause?: Error, promise?: ChannelPromise): void {
+    super.closeNow(cause, promise);
+    if (this.shutdown?.isDone === false)
+      this.shutdown.tryFailure(cause ?? this.closedChannelError());
+  }
+
+  /** A stream cannot go on with a piece missing. @internal */
+  override onOverflow(error: Error): void {
+    this.closeNow(error);
+  }
+
+  // Reading.
+
+  /** @internal */
+  protected override get wantsInput(): boolean {
+    return this.wantsRead && !this.hasInputEnded;
+  }
+
+  /** @internal */
+  protected readInput(): void {
+    const { pipeline } = this;
+    let reads = 0;
+    let result: number;
+    let size: number;
+    do {
+      let buffer: ByteBuf;
+      try {
+        buffer = this.alloc.ioBuffer((size = this.readSize), 'a read from a stream');
+      } catch (error) {
+        pipeline.fireChannelReadComplete();
+        return this.abort(error);
+      }
+      const { memory, offset } = buffer.storage;
+      result = native.read(this.socket!.fd, memory.bytes, offset, size);
+      if (result <= 0) {
+        buffer.release();
+        break;
+      }
+      if (reads === 0) this.readRequested = false;
+      buffer.writer = result;
+      this.readSize = nextReadSize(size, result);
+      this.counters[Counter.ReceivedBytes] += result;
+      pipeline.fireChannelRead(buffer);
+    } while (++reads < MAX_READS && result === size && this.continuesReading);
+
+    if (result === EAGAIN && reads === 0) return;
+    pipeline.fireChannelReadComplete();
+    if (result > 0 || result === EAGAIN) return;
+    this.endInput(result === 0 ? undefined : systemError(result, 'read'));
+  }
+
+  private endInput(error: Error | undefined): void {
+    this.hasInputEnded = true;
+    if (error !== undefined) this.report(error);
+    if (!this.settings.allowHalfOpen) return this.closeNow(error);
+    if (this.isOpen) this.pipeline.fireUserEventTriggered(ChannelInputShutdownEvent.INSTANCE);
+    if (this.shutdown?.isDone) this.closeNow(error);
+  }
+
+  // Writing.
+
+  /** @internal */
+  protected prepareWrite(message: unknown, promise: ChannelPromise): StreamWrite {
+    if (this.shutdown !== undefined) {
+      throw (this.shutdownError ??= new ClosedChannelError('The output has been shut down'));
+    }
+    const content = toBuffer(message, this.alloc);
+    if (content !== undefined) return new StreamWrite(content, promise);
+    throw new UnsupportedMessageError(message, 'a ByteBuf, Uint8Array or string');
+  }
+
+  /** @internal */
+  protected doFlush(): void {
+    for (let attempts = 0; this.canSend; attempts++) {
+      if (attempts === MAX_WRITE_ATTEMPTS) return this.awaitRoom();
+      const { first, flushed } = this.writes;
+      let offered: number;
+      try {
+        offered = gather(first as StreamWrite, flushed);
+      } catch (error) {
+        return this.closeNow(toError(error));
+      }
+      const sent = offered === 0 ? 0 : parts.write(this.socket!.fd);
+      if (sent < 0 && sent !== EAGAIN) return this.closeNow(systemError(sent, 'write'));
+      if (sent >= 0) this.advance(sent, flushed);
+      if (sent < offered) return this.awaitRoom();
+    }
+    this.endOutputIfSent();
+  }
+
+  /** Credits `bytes` to the first `count` writes. Their listeners may add more behind them. */
+  private advance(bytes: number, count: number): void {
+    this.counters[Counter.SentBytes] += bytes;
+    for (let left = bytes, i = 0; i < count; i++) {
+      const write = this.writes.first as StreamWrite;
+      const { length, promise } = write;
+      const taken = Math.min(left, length - write.sent);
+      left -= taken;
+      write.sent += taken;
+      if (promise.progressListeners !== undefined && taken > 0) {
+        promise.reportProgress(write.sent, length);
+      }
+      if (write.sent < length) return;
+      releaseWritten(write);
+      this.finishWrite();
+    }
+  }
+
+  private endOutputIfSent(): void {
+    const { shutdown, socket } = this;
+    if (shutdown === undefined || shutdown.isDone || this.writes.count > 0 || !socket) return;
+    const result = native.shutDownOutput(socket.fd);
+    if (result < 0) return this.closeNow(systemError(result, 'shutdown'));
+    shutdown.trySuccess();
+    if (this.hasInputEnded) this.closeNow();
+  }
+}

@@ -1,0 +1,62 @@
+#pragma once
+
+#include <napi.h>
+
+#include <memory>
+
+#include "binding/arguments.h"
+#include "io/datagram_receiver.h"
+#include "io/datagram_sender.h"
+#include "io/poller.h"
+
+namespace millrace {
+
+// A range of one of the Uint8Arrays that a call is given.
+struct Part {
+  uint32_t memory;
+  uint32_t offset;
+  uint32_t length;
+  // For a received datagram, its position in the landing area.
+  uint32_t position;
+};
+
+// What a batch is described in, in both directions. TypeScript sees each field as an Int32Array,
+// and lib/transport/tables.ts has their layouts. Nothing that it writes here is trusted.
+struct Tables {
+  static constexpr size_t kMaxParts = 1024;  // UIO_MAXIOV
+
+  Endpoint addresses[2];
+  ReadyEvent ready[Poller::kMaxEvents];
+  ReceivedDatagram received[DatagramReceiver::kMaxBatch];
+  OutgoingDatagram outgoing[DatagramSender::kMaxBatch];
+  Part parts[kMaxParts];
+};
+
+class Watcher;
+
+// The native half of one thread's event loop.
+struct Loop {
+  explicit Loop(std::shared_ptr<Mapping> table_memory)
+      : memory(std::move(table_memory)), tables(*reinterpret_cast<Tables*>(memory->data())) {}
+
+  // Throws unless the value is the descriptor of a socket that this loop opened and still has.
+  Socket& ToSocket(Napi::Value fd) {
+    Socket* socket = poller.Find(ToInt32(fd));
+    if (!socket) throw Napi::RangeError::New(fd.Env(), "The descriptor is not an open socket");
+    return *socket;
+  }
+
+  const std::shared_ptr<Mapping> memory;
+  Tables& tables;
+  Poller poller;
+  DatagramReceiver receiver;
+  DatagramSender sender;
+  iovec vectors[Tables::kMaxParts];
+  // Null while the loop is stopped.
+  Watcher* watcher = nullptr;
+};
+
+void DefineSocketCalls(Napi::Object target, const std::shared_ptr<Loop>& loop);
+void DefineTransfers(Napi::Object target, const std::shared_ptr<Loop>& loop);
+
+}  // namespace millrace

@@ -1,0 +1,94 @@
+// Opening, addressing and configuring sockets.
+#include <net/if.h>
+
+#include <string>
+
+#include "binding/loop.h"
+
+namespace millrace {
+namespace {
+
+using Info = const Napi::CallbackInfo&;
+
+std::string ToText(Napi::Value value) {
+  if (!value.IsString()) throw Napi::TypeError::New(value.Env(), "Expected a string");
+  return value.As<Napi::String>();
+}
+
+uint32_t ToCount(Napi::Value value) {
+  return static_cast<uint32_t>(ToInteger(value, 0, INT32_MAX));
+}
+
+bool ToFlag(Napi::Value value) { return ToInteger(value, 0, 1) == 1; }
+
+}  // namespace
+
+void DefineSocketCalls(Napi::Object target, const std::shared_ptr<Loop>& loop) {
+  // For the calls that take a descriptor first and return a number.
+  const auto on_socket = [&](const char* name, auto body) {
+    Define(target, name, loop, [body](Loop& self, Info info) {
+      return Number(info, static_cast<double>(body(self, self.ToSocket(info[0]), info)));
+    });
+  };
+
+  Define(target, "open", loop, [](Loop& self, Info info) {
+    return Number(info, self.poller.Open(static_cast<Family>(ToCount(info[0])), ToFlag(info[1])));
+  });
+  Define(target, "close", loop,
+         [](Loop& self, Info info) { self.poller.Close(self.ToSocket(info[0])); });
+  on_socket("watch", [](Loop& self, Socket& socket, Info info) {
+    return self.poller.Watch(socket, ToCount(info[1]), ToCount(info[2]));
+  });
+  on_socket("accept", [](Loop& self, Socket& socket, Info) {
+    return self.poller.Accept(socket, self.tables.addresses);
+  });
+
+  on_socket("bind",
+            [](Loop& self, Socket& socket, Info) { return socket.Bind(self.tables.addresses[0]); });
+  on_socket("connect", [](Loop& self, Socket& socket, Info) {
+    return socket.Connect(self.tables.addresses[0]);
+  });
+  on_socket("listen",
+            [](Loop&, Socket& socket, Info info) { return socket.Listen(ToInt32(info[1])); });
+  on_socket("shutDownOutput", [](Loop&, Socket& socket, Info) { return socket.ShutDownOutput(); });
+  on_socket("localAddress", [](Loop& self, Socket& socket, Info) {
+    return socket.LocalAddress(self.tables.addresses);
+  });
+  on_socket("peerAddress", [](Loop& self, Socket& socket, Info) {
+    return socket.PeerAddress(self.tables.addresses);
+  });
+
+  on_socket("setOption", [](Loop&, Socket& socket, Info info) {
+    return socket.SetOption(ToText(info[1]), ToInt32(info[2]));
+  });
+  on_socket("getOption",
+            [](Loop&, Socket& socket, Info info) { return socket.GetOption(ToText(info[1])); });
+  on_socket("useGso", [](Loop&, Socket& socket, Info info) {
+    socket.UseGso(ToFlag(info[1]));
+    return 0;
+  });
+  on_socket("maxSegment", [](Loop&, Socket& socket, Info) { return socket.max_segment; });
+  on_socket("setMembership", [](Loop& self, Socket& socket, Info info) {
+    const Endpoint* addresses = self.tables.addresses;
+    return socket.SetMembership(ToFlag(info[1]), addresses[0], addresses[1], ToCount(info[2]));
+  });
+  on_socket("setIPv4MulticastInterface", [](Loop&, Socket& socket, Info info) {
+    return socket.SetIPv4MulticastInterface(ToInt32(info[1]), ToInt32(info[2]));
+  });
+  on_socket("balanceRandomly", [](Loop&, Socket& socket, Info info) {
+    return socket.BalanceRandomly(ToCount(info[1]));
+  });
+  on_socket("refuseInput", [](Loop&, Socket& socket, Info) { return socket.RefuseInput(); });
+  on_socket("dropCount", [](Loop&, Socket& socket, Info) { return socket.DropCount(); });
+
+  Define(target, "interfaceIndex", loop, [](Loop&, Info info) {
+    const std::string name = ToText(info[0]);
+    return Number(info, name.find('\0') == std::string::npos ? if_nametoindex(name.c_str()) : 0);
+  });
+  Define(target, "interfaceName", loop, [](Loop&, Info info) {
+    char name[IF_NAMESIZE];
+    return Napi::String::New(info.Env(), if_indextoname(ToCount(info[0]), name) ? name : "");
+  });
+}
+
+}  // namespace millrace

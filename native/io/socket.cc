@@ -1,0 +1,57 @@
+#include "io/socket.h"
+
+#include "io/system.h"
+
+namespace millrace {
+namespace {
+
+int NameOf(int (*call)(int, sockaddr*, socklen_t*), int fd, Endpoint* out) {
+  SocketAddress address;
+  socklen_t length = sizeof address;
+  const int result = SystemCall([&] { return call(fd, &address.any, &length); });
+  if (result == 0) ToEndpoint(address, length, out);
+  return result;
+}
+
+}  // namespace
+
+int Socket::Bind(const Endpoint& address) const {
+  SocketAddress name{};
+  const socklen_t length = ToSocketAddress(address, family, &name);
+  return SystemCall([&] { return bind(fd, &name.any, length); });
+}
+
+int Socket::Connect(const Endpoint& address) const {
+  SocketAddress name{};
+  const socklen_t length = ToSocketAddress(address, family, &name);
+  return SystemCall([&] { return connect(fd, &name.any, length ? length : sizeof name.any); });
+}
+
+int Socket::Listen(int backlog) const {
+  return SystemCall([&] { return listen(fd, backlog); });
+}
+
+int Socket::ShutDownOutput() const {
+  return SystemCall([&] { return shutdown(fd, SHUT_WR); });
+}
+
+int Socket::LocalAddress(Endpoint* out) const { return NameOf(getsockname, fd, out); }
+
+int Socket::PeerAddress(Endpoint* out) const { return NameOf(getpeername, fd, out); }
+
+int Socket::Read(uint8_t* data, size_t size) const {
+  return SystemCall([&] { return recv(fd, data, size, 0); });
+}
+
+int Socket::Write(const uint8_t* data, size_t size) const {
+  return SystemCall([&] { return send(fd, data, size, MSG_NOSIGNAL); });
+}
+
+int Socket::Write(iovec* parts, size_t count) const {
+  msghdr message{};
+  message.msg_iov = parts;
+  message.msg_iovlen = count;
+  return SystemCall([&] { return sendmsg(fd, &message, MSG_NOSIGNAL); });
+}
+
+}  // namespace millrace

@@ -1,0 +1,138 @@
+#include <linux/filter.h>
+#include <linux/sock_diag.h>
+#include <netinet/tcp.h>
+
+#include <cstring>
+
+#include "io/socket.h"
+#include "io/system.h"
+
+namespace millrace {
+namespace {
+
+struct Option {
+  std::string_view name;
+  int level;
+  int number;
+};
+
+// Callers choose from this list, so none can reach an option whose value holds a pointer.
+constexpr Option kOptions[] = {
+    {"SO_BROADCAST", SOL_SOCKET, SO_BROADCAST},
+    {"SO_ERROR", SOL_SOCKET, SO_ERROR},
+    {"SO_KEEPALIVE", SOL_SOCKET, SO_KEEPALIVE},
+    {"SO_RCVBUF", SOL_SOCKET, SO_RCVBUF},
+    {"SO_REUSEADDR", SOL_SOCKET, SO_REUSEADDR},
+    {"SO_REUSEPORT", SOL_SOCKET, SO_REUSEPORT},
+    {"SO_SNDBUF", SOL_SOCKET, SO_SNDBUF},
+    {"IP_MULTICAST_LOOP", IPPROTO_IP, IP_MULTICAST_LOOP},
+    {"IP_MULTICAST_TTL", IPPROTO_IP, IP_MULTICAST_TTL},
+    {"IP_PKTINFO", IPPROTO_IP, IP_PKTINFO},
+    {"IP_TOS", IPPROTO_IP, IP_TOS},
+    {"IP_TTL", IPPROTO_IP, IP_TTL},
+    {"IPV6_MULTICAST_HOPS", IPPROTO_IPV6, IPV6_MULTICAST_HOPS},
+    {"IPV6_MULTICAST_IF", IPPROTO_IPV6, IPV6_MULTICAST_IF},
+    {"IPV6_MULTICAST_LOOP", IPPROTO_IPV6, IPV6_MULTICAST_LOOP},
+    {"IPV6_RECVPKTINFO", IPPROTO_IPV6, IPV6_RECVPKTINFO},
+    {"IPV6_TCLASS", IPPROTO_IPV6, IPV6_TCLASS},
+    {"IPV6_UNICAST_HOPS", IPPROTO_IPV6, IPV6_UNICAST_HOPS},
+    {"IPV6_V6ONLY", IPPROTO_IPV6, IPV6_V6ONLY},
+    {"TCP_KEEPCNT", IPPROTO_TCP, TCP_KEEPCNT},
+    {"TCP_KEEPIDLE", IPPROTO_TCP, TCP_KEEPIDLE},
+    {"TCP_KEEPINTVL", IPPROTO_TCP, TCP_KEEPINTVL},
+    {"TCP_NODELAY", IPPROTO_TCP, TCP_NODELAY},
+    {"UDP_GRO", IPPROTO_UDP, UDP_GRO},
+};
+
+const Option* FindOption(std::string_view name) {
+  for (const Option& option : kOptions) {
+    if (option.name == name) return &option;
+  }
+  return nullptr;
+}
+
+template <typename Value>
+int Set(int fd, int level, int number, const Value& value) {
+  return SystemCall([&] { return setsockopt(fd, level, number, &value, sizeof value); });
+}
+
+template <typename Value>
+int Get(int fd, int level, int number, Value* value) {
+  socklen_t length = sizeof *value;
+  return SystemCall([&] { return getsockopt(fd, level, number, value, &length); });
+}
+
+template <size_t kLength>
+int Attach(int fd, int option, sock_filter (&code)[kLength]) {
+  return Set(fd, SOL_SOCKET, option, sock_fprog{kLength, code});
+}
+
+// Group requests name an IPv4 group as such, also on an IPv6 socket.
+void Store(const Endpoint& endpoint, sockaddr_storage* out) {
+  SocketAddress address{};
+  std::memcpy(out, &address, ToSocketAddress(endpoint, FamilyOf(endpoint.ip.tag), &address));
+}
+
+}  // namespace
+
+int Socket::SetOption(std::string_view name, int value) const {
+  const Option* option = FindOption(name);
+  return option ? Set(fd, option->level, option->number, value) : -ENOPROTOOPT;
+}
+
+int Socket::GetOption(std::string_view name) const {
+  const Option* option = FindOption(name);
+  int value = 0;
+  const int result = option ? Get(fd, option->level, option->number, &value) : -ENOPROTOOPT;
+  return result < 0 ? result : value;
+}
+
+void Socket::UseGso(bool wanted) {
+  // Reading the option is the probe. Setting it would cut every later send into segments.
+  int segment;
+  max_segment = wanted && Get(fd, IPPROTO_UDP, UDP_SEGMENT, &segment) == 0 ? UINT16_MAX : 0;
+}
+
+int Socket::SetMembership(bool join, const Endpoint& group, const Endpoint& source,
+                          uint32_t interface) const {
+  const int level = FamilyOf(group.ip.tag) == kIPv4 ? int{IPPROTO_IP} : int{IPPROTO_IPV6};
+  if (FamilyOf(source.ip.tag) == kNoFamily) {
+    group_req request{};
+    request.gr_interface = interface;
+    Store(group, &request.gr_group);
+    return Set(fd, level, join ? MCAST_JOIN_GROUP : MCAST_LEAVE_GROUP, request);
+  }
+  group_source_req request{};
+  request.gsr_interface = interface;
+  Store(group, &request.gsr_group);
+  Store(source, &request.gsr_source);
+  return Set(fd, level, join ? MCAST_JOIN_SOURCE_GROUP : MCAST_LEAVE_SOURCE_GROUP, request);
+}
+
+int Socket::SetIPv4MulticastInterface(uint32_t address, int interface) const {
+  return Set(fd, IPPROTO_IP, IP_MULTICAST_IF, ip_mreqn{{}, {address}, interface});
+}
+
+int Socket::BalanceRandomly(uint32_t count) const {
+  // While a member is missing its index is out of range, and the kernel then uses the flow hash.
+  sock_filter code[] = {
+      {BPF_LD | BPF_W | BPF_ABS, 0, 0, static_cast<uint32_t>(SKF_AD_OFF + SKF_AD_RANDOM)},
+      {BPF_ALU | BPF_MOD | BPF_K, 0, 0, count},
+      {BPF_RET | BPF_A, 0, 0, 0},
+  };
+  return Attach(fd, SO_ATTACH_REUSEPORT_CBPF, code);
+}
+
+int Socket::RefuseInput() const {
+  sock_filter code[] = {{BPF_RET | BPF_K, 0, 0, 0}};
+  return Attach(fd, SO_ATTACH_FILTER, code);
+}
+
+int64_t Socket::DropCount() const {
+  // SO_RXQ_OVFL reports the same counter, but only with a later datagram, and at a cost to each.
+  uint32_t info[SK_MEMINFO_VARS] = {};
+  const int result = Get(fd, SOL_SOCKET, SO_MEMINFO, &info);
+  return result < 0 ? int64_t{result} : int64_t{info[SK_MEMINFO_DROPS]};
+}
+
+}  // namespace millrace
