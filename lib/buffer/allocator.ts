@@ -1,7 +1,7 @@
 import { checkInteger } from '../common/errors';
 import { ByteBuf } from './byte-buf';
 import { CompositeByteBuf } from './composite-byte-buf';
-import { trackSample } from './leak-tracker';
+import { isSampled, track } from './leak-tracker';
 import { Memory } from './memory';
 import { type Backing, MAX_CAPACITY, Storage } from './storage';
 
@@ -20,13 +20,15 @@ const DEFAULT_CAPACITY = 256;
 export abstract class ByteBufAllocator {
   /** What the flags of a new buffer are. @internal */
   protected bufferFlags = 0;
+  /** Whether a buffer that is dropped unreleased is a leak. @internal */
+  protected needsRelease = true;
   /** @internal */
   readonly heap: Backing = new OwnMemory(this);
 
   /** An empty direct buffer. Bytes that have not been written hold whatever was there before. */
   buffer(initialCapacity?: number, maxCapacity = MAX_CAPACITY): ByteBuf {
     const storage = this.allocate(checkCapacities(initialCapacity, maxCapacity), maxCapacity);
-    if (this.needsRelease) trackSample(storage, 'ByteBuf');
+    if (this.needsRelease && isSampled()) storage.trackWith(track(storage, 'ByteBuf'));
     return new ByteBuf(storage, this.bufferFlags, 0);
   }
 
@@ -38,7 +40,7 @@ export abstract class ByteBufAllocator {
   /** An empty buffer over zeroed memory of its own, which the collector frees. */
   heapBuffer(initialCapacity?: number, maxCapacity = MAX_CAPACITY): ByteBuf {
     const capacity = checkCapacities(initialCapacity, maxCapacity);
-    const memory = new Memory(new ArrayBuffer(capacity));
+    const memory = Memory.allocate(capacity);
     return new ByteBuf(
       new Storage(this.heap, memory, 0, capacity, maxCapacity),
       this.bufferFlags,
@@ -49,7 +51,8 @@ export abstract class ByteBufAllocator {
   /** An empty composite. Above `maxNumComponents`, unlimited by default, it consolidates itself. */
   compositeBuffer(maxNumComponents = MAX_CAPACITY): CompositeByteBuf {
     const composite = new CompositeByteBuf(this, maxNumComponents, this.bufferFlags);
-    if (this.needsRelease) trackSample(composite.storage, 'CompositeByteBuf');
+    const { storage } = composite;
+    if (this.needsRelease && isSampled()) storage.trackWith(track(storage, 'CompositeByteBuf'));
     return composite;
   }
 
@@ -61,14 +64,9 @@ export abstract class ByteBufAllocator {
    * @internal
    */
   ioBuffer(capacity: number, origin: string): ByteBuf {
-    const storage = this.allocate(capacity, MAX_CAPACITY);
-    if (this.needsRelease) trackSample(storage, 'ByteBuf', origin);
+    const storage = this.allocate(capacity | 0, MAX_CAPACITY);
+    if (this.needsRelease && isSampled()) storage.trackWith(track(storage, 'ByteBuf', origin));
     return new ByteBuf(storage, this.bufferFlags, 0);
-  }
-
-  /** Whether a buffer that is dropped unreleased is a leak. @internal */
-  protected get needsRelease(): boolean {
-    return true;
   }
 
   /** @internal */
@@ -78,14 +76,13 @@ export abstract class ByteBufAllocator {
 /** Returns the initial capacity to use. */
 function checkCapacities(initial: number | undefined, max: number): number {
   if (max !== MAX_CAPACITY) checkInteger('maxCapacity', max, 0, MAX_CAPACITY);
-  if (initial === undefined) return Math.min(DEFAULT_CAPACITY, max);
-  // `| 0` turns -0 and whole doubles into small integers, which keeps every buffer one shape.
+  if (initial === undefined) return Math.min(DEFAULT_CAPACITY, max) | 0;
   return checkInteger('initialCapacity', initial, 0, max) | 0;
 }
 
 /** Gives `storage` new memory of its own, with the bytes that fit. */
 export function moveToOwnMemory(storage: Storage, capacity: number): void {
-  const memory = new Memory(new ArrayBuffer(capacity));
+  const memory = Memory.allocate(capacity);
   storage.memory.copyTo(storage.offset, memory.bytes, 0, Math.min(capacity, storage.capacity));
   storage.moveTo(memory, 0, capacity);
 }

@@ -45,7 +45,7 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
     if (toBuffer) {
       target.checkMutable();
       copy(this.storage, position, target.storage, target.checkRange(targetIndex, length), length);
-      if (second === undefined) target.writer += length;
+      if (second === undefined) target.writer += length | 0;
     } else {
       checkArrayRange(target, targetIndex, length);
       copyOut(this.storage, position, target, targetIndex, length);
@@ -69,14 +69,14 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
     if (typeof target === 'number') {
       this.checkReadable(target);
       const result = this.copy(this.reader, target);
-      this.reader += target;
+      this.reader += target | 0;
       return result;
     }
     const length = second ?? first ?? (isBuffer(target) ? target.writableBytes : target.length);
     this.checkReadable(length);
     if (second === undefined) this.getBytes(this.reader, target, length);
     else this.getBytes(this.reader, target, first!, length);
-    this.reader += length;
+    this.reader += length | 0;
     return this;
   }
 
@@ -84,7 +84,7 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
   writeBytes(source: Bytes, sourceIndex: number, length: number): this;
   writeBytes(source: Bytes, first?: number, second?: number): this {
     const length = this.store(this.writer, source, first, second, true);
-    this.writer += length;
+    this.writer += length | 0;
     return this;
   }
 
@@ -103,12 +103,17 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
         second === undefined ? source.checkReadable(length) : source.checkRange(first!, length);
       const to = grow ? this.makeRoom(length) : this.checkRange(index, length);
       copy(source.storage, from, this.storage, to, length);
-      if (second === undefined) source.reader += length;
+      if (second === undefined) source.reader += length | 0;
       return length;
     }
     const length = second ?? first ?? source.length;
-    const from = second === undefined ? 0 : first!;
+    let from = second === undefined ? 0 : first!;
     checkArrayRange(source, from, length);
+    // The source may be a view of this very buffer, whose memory growing is about to free.
+    if (grow && length > this.writableBytes && this.storage.memory.underlies(source)) {
+      source = new Uint8Array(source.subarray(from, from + length));
+      from = 0;
+    }
     const to = grow ? this.makeRoom(length) : this.checkRange(index, length);
     copyIn(source, from, this.storage, to, length);
     return length;
@@ -124,7 +129,7 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
 
   writeZero(length: number): this {
     zero(this.storage, this.makeRoom(length), length);
-    this.writer += length;
+    this.writer += length | 0;
     return this;
   }
 
@@ -134,7 +139,7 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
 
   readString(byteLength: number, encoding: BufferEncoding = 'utf8'): string {
     const text = decode(this.storage, this.checkReadable(byteLength), byteLength, encoding);
-    this.reader += byteLength;
+    this.reader += byteLength | 0;
     return text;
   }
 
@@ -151,7 +156,7 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
     const source = encodable(text, encoding);
     const length = Buffer.byteLength(source, encoding);
     encode(source, encoding, this.storage, this.makeRoom(length), length);
-    this.writer += length;
+    this.writer += length | 0;
     return this;
   }
 
@@ -217,7 +222,7 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
   readToStream(stream: Writable, length = this.readableBytes): boolean {
     const bytes = snapshot(this.storage, this.checkReadable(length), length);
     const hasRoom = stream.write(bytes);
-    this.reader += length;
+    this.reader += length | 0;
     return hasRoom;
   }
 

@@ -5,7 +5,7 @@ import { formatHexRows, spacedHex } from './hex-dump';
 import { Flag } from './indexed-buffer';
 import { type LeakTracker, TRACKER } from './leak-tracker';
 import type { ReferenceCounted } from './reference-counted';
-import { MAX_CAPACITY, type Storage } from './storage';
+import { MAX_CAPACITY, PERMANENT, type Storage } from './storage';
 import { copy, find, peek, snapshot } from './transfer';
 
 export type ByteOrder = 'BE' | 'LE';
@@ -33,14 +33,15 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
     this.length = MAX_CAPACITY;
     this.flags = flags;
     this.reader = 0;
-    this.writer = writerIndex;
+    this.writer = writerIndex | 0;
     this.readerMark = 0;
     this.writerMark = 0;
     this.parent = undefined;
   }
 
   get refCnt(): number {
-    return this.storage.refs;
+    const { refs } = this.storage;
+    return refs === PERMANENT ? 1 : refs;
   }
 
   retain(increment = 1): this {
@@ -84,7 +85,7 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
   /** A view of the next `length` bytes, which it moves the reader index past. */
   readSlice(length: number): ByteBuf {
     const slice = this.sliceAt(this.checkReadable(length), length);
-    this.reader += length;
+    this.reader += length | 0;
     return slice;
   }
 
@@ -94,8 +95,8 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
 
   private sliceAt(position: number, length: number): ByteBuf {
     const slice = new ByteBuf(this.storage, this.flags | Flag.Fixed, length);
-    slice.base = position;
-    slice.length = length;
+    slice.base = position | 0;
+    slice.length = length | 0;
     slice.parent = this.parent ?? this;
     return slice;
   }
@@ -157,7 +158,7 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
       result.release();
       throw error;
     }
-    result.writer = length;
+    result.writer = length | 0;
     return result;
   }
 

@@ -1,5 +1,6 @@
 import type { ByteBufAllocator } from './allocator';
 import type { ByteBuf } from './byte-buf';
+import { Deque } from './deque';
 import { type PieceVisitor, type ScatteredBacking, STAGING, Storage } from './storage';
 import { copy } from './transfer';
 
@@ -12,12 +13,17 @@ export interface Component {
   length: number;
   /** Where they start in the composite, plus the list's `origin`. */
   offset: number;
+  /** What the source was when it was added. */
+  readonly isDirect: boolean;
+  /** Whether the composite allocated it in order to grow. */
+  readonly isPadding: boolean;
 }
 
 /** The backing of a composite: its components in order, and the search for a position among them. */
 export class ComponentList implements ScatteredBacking {
   readonly storage: Storage;
-  private items: Component[] = [];
+  private readonly items = new Deque<Component>();
+  private heapComponents = 0;
   /** Removing from the front moves this instead of every offset. */
   private origin = 0;
   /** Where the last search ended. Only a hint: it is checked before use. */
@@ -36,17 +42,17 @@ export class ComponentList implements ScatteredBacking {
   }
 
   get isDirect(): boolean {
-    return this.items.length > 0 && this.items.every(({ source }) => source.isDirect);
+    return this.items.length > 0 && this.heapComponents === 0;
   }
 
   at(index: number): Component {
-    return this.items[index];
+    return this.items.at(index);
   }
 
   /** Where a component starts; for `count`, where the last one ends. */
   positionOf(index: number): number {
     return index < this.items.length
-      ? this.items[index].offset - this.origin
+      ? (this.items.at(index).offset - this.origin) | 0
       : this.storage.capacity;
   }
 
@@ -55,48 +61,51 @@ export class ComponentList implements ScatteredBacking {
     const { items, recent } = this;
     const offset = position + this.origin;
     if (recent < items.length) {
-      const start = items[recent].offset;
-      if (offset >= start && offset < start + items[recent].length) return recent;
+      const start = items.at(recent).offset;
+      if (offset >= start && offset < start + items.at(recent).length) return recent;
     }
     let low = 0;
     for (let high = items.length - 1; low < high;) {
       const middle = (low + high) >>> 1;
-      if (offset >= items[middle].offset + items[middle].length) low = middle + 1;
+      if (offset >= items.at(middle).offset + items.at(middle).length) low = middle + 1;
       else high = middle;
     }
     return (this.recent = low);
   }
 
   /** Takes ownership of `source`. */
-  insert(index: number, source: ByteBuf): void {
+  insert(index: number, source: ByteBuf, isPadding = false): void {
     const { items } = this;
     const length = source.readableBytes;
     const offset = this.positionOf(index) + this.origin;
-    const component = { source, index: source.reader, length, offset };
-    if (index === 0 && items.length > 0) {
-      this.origin = component.offset -= length;
-      items.unshift(component);
-    } else {
-      for (let i = index; i < items.length; i++) items[i].offset += length;
-      items.splice(index, 0, component);
-    }
+    const { isDirect } = source;
+    const component = { source, index: source.reader, length, offset, isDirect, isPadding };
+    if (index === 0 && items.length > 0) this.origin = component.offset -= length;
+    else for (let i = index; i < items.length; i++) items.at(i).offset += length;
+    items.insert(index, component);
+    if (!isDirect) this.heapComponents++;
     this.setCapacity(this.storage.capacity + length);
   }
 
   /** Removes and releases components. */
   remove(index: number, count: number): void {
+    releaseAll(this.detach(index, count));
+  }
+
+  private detach(index: number, count: number): Component[] {
     const { items } = this;
     const length = this.positionOf(index + count) - this.positionOf(index);
-    const removed = items.splice(index, count);
+    const removed = items.remove(index, count);
+    for (const { isDirect } of removed) if (!isDirect) this.heapComponents--;
     if (index === 0) this.origin = items.length > 0 ? this.origin + length : 0;
-    else for (let i = index; i < items.length; i++) items[i].offset -= length;
+    else for (let i = index; i < items.length; i++) items.at(i).offset -= length;
     this.setCapacity(this.storage.capacity - length);
-    releaseAll(removed);
+    return removed;
   }
 
   /** Drops bytes from the start of the first component, which has at least that many. */
   skip(length: number): void {
-    const first = this.items[0];
+    const first = this.items.at(0);
     first.index += length;
     first.length -= length;
     this.origin = first.offset += length;
@@ -114,26 +123,35 @@ export class ComponentList implements ScatteredBacking {
       merged.release();
       throw error;
     }
-    const component = { source: merged, index: 0, length, offset: start + this.origin };
-    releaseAll(this.items.splice(index, count, component));
+    const removed = this.detach(index, count);
+    this.insert(index, merged.setIndex(0, length));
+    releaseAll(removed);
   }
 
   resize(storage: Storage, capacity: number): void {
     const extra = capacity - storage.capacity;
-    if (extra > 0) return this.insert(this.count, this.alloc.buffer(extra).setIndex(0, extra));
+    if (extra > 0)
+      return this.insert(this.count, this.alloc.buffer(extra).setIndex(0, extra), true);
     const kept = capacity === 0 ? 0 : this.indexAt(capacity - 1) + 1;
-    this.remove(kept, this.count - kept);
-    if (kept > 0) this.items[kept - 1].length -= storage.capacity - capacity;
+    const last = kept === 0 ? undefined : this.items.at(kept - 1);
+    const excess = this.positionOf(kept) - capacity;
+    // Growth doubles, so writes between added components would each hold the composite's size.
+    if (last?.isPadding && excess > last.length - excess && last.source.refCnt === 1) {
+      last.source.setCapacity(last.index + last.length - excess);
+    }
+    const removed = this.detach(kept, this.count - kept);
+    if (last !== undefined) last.length -= excess;
     this.setCapacity(capacity);
+    releaseAll(removed);
   }
 
   free(): void {
-    releaseAll(this.items.splice(0));
+    releaseAll(this.items.remove(0, this.count));
   }
 
   visit(position: number, length: number, visitor: PieceVisitor): void {
     for (let done = 0, i = this.indexAt(position); done < length; i++) {
-      const { source, index, length: available, offset } = this.items[i];
+      const { source, index, length: available, offset } = this.items.at(i);
       const skipped = position + done + this.origin - offset;
       const size = Math.min(length - done, available - skipped);
       const { storage } = source;
@@ -149,7 +167,7 @@ export class ComponentList implements ScatteredBacking {
   isMutable(position: number, length: number): boolean {
     if (length === 0) return true;
     for (let done = 0, i = this.indexAt(position); done < length; i++) {
-      const { source, index, length: available, offset } = this.items[i];
+      const { source, index, length: available, offset } = this.items.at(i);
       const skipped = position + done + this.origin - offset;
       const size = Math.min(length - done, available - skipped);
       if (size === 0) continue;
@@ -162,7 +180,9 @@ export class ComponentList implements ScatteredBacking {
   }
 
   contains(storage: Storage): boolean {
-    return this.items.some(({ source }) => source.storage.contains(storage));
+    for (let i = 0; i < this.count; i++)
+      if (this.at(i).source.storage.contains(storage)) return true;
+    return false;
   }
 
   private setCapacity(capacity: number): void {

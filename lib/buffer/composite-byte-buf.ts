@@ -1,8 +1,9 @@
-import { checkInteger, InvalidArgumentError } from '../common/errors';
+import { checkInteger, describe, InvalidArgumentError } from '../common/errors';
 import type { ByteBufAllocator } from './allocator';
 import { ByteBuf } from './byte-buf';
 import { ComponentList } from './components';
 import { IndexOutOfBoundsError } from './errors';
+import { releaseIfLive } from './reference-counted';
 import { MAX_CAPACITY } from './storage';
 
 /**
@@ -45,7 +46,7 @@ export class CompositeByteBuf extends ByteBuf {
     try {
       while (next < buffers.length) this.addComponent(buffers[next++]);
     } finally {
-      buffers.slice(next).forEach(releaseRefused);
+      buffers.slice(next).forEach(releaseIfLive);
     }
     return this;
   }
@@ -156,7 +157,7 @@ export class CompositeByteBuf extends ByteBuf {
       }
       check();
     } catch (error) {
-      releaseRefused(buffer);
+      releaseIfLive(buffer);
       throw error;
     }
   }
@@ -191,11 +192,8 @@ export class CompositeByteBuf extends ByteBuf {
       return;
     }
     throw new IndexOutOfBoundsError(
-      `Component index ${index} and count ${count} are not within ${this.numComponents} components`,
+      `Component index ${describe(index)} and count ${describe(count)} ` +
+        `are not within ${this.numComponents} components`,
     );
   }
-}
-
-function releaseRefused(buffer: unknown): void {
-  if (buffer instanceof ByteBuf && buffer.refCnt > 0) buffer.release();
 }

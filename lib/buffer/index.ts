@@ -3,6 +3,14 @@ export type { Bytes } from './bulk-buffer';
 export { ByteBuf, type ByteOrder, type ByteProcessor } from './byte-buf';
 export { CompositeByteBuf } from './composite-byte-buf';
 export * from './errors';
+export { LeakCheck, ResourceLeakDetector } from './leak-detector';
+export {
+  type LeakListener,
+  type LeakRecord,
+  type LeakReport,
+  ResourceLeakError,
+} from './leak-report';
+export type { LeakDetectionLevel } from './leak-settings';
 export type { PooledAllocatorOptions } from './pool-settings';
 export {
   type PooledAllocatorMetrics,
@@ -17,4 +25,5 @@ export {
   retain,
   touch,
 } from './reference-counted';
+export { type SlicingAllocatorOptions, SlicingByteBufAllocator } from './slicing-allocator';
 export { type BinaryData, Unpooled } from './unpooled';

@@ -46,6 +46,11 @@ export abstract class IndexedBuffer {
     return this.storage.backing.isDirect;
   }
 
+  /** False for a composite and its views, whose bytes may lie in several places. */
+  get isContiguous(): boolean {
+    return !this.storage.isScattered;
+  }
+
   get isReadOnly(): boolean {
     return (this.flags & Flag.ReadOnly) !== 0;
   }
@@ -140,7 +145,7 @@ export abstract class IndexedBuffer {
 
   skipBytes(length: number): this {
     this.checkReadable(length);
-    this.reader += length;
+    this.reader += length | 0;
     return this;
   }
 
@@ -149,9 +154,9 @@ export abstract class IndexedBuffer {
     this.checkMutable();
     if (this.flags & Flag.Fixed) throw new UnsupportedOperationError('A slice cannot be resized');
     checkInteger('capacity', capacity, 0, this.maxCapacity);
-    if (capacity !== this.storage.capacity) this.storage.backing.resize(this.storage, capacity);
-    this.reader = Math.min(this.reader, capacity);
-    this.writer = Math.min(this.writer, capacity);
+    if (capacity !== this.storage.capacity) this.storage.backing.resize(this.storage, capacity | 0);
+    this.reader = Math.min(this.reader, capacity) | 0;
+    this.writer = Math.min(this.writer, capacity) | 0;
     return this;
   }
 
@@ -246,7 +251,7 @@ export abstract class IndexedBuffer {
         `Cannot write ${length} bytes at writerIndex ${this.writer}: maxCapacity is ${maxCapacity}`,
       );
     }
-    storage.backing.resize(storage, grownCapacity(storage.capacity, needed, maxCapacity));
+    storage.backing.resize(storage, grownCapacity(storage.capacity, needed, maxCapacity) | 0);
   }
 
   /** What to throw when fewer than `length` bytes are readable. @internal */

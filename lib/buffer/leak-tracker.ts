@@ -1,18 +1,169 @@
+import { performance } from 'node:perf_hooks';
+import { setTimeout } from 'node:timers';
+import { describe } from '../common/errors';
+import {
+  type Leak,
+  type LeakListener,
+  type LeakRecord,
+  LeakReporter,
+  warnOfLeak,
+} from './leak-report';
+import { leakSettingsFromEnvironment } from './leak-settings';
+import { type Boundary, StackTrace } from './stack-trace';
+
 /** The key under which a reference-counted object offers its tracker, if it has one. */
 export const TRACKER = Symbol('leak tracker');
 
-export interface LeakTracker {
+const SAMPLING_INTERVAL = 128;
+const SAMPLES_PER_MS = 1;
+const SAMPLE_BURST = 200;
+const MAX_RECORDS = 8;
+const MAX_HINT_LENGTH = 200;
+const RESOLVE_DELAY_MS = 50;
+
+/** Call `resample` after changing these. */
+export const settings = leakSettingsFromEnvironment();
+/** The open trackers of each running `LeakCheck`. New ones join the last. */
+export const checks: Set<LeakTracker>[] = [];
+export const listeners = new Set<LeakListener>();
+
+/** All that the paths of untracked objects touch. */
+const counters = { untilSample: 1, openTrackers: 0 };
+let budget = SAMPLE_BURST;
+let budgetTime = 0;
+
+const reporter = new LeakReporter((report) => {
+  if (listeners.size === 0) warnOfLeak(report);
+  for (const listener of [...listeners]) listener(report);
+});
+const collected = new FinalizationRegistry<LeakTracker>((tracker) => tracker.reportTo(reporter));
+
+/**
+ * A raw trace may keep its own object alive, through a frame's `this`. Most sampled objects are
+ * released at once, so only those that last a while pay for turning theirs into text.
+ */
+const unresolved = new Set<StackTrace>();
+let resolveTimer: NodeJS.Timeout | undefined;
+
+function resolveSoon(trace: StackTrace): void {
+  unresolved.add(trace);
+  resolveTimer ??= setTimeout(() => {
+    resolveTimer = undefined;
+    for (const each of unresolved) each.resolve();
+    unresolved.clear();
+  }, RESOLVE_DELAY_MS).unref();
+}
+
+/** The history of one object. It must never lead back to the object, or no leak would be seen. */
+export class LeakTracker {
   /** Whether every read and write is to be recorded, and not only changes of the count. */
   readonly recordsAccesses: boolean;
-  record(action: 'access' | 'retain' | 'release' | 'touch', hint?: unknown): void;
-  close(): void;
+  lastHandler: string | undefined = undefined;
+  private readonly records: LeakRecord[] | undefined;
+  private readonly check = checks.at(-1);
+  private isOpen = true;
+
+  constructor(
+    target: object,
+    private readonly type: string,
+    private readonly origin: StackTrace | string,
+  ) {
+    const isDetailed = settings.level === 'advanced' || settings.level === 'paranoid';
+    this.records = isDetailed ? [] : undefined;
+    this.recordsAccesses = isDetailed && !settings.retainAndReleaseOnly;
+    counters.openTrackers++;
+    if (this.check !== undefined) {
+      this.check.add(this);
+      return;
+    }
+    collected.register(target, this, this);
+    if (typeof origin === 'string') return;
+    if (isDetailed) origin.resolve();
+    else resolveSoon(origin);
+  }
+
+  record(action: 'access' | 'retain' | 'release' | 'touch', hint?: unknown): void {
+    const { records } = this;
+    if (records === undefined) return;
+    const { method, frames: stack } = new StackTrace();
+    const operation = action === 'access' ? (method ?? action) : action;
+    // One call may check several ranges, and a loop should not push out all that came before it.
+    const [last] = records;
+    if (action === 'access' && last?.operation === operation && last.stack[0] === stack[0]) return;
+    const text = hint === undefined ? undefined : hintText(hint);
+    if (records.unshift({ operation, hint: text, stack }) > MAX_RECORDS) records.pop();
+  }
+
+  /** The object was released, or has been reported. */
+  close(): void {
+    if (!this.isOpen) return;
+    this.isOpen = false;
+    counters.openTrackers--;
+    if (this.check !== undefined) return void this.check.delete(this);
+    collected.unregister(this);
+    if (typeof this.origin !== 'string') unresolved.delete(this.origin);
+  }
+
+  reportTo(target: LeakReporter): void {
+    const { type, origin, lastHandler, records = [] } = this;
+    const place: Pick<Leak, 'site' | 'stack'> =
+      typeof origin === 'string'
+        ? { site: origin, stack: [] }
+        : { site: origin.site, stack: origin.frames };
+    this.close();
+    target.report({ type, ...place, lastHandler, records: [...records] });
+  }
 }
 
-export interface Trackable {
-  trackWith(leak: LeakTracker): void;
+function hintText(hint: unknown): string {
+  return typeof hint === 'string' ? hint.slice(0, MAX_HINT_LENGTH) : describe(hint);
 }
 
-export function trackSample(_target: Trackable, _type: string, _origin?: string): void {}
+const tracksAll = (): boolean => checks.length > 0 || settings.level === 'paranoid';
+
+/** Chooses the next object to track: at random, so that no pattern of use is always missed. */
+export function resample(): void {
+  if (tracksAll()) counters.untilSample = 1;
+  else if (settings.level === 'disabled') counters.untilSample = 2 ** 30;
+  else counters.untilSample = 1 + ((Math.random() * (2 * SAMPLING_INTERVAL - 1)) | 0);
+}
+resample();
+
+function takeSample(): boolean {
+  resample();
+  if (tracksAll()) return true;
+  if (settings.level === 'disabled') return false;
+  const now = performance.now();
+  budget = Math.min(SAMPLE_BURST, budget + (now - budgetTime) * SAMPLES_PER_MS);
+  budgetTime = now;
+  if (budget < 1) return false;
+  budget--;
+  return true;
+}
+
+/** Counts a new object, and says whether to `track` it. */
+export function isSampled(): boolean {
+  return --counters.untilSample <= 0 && takeSample();
+}
+
+/** `origin` is a description to report in place of the stack, or else where the stack starts. */
+export function track(target: object, type: string, origin?: string | Boundary): LeakTracker {
+  return new LeakTracker(
+    target,
+    type,
+    typeof origin === 'string' ? origin : new StackTrace(origin),
+  );
+}
 
 /** The pipeline calls this for each handler that it gives a message to. */
-export function noteHandler(_message: unknown, _handlerName: string): void {}
+export function noteHandler(message: unknown, handlerName: string): void {
+  if (counters.openTrackers === 0) return;
+  const tracker = (message as { [TRACKER]?: unknown } | null | undefined)?.[TRACKER];
+  if (tracker !== undefined) noteOn(tracker, handlerName);
+}
+
+function noteOn(tracker: unknown, handlerName: string): void {
+  // The pipeline's own ends release what they get, so the fault lies with the handler before them.
+  if (handlerName === 'the transport' || handlerName === 'the tail') return;
+  if (tracker instanceof LeakTracker) tracker.lastHandler = handlerName;
+}

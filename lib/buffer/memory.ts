@@ -1,4 +1,5 @@
 import { runInThisContext } from 'node:vm';
+import { markAsUntransferable } from 'node:worker_threads';
 
 let pinArrayBuffer: ((buffer: ArrayBufferLike) => void) | undefined;
 
@@ -22,7 +23,7 @@ function pin(buffer: ArrayBufferLike): void {
 }
 
 /** The shortest length that can be pinned: a power of two up to 16 MiB, then its multiples. */
-export function pinnableLength(bytes: number): number {
+function pinnableLength(bytes: number): number {
   const step = 2 ** 24;
   if (bytes >= step) return Math.ceil(bytes / step) * step;
   return Math.max(4096, 2 ** Math.ceil(Math.log2(bytes)));
@@ -43,6 +44,18 @@ export class Memory {
     this.start = start;
     this.bytes = Buffer.from(buffer, start, length);
     this.view = new DataView(buffer, start, length);
+  }
+
+  /** Zeroed memory for one buffer, which the collector frees. */
+  static allocate(length: number): Memory {
+    return new Memory(new ArrayBuffer(length));
+  }
+
+  /** Zeroed memory for many buffers, which the collector frees. Its excess is never touched. */
+  static allocateShared(length: number): Memory {
+    const buffer = new ArrayBuffer(pinnableLength(length));
+    markAsUntransferable(buffer);
+    return Memory.shared(buffer);
   }
 
   /** Memory that unrelated buffers share, so that no one of them may detach it. */
@@ -67,6 +80,11 @@ export class Memory {
     return Buffer.from(this.buffer, this.start + offset, length);
   }
 
+  /** Whether `bytes` is a view of the same ArrayBuffer. */
+  underlies(bytes: Uint8Array): boolean {
+    return bytes.buffer === this.buffer;
+  }
+
   /** Copies to `target`. The two ranges may overlap. */
   copyTo(offset: number, target: Uint8Array, targetOffset: number, length: number): void {
     if (target === this.bytes) target.copyWithin(targetOffset, offset, offset + length);
@@ -74,4 +92,4 @@ export class Memory {
   }
 }
 
-export const NO_MEMORY = new Memory(new ArrayBuffer(0));
+export const NO_MEMORY = Memory.allocate(0);

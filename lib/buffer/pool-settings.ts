@@ -1,5 +1,5 @@
 import { totalmem } from 'node:os';
-import { InvalidOptionError } from '../common/errors';
+import { describe, InvalidOptionError } from '../common/errors';
 import {
   anything,
   checkOption,
@@ -84,17 +84,32 @@ export function settingsFromOptions(options: PooledAllocatorOptions): PoolSettin
   return resolve(checkOptions(OWNER, options, rules), (name) => name);
 }
 
-/** Sizes may end in K, M or G, or KiB, MiB or GiB. Other text is left for the check to refuse. */
-function parseSize(value: string | undefined): unknown {
-  const match = /^(\d+)\s*(?:([kmg])(?:ib?)?)?$/i.exec(value ?? '');
-  if (!match) return value;
-  return Number(match[1]) * 1024 ** (match[2] ? 'kmg'.indexOf(match[2].toLowerCase()) + 1 : 0);
+/** A size may have a unit, which is always binary: 512m, 512MB, 512Mi and 0.5 GiB are the same. */
+function parseSize(variable: string): number | undefined {
+  const text = environmentValue(variable);
+  if (text === undefined) return undefined;
+  // "1.024k" has a decimal point to some and a thousands separator to others, so it is refused.
+  const match = /^(\d+|\d+\.\d{1,2}(?=\s*[kmgt]))\s*(?:([kmgt])i?)?b?$/i.exec(text);
+  if (match === null) {
+    throw new InvalidOptionError(
+      variable,
+      `${OWNER}: ${variable} must be a size such as 8192, 64k or 1.5GiB, but is ${describe(text)}`,
+    );
+  }
+  const power = match[2] ? 'kmgt'.indexOf(match[2].toLowerCase()) + 1 : 0;
+  return Math.floor(Number(match[1]) * 1024 ** power);
+}
+
+/** Other text is left for the check to refuse. */
+function parseCount(variable: string): unknown {
+  const text = environmentValue(variable);
+  return text !== undefined && /^\d+$/.test(text) ? Number(text) : text;
 }
 
 export function settingsFromEnvironment(): PoolSettings {
   const entries = Object.entries(VARIABLES).map(([name, variable]) => [
     name,
-    parseSize(environmentValue(variable)),
+    name === 'maxOrder' ? parseCount(variable) : parseSize(variable),
   ]);
   return resolve(Object.fromEntries(entries) as PooledAllocatorOptions, (name) => VARIABLES[name]);
 }

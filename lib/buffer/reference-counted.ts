@@ -1,6 +1,6 @@
 import { checkInteger } from '../common/errors';
 import { IllegalReferenceCountError } from './errors';
-import { type LeakTracker, TRACKER, trackSample } from './leak-tracker';
+import { isSampled, type LeakTracker, track, TRACKER } from './leak-tracker';
 
 const MAX_COUNT = 2 ** 31 - 1;
 
@@ -20,7 +20,7 @@ export abstract class AbstractReferenceCounted implements ReferenceCounted {
   #leak: LeakTracker | undefined;
 
   constructor() {
-    trackSample(this, new.target.name);
+    if (isSampled()) this.#leak = track(this, new.target.name || 'An object', new.target);
   }
 
   /** Frees what the object holds. It is called once, by the last release. */
@@ -67,11 +67,6 @@ export abstract class AbstractReferenceCounted implements ReferenceCounted {
   /** @internal */
   get [TRACKER](): LeakTracker | undefined {
     return this.#leak;
-  }
-
-  /** @internal */
-  trackWith(leak: LeakTracker): void {
-    this.#leak = leak;
   }
 }
 

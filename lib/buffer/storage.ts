@@ -5,6 +5,9 @@ import type { LeakTracker } from './leak-tracker';
 import { Memory, NO_MEMORY } from './memory';
 
 export const MAX_CAPACITY = 2 ** 31 - 1;
+/** The `refs` of a shared constant, which nobody owns and so nobody can release. */
+export const PERMANENT = 2 ** 31 - 1;
+const NO_VIEW = NO_MEMORY.view;
 
 /** Is given one contiguous piece of a range; `done` bytes of the range came before it. */
 export type PieceVisitor = (memory: Memory, offset: number, length: number, done: number) => void;
@@ -29,7 +32,7 @@ export interface ScatteredBacking extends Backing {
  * Stands in as the memory of every composite. A primitive is copied here to be read, or written
  * here and then copied out, so the accessors need no second form for values that span components.
  */
-export const STAGING = new Memory(new ArrayBuffer(8));
+export const STAGING = Memory.allocate(8);
 let stagedPosition = 0;
 let stagedSize = 0;
 
@@ -46,7 +49,9 @@ const ignore: PieceVisitor = () => {};
  * look here on every access, so they follow a move and notice a release.
  *
  * Every kind of buffer uses this one class and differs only in its `backing`. That keeps the
- * accessors monomorphic however many kinds a process uses.
+ * accessors monomorphic however many kinds a process uses. For the same reason numbers from outside
+ * pass through `| 0` on their way into a field, here and in `ByteBuf`: after one whole double, or
+ * -0, V8 would box that field in every object.
  */
 export class Storage {
   view: DataView;
@@ -75,7 +80,7 @@ export class Storage {
     this.offset = offset;
     this.limit = capacity;
     this.capacity = capacity;
-    this.maxCapacity = maxCapacity;
+    this.maxCapacity = maxCapacity | 0;
     this.refs = 1;
     this.backing = backing;
     this.leak = undefined;
@@ -90,13 +95,13 @@ export class Storage {
     this.memory = memory;
     this.view = memory.view;
     this.offset = offset;
-    this.capacity = capacity;
-    this.limit = memory === STAGING || this.leak?.recordsAccesses ? -1 : capacity;
+    this.capacity = capacity | 0;
+    this.limit = memory === STAGING || this.leak?.recordsAccesses ? -1 : this.capacity;
   }
 
-  trackWith(leak: LeakTracker | undefined): void {
+  trackWith(leak: LeakTracker): void {
     this.leak = leak;
-    if (leak?.recordsAccesses) this.limit = -1;
+    if (leak.recordsAccesses) this.limit = -1;
   }
 
   checkLive(): void {
@@ -152,15 +157,16 @@ export class Storage {
 
   retain(increment: number): void {
     if (increment !== 1) checkInteger('increment', increment, 1, MAX_CAPACITY);
-    if (this.refs === 0 || this.refs > MAX_CAPACITY - increment) {
+    if (this.refs === 0 || this.refs >= PERMANENT - increment) {
+      if (this.refs === PERMANENT) return;
       throw new IllegalReferenceCountError(this.refs, increment);
     }
-    this.refs += increment;
+    this.refs = (this.refs + increment) | 0;
     this.leak?.record('retain');
   }
 
   release(decrement: number): boolean {
-    if (this.refs !== decrement || decrement === 0) return this.releaseSome(decrement);
+    if ((this.refs !== 1 || decrement !== 1) && !this.countDown(decrement)) return false;
     this.refs = 0;
     this.limit = -1;
     if (this.leak !== undefined) {
@@ -170,27 +176,18 @@ export class Storage {
     this.backing.free(this);
     // A stale buffer object must not keep its chunk mapped.
     this.memory = NO_MEMORY;
-    this.view = NO_MEMORY.view;
+    this.view = NO_VIEW;
     return true;
   }
 
-  private releaseSome(decrement: number): false {
-    checkInteger('decrement', decrement, 1, MAX_CAPACITY);
+  /** Returns true, and leaves the rest to `release`, if these are the last references. */
+  private countDown(decrement: number): boolean {
+    if (decrement !== 1) checkInteger('decrement', decrement, 1, MAX_CAPACITY);
+    if (this.refs === PERMANENT) return false;
     if (decrement > this.refs) throw new IllegalReferenceCountError(this.refs, -decrement);
-    this.refs -= decrement;
+    if (decrement === this.refs) return true;
+    this.refs = (this.refs - decrement) | 0;
     this.leak?.record('release');
-    return false;
-  }
-}
-
-/** The storage of a shared constant, which nobody owns and so nobody can release. */
-export class PermanentStorage extends Storage {
-  override retain(increment: number): void {
-    checkInteger('increment', increment, 1, MAX_CAPACITY);
-  }
-
-  override release(decrement: number): boolean {
-    checkInteger('decrement', decrement, 1, MAX_CAPACITY);
     return false;
   }
 }

@@ -1,5 +1,5 @@
 // Strings to and from ranges of storages. Callers have checked the ranges.
-import { InvalidArgumentError } from '../common/errors';
+import { IllegalStateError, InvalidArgumentError } from '../common/errors';
 import type { Storage } from './storage';
 import { copyIn, snapshot } from './transfer';
 
@@ -7,6 +7,12 @@ export function checkEncoding(encoding: BufferEncoding): void {
   if (encoding !== 'utf8' && !Buffer.isEncoding(encoding)) {
     throw new InvalidArgumentError('encoding', 'an encoding that Node supports', encoding);
   }
+}
+
+/** Buffer's text methods clamp their range, and would hide that wrapped memory has gone. */
+function checkAttached({ memory }: Storage, end: number): void {
+  if (end <= memory.bytes.length) return;
+  throw new IllegalStateError('The ArrayBuffer under this buffer has been detached or has shrunk');
 }
 
 export function decode(
@@ -18,6 +24,7 @@ export function decode(
   checkEncoding(encoding);
   if (source.isScattered) return snapshot(source, position, length).toString(encoding);
   const start = source.offset + position;
+  checkAttached(source, start + length);
   return source.memory.bytes.toString(encoding, start, start + length);
 }
 

@@ -49,13 +49,25 @@ export function copy(
   to: number,
   length: number,
 ): void {
-  if (target.isScattered || (source.isScattered && source.contains(target))) {
+  if (target.isScattered || (source.isScattered && mayOverlap(source, from, length, target))) {
     copyIn(snapshot(source, from, length), 0, target, to, length);
   } else if (length < SHORT_COPY && !source.isScattered && isPooledApart(source, target)) {
     copyShort(source.view, source.offset + from, target.view, target.offset + to, length);
   } else {
     copyOut(source, from, target.memory.bytes, target.offset + to, length);
   }
+}
+
+/** Whether copying a composite's range piece by piece could overwrite a piece before its turn. */
+function mayOverlap(source: Storage, from: number, length: number, target: Storage): boolean {
+  const start = target.offset;
+  const end = start + target.capacity;
+  let found = false;
+  source.visit(from, length, false, (memory, offset, size) => {
+    if (memory === target.memory) found ||= offset < end && offset + size > start;
+    else found ||= memory.underlies(target.memory.bytes);
+  });
+  return found;
 }
 
 /** Two wrapped buffers may show the same bytes, but two pooled ones never do. */

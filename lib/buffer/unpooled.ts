@@ -2,11 +2,12 @@ import { isAnyArrayBuffer } from 'node:util/types';
 import { InvalidArgumentError } from '../common/errors';
 import { type AllocatorMetrics, ByteBufAllocator, moveToOwnMemory } from './allocator';
 import { ByteBuf } from './byte-buf';
-import type { CompositeByteBuf } from './composite-byte-buf';
+import { CompositeByteBuf } from './composite-byte-buf';
 import { IndexOutOfBoundsError } from './errors';
 import { Flag } from './indexed-buffer';
-import { Memory, NO_MEMORY } from './memory';
-import { type Backing, MAX_CAPACITY, PermanentStorage, Storage } from './storage';
+import { Memory } from './memory';
+import { releaseIfLive } from './reference-counted';
+import { type Backing, MAX_CAPACITY, PERMANENT, Storage } from './storage';
 
 /** Memory that a buffer can be laid over or copied from. */
 export type BinaryData = ArrayBufferView | ArrayBufferLike;
@@ -24,7 +25,7 @@ class UnpooledAllocator extends ByteBufAllocator implements Backing {
   }
 
   protected allocate(capacity: number, maxCapacity: number): Storage {
-    const memory = new Memory(new ArrayBuffer(capacity));
+    const memory = Memory.allocate(capacity);
     this.activeBuffers++;
     this.usedBytes += capacity;
     return new Storage(this, memory, 0, capacity, maxCapacity);
@@ -45,8 +46,10 @@ class UnpooledAllocator extends ByteBufAllocator implements Backing {
 const alloc = new UnpooledAllocator();
 
 function bytesOf(data: BinaryData): Uint8Array {
-  if (ArrayBuffer.isView(data))
+  if (data instanceof Uint8Array) return data;
+  if (ArrayBuffer.isView(data)) {
     return new Uint8Array(data.buffer, data.byteOffset, data.byteLength);
+  }
   if (isAnyArrayBuffer(data)) return new Uint8Array(data);
   throw new InvalidArgumentError('bytes', 'a ByteBuf, Buffer, typed array or ArrayBuffer', data);
 }
@@ -61,14 +64,17 @@ function wrap(data: ByteBuf | BinaryData): ByteBuf {
   return new ByteBuf(new Storage(alloc.heap, memory, 0, length, length), 0, length);
 }
 
+function constant(bytes: Uint8Array): ByteBuf {
+  const buffer = wrap(new Uint8Array(bytes));
+  buffer.flags = Flag.ReadOnly;
+  buffer.storage.refs = PERMANENT;
+  return buffer;
+}
+
 /** Buffers that belong to no pool. */
 export class Unpooled {
   /** Has no bytes, is read-only, and ignores `retain` and `release`. */
-  static readonly EMPTY_BUFFER: ByteBuf = new ByteBuf(
-    new PermanentStorage(alloc.heap, NO_MEMORY, 0, 0, 0),
-    Flag.ReadOnly,
-    0,
-  );
+  static readonly EMPTY_BUFFER: ByteBuf = constant(new Uint8Array(0));
 
   private constructor() {}
 
@@ -93,17 +99,28 @@ export class Unpooled {
   static wrappedBuffer(...parts: (ByteBuf | BinaryData)[]): ByteBuf {
     if (parts.length === 0) return Unpooled.EMPTY_BUFFER;
     if (parts.length === 1) return wrap(parts[0]);
-    const composite = alloc.compositeBuffer();
+    // Not tracked for leaks: over plain bytes it needs no release, and pooled parts report their own.
+    const composite = new CompositeByteBuf(alloc, MAX_CAPACITY, 0);
     let next = 0;
     try {
       while (next < parts.length) composite.addComponent(wrap(parts[next++]));
       return composite;
     } catch (error) {
-      for (const part of [composite, ...parts.slice(next)]) {
-        if (part instanceof ByteBuf && part.refCnt > 0) part.release();
-      }
+      [composite, ...parts.slice(next)].forEach(releaseIfLive);
       throw error;
     }
+  }
+
+  /**
+   * A constant to share: a read-only copy of the readable bytes that ignores `retain` and
+   * `release`. Takes ownership of `buffer`. Give each reader a `duplicate()`, for its own indexes.
+   */
+  static unreleasableBuffer(buffer: ByteBuf): ByteBuf {
+    if (!(buffer instanceof ByteBuf)) throw new InvalidArgumentError('buffer', 'a ByteBuf', buffer);
+    const result = constant(buffer.peekReadable());
+    result.flags |= buffer.flags & Flag.LittleEndian;
+    buffer.release();
+    return result;
   }
 
   /** A heap buffer that holds the text. */

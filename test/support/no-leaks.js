@@ -1,23 +1,18 @@
 // Runs around every test, and fails one that leaves a buffer or a socket behind.
-const { PooledByteBufAllocator } = require('millrace');
+const { LeakCheck } = require('millrace');
 const { openSockets, until } = require('./helpers');
 
-const outstanding = () => ({
-  buffers: PooledByteBufAllocator.DEFAULT.metrics().activeBuffers,
-  sockets: openSockets(),
-});
-
-let before;
+let check;
+let sockets;
 
 beforeEach(() => {
-  before = outstanding();
+  check = new LeakCheck();
+  sockets = openSockets();
 });
 
 afterEach(async () => {
   // Handlers are removed, and Node's own sockets closed, a turn or two after the close.
-  const isClean = () => {
-    const now = outstanding();
-    return now.buffers <= before.buffers && now.sockets <= before.sockets;
-  };
-  await until(isClean, 2000).catch(() => expect(outstanding()).toEqual(before));
+  await until(() => check.outstanding === 0 && openSockets() <= sockets, 2000).catch(() => {});
+  check.finish();
+  expect(openSockets()).toBeLessThanOrEqual(sockets);
 });

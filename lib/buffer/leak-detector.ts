@@ -1,0 +1,78 @@
+import { checkFunction } from '../common/errors';
+import { boolean, checkOption } from '../common/options';
+import { type LeakListener, type LeakReport, LeakReporter, ResourceLeakError } from './leak-report';
+import { type LeakDetectionLevel, levelRule, OWNER } from './leak-settings';
+import { checks, type LeakTracker, listeners, resample, settings } from './leak-tracker';
+
+/**
+ * Reports reference-counted objects that the collector finds unreleased. Each thread has its own
+ * settings, and a change applies to objects that are allocated after it.
+ */
+export class ResourceLeakDetector {
+  private constructor() {}
+
+  /** At first `MILLRACE_LEAK_DETECTION`, or `'simple'`. */
+  static get level(): LeakDetectionLevel {
+    return settings.level;
+  }
+
+  static set level(level: LeakDetectionLevel) {
+    checkOption(OWNER, 'level', level, levelRule);
+    settings.level = level;
+    resample();
+  }
+
+  /** Records only `retain`, `release` and `touch`, so that reads and writes keep their speed. */
+  static get retainAndReleaseOnly(): boolean {
+    return settings.retainAndReleaseOnly;
+  }
+
+  static set retainAndReleaseOnly(only: boolean) {
+    checkOption(OWNER, 'retainAndReleaseOnly', only, boolean);
+    settings.retainAndReleaseOnly = only;
+  }
+
+  /** Sends reports to `listener` instead of to a process warning. Returns a way to remove it. */
+  static onLeak(listener: LeakListener): () => void {
+    checkFunction('listener', listener);
+    const entry: LeakListener = (report) => listener(report);
+    listeners.add(entry);
+    return () => void listeners.delete(entry);
+  }
+}
+
+/**
+ * Fails a test that leaks. It tracks every object that this thread allocates from now until
+ * `finish()`, at any level, and needs no garbage collection. While several checks are running, an
+ * object belongs to the newest.
+ */
+export class LeakCheck {
+  private readonly trackers = new Set<LeakTracker>();
+
+  constructor() {
+    checks.push(this.trackers);
+    resample();
+  }
+
+  /** How many of its objects have not been released yet. */
+  get outstanding(): number {
+    return this.trackers.size;
+  }
+
+  /** Ends the check, and throws a `ResourceLeakError` if anything is outstanding. */
+  finish(): void {
+    const { trackers, outstanding } = this;
+    if (!checks.includes(trackers)) return;
+    checks.splice(checks.indexOf(trackers), 1);
+    resample();
+    const reports: LeakReport[] = [];
+    const reporter = new LeakReporter((report) => reports.push(report));
+    for (const tracker of trackers) tracker.reportTo(reporter);
+    if (outstanding > 0) throw new ResourceLeakError(outstanding, reports);
+  }
+
+  /** The same as {@link finish}, for `using`. */
+  [Symbol.dispose](): void {
+    this.finish();
+  }
+}
