@@ -16,6 +16,8 @@ export class EmbeddedChannel extends Channel {
   private readonly inbound = new Queue<unknown>();
   private readonly outbound = new Queue<unknown>();
   private readonly errors = new Queue<Error>();
+  /** A close from inside a read must not take the pipeline apart under that read. */
+  private readDepth = 0;
 
   /** The channel is registered and active when the constructor returns. */
   constructor(...handlers: ChannelHandler[]) {
@@ -42,8 +44,10 @@ export class EmbeddedChannel extends Channel {
     this.checkOpen(messages);
     if (messages.length > 0) {
       this.readRequested = false;
+      this.readDepth++;
       for (const message of messages) this.pipeline.fireChannelRead(message);
       this.pipeline.fireChannelReadComplete();
+      this.readDepth--;
     }
     this.checkException();
     return this.inbound.length > 0;
@@ -101,7 +105,7 @@ export class EmbeddedChannel extends Channel {
 
   override close(promise?: ChannelPromise): ChannelFuture {
     const future = super.close(promise);
-    this.runPendingTasks();
+    if (this.readDepth === 0) this.runPendingTasks();
     return future;
   }
 

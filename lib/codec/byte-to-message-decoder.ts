@@ -41,6 +41,8 @@ export const DECODER_RULES: Rules<ByteToMessageDecoderOptions> = {
 export const DECODE_STEP = Symbol('decode step');
 /** @internal */
 export const DECODE_LAST = Symbol('decode last');
+/** @internal */
+export const HAS_ENDED = Symbol('has ended');
 
 /**
  * The base for a handler that turns a stream of bytes into messages. It keeps what `decode` has
@@ -60,7 +62,8 @@ export abstract class ByteToMessageDecoder<Out = unknown> implements ChannelHand
   #isDecoding = false;
   /** Calls that came in while decoding, and wait for it to end. */
   #postponed: (() => void)[] | undefined = undefined;
-  #hasEnded = false;
+  /** No more input will follow what `decode` is given. @internal */
+  [HAS_ENDED] = false;
   /** The stream cannot be followed any further, so input is dropped. */
   #isBroken = false;
 
@@ -295,8 +298,8 @@ export abstract class ByteToMessageDecoder<Out = unknown> implements ChannelHand
 
   #endInput(ctx: ChannelHandlerContext, forward: () => void): void {
     if (this.#isDecoding) return this.#postpone(() => this.#endInput(ctx, forward));
-    if (!this.#hasEnded && !ctx.isRemoved) {
-      this.#hasEnded = true;
+    if (!this[HAS_ENDED] && !ctx.isRemoved) {
+      this[HAS_ENDED] = true;
       this.#batchHadOutput = false;
       const isSound = this.#decodeAll(ctx, true);
       if (isSound && !this.#isBroken && !ctx.isRemoved) this.#decodeRest(ctx);

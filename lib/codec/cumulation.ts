@@ -28,8 +28,8 @@ export class Cumulation {
   /** Takes ownership of `input`, even if it throws. */
   append(alloc: ByteBufAllocator, input: ByteBuf, cumulator: Cumulator): void {
     if (this.readableBytes === 0) return this.replace(input, false);
-    if (cumulator === 'composite') return this.compose(alloc, input);
     try {
+      if (cumulator === 'composite') return this.compose(alloc, input);
       const needed = this.readableBytes + input.readableBytes;
       if (!this.isExclusive || !this.buffer!.isWritable(input.readableBytes)) {
         // The spare room makes a long frame in small pieces cost linear time.
@@ -93,7 +93,7 @@ export class Cumulation {
       this.replace(fresh, true);
     }
     const composite = this.buffer as CompositeByteBuf;
-    composite.discardReadComponents().addComponent(input);
+    composite.discardReadComponents().addComponent(input.retain());
     const allowed = FREE_COMPONENTS + composite.readableBytes / BYTES_PER_COMPONENT;
     if (composite.numComponents > allowed) composite.consolidate();
   }

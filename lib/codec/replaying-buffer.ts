@@ -115,7 +115,7 @@ export class ReplayingBuffer extends ByteBuf {
     if (fromIndex > toIndex && fromIndex > this.writer) throw REPLAY;
     const end = fromIndex > toIndex ? toIndex : Math.max(fromIndex, Math.min(toIndex, this.writer));
     const index = this.source!.indexOf(fromIndex, end, value);
-    if (index < 0 && toIndex > this.writer && !this.isLast) throw REPLAY;
+    if (index < 0 && toIndex > this.writer) throw REPLAY;
     return index;
   }
 
@@ -134,7 +134,7 @@ export class ReplayingBuffer extends ByteBuf {
     each?: ByteProcessor,
   ): number {
     if (typeof first === 'function')
-      return this.forEachByte(this.reader, this.readableBytes, first);
+      return this.forEachByte(this.reader, MAX_CAPACITY - this.reader, first);
     if (!isSize(first) || !isSize(length!)) throw this.badRange(first, length!);
     if (first > this.writer) throw REPLAY;
     const arrived = Math.min(length!, this.writer - first);

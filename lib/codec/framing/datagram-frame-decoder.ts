@@ -1,8 +1,7 @@
 import type { ByteBuf } from '../../buffer';
-import { releaseIfLive } from '../../buffer/reference-counted';
 import { type ChannelHandlerContext, DatagramPacket } from '../../channel';
 import { InvalidArgumentError } from '../../common/errors';
-import { DECODE_STEP } from '../byte-to-message-decoder';
+import { DECODE_STEP, HAS_ENDED } from '../byte-to-message-decoder';
 import { TooLongFrameError } from '../errors';
 import { MessageToMessageDecoder } from '../message-to-message-decoder';
 import { END_DATAGRAM, FrameDecoder, RESET } from './frame-decoder';
@@ -23,6 +22,7 @@ export class DatagramFrameDecoder extends MessageToMessageDecoder<DatagramPacket
       throw new InvalidArgumentError('framer', expected, framer);
     }
     this.#framer = framer;
+    framer[HAS_ENDED] = true;
   }
 
   override acceptInboundMessage(message: unknown): boolean {
@@ -53,14 +53,11 @@ export class DatagramFrameDecoder extends MessageToMessageDecoder<DatagramPacket
         goesOn = this.#framer[DECODE_STEP](ctx, input, step);
       } catch (error) {
         // Only after this error is it known where the next frame starts.
-        if (!(error instanceof TooLongFrameError) || input.readableBytes === before) {
-          step.forEach(releaseIfLive);
-          throw error;
-        }
+        if (!(error instanceof TooLongFrameError) || input.readableBytes === before) throw error;
         tooLong ??= error;
       }
-      if (step.length === 1) frames.push(step.pop()!);
-      else frames.push(...step.splice(0));
+      // A frame decoder gives at most one frame for each step.
+      if (step.length > 0) frames.push(step.pop()!);
     }
     this.#framer[END_DATAGRAM](input, frames);
     if (tooLong) throw tooLong;

@@ -1,6 +1,7 @@
 import type { ByteBuf } from '../../buffer';
 import type { ChannelHandlerContext } from '../../channel';
 import { boolean, type Rules } from '../../common/options';
+import { HAS_ENDED } from '../byte-to-message-decoder';
 import { TooLongFrameError } from '../errors';
 import { FRAME_RULES, FrameDecoder, type FrameDecoderOptions, RESET } from './frame-decoder';
 
@@ -62,26 +63,8 @@ export abstract class DelimitedFrameDecoder extends FrameDecoder {
   }
 
   protected decode(_ctx: ChannelHandlerContext, input: ByteBuf, out: ByteBuf[]): void {
-    this.#next(input, out, false);
-  }
-
-  /** @internal */
-  override [RESET](): void {
-    this.#searched = 0;
-    this.#isDiscarding = false;
-  }
-
-  /** @internal */
-  protected override settleLastFrame(input: ByteBuf, out: ByteBuf[]): void {
-    // A short delimiter may have waited to see whether it was the start of a longer one.
-    while (input.isReadable() && this.#next(input, out, true));
-    if (this.#isDiscarding && !this.#limit.failFast) throw this.#tooLong();
-  }
-
-  /** Returns whether it found a delimiter. */
-  #next(input: ByteBuf, out: ByteBuf[], isLast: boolean): boolean {
     const start = input.readerIndex;
-    const length = this.#finder.find(input, start + this.#searched, isLast) - start;
+    const length = this.#finder.find(input, start + this.#searched, this[HAS_ENDED]) - start;
     const { matchLength } = this.#finder;
     this.#searched = 0;
     if (this.#isDiscarding || length > this.#limit.bytes) {
@@ -95,7 +78,17 @@ export abstract class DelimitedFrameDecoder extends FrameDecoder {
       out.push(input.retainedSlice(start, this.#stripsDelimiter ? length : length + matchLength));
       input.skipBytes(length + matchLength);
     }
-    return matchLength > 0;
+  }
+
+  /** @internal */
+  override [RESET](): void {
+    this.#searched = 0;
+    this.#isDiscarding = false;
+  }
+
+  /** @internal */
+  protected override throwPendingError(): void {
+    if (this.#isDiscarding && !this.#limit.failFast) throw this.#tooLong();
   }
 
   #tooLong(): TooLongFrameError {

@@ -63,11 +63,11 @@ export abstract class FrameDecoder extends ByteToMessageDecoder<ByteBuf> {
   /** Forgets the frame in progress. @internal */
   [RESET](): void {}
 
-  /** Gives the frames, and throws the error, that only waited for the input to end. @internal */
-  protected settleLastFrame(_input: ByteBuf, _out: ByteBuf[]): void {}
+  /** Throws the error that is waiting for a too-long frame to end, if one is. @internal */
+  protected throwPendingError(): void {}
 
   #end(input: ByteBuf, out: ByteBuf[], partialFrame: FrameDecoderOptions['partialFrame']): void {
-    this.settleLastFrame(input, out);
+    this.throwPendingError();
     const left = input.readableBytes;
     if (left === 0 || partialFrame === 'discard') return;
     if (partialFrame === 'emit') return void out.push(input.readRetainedSlice(left));

@@ -103,8 +103,10 @@ export class LengthFieldBasedFrameDecoder extends FrameDecoder {
   }
 
   /** @internal */
-  protected override settleLastFrame(): void {
-    this.#throwPendingError();
+  protected override throwPendingError(): void {
+    const error = this.#error;
+    this.#error = undefined;
+    if (error) throw error;
   }
 
   #corrupt(input: ByteBuf, length: number, minimum: number, what: string): CorruptedFrameError {
@@ -123,19 +125,13 @@ export class LengthFieldBasedFrameDecoder extends FrameDecoder {
     this.#bytesToDiscard = isCountable ? length : Infinity;
     this.#discard(input);
     // There is no waiting for the end of petabytes.
-    if (this.#failFast || !isCountable) this.#throwPendingError();
+    if (this.#failFast || !isCountable) this.throwPendingError();
   }
 
   #discard(input: ByteBuf): void {
     const count = Math.min(this.#bytesToDiscard, input.readableBytes) | 0;
     input.skipBytes(count);
     this.#bytesToDiscard -= count;
-    if (this.#bytesToDiscard === 0) this.#throwPendingError();
-  }
-
-  #throwPendingError(): void {
-    const error = this.#error;
-    this.#error = undefined;
-    if (error) throw error;
+    if (this.#bytesToDiscard === 0) this.throwPendingError();
   }
 }

@@ -70,12 +70,11 @@ export class HAProxyMessageDecoder extends ByteToMessageDecoder<HAProxyMessage> 
   protected decode(ctx: ChannelHandlerContext, input: ByteBuf): void {
     try {
       const header = this.#hasFailed ? undefined : this.#read(input);
-      if (header) this.#deliver(ctx, header);
+      if (header) this.#deliver(ctx, header, input);
     } catch (error) {
       this.#fail(ctx, error);
     }
-    // A handler that closes on seeing the header has refused the client, and so its payload.
-    if (this.#hasFailed || !ctx.channel.isOpen) input.skipBytes(input.readableBytes);
+    if (this.#hasFailed) input.skipBytes(input.readableBytes);
   }
 
   protected override decodeLast(ctx: ChannelHandlerContext, input: ByteBuf): void {
@@ -99,8 +98,10 @@ export class HAProxyMessageDecoder extends ByteToMessageDecoder<HAProxyMessage> 
   }
 
   /** It leaves afterwards, so that handlers added on seeing the header get the payload. */
-  #deliver(ctx: ChannelHandlerContext, header: HAProxyHeader): void {
+  #deliver(ctx: ChannelHandlerContext, header: HAProxyHeader, payload: ByteBuf): void {
     ctx.fireChannelRead(new HAProxyMessage(header, PARSED));
+    // A handler that closes on seeing the header has refused the client, and so its payload.
+    if (!ctx.channel.isOpen) payload.skipBytes(payload.readableBytes);
     if (!ctx.isRemoved) ctx.pipeline.remove(this);
   }
 

@@ -1,0 +1,276 @@
+const {
+  ByteToMessageDecoder,
+  ChannelInputShutdownEvent,
+  EmbeddedChannel,
+  PooledByteBufAllocator,
+} = require('millrace');
+const {
+  expectAtEverySplit,
+  pooled,
+  readCounter,
+  recordingChannel,
+} = require('../support/decoding');
+const { thrownBy } = require('../support/helpers');
+
+const FAILED = { error: 'ERR_MILLRACE_DECODER' };
+
+function takeThree(_ctx, input, out) {
+  if (input.isReadable(3)) out.push(input.readRetainedSlice(3));
+}
+
+class Triples extends ByteToMessageDecoder {
+  constructor(options, methods) {
+    super(options);
+    Object.assign(this, { decode: takeThree }, methods);
+  }
+}
+
+/** A handler that forwards each message, and calls `action` after the first. */
+function afterFirstMessage(action) {
+  let count = 0;
+  return {
+    channelRead(ctx, message) {
+      ctx.fireChannelRead(message);
+      if (count++ === 0) action(ctx);
+    },
+  };
+}
+
+describe.each(['merge', 'composite'])('with the %s cumulator', (cumulator) => {
+  const triples = (methods, options) => new Triples({ cumulator, ...options }, methods);
+
+  test('gives the same messages at every split', () => {
+    expectAtEverySplit(triples, 'abcdefghij', ['abc', 'def', 'ghi']);
+  });
+
+  test.each([1, 5000])('stays small when no read ends a frame, in batches of %i', (batch) => {
+    const decoder = triples();
+    const { channel, seen, feed } = recordingChannel(decoder);
+    let largest = 0;
+    feed('a');
+    for (let reads = 1; reads <= 5000; reads++) {
+      channel.pipeline.fireChannelRead(pooled('bcabca'));
+      if (reads % batch === 0) channel.pipeline.fireChannelReadComplete();
+      largest = Math.max(largest, decoder.internalBuffer.capacity);
+    }
+    expect(largest).toBeLessThanOrEqual(256);
+    expect(seen.join('')).toBe('abc'.repeat(10_000));
+    expect(decoder.actualReadableBytes).toBe(1);
+    channel.finish();
+  });
+
+  test('never changes a frame that the application keeps', () => {
+    const { channel, seen, feed } = recordingChannel(triples(), (frame) => frame);
+    const text = Array.from({ length: 1000 }, (_, i) => String(i).padStart(3, '0'));
+    feed(...text.join('').match(/.{1,7}/g));
+    channel.finish();
+    expect(seen.map(String)).toEqual(text);
+    for (const frame of seen) frame.release();
+  });
+
+  test('does not append to a read that someone else still holds', () => {
+    const { channel, feed } = recordingChannel(triples());
+    const shared = PooledByteBufAllocator.DEFAULT.buffer(64).writeString('a');
+    channel.writeInbound(shared.retain());
+    expect(feed('bc')).toEqual(['abc']);
+    expect(shared.writerIndex).toBe(1);
+    expect(shared.release()).toBe(true);
+  });
+
+  test('reads in the byte order of its input at every split', () => {
+    const handlers = () => [
+      { channelRead: (ctx, bytes) => ctx.fireChannelRead(bytes.order('LE')) },
+      triples({ decode: (_ctx, input, out) => input.isReadable(2) && out.push(input.readShort()) }),
+    ];
+    expectAtEverySplit(handlers, [1, 0, 2, 0], [1, 2]);
+  });
+
+  test('removed in its own decode, it gives its message and then the rest once', () => {
+    const decode = jest.fn((ctx, input, out) => {
+      if (!input.isReadable(3)) return;
+      ctx.pipeline.remove(ctx.handler);
+      takeThree(ctx, input, out);
+    });
+    expect(recordingChannel(triples({ decode })).feed('a', 'bcdefgh')).toEqual(['abc', 'defgh']);
+    expect(decode).toHaveBeenCalledTimes(2);
+  });
+
+  test('removed by a later handler, it decodes no more and hands over the rest', () => {
+    const decoderRemoved = jest.fn();
+    const remover = afterFirstMessage((ctx) => ctx.pipeline.remove(Triples));
+    const { feed } = recordingChannel([triples({ decoderRemoved }), remover]);
+    expect(feed('a', 'bcdefgh', 'i')).toEqual(['abc', 'defgh', 'i']);
+    expect(decoderRemoved).toHaveBeenCalledTimes(1);
+  });
+
+  test('replaced, it hands the rest to its successor', () => {
+    const singles = triples({ decode: (_ctx, input, out) => out.push(input.readString(1)) });
+    const replacer = afterFirstMessage((ctx) => ctx.pipeline.replace(Triples, singles));
+    expect(recordingChannel([triples(), replacer]).feed('a', 'bcde')).toEqual(['abc', 'd', 'e']);
+  });
+
+  test('queues a read that a later handler causes behind the bytes it holds', () => {
+    const again = afterFirstMessage((ctx) => ctx.pipeline.fireChannelRead(pooled('hijkl')));
+    const { feed } = recordingChannel([triples(), again]);
+    expect(feed('a', 'bcdefg')).toEqual(['abc', 'def', 'ghi', 'jkl']);
+  });
+
+  test('queues a read that decode causes, also if it is then removed', () => {
+    const decode = (ctx, input, out) => {
+      ctx.pipeline.fireChannelRead(pooled('xyz')).remove(ctx.handler);
+      takeThree(ctx, input, out);
+    };
+    expect(recordingChannel(triples({ decode })).feed('abcd')).toEqual(['abc', 'd', 'xyz']);
+  });
+
+  test('reports holding more than maxCumulationBytes, and closes', () => {
+    const decoder = triples({ decode() {} }, { maxCumulationBytes: 8 });
+    const { channel, errors, feed } = recordingChannel(decoder);
+    expect(feed('1234', '5678')).toEqual([]);
+    expect(feed('9')).toEqual([{ error: 'ERR_MILLRACE_TOO_LONG_FRAME' }]);
+    expect(errors[0].message).toMatch(/Triples holds 9 bytes.*maxCumulationBytes is 8/);
+    expect(channel.isOpen).toBe(false);
+  });
+
+  test('closes when there is no memory to join two reads', () => {
+    const { channel, errors, feed } = recordingChannel(triples());
+    const allocator = new PooledByteBufAllocator();
+    allocator.buffer = allocator.compositeBuffer = () => {
+      throw new Error('no memory');
+    };
+    channel.setOption('allocator', allocator);
+    expect(feed('a', 'bc')).toEqual([FAILED]);
+    expect(errors[0].cause.message).toBe('no memory');
+    expect(channel.isOpen).toBe(false);
+  });
+});
+
+describe('at the end of the input', () => {
+  function endingChannel(methods) {
+    const ends = {
+      userEventTriggered: (ctx) => ctx.fireChannelRead('shutdown'),
+      channelInactive: (ctx) => ctx.fireChannelRead('inactive'),
+    };
+    return recordingChannel([new Triples({ singleDecode: true }, methods), ends]);
+  }
+  const decodeLast = (_ctx, input, out) => out.push(`last:${input.toString()}`);
+
+  test('whole frames and the output of decodeLast come before channelInactive', () => {
+    const { channel, seen, feed } = endingChannel({ decodeLast });
+    expect(feed('abcdefghij')).toEqual(['abc']);
+    channel.finish();
+    expect(seen).toEqual(['abc', 'def', 'ghi', 'last:j', 'inactive']);
+  });
+
+  test('they come before a half-close, and not again at the close', () => {
+    const { channel, seen, feed } = endingChannel({ decodeLast });
+    feed('abcdefg');
+    channel.pipeline.fireUserEventTriggered(ChannelInputShutdownEvent.INSTANCE);
+    channel.finish();
+    expect(seen).toEqual(['abc', 'def', 'last:g', 'shutdown', 'inactive']);
+  });
+
+  test('decode never sees an empty buffer', () => {
+    const decode = jest.fn(takeThree);
+    const { channel, feed } = endingChannel({ decode });
+    feed('', 'abc', '');
+    channel.finish();
+    expect(decode).toHaveBeenCalledTimes(1);
+  });
+
+  test('channelInactive still fires if decodeLast throws', () => {
+    const { channel, seen, feed } = endingChannel({ decodeLast: () => JSON.parse('{') });
+    feed('ab');
+    channel.finish();
+    expect(seen).toEqual([FAILED, 'inactive']);
+  });
+
+  test('a close from a later handler lets the frames of that read go first', () => {
+    const closer = afterFirstMessage((ctx) => ctx.channel.close());
+    const { channel, feed } = recordingChannel([new Triples(), closer]);
+    expect(feed('abcdefg')).toEqual(['abc', 'def']);
+    expect(channel.pipeline.names).toEqual([]);
+  });
+});
+
+describe('a faulty decode', () => {
+  test.each([
+    [/without consuming/, (_ctx, _input, out) => out.push(pooled('x'))],
+    [/released its input/, (_ctx, input) => void input.release()],
+    [/not retained/, (_ctx, input, out) => out.push(input.readSlice(1))],
+    [/must not be async/, async () => {}],
+  ])('is named in one error that matches %s', (pattern, decode) => {
+    const { channel, errors, feed } = recordingChannel(new Triples({}, { decode }));
+    feed('abc');
+    expect(errors.map(({ message }) => message)).toEqual([expect.stringMatching(pattern)]);
+    expect(errors[0].message).toContain('Triples');
+    channel.finish();
+  });
+
+  const refuseBad = (_ctx, input, out) => {
+    if (!input.isReadable(3)) return;
+    const word = input.readString(3);
+    if (word === 'bad') throw new Error('bad word');
+    out.push(word);
+  };
+
+  test('loses no frame before or after the one it throws on', () => {
+    const decoder = () => new Triples({}, { decode: refuseBad });
+    expectAtEverySplit(decoder, 'onetwobadsix', ['one', 'two', FAILED, 'six']);
+  });
+
+  test('is not called again once a handler has closed over its error', () => {
+    const closer = { exceptionCaught: (ctx) => ctx.close() };
+    const { feed } = recordingChannel([new Triples({}, { decode: refuseBad }), closer]);
+    expect(feed('onebadsix')).toEqual(['one']);
+  });
+});
+
+describe('with autoRead off', () => {
+  function manualChannel(options) {
+    const counter = readCounter();
+    const recording = recordingChannel([counter, new Triples(options)]);
+    recording.channel.setOption('autoRead', false);
+    counter.reads = 0;
+    return { counter, ...recording };
+  }
+
+  test.each([
+    [1, ['a', 'b']],
+    [0, ['abc', 'd']],
+    [0, ['a', 'bc']],
+  ])('it calls read() %i times after the batch %j', (reads, batch) => {
+    const { channel, counter } = manualChannel();
+    channel.writeInbound(...batch.map(pooled));
+    expect(counter.reads).toBe(reads);
+    channel.finish();
+  });
+
+  test('a paced decoder gives one message for each read(), and then asks for more', () => {
+    const { channel, counter, seen, feed } = manualChannel({ paced: true });
+    channel.read();
+    expect(feed('abcdefg')).toEqual(['abc']);
+    channel.read();
+    expect([seen, counter.reads]).toEqual([['abc', 'def'], 1]);
+    channel.read();
+    expect([seen, counter.reads]).toEqual([['abc', 'def'], 2]);
+    expect(feed('hi')).toEqual(['abc', 'def', 'ghi']);
+  });
+});
+
+test('messages that are not buffers pass by', () => {
+  const channel = new EmbeddedChannel(new Triples());
+  channel.writeInbound(7);
+  expect(channel.readInbound()).toBe(7);
+});
+
+test('a decoder cannot be sharable', () => {
+  const error = thrownBy(() => {
+    new EmbeddedChannel(new Triples({}, { sharable: true })).checkException();
+  });
+  expect(error.message).toMatch(/Triples.*cannot be sharable/);
+});
+
+test('an unknown option is named', () => {
+  expect(thrownBy(() => new Triples({ cumulater: 'merge' })).option).toBe('cumulater');
+});
