@@ -1,0 +1,57 @@
+// The servers on Node's own sockets, or on the module that stands in for `node:dgram`.
+// usage: node-server.js udp-echo|udp-sink|tcp-echo|tcp-rpc [DGRAM_MODULE]
+import type * as Dgram from 'node:dgram';
+import { createRequire } from 'node:module';
+import { type AddressInfo, createServer, type Socket } from 'node:net';
+import { reportIn } from './report-in';
+
+const [service, dgramModule = 'node:dgram'] = process.argv.slice(2);
+
+function serveUdp(): void {
+  const dgram = createRequire(__filename)(dgramModule) as typeof Dgram;
+  const socket = dgram.createSocket({ type: 'udp4', recvBufferSize: 4 << 20 });
+  let total = 0;
+  socket.on('message', (message, { port, address }) => {
+    if (service === 'udp-echo') socket.send(message, port, address);
+    else if (message.length === 1) socket.send(String(total), port, address);
+    else total++;
+  });
+  socket.bind(0, '127.0.0.1', () => reportIn(socket.address().port));
+}
+
+/** Builds a reply for each frame, and sends those of one read with one system call. */
+function answerCalls(socket: Socket): void {
+  let rest: Buffer | undefined;
+  socket.on('data', (chunk: Buffer) => {
+    const input = rest ? Buffer.concat([rest, chunk]) : chunk;
+    let at = 0;
+    socket.cork();
+    while (at + 4 <= input.length) {
+      const length = input.readUInt32BE(at);
+      if (length > 65536) return void socket.destroy();
+      if (at + 4 + length > input.length) break;
+      const reply = Buffer.allocUnsafe(4 + length);
+      reply.writeUInt32BE(length, 0);
+      reply.writeInt32BE(input.readInt32BE(at + 4), 4);
+      input.copy(reply, 8, at + 8, at + 4 + length);
+      socket.write(reply);
+      at += 4 + length;
+    }
+    socket.uncork();
+    rest = at < input.length ? input.subarray(at) : undefined;
+  });
+}
+
+function serveTcp(): void {
+  const server = createServer({ noDelay: true }, (socket) => {
+    socket.on('error', () => socket.destroy());
+    if (service === 'tcp-rpc') answerCalls(socket);
+    else socket.on('data', (chunk) => socket.write(chunk));
+  });
+  server.listen({ host: '127.0.0.1', port: 0, backlog: 4096 }, () => {
+    reportIn((server.address() as AddressInfo).port);
+  });
+}
+
+if (service.startsWith('udp')) serveUdp();
+else serveTcp();

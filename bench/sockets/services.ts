@@ -1,0 +1,107 @@
+// The pipelines that the socket benchmarks measure. Each has three handlers.
+import { performance } from 'node:perf_hooks';
+import {
+  type ByteBuf,
+  type Channel,
+  type ChannelHandler,
+  type ChannelHandlerContext,
+  type ChannelPromise,
+  type DatagramPacket,
+  type InitializerContext,
+  LengthFieldBasedFrameDecoder,
+  LengthFieldPrepender,
+} from 'millrace';
+
+class CountReads implements ChannelHandler {
+  reads = 0;
+
+  channelRead(ctx: ChannelHandlerContext, message: unknown): void {
+    this.reads++;
+    ctx.fireChannelRead(message);
+  }
+}
+
+class CountWrites implements ChannelHandler {
+  writes = 0;
+
+  write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
+    this.writes++;
+    ctx.write(message, promise);
+  }
+}
+
+abstract class Responder implements ChannelHandler {
+  channelReadComplete(ctx: ChannelHandlerContext): void {
+    ctx.flush();
+  }
+
+  /** The load generator resets its connections when its time is up. */
+  exceptionCaught(ctx: ChannelHandlerContext, error: NodeJS.ErrnoException): void {
+    if (error.code !== 'ECONNRESET' && error.code !== 'EPIPE') ctx.fireExceptionCaught(error);
+  }
+}
+
+class DatagramEcho extends Responder {
+  channelRead(ctx: ChannelHandlerContext, packet: DatagramPacket): void {
+    ctx.write(packet.reply(packet.content));
+  }
+}
+
+class SlowDatagramEcho extends DatagramEcho {
+  override channelRead(ctx: ChannelHandlerContext, packet: DatagramPacket): void {
+    for (const end = performance.now() + 0.05; performance.now() < end;);
+    super.channelRead(ctx, packet);
+  }
+}
+
+class DatagramSink extends Responder {
+  private total = 0;
+
+  channelRead(ctx: ChannelHandlerContext, packet: DatagramPacket): void {
+    if (packet.content.readableBytes === 1) ctx.write(packet.reply(String(this.total)));
+    else this.total++;
+    packet.release();
+  }
+}
+
+class StreamEcho extends Responder {
+  channelRead(ctx: ChannelHandlerContext, bytes: ByteBuf): void {
+    ctx.write(bytes);
+  }
+}
+
+/** A request is an id and a payload, and so is its reply, which is built anew. */
+class Callee extends Responder {
+  channelRead(ctx: ChannelHandlerContext, request: ByteBuf): void {
+    const reply = ctx.alloc.buffer(request.readableBytes);
+    reply.writeInt(request.readInt()).writeBytes(request);
+    request.release();
+    ctx.write(reply);
+  }
+}
+
+const counted = (last: ChannelHandler): ChannelHandler[] => [
+  new CountReads(),
+  new CountWrites(),
+  last,
+];
+
+const PIPELINES: Record<string, () => ChannelHandler[]> = {
+  'udp-echo': () => counted(new DatagramEcho()),
+  'udp-slow': () => counted(new SlowDatagramEcho()),
+  'udp-sink': () => counted(new DatagramSink()),
+  'tcp-echo': () => counted(new StreamEcho()),
+  'tcp-rpc': () => [
+    new LengthFieldBasedFrameDecoder({
+      maxFrameLength: 65536,
+      lengthFieldLength: 4,
+      initialBytesToStrip: 4,
+    }),
+    new LengthFieldPrepender({ lengthFieldLength: 4 }),
+    new Callee(),
+  ],
+};
+
+export default function initialize(channel: Channel, { data }: InitializerContext<string>): void {
+  channel.pipeline.addLast(...PIPELINES[data]());
+}

@@ -1,0 +1,46 @@
+// usage: npm run bench -- tcp [echo] [rpc] [idle] [bulk] [--rounds N] [--seconds N]
+import { compare, type Rates } from '../sockets/compare';
+import { commands, runParts, type Timing } from '../sockets/race';
+import { atLeast, printMachine } from '../support/report';
+import { bulk, idle } from './memory';
+
+const { c, millrace, netty, node } = commands;
+const LOAD = { mode: 'spin', protocol: 'tcp' } as const;
+
+export function echo(timing: Timing): Promise<Record<string, Rates>> {
+  const servers = {
+    'node:net': node('tcp-echo'),
+    Netty: netty('tcp-echo'),
+    'C loop': c('tcp-echo'),
+    millrace: millrace('tcp-echo'),
+  };
+  const targets: Record<string, number> = { '100x1x64': 0.85, '16x1x16384': 0.8 };
+  return compare('TCP echo: replies', servers, { ...LOAD, shapes: Object.keys(targets) }, timing, [
+    ['To net', (rates) => (rates.millrace / rates['node:net']).toFixed(2)],
+    ['To Netty', (rates) => atLeast(rates.millrace / rates.Netty, 1)],
+    ['To C', (rates, shape) => atLeast(rates.millrace / rates['C loop'], targets[shape])],
+  ]);
+}
+
+export function rpc(timing: Timing): Promise<Record<string, Rates>> {
+  const servers = {
+    'node:net': node('tcp-rpc'),
+    Netty: netty('tcp-rpc'),
+    millrace: millrace('tcp-rpc'),
+  };
+  return compare(
+    'Length-prefixed calls: replies',
+    servers,
+    { ...LOAD, shapes: ['16x32x64'] },
+    timing,
+    [
+      ['To net', (rates) => atLeast(rates.millrace / rates['node:net'], 1.5)],
+      ['To Netty', (rates) => atLeast(rates.millrace / rates.Netty, 1)],
+    ],
+  );
+}
+
+export function run(args: string[]): Promise<void> {
+  printMachine();
+  return runParts(args, { echo, rpc, idle, bulk });
+}
