@@ -1,0 +1,69 @@
+// The process under test. The steady servers are held to exact counts. The threaded ones lose a
+// worker now and then. All of them meet the faults that the driver orders.
+const { closeSync, openSync } = require('node:fs');
+const { setTimeout: sleep } = require('node:timers/promises');
+const { bindTcp, bindUdp, PooledByteBufAllocator } = require('millrace');
+const { seen } = require('./handlers');
+const { holdings, MAX_DATAGRAM, residentBytes } = require('./protocol');
+
+const allocator = new PooledByteBufAllocator({ maxMemory: 32 * 2 ** 20 });
+const workers = new Set();
+const warnings = [];
+let servers;
+
+process.on('worker', (worker) => workers.add(worker.once('exit', () => workers.delete(worker))));
+process.on('warning', (warning) => {
+  if (warning.cause?.code !== 'EMFILE') warnings.push(warning.message);
+});
+
+/** Takes all that `take` gives, and keeps it for a while. */
+async function hoard(take, giveBack) {
+  const taken = [];
+  for (let round = 0; round < 20; round++) {
+    try {
+      for (;;) taken.push(take());
+    } catch {
+      await sleep(10);
+    }
+  }
+  taken.forEach((each) => giveBack(each));
+}
+
+const commands = {
+  async start() {
+    const common = { host: '127.0.0.1', initializer: require.resolve('./handlers') };
+    const threaded = { ...common, threads: 2, onWorkerError() {} };
+    // One at a time keeps the echoes of an async handler in order.
+    const childOptions = { allowHalfOpen: true, maxConcurrency: 1 };
+    const options = { allocator, maxDatagramSize: MAX_DATAGRAM, maxConcurrency: 64 };
+    servers = {
+      udp: await bindUdp({ ...common, sockets: 2, options }),
+      tcp: await bindTcp({ ...common, childOptions: { ...childOptions, allocator } }),
+      threadedUdp: await bindUdp({ ...threaded, balance: 'random' }),
+      threadedTcp: await bindTcp({ ...threaded, childOptions }),
+    };
+    return Object.fromEntries(Object.entries(servers).map(([name, each]) => [name, each.address]));
+  },
+  exhaustDescriptors: () => hoard(() => openSync('/dev/null'), closeSync),
+  exhaustAllocator: () =>
+    hoard(
+      () => allocator.buffer(1024),
+      (buffer) => buffer.release(),
+    ),
+  terminateWorker: () => [...workers][0]?.terminate(),
+  async stop() {
+    const stats = {};
+    for (const [name, server] of Object.entries(servers)) {
+      await server.close();
+      stats[name] = await server.stats();
+    }
+    return { stats, seen, warnings };
+  },
+  /** Once every worker is back, since each holds megabytes. */
+  resident: () => (workers.size === 4 ? residentBytes() : undefined),
+  holdings: () => holdings(allocator),
+};
+
+// Node opens some descriptors of its own on first use, which would count as leaks.
+void [process.stdout, process.stderr];
+process.on('message', async (command) => process.send({ result: await commands[command]() }));
