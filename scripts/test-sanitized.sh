@@ -1,0 +1,25 @@
+#!/bin/sh
+# Runs the tests that reach native code on an addon built with AddressSanitizer and UBSan.
+# usage: npm run test:sanitized -- [PATTERN...]
+set -eu
+cd "$(dirname "$0")/.."
+
+cmake -S . -B out/cmake --log-level=WARNING -DNODE_PREFIX="$(node -p 'path.join(process.execPath, "../..")')"
+cmake --build out/cmake --target addon -j "$(nproc)"
+
+export MILLRACE_PREBUILD="$PWD/out/cmake"
+# Node is not built with the sanitizer, so its runtime has to be loaded first. It finds
+# __cxa_throw only if the C++ library is there by then.
+LD_PRELOAD="$(g++ -print-file-name=libasan.so) $(g++ -print-file-name=libstdc++.so)"
+export LD_PRELOAD
+# Node frees little at exit. A small quarantine lets the tests of flat memory hold.
+export ASAN_OPTIONS=detect_leaks=0:quarantine_size_mb=8:abort_on_error=1
+export UBSAN_OPTIONS=print_stacktrace=1
+
+node -e "
+  require('millrace');
+  assert(fs.readFileSync('/proc/self/maps', 'utf8').includes(process.env.MILLRACE_PREBUILD),
+    'The sanitized addon was not the one loaded')"
+
+[ $# -gt 0 ] || set -- test/buffer test/transport test/server test/codec
+exec node_modules/.bin/jest --selectProjects unit -- "$@"
