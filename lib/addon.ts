@@ -42,6 +42,8 @@ export interface NativeLoop {
   keepAlive(keep: Bit): void;
 
   open(family: number, isStream: Bit): number;
+  /** Here `fd` is a non-blocking socket that somebody else has opened, and keeps. */
+  duplicate(fd: number, family: number): number;
   close(fd: number): void;
   /** With no events the socket leaves the set. */
   watch(fd: number, events: number, generation: number): number;

@@ -35,6 +35,14 @@ export class Socket implements loop.Registration {
     return new Socket(checked(fd, 'socket'), family, owner);
   }
 
+  /** Shares a non-blocking socket that somebody else has opened. `original` stays theirs. */
+  static duplicate(original: number, family: Family, owner: loop.SocketOwner): Socket {
+    loop.enter();
+    const fd = native.duplicate(original, family);
+    if (fd < 0) loop.leave();
+    return new Socket(checked(fd, 'fcntl'), family, owner);
+  }
+
   /** The next connection and its peer, or -errno. */
   accept(): [connection: Socket, peer: Resolved] | number {
     const fd = native.accept(this.fd);

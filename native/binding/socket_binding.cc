@@ -34,6 +34,10 @@ void DefineSocketCalls(Napi::Object target, const std::shared_ptr<Loop>& loop) {
   Define(target, "open", loop, [](Loop& self, Info info) {
     return Number(info, self.poller.Open(static_cast<Family>(ToCount(info[0])), ToFlag(info[1])));
   });
+  Define(target, "duplicate", loop, [](Loop& self, Info info) {
+    const auto family = static_cast<Family>(ToCount(info[1]));
+    return Number(info, self.poller.Duplicate(ToInt32(info[0]), family));
+  });
   Define(target, "close", loop,
          [](Loop& self, Info info) { self.poller.Close(self.ToSocket(info[0])); });
   on_socket("watch", [](Loop& self, Socket& socket, Info info) {

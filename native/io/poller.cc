@@ -1,5 +1,6 @@
 #include "io/poller.h"
 
+#include <fcntl.h>
 #include <sys/epoll.h>
 #include <unistd.h>
 
@@ -34,6 +35,11 @@ int Poller::Open(Family family, bool stream) {
   const int domain = family == kIPv4 ? AF_INET : family == kIPv6 ? AF_INET6 : AF_UNIX;
   const int type = (stream ? SOCK_STREAM : SOCK_DGRAM) | kSocketFlags;
   return Adopt(SystemCall([&] { return socket(domain, type, 0); }), family);
+}
+
+int Poller::Duplicate(int fd, Family family) {
+  if (epoll_ < 0) return -EBADF;
+  return Adopt(SystemCall([&] { return fcntl(fd, F_DUPFD_CLOEXEC, 0); }), family);
 }
 
 int Poller::Accept(const Socket& listener, Endpoint* peer) {

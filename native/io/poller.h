@@ -31,8 +31,10 @@ class Poller {
   void Stop();
 
   int Open(Family family, bool stream);
+  // A second descriptor for a non-blocking socket that somebody else has opened.
+  int Duplicate(int fd, Family family);
   int Accept(const Socket& listener, Endpoint* peer);
-  // Null unless `fd` is one of ours. The pointer is valid until the next `Open` or `Accept`.
+  // Null unless `fd` is one of ours. The pointer is valid until the next socket is added.
   Socket* Find(int fd);
   void Close(Socket& socket);
 

@@ -1,0 +1,198 @@
+import { AsyncResource } from 'node:async_hooks';
+import type { EventEmitter } from 'node:events';
+import { type AddressInfo, isIP } from 'node:net';
+import { InvalidArgumentError } from '../../common/errors';
+import { checked, systemError } from '../../transport/errors';
+import type { SocketOwner } from '../../transport/event-loop';
+import { interfaceIndex, type IpAddress } from '../../transport/ip-address';
+import { setMembership } from '../../transport/multicast';
+import { Socket } from '../../transport/socket';
+import { Family, native, Poll } from '../../transport/tables';
+import { parseFor, toAddressInfo } from './addresses';
+import type { Options } from './arguments';
+import { argumentError, bufferSizeError, EBADF, EINVAL, ENODEV, errnoOf } from './errors';
+import { Inbox } from './inbox';
+import { Outbox } from './outbox';
+
+const BUFFER_OPTIONS = { recv: 'SO_RCVBUF', send: 'SO_SNDBUF' };
+
+/** The number of the interface in an IPv6 address's zone. 0 leaves the choice to the kernel. */
+function zoneOf(address: string): number {
+  const zone = address.split('%')[1];
+  try {
+    return zone === undefined ? 0 : interfaceIndex(zone);
+  } catch {
+    return 0;
+  }
+}
+
+/**
+ * The descriptor under a socket, and what libuv would do with it. It is opened by the first bind,
+ * and until then its options give EBADF. Methods that return a number return 0 or -errno.
+ */
+export class Handle implements SocketOwner {
+  readonly scope = new AsyncResource('millrace.dgram');
+  readonly outbox = new Outbox();
+  readonly isIPv6: boolean;
+  private socket: Socket | undefined = undefined;
+  private inbox: Inbox | undefined = undefined;
+  private isBound = false;
+  private isReferenced = true;
+
+  constructor(
+    private readonly emitter: EventEmitter,
+    private readonly options: Options,
+  ) {
+    this.isIPv6 = options.type === 'udp6';
+  }
+
+  /** `undefined` unless `text` is an IP address of this socket's family. */
+  parse(text: string, port: number): IpAddress | undefined {
+    const { inbox } = this;
+    if (inbox !== undefined && text === inbox.senderText) return inbox.sender?.withPort(port);
+    return parseFor(this.isIPv6, text, port);
+  }
+
+  bind(ip: string, port: number, flags: Partial<Options> = this.options): number {
+    const address = this.parse(ip, port);
+    if (address === undefined) return EINVAL;
+    return errnoOf(() => {
+      const family = this.isIPv6 ? Family.IPv6 : Family.IPv4;
+      const socket = (this.socket ??= Socket.open(family, false, this));
+      if (flags.reuseAddr) socket.set('SO_REUSEADDR', true);
+      if (flags.reusePort) socket.set('SO_REUSEPORT', true);
+      if (flags.ipv6Only) socket.set('IPV6_V6ONLY', true);
+      socket.bind(address);
+      this.isBound = true;
+    });
+  }
+
+  /** Uses a duplicate of `fd` from now on. */
+  share(fd: number, family: string): number {
+    return errnoOf(() => {
+      const shared = Socket.duplicate(fd, family === 'IPv6' ? Family.IPv6 : Family.IPv4, this);
+      this.socket?.close();
+      this.socket = shared;
+      this.isBound = true;
+    });
+  }
+
+  /** It must be bound. */
+  start(): void {
+    const socket = (this.outbox.socket = this.socket!);
+    this.inbox = new Inbox(socket, this.emitter, this.options.receiveBlockList);
+    native.useGso(socket.fd, 1);
+    socket.watch(Poll.In);
+    socket.reference(this.isReferenced);
+  }
+
+  onReady(events: number): void {
+    if (events & Poll.Out) this.outbox.onWritable();
+    if (events & (Poll.In | Poll.Trouble)) this.inbox!.onReadable();
+  }
+
+  reference(isReferenced: boolean): void {
+    this.isReferenced = isReferenced;
+    if (this.inbox !== undefined) this.socket!.reference(isReferenced);
+  }
+
+  close(): void {
+    this.outbox.close();
+    this.socket?.close();
+  }
+
+  connect(ip: string, port: number): number {
+    const peer = this.parse(ip, port);
+    return peer === undefined ? EINVAL : this.change((socket) => socket.connect(peer));
+  }
+
+  disconnect(): number {
+    return this.change((socket) => socket.connect(undefined));
+  }
+
+  localAddress(): AddressInfo {
+    if (this.socket === undefined) throw systemError(EBADF, 'getsockname');
+    return this.describe(this.socket.localAddress() as IpAddress);
+  }
+
+  /** It must be connected. */
+  remoteAddress(): AddressInfo {
+    return this.describe(this.socket!.peerAddress() as IpAddress);
+  }
+
+  private describe(address: IpAddress): AddressInfo {
+    return toAddressInfo(this.socket!.family === Family.IPv6, address);
+  }
+
+  /** What has been sent already leaves under the old settings. */
+  private change(action: (socket: Socket) => number): number {
+    if (this.socket === undefined) return EBADF;
+    this.outbox.flush();
+    return action(this.socket);
+  }
+
+  setOption(forIPv4: string, forIPv6: string, value: number): number {
+    return this.change(({ fd }) => native.setOption(fd, this.isIPv6 ? forIPv6 : forIPv4, value));
+  }
+
+  setBroadcast(isAllowed: boolean): number {
+    // In Node it is early enough to allow it just after the send, so that must not flush.
+    if (!isAllowed) this.outbox.flush();
+    if (this.socket === undefined) return EBADF;
+    return native.setOption(this.socket.fd, 'SO_BROADCAST', Number(isAllowed));
+  }
+
+  /** Sets the size, or with 0 returns it. */
+  bufferSize(direction: 'recv' | 'send', size: number): number {
+    if (typeof size !== 'number' || size >>> 0 !== size) {
+      throw argumentError('ERR_SOCKET_BAD_BUFFER_SIZE', 'The size', 'a positive integer', size);
+    }
+    const option = BUFFER_OPTIONS[direction];
+    let result: number;
+    if (size >= 2 ** 31) result = EINVAL;
+    else if (this.socket === undefined) result = EBADF;
+    else if (size === 0) result = native.getOption(this.socket.fd, option);
+    else result = native.setOption(this.socket.fd, option, size);
+    if (result < 0) throw bufferSizeError(result, `uv_${direction}_buffer_size`);
+    return result;
+  }
+
+  setMulticastInterface(text: string): number {
+    const address = parseFor(text.includes(':'), text, 0);
+    if (address === undefined) return EINVAL;
+    return this.change(({ fd }) =>
+      text.includes(':')
+        ? native.setOption(fd, 'IPV6_MULTICAST_IF', zoneOf(text))
+        : native.setIPv4MulticastInterface(fd, address.word, 0),
+    );
+  }
+
+  /** Throws a system error that names `call`. */
+  setMembership(call: string, group: string, via?: string, source?: string): void {
+    const version = isIP(group);
+    const fits = (text?: string): boolean => text === undefined || isIP(text) === version;
+    if (version === 0 || !fits(via) || !fits(source)) throw systemError(EINVAL, call);
+    // Node binds for this, but does not begin to listen.
+    if (!this.isBound) checked(this.bind(this.wildcard, 0, { reuseAddr: true }), call);
+    // An IPv6 interface is named by its zone alone.
+    const device = version === 6 && via !== undefined ? String(zoneOf(via)) : via;
+    const join = call.startsWith('add');
+    try {
+      const how = { interface: device, source };
+      checked(
+        errnoOf(() => setMembership(this.socket!, join, group, how)),
+        call,
+      );
+    } catch (error) {
+      throw error instanceof InvalidArgumentError ? systemError(ENODEV, call) : error;
+    }
+  }
+
+  get wildcard(): string {
+    return this.isIPv6 ? '::' : '0.0.0.0';
+  }
+
+  get loopback(): string {
+    return this.isIPv6 ? '::1' : '127.0.0.1';
+  }
+}

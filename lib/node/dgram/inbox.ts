@@ -1,0 +1,92 @@
+import type { RemoteInfo } from 'node:dgram';
+import type { EventEmitter } from 'node:events';
+import type { BlockList } from 'node:net';
+import { EAGAIN, systemError } from '../../transport/errors';
+import { IpAddress } from '../../transport/ip-address';
+import { parts } from '../../transport/parts';
+import type { Socket } from '../../transport/socket';
+import { Family, native, Part, Received } from '../../transport/tables';
+import { formatFor, isListed } from './addresses';
+import { flushIfHeldTooLong, holdSends } from './outbox';
+import { setImmediate } from './scheduling';
+
+const MAX_DATAGRAM = 65535;
+const rows = native.received;
+
+/**
+ * Reads a batch and emits it. Each message gets an immediate of its own, because Node runs ticks
+ * and promise jobs between those as it does between its own messages. Otherwise a loop around
+ * `await once(socket, 'message')` would miss all but the first of a batch.
+ */
+export class Inbox {
+  private messages: Buffer[] = [];
+  private senders: IpAddress[] = [];
+  private next = 0;
+  /** The sender of the latest message, so that a reply need not parse `senderText`. */
+  sender: IpAddress | undefined = undefined;
+  senderText = '';
+
+  constructor(
+    private readonly socket: Socket,
+    private readonly emitter: EventEmitter,
+    private readonly blockList: BlockList | undefined,
+  ) {}
+
+  onReadable(): void {
+    // libuv may poll again before it runs immediates.
+    if (this.next < this.messages.length) return;
+    const count = native.receive(this.socket.fd, Received.MaxRows, MAX_DATAGRAM);
+    if (count === EAGAIN) return;
+    if (count < 0) return void setImmediate(() => this.report(count));
+
+    const messages: Buffer[] = [];
+    const senders: IpAddress[] = [];
+    const positions: number[] = [];
+    let { sender } = this;
+    for (let at = 0, end = count * Received.Words; at < end; at += Received.Words) {
+      const length = rows[at + Received.Length];
+      // Only a socket that came from elsewhere can have control messages that do not fit.
+      if (length < 0) continue;
+      if (sender === undefined || !sender.isAt(rows, at + Received.Sender, sender.port)) {
+        sender = IpAddress.read(rows, at + Received.Sender);
+      }
+      messages.push(Buffer.allocUnsafe(length));
+      senders.push(sender);
+      positions.push(rows[at + Received.Position]);
+    }
+    // Apart from the allocations, which may throw and must not leave the list half filled.
+    for (let i = 0; i < messages.length; i++) {
+      native.parts[parts.add(messages[i], 0, messages[i].length) + Part.Position] = positions[i];
+    }
+    parts.copyReceived();
+
+    this.messages = messages;
+    this.senders = senders;
+    this.next = 0;
+    for (let i = 0; i < messages.length; i++) setImmediate(this.deliver);
+    holdSends();
+  }
+
+  private report(errno: number): void {
+    if (this.socket.fd >= 0) this.emitter.emit('error', systemError(errno, 'recvmsg'));
+  }
+
+  private readonly deliver = (): void => {
+    const message = this.messages[this.next];
+    const sender = this.senders[this.next];
+    if (++this.next === this.messages.length) this.messages = [];
+    flushIfHeldTooLong();
+    if (this.socket.fd < 0) return;
+
+    const isIPv6 = this.socket.family === Family.IPv6;
+    if (sender !== this.sender) {
+      this.sender = sender;
+      this.senderText = formatFor(isIPv6, sender);
+    }
+    const address = this.senderText;
+    if (isListed(this.blockList, address)) return;
+    const family = isIPv6 ? 'IPv6' : 'IPv4';
+    const info: RemoteInfo = { address, family, port: sender.port, size: message.length };
+    this.emitter.emit('message', message, info);
+  };
+}

@@ -1,0 +1,228 @@
+import { AsyncResource } from 'node:async_hooks';
+import { performance } from 'node:perf_hooks';
+import { Queue } from '../../common/queue';
+import { warn } from '../../common/warnings';
+import { EAGAIN } from '../../transport/errors';
+import type { IpAddress } from '../../transport/ip-address';
+import { parts } from '../../transport/parts';
+import type { Socket } from '../../transport/socket';
+import { native, Outgoing, Poll } from '../../transport/tables';
+import { addressError, ECANCELED, EMSGSIZE, ENOBUFS } from './errors';
+import { nextTick, setImmediate } from './scheduling';
+
+export type SendCallback = (error: Error | null, bytes?: number) => void;
+
+/** What one socket may have waiting, with `OVERHEAD` counted for each datagram. */
+const MAX_WAITING_BYTES = 256 * 1024 * 1024;
+const OVERHEAD = 96;
+const MAX_DATAGRAM = 65535;
+const STAGE_SIZE = 512 * 1024;
+/** With slow listeners, replies wait this many milliseconds for the rest of their batch. */
+const HOLD_TIME = 2;
+
+/** Who is told how a send went. It has the asynchronous context of the call. */
+export class Receipt extends AsyncResource {
+  constructor(
+    private readonly callback: SendCallback,
+    private readonly host: string | undefined,
+    private readonly port: number | undefined,
+  ) {
+    super('millrace.dgram.send');
+  }
+
+  /** `result` is a length, -errno or an error. The callback runs in a later tick. */
+  settle(result: number | Error): void {
+    nextTick(() => {
+      if (typeof result === 'number' && result >= 0) {
+        return this.runInAsyncScope(this.callback, undefined, null, result);
+      }
+      const error =
+        typeof result === 'number' ? addressError(result, 'send', this.host, this.port) : result;
+      this.runInAsyncScope(this.callback, undefined, error);
+    });
+  }
+}
+
+interface Datagram {
+  memory: Uint8Array;
+  offset: number;
+  readonly length: number;
+  /** `undefined` for the peer of a connected socket. */
+  readonly recipient: IpAddress | undefined;
+  readonly receipt: Receipt | undefined;
+}
+
+// Datagrams wait as copies, since programs reuse a buffer as soon as Node would have sent it. The
+// copies of all of this thread's sockets lie on one stage, which every flush clears.
+let stage: Buffer | undefined;
+let staged = 0;
+const due: Outbox[] = [];
+let isFlushDue = false;
+/** How many batches of messages are being delivered. Their replies leave together, at the end. */
+let holds = 0;
+let holdDeadline = 0;
+let isExiting = false;
+
+export function flushAll(): void {
+  for (const outbox of due) outbox.flush();
+  due.length = staged = 0;
+}
+
+function onTick(): void {
+  isFlushDue = false;
+  if (holds === 0) flushAll();
+}
+
+function release(): void {
+  if (--holds === 0) flushAll();
+}
+
+/** Keeps sends back until the immediates that are scheduled by now have run. */
+export function holdSends(): void {
+  if (holds++ === 0) holdDeadline = performance.now() + HOLD_TIME;
+  setImmediate(release);
+}
+
+export function flushIfHeldTooLong(): void {
+  if (due.length === 0 || performance.now() < holdDeadline) return;
+  flushAll();
+  holdDeadline = performance.now() + HOLD_TIME;
+}
+
+function createStage(): Buffer {
+  process.once('exit', () => {
+    isExiting = true;
+    flushAll();
+  });
+  return Buffer.allocUnsafeSlow(STAGE_SIZE);
+}
+
+/** The datagrams that one socket has yet to send. */
+export class Outbox {
+  /** Set once the socket is bound, which is before anything is added. */
+  socket: Socket | undefined = undefined;
+  /** Those sent since the last flush. */
+  private fresh: Datagram[] = [];
+  /** Batches that the kernel had no room for. */
+  private readonly backlog = new Queue<Datagram[]>();
+  backlogCount = 0;
+  backlogBytes = 0;
+  /** The cost of sends that wait for a bind or a lookup. */
+  private reserved = 0;
+
+  /** Makes room for a send that cannot be added yet, or else fails it and returns false. */
+  reserve(length: number, receipt: Receipt | undefined): boolean {
+    if (!this.admits(length, receipt)) return false;
+    this.reserved += length + OVERHEAD;
+    return true;
+  }
+
+  unreserve(length: number): void {
+    this.reserved -= length + OVERHEAD;
+  }
+
+  private admits(length: number, receipt: Receipt | undefined): boolean {
+    const waiting = this.reserved + this.backlogBytes + this.backlogCount * OVERHEAD;
+    if (waiting < MAX_WAITING_BYTES) return true;
+    if (receipt !== undefined) receipt.settle(ENOBUFS);
+    else {
+      const summary = `A datagram of ${length} bytes was dropped, since ${waiting} are waiting`;
+      warn('ERR_MILLRACE_SEND_QUEUE_FULL', summary, addressError(ENOBUFS, 'send'));
+    }
+    return false;
+  }
+
+  /** Copies `bytes`. */
+  add(bytes: Uint8Array, recipient: IpAddress | undefined, receipt: Receipt | undefined): void {
+    const { length } = bytes;
+    if (length > MAX_DATAGRAM) return this.refuse(EMSGSIZE, receipt);
+    if (this.backlogCount > 0 && !this.admits(length, receipt)) return;
+    if (staged + length > STAGE_SIZE || this.fresh.length === (Outgoing.MaxRows as number)) {
+      flushAll();
+    }
+    const memory = (stage ??= createStage());
+    // A view whose memory has been detached is empty, and cannot be read.
+    if (length > 0) memory.set(bytes, staged);
+    if (this.fresh.push({ memory, offset: staged, length, recipient, receipt }) === 1)
+      due.push(this);
+    staged += length;
+    if (isExiting) flushAll();
+    else if (holds === 0 && !isFlushDue) {
+      isFlushDue = true;
+      nextTick(onTick);
+    }
+  }
+
+  /** Fails a send without overtaking the callbacks of earlier ones. */
+  refuse(reason: number | Error, receipt: Receipt | undefined): void {
+    if (receipt === undefined) return;
+    this.flush();
+    receipt.settle(reason);
+  }
+
+  /** Gives the kernel what it will take, and moves the rest off the stage. Runs no listener. */
+  flush(): void {
+    const batch = this.fresh;
+    if (batch.length === 0) return;
+    this.fresh = [];
+    if (this.backlogCount === 0) {
+      const done = this.send(batch);
+      if (done === batch.length) return;
+      batch.splice(0, done);
+    }
+    for (const datagram of batch) {
+      const { memory, offset, length } = datagram;
+      datagram.memory = Buffer.from(memory.subarray(offset, offset + length));
+      datagram.offset = 0;
+      this.backlogCount++;
+      this.backlogBytes += length;
+    }
+    this.backlog.push(batch);
+    this.socket!.watch(Poll.In | Poll.Out);
+  }
+
+  onWritable(): void {
+    const { backlog } = this;
+    for (let left = Outgoing.MaxRows as number; left > 0 && backlog.length > 0;) {
+      const batch = backlog.peek()!;
+      for (const { length } of batch.splice(0, this.send(batch))) {
+        this.backlogCount--;
+        this.backlogBytes -= length;
+        left--;
+      }
+      if (batch.length > 0) return;
+      backlog.shift();
+    }
+    if (backlog.length === 0) this.socket!.watch(Poll.In);
+  }
+
+  /** Sends what it can, and cancels the rest. */
+  close(): void {
+    this.flush();
+    while (this.backlog.length > 0) {
+      for (const { receipt } of this.backlog.shift()!) receipt?.settle(ECANCELED);
+    }
+    this.backlogCount = this.backlogBytes = 0;
+  }
+
+  /** Returns how many were sent or have failed. As in Node, only a callback hears of a failure. */
+  private send(batch: Datagram[]): number {
+    const rows = native.outgoing;
+    let done = 0;
+    while (done < batch.length) {
+      for (let i = done, at = 0; i < batch.length; i++, at += Outgoing.Words) {
+        const { memory, offset, length, recipient } = batch[i];
+        parts.add(memory, offset, length);
+        rows[at + Outgoing.Parts] = 1;
+        rows[at + Outgoing.Source] = 0;
+        if (recipient === undefined) rows[at + Outgoing.Recipient] = 0;
+        else recipient.write(rows, at + Outgoing.Recipient);
+      }
+      const result = parts.send(this.socket!.fd, batch.length - done);
+      if (result === EAGAIN) break;
+      if (result < 0) batch[done++].receipt?.settle(result);
+      for (let i = 0; i < result; i++, done++) batch[done].receipt?.settle(batch[done].length);
+    }
+    return done;
+  }
+}
