@@ -20,7 +20,7 @@ interface NewerMethods {
   connectSync(port: number, address?: string): void;
 }
 
-type MessageListener = (message: Buffer, sender: node.RemoteInfo) => void;
+type MessageListener = Parameters<typeof node.createSocket>[1];
 
 interface SocketConstructor extends Omit<typeof EventEmitter, 'prototype'> {
   new (type: dgram.SocketType | dgram.SocketOptions, listener?: MessageListener): dgram.Socket;
@@ -41,9 +41,9 @@ namespace dgram {
   /** `listener` is added for `'message'` events. */
   export function createSocket(
     type: SocketType | SocketOptions,
-    listener?: Parameters<typeof node.createSocket>[1],
+    listener?: MessageListener,
   ): Socket {
-    return new Socket(type, listener as MessageListener);
+    return new Socket(type, listener);
   }
 }
 

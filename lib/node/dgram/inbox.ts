@@ -50,7 +50,8 @@ export class Inbox {
       if (sender === undefined || !sender.isAt(rows, at + Received.Sender, sender.port)) {
         sender = IpAddress.read(rows, at + Received.Sender);
       }
-      messages.push(Buffer.allocUnsafe(length));
+      // Not from Buffer's pool: programs take `message.buffer` for the message, or transfer it.
+      messages.push(Buffer.allocUnsafeSlow(length));
       senders.push(sender);
       positions.push(rows[at + Received.Position]);
     }
