@@ -39,7 +39,7 @@ export interface SimpleChannelPoolOptions<C extends Channel = Channel> {
 }
 
 export interface AcquireOptions {
-  /** Gives up the acquire, which rejects with the signal's reason. */
+  /** Gives up the acquire, which rejects with an `AbortError`. */
   readonly signal?: AbortSignal;
 }
 

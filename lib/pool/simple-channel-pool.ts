@@ -1,6 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Channel } from '../channel';
 import { isAsync } from '../channel/promises';
+import { AbortError } from '../common/abort';
 import { checkFunction, checkInteger, toError } from '../common/errors';
 import { checkOptions } from '../common/options';
 import { warn } from '../common/warnings';
@@ -87,13 +88,14 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     return new Promise((resolve, reject) => {
       const { signal } = checkOptions('acquire', options, ACQUIRE_RULES);
       if (this.#isClosed) throw new PoolClosedError();
-      signal?.throwIfAborted();
+      if (signal?.aborted) throw new AbortError(signal);
       // A slot may come free in some other borrower's async context.
       const scope = new AsyncResource('MILLRACE_ACQUIRE');
       const acquire: Acquire<C> = {
         timer: undefined,
         isCounted: false,
-        stopWatching: signal && onAbort(signal, () => this.#reject(acquire, signal.reason)),
+        stopWatching:
+          signal && onAbort(signal, () => this.#reject(acquire, new AbortError(signal))),
         resolve,
         reject,
         grant: () => void scope.runInAsyncScope(() => this.#serve(acquire, signal)),
@@ -173,7 +175,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     this.#acquiredCount++;
     try {
       // Its turn can come from another listener of the same signal.
-      signal?.throwIfAborted();
+      if (signal?.aborted) throw new AbortError(signal);
       while (isWanted() && (channel = this.#idle.take())) {
         channel.adoptAsyncContext();
         const verdict = this.#passesOnAcquire(channel);

@@ -64,9 +64,12 @@ describe('a waiter that times out', () => {
 });
 
 describe('an acquire that is cancelled', () => {
-  test('beforehand rejects with the reason, and opens nothing', async () => {
+  test('beforehand rejects with the reason as its cause, and opens nothing', async () => {
     const { pool, connects } = makePool({ maxConnections: 1 });
-    await expect(pool.acquire({ signal: AbortSignal.abort('why') })).rejects.toBe('why');
+    await expect(pool.acquire({ signal: AbortSignal.abort('why') })).rejects.toMatchObject({
+      name: 'AbortError',
+      cause: 'why',
+    });
     expect(connects).toEqual([]);
   });
 
@@ -79,7 +82,7 @@ describe('an acquire that is cancelled', () => {
       pool.acquire(),
     ];
     controller.abort();
-    expect([await cancelled, jest.getTimerCount()]).toEqual(['AbortError', 1]);
+    expect([await cancelled, jest.getTimerCount()]).toEqual(['ABORT_ERR', 1]);
     await pool.release(channel);
     expect(await next).toBe(channel);
   });
@@ -105,7 +108,7 @@ describe('an acquire that is cancelled', () => {
       const [cancelled, next] = [pool.acquire({ signal: controller.signal }), pool.acquire()];
       await nextTurn();
       controller.abort();
-      expect([await failure(cancelled), pool.acquiredChannelCount]).toEqual(['AbortError', 0]);
+      expect([await failure(cancelled), pool.acquiredChannelCount]).toEqual(['ABORT_ERR', 0]);
       connects[0].succeed();
       gate.resolve(true);
       expect(await next).toBe(connects[0].channel);
@@ -189,7 +192,7 @@ describe('10,000 waiters', () => {
     const { pool, controller, outcomes } = await crowd();
     expect(getEventListeners(controller.signal, 'abort')).toHaveLength(1);
     controller.abort();
-    expect([await outcomes, pool.pendingAcquireCount]).toEqual([['AbortError'], 0]);
+    expect([await outcomes, pool.pendingAcquireCount]).toEqual([['ABORT_ERR'], 0]);
   });
 
   test('that each fail at once do not overflow the stack', async () => {

@@ -31,7 +31,7 @@ const counts = (pool) => ({
 const failure = (promise) =>
   promise.then(
     () => 'no error',
-    (error) => (typeof error.code === 'string' ? error.code : error.name),
+    (error) => error.code ?? error.name,
   );
 
 module.exports = { counts, failure, makePool };
