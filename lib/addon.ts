@@ -97,6 +97,16 @@ interface Addon {
   ): NativeArena;
 }
 
+/** The two must not overlap. */
+type BlockRanges = [
+  input: Uint8Array,
+  inputOffset: number,
+  inputLength: number,
+  output: Uint8Array,
+  outputOffset: number,
+  outputLength: number,
+];
+
 /** Checksums and block codecs. Each range is an array, an offset and a length. */
 interface NativeCodecs {
   crc32c(bytes: Uint8Array, offset: number, length: number): number;
@@ -104,6 +114,12 @@ interface NativeCodecs {
   xxh32(bytes: Uint8Array, offset: number, length: number, seed: number): number;
   /** Adds to the hash in `state`, which starts as 40 zeros. Returns the hash so far. */
   continueXxh32(bytes: Uint8Array, offset: number, length: number, state: Uint8Array): number;
+  /** Returns the length. The output must have room for the worst case. */
+  compressFastLz(...args: [...BlockRanges, level: 1 | 2]): number;
+  /** Returns 0 if the input fills the output exactly, or else the number of the fault. */
+  decompressFastLz(...args: [...BlockRanges, maxLevel: 1 | 2]): number;
+  /** Returns the length. The output must have room for the worst case. */
+  compressLz4High(...args: BlockRanges): number;
 }
 
 export const addon = loadBinary(join(__dirname, '..')) as Addon & NativeCodecs;

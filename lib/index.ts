@@ -14,3 +14,4 @@ export * from './handler';
 export * from './pool';
 export * from './server';
 export * from './transport';
+export * from './node/compress-streams';

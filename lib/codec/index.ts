@@ -14,3 +14,4 @@ export { MessageToMessageEncoder } from './message-to-message-encoder';
 export { ReplayingDecoder } from './replaying-decoder';
 export * from './framing';
 export * from './haproxy';
+export * from './compression';

@@ -3,6 +3,8 @@
 #include "binding/arguments.h"
 #include "binding/bindings.h"
 #include "codec/checksums.h"
+#include "codec/fastlz.h"
+#include "codec/lz4_high.h"
 
 namespace millrace {
 namespace {
@@ -39,6 +41,48 @@ Napi::Value ContinueXxh32(const Info& info) {
   return Number(info, stream.Digest());
 }
 
+// The input and the output of a block codec, which are its first six arguments.
+struct Block {
+  explicit Block(const Info& info) : env(info.Env()), in(Range(info, 0)), out(Range(info, 3)) {
+    const auto from = reinterpret_cast<uintptr_t>(in.data);
+    const auto to = reinterpret_cast<uintptr_t>(out.data);
+    if (from < to + out.size && to < from + in.size) {
+      throw Napi::RangeError::New(env, "The input and the output overlap");
+    }
+  }
+
+  // The compressors do not check their output as they go.
+  void CheckSizes(size_t max_input, size_t bound) const {
+    if (in.size > max_input) throw Napi::RangeError::New(env, "The input is too long for a block");
+    if (out.size < bound) throw Napi::RangeError::New(env, "The output has too little room");
+  }
+
+  Napi::Env env;
+  Span<uint8_t> in;
+  Span<uint8_t> out;
+};
+
+int Level(const Info& info) { return static_cast<int>(ToInteger(info[6], 1, 2)); }
+
+Napi::Value CompressFastLz(const Info& info) {
+  const Block block(info);
+  block.CheckSizes(kFastLzMaxInput, FastLzBound(block.in.size));
+  return Number(info, FastLzCompress(block.in.data, block.in.size, block.out.data, Level(info)));
+}
+
+Napi::Value DecompressFastLz(const Info& info) {
+  const Block block(info);
+  const BlockStatus status =
+      FastLzDecompress(block.in.data, block.in.size, block.out.data, block.out.size, Level(info));
+  return Number(info, static_cast<int>(status));
+}
+
+Napi::Value CompressLz4High(const Info& info) {
+  const Block block(info);
+  block.CheckSizes(kLz4MaxInput, Lz4Bound(block.in.size));
+  return Number(info, Lz4CompressHigh(block.in.data, block.in.size, block.out.data));
+}
+
 template <Napi::Value (*Body)(const Info&)>
 void Export(Napi::Object exports, const char* name) {
   exports.Set(name, Napi::Function::New<Body>(exports.Env(), name));
@@ -52,6 +96,9 @@ void ExportCodec(Napi::Object exports) {
   Export<Checksum<Adler32>>(exports, "adler32");
   Export<SeededXxh32>(exports, "xxh32");
   Export<ContinueXxh32>(exports, "continueXxh32");
+  Export<CompressFastLz>(exports, "compressFastLz");
+  Export<DecompressFastLz>(exports, "decompressFastLz");
+  Export<CompressLz4High>(exports, "compressLz4High");
 }
 
 }  // namespace millrace

@@ -1,0 +1,126 @@
+import { ByteBuf, type ByteBufAllocator, PooledByteBufAllocator, Unpooled } from '../../buffer';
+import { IllegalStateError, InvalidArgumentError } from '../../common/errors';
+import { type CompressionFormat, DecompressionError, Fault } from './errors';
+
+/** Reads one compressed stream, or several in a row. It needs no pipeline. */
+export interface Decompressor {
+  /** Whether it will give no more: after `finish`, `close` or an error in the input. */
+  readonly isFinished: boolean;
+  readonly isClosed: boolean;
+  /**
+   * Returns the next block, which the caller must release, or `undefined` until enough has arrived.
+   * `input` stays the caller's, who must offer whatever is left in it again, with more behind it.
+   * Once finished it discards its input; after `close` it throws.
+   */
+  decompress(input: ByteBuf, alloc: ByteBufAllocator): ByteBuf | undefined;
+  /** Ends the input, of which `decompress` has left `rest`. Throws if the stream is cut short. */
+  finish(rest: ByteBuf): void;
+  close(): void;
+}
+
+/** What the four formats share: the life cycle, offsets, limits and errors. */
+export abstract class BlockDecompressor implements Decompressor, Disposable {
+  /** Bytes to drop as they arrive, before the next `step`. @internal */
+  protected skipping = 0;
+  private consumed = 0;
+  /** Where the header or chunk that is being read starts. */
+  private offset = 0;
+  private finished = false;
+  private closed = false;
+
+  /** @internal */
+  protected constructor(private readonly format: CompressionFormat) {}
+
+  get isFinished(): boolean {
+    return this.finished;
+  }
+
+  get isClosed(): boolean {
+    return this.closed;
+  }
+
+  decompress(
+    input: ByteBuf,
+    alloc: ByteBufAllocator = PooledByteBufAllocator.DEFAULT,
+  ): ByteBuf | undefined {
+    this.checkUsable('input', input);
+    if (this.finished) return void input.skipBytes(input.readableBytes);
+    try {
+      return this.nextBlock(input.order('BE'), alloc);
+    } catch (error) {
+      // There is no telling where the next block starts, and nothing may follow a gap.
+      this.finished = true;
+      input.readerIndex = input.writerIndex;
+      if (!(error instanceof Fault)) throw error;
+      const options = error.cause === undefined ? undefined : { cause: error.cause };
+      throw new DecompressionError(this.format, this.offset, error.reason, error.message, options);
+    }
+  }
+
+  finish(rest: ByteBuf = Unpooled.EMPTY_BUFFER): void {
+    this.checkUsable('rest', rest);
+    if (this.finished) return;
+    this.finished = true;
+    const { readableBytes } = rest;
+    if (readableBytes === 0 && this.skipping === 0 && this.mayEndHere) return;
+    const into = this.consumed - this.offset + readableBytes;
+    const where = into > 0 ? `${into} bytes into a header or block` : 'before the end of the frame';
+    throw new DecompressionError(this.format, this.offset, 'truncated', `the input ends ${where}`);
+  }
+
+  close(): void {
+    this.finished = this.closed = true;
+  }
+
+  [Symbol.dispose](): void {
+    this.close();
+  }
+
+  /**
+   * Consumes one whole header or chunk from `input`, which is big-endian and not empty, or consumes
+   * nothing if more must arrive first. Returns the plain bytes, if it has any. It judges lengths
+   * before it waits for the bytes that they announce. Bad input is a `Fault`.
+   * @internal
+   */
+  protected abstract step(input: ByteBuf, alloc: ByteBufAllocator): ByteBuf | undefined;
+
+  /** Whether the stream may end after the last `step`. @internal */
+  protected get mayEndHere(): boolean {
+    return true;
+  }
+
+  private nextBlock(input: ByteBuf, alloc: ByteBufAllocator): ByteBuf | undefined {
+    while (input.isReadable()) {
+      const start = input.readerIndex;
+      let block: ByteBuf | undefined;
+      if (this.skipping === 0) {
+        block = this.step(input, alloc);
+        if (input.readerIndex === start) break;
+      } else {
+        const count = Math.min(this.skipping, input.readableBytes);
+        input.skipBytes(count);
+        this.skipping -= count;
+      }
+      this.consumed += input.readerIndex - start;
+      if (this.skipping === 0) this.offset = this.consumed;
+      if (block?.isReadable()) return block;
+      block?.release();
+    }
+    return undefined;
+  }
+
+  private checkUsable(name: string, input: ByteBuf): void {
+    if (this.closed) throw new IllegalStateError(`The ${this.constructor.name} is closed`);
+    if (!(input instanceof ByteBuf)) throw new InvalidArgumentError(name, 'a ByteBuf', input);
+    input.checkReadable(input.readableBytes);
+  }
+}
+
+/** @internal */
+export function checkBlockSize(length: number, maxBlockSize: number): void {
+  if (length <= maxBlockSize) return;
+  throw new Fault(
+    'too-large',
+    `the block has ${length} bytes, and maxBlockSize is ${maxBlockSize}`,
+  );
+}
