@@ -202,7 +202,7 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
     const byte = checkInteger('value', value, -128, 255) & 0xff;
     if (fromIndex > toIndex) {
       const end = Math.min(fromIndex, this.capacity);
-      if (end <= 0) return -1;
+      if (end < 0 || this.capacity === 0) return -1;
       return this.forEachByteDesc(toIndex, end - toIndex, (each) => each !== byte);
     }
     const start = Math.max(fromIndex, 0);
@@ -291,6 +291,11 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
   /** A range, by default the readable bytes, as rows of hex and text. */
   hexDump(index?: number, length?: number): string {
     return formatHexRows(this.toBuffer(index, length));
+  }
+
+  /** The same text as `util.inspect`, so that a JSON logger never walks into the pool's memory. */
+  toJSON(): string {
+    return this[inspect.custom]();
   }
 
   [inspect.custom](): string {

@@ -55,5 +55,9 @@ export function encode(
 ): void {
   if (typeof text !== 'string') copyIn(text, 0, target, position, length);
   else if (target.isScattered) copyIn(Buffer.from(text, encoding), 0, target, position, length);
-  else if (length > 0) target.memory.bytes.write(text, target.offset + position, length, encoding);
+  else if (length > 0) {
+    const start = target.offset + position;
+    checkAttached(target, start + length);
+    target.memory.bytes.write(text, start, length, encoding);
+  }
 }

@@ -11,6 +11,7 @@ beforeEach(() => {
 });
 
 afterEach(async () => {
+  if (check === undefined) return; // A beforeAll failed.
   // Handlers are removed, and Node's own sockets closed, a turn or two after the close.
   await until(() => check.outstanding === 0 && openSockets() <= sockets, 2000).catch(() => {});
   check.finish();
