@@ -1,3 +1,5 @@
+// The global `Buffer` is a getter, which would add to Node's time.
+import { Buffer } from 'node:buffer';
 import { execFileSync } from 'node:child_process';
 import { type ByteBuf, PooledByteBufAllocator, SlicingByteBufAllocator } from 'millrace';
 import { buildJava } from '../support/peers';

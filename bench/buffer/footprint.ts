@@ -12,7 +12,8 @@ function residentInPools(): number {
     /^Size:[^]*?^Rss: +(\d+) kB[^]*?^VmFlags:(.*)$/gm,
   );
   let bytes = 0;
-  for (const [, kB, flags] of mappings) if (/ dc\b/.test(flags) && !/ nr\b/.test(flags)) bytes += 1024 * Number(kB);
+  for (const [, kB, flags] of mappings)
+    if (/ dc\b/.test(flags) && !/ nr\b/.test(flags)) bytes += 1024 * Number(kB);
   return bytes;
 }
 

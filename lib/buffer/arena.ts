@@ -2,7 +2,7 @@ import { setTimeout } from 'node:timers';
 import { addon, type NativeArena } from '../addon';
 import type { ByteBufAllocator } from './allocator';
 import { OutOfMemoryError } from './errors';
-import { Memory } from './memory';
+import { Memory, NO_MEMORY } from './memory';
 import type { PoolSettings } from './pool-settings';
 import { type Backing, Storage } from './storage';
 
@@ -12,6 +12,9 @@ const SWEEP_INTERVAL_MS = 5000;
 const CACHE_BYTES = 1024 * 1024;
 const MIN_CACHED_SLOTS = 16;
 const MAX_CACHED_SLOTS = 512;
+
+/** Carries blocks to and from native code, as pairs of chunk id and offset. */
+const blocks = new Int32Array(2 * MAX_CACHED_SLOTS);
 
 /** What the direct buffers of a pool have in common: a block that can be swapped for another. */
 abstract class PooledBacking implements Backing {
@@ -43,8 +46,9 @@ abstract class PooledBacking implements Backing {
 
 /** One size class: a bounded stack of free slots, so that most buffers need no native call. */
 export class SlotCache extends PooledBacking {
-  /** Chunk id and offset of each free slot. */
-  private readonly slots: Int32Array;
+  /** The chunk and the offset of each free slot. */
+  private readonly memories: Memory[] = [];
+  private readonly offsets: number[] = [];
   private readonly limit: number;
   cached = 0;
   /** Whether the class has held more than the cache can, since it was last empty. */
@@ -58,22 +62,20 @@ export class SlotCache extends PooledBacking {
     super(arena);
     const slots = Math.floor(CACHE_BYTES / slotSize);
     this.limit = Math.min(MAX_CACHED_SLOTS, Math.max(MIN_CACHED_SLOTS, slots));
-    this.slots = new Int32Array(2 * this.limit);
   }
 
   take(capacity: number, maxCapacity: number): Storage {
     if (this.cached === 0) this.refill(capacity);
-    const top = 2 * --this.cached;
+    const top = --this.cached;
     this.active++;
-    const memory = this.arena.chunks[this.slots[top]]!;
-    return new Storage(this, memory, this.slots[top + 1], capacity, maxCapacity);
+    return new Storage(this, this.memories[top], this.offsets[top], capacity, maxCapacity);
   }
 
   free(storage: Storage): void {
     if (this.cached === this.limit) this.spill();
-    const top = 2 * this.cached++;
-    this.slots[top] = storage.memory.chunkId;
-    this.slots[top + 1] = storage.offset;
+    const top = this.cached++;
+    this.memories[top] = storage.memory;
+    this.offsets[top] = storage.offset;
     // After a burst the cached slots lie all over its chunks, and would keep them all.
     if (--this.active === 0 && this.overflowed) this.drain();
   }
@@ -89,12 +91,22 @@ export class SlotCache extends PooledBacking {
   }
 
   private refill(capacity: number): void {
-    const { arena, slots } = this;
+    const { arena, memories, offsets, limit } = this;
+    let count = 0;
     arena.obtain(capacity, () => {
-      this.cached = arena.native.allocateSlots(this.index, slots, this.limit >> 2);
-      return this.cached > 0;
+      count = arena.native.allocateSlots(this.index, blocks, limit >> 2);
+      return count > 0;
     });
-    for (let i = 0; i < this.cached; i++) arena.adopt(slots[2 * i]);
+    // Filled once, so that no store on the fast path ever has to grow them.
+    while (offsets.length < limit) {
+      memories.push(NO_MEMORY);
+      offsets.push(0);
+    }
+    for (let i = 0; i < count; i++) {
+      memories[i] = arena.adopt(blocks[2 * i]);
+      offsets[i] = blocks[2 * i + 1];
+    }
+    this.cached = count;
   }
 
   private spill(): void {
@@ -104,31 +116,40 @@ export class SlotCache extends PooledBacking {
 
   /** The oldest go, since the newest are the likeliest to be in the processor's cache. */
   private giveBack(count: number): void {
-    this.arena.free(this.slots, count);
-    this.slots.copyWithin(0, 2 * count, 2 * this.cached);
+    const { memories, offsets } = this;
+    for (let i = 0; i < count; i++) {
+      blocks[2 * i] = memories[i].chunkId;
+      blocks[2 * i + 1] = offsets[i];
+    }
     this.cached -= count;
+    for (let i = 0; i < this.cached; i++) {
+      memories[i] = memories[count + i];
+      offsets[i] = offsets[count + i];
+    }
+    // A leftover entry would keep its chunk mapped.
+    memories.fill(NO_MEMORY, this.cached);
+    this.arena.free(count);
   }
 }
 
 /** Buffers above the largest size class: runs of pages, or a mapping of their own. */
 class PageRuns extends PooledBacking {
   usedBytes = 0;
-  private readonly block = new Int32Array(2);
 
   take(capacity: number, maxCapacity: number): Storage {
-    const { arena, block } = this;
-    arena.obtain(capacity, () => arena.native.allocatePages(capacity || 1, block));
+    const { arena } = this;
+    arena.obtain(capacity, () => arena.native.allocatePages(capacity || 1, blocks));
     this.active++;
     this.usedBytes += this.blockSize(capacity);
-    return new Storage(this, arena.adopt(block[0]), block[1], capacity, maxCapacity);
+    return new Storage(this, arena.adopt(blocks[0]), blocks[1], capacity, maxCapacity);
   }
 
   free(storage: Storage): void {
     this.active--;
     this.usedBytes -= this.blockSize(storage.capacity);
-    this.block[0] = storage.memory.chunkId;
-    this.block[1] = storage.offset;
-    this.arena.free(this.block, 1);
+    blocks[0] = storage.memory.chunkId;
+    blocks[1] = storage.offset;
+    this.arena.free(1);
   }
 
   protected blockSize(capacity: number): number {
@@ -141,12 +162,13 @@ class PageRuns extends PooledBacking {
 export class Arena {
   readonly native: NativeArena;
   /** By chunk id. */
-  readonly chunks: (Memory | undefined)[] = [];
+  private readonly chunks: (Memory | undefined)[] = [];
   readonly caches: readonly SlotCache[];
   readonly runs: PageRuns;
   /** The size class for each capacity, in steps of 16 bytes. */
-  private readonly classOf: Uint8Array;
-  private readonly largestSlot: number;
+  private readonly cacheBySize: SlotCache[] = [];
+  /** -1 if the alignment leaves no size class. */
+  readonly largestSlot: number;
   private sweepTimer: NodeJS.Timeout | undefined = undefined;
 
   constructor(
@@ -159,19 +181,18 @@ export class Arena {
     this.caches = sizes.map((size, index) => new SlotCache(this, index, size));
     this.runs = new PageRuns(this);
     this.largestSlot = sizes.at(-1) ?? -1;
-    this.classOf = new Uint8Array((this.largestSlot >> 4) + 1);
-    sizes.forEach((size, index) => this.classOf.fill(index + 1, (size >> 4) + 1));
+    for (const cache of this.caches) {
+      while (this.cacheBySize.length <= cache.slotSize >> 4) this.cacheBySize.push(cache);
+    }
   }
 
-  allocate(capacity: number, maxCapacity: number): Storage {
-    // Two call sites, so that the common one sees one class and is inlined.
-    if (capacity > this.largestSlot) return this.runs.take(capacity, maxCapacity);
-    return this.caches[this.classOf[(capacity + 15) >> 4]].take(capacity, maxCapacity);
+  /** `capacity` is at most `largestSlot`. */
+  cacheFor(capacity: number): SlotCache {
+    return this.cacheBySize[(capacity + 15) >> 4];
   }
 
   backingFor(capacity: number): PooledBacking {
-    if (capacity > this.largestSlot) return this.runs;
-    return this.caches[this.classOf[(capacity + 15) >> 4]];
+    return capacity > this.largestSlot ? this.runs : this.cacheFor(capacity);
   }
 
   /** Runs a native allocation. At the limit it empties the caches and tries once more. */
@@ -190,7 +211,8 @@ export class Arena {
     return (this.chunks[id] ??= Memory.shared(this.native.chunkMemory(id), id));
   }
 
-  free(blocks: Int32Array, count: number): void {
+  /** Frees the first `count` of `blocks`. */
+  free(count: number): void {
     this.native.free(blocks, count);
     this.forgetDroppedChunks();
     this.scheduleSweep();

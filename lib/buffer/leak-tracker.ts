@@ -141,9 +141,14 @@ function takeSample(): boolean {
   return true;
 }
 
+/** Counts a new object. If this returns false, it is for `isSampled` to decide. */
+export function passesUntracked(): boolean {
+  return --counters.untilSample > 0;
+}
+
 /** Counts a new object, and says whether to `track` it. */
 export function isSampled(): boolean {
-  return --counters.untilSample <= 0 && takeSample();
+  return !passesUntracked() && takeSample();
 }
 
 /** `origin` is a description to report in place of the stack, or else where the stack starts. */

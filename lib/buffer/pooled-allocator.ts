@@ -1,11 +1,13 @@
 import { type AllocatorMetrics, ByteBufAllocator } from './allocator';
 import { Arena } from './arena';
+import { ByteBuf } from './byte-buf';
+import { passesUntracked } from './leak-tracker';
 import {
   type PooledAllocatorOptions,
   settingsFromEnvironment,
   settingsFromOptions,
 } from './pool-settings';
-import type { Storage } from './storage';
+import { MAX_CAPACITY, type Storage } from './storage';
 
 export interface SizeClassMetrics {
   /** The size of each slot. */
@@ -47,6 +49,34 @@ export class PooledByteBufAllocator extends ByteBufAllocator {
     this.arena = new Arena(this, settings);
   }
 
+  // These two keep the common case short enough for V8 to inline all of it into the caller.
+
+  override buffer(initialCapacity?: number, maxCapacity?: number): ByteBuf {
+    if (maxCapacity === undefined && this.isPlain(initialCapacity)) {
+      return this.slot(initialCapacity | 0);
+    }
+    return super.buffer(initialCapacity, maxCapacity);
+  }
+
+  /** @internal */
+  override ioBuffer(capacity: number, origin: string): ByteBuf {
+    return this.isPlain(capacity) ? this.slot(capacity | 0) : super.ioBuffer(capacity, origin);
+  }
+
+  /** Whether the request is valid, fits a slot, and is not the next to be tracked for leaks. */
+  private isPlain(capacity: number | undefined): capacity is number {
+    return (
+      typeof capacity === 'number' &&
+      capacity >>> 0 === capacity &&
+      capacity <= this.arena.largestSlot &&
+      passesUntracked()
+    );
+  }
+
+  private slot(capacity: number): ByteBuf {
+    return new ByteBuf(this.arena.cacheFor(capacity).take(capacity, MAX_CAPACITY), 0, 0);
+  }
+
   /** Gives all free memory back to the system now, instead of after some idle seconds. */
   trim(): void {
     this.arena.trim();
@@ -74,6 +104,6 @@ export class PooledByteBufAllocator extends ByteBufAllocator {
 
   /** @internal */
   protected allocate(capacity: number, maxCapacity: number): Storage {
-    return this.arena.allocate(capacity, maxCapacity);
+    return this.arena.backingFor(capacity).take(capacity, maxCapacity);
   }
 }

@@ -169,15 +169,19 @@ export class Storage {
     if ((this.refs !== 1 || decrement !== 1) && !this.countDown(decrement)) return false;
     this.refs = 0;
     this.limit = -1;
-    if (this.leak !== undefined) {
-      this.leak.close();
-      this.leak = undefined;
-    }
-    this.backing.free(this);
+    // Pooled memory has a call site of its own, which other kinds cannot make megamorphic.
+    if (this.leak === undefined && this.memory.chunkId >= 0) this.backing.free(this);
+    else this.closeAndFree();
     // A stale buffer object must not keep its chunk mapped.
     this.memory = NO_MEMORY;
     this.view = NO_VIEW;
     return true;
+  }
+
+  private closeAndFree(): void {
+    this.leak?.close();
+    this.leak = undefined;
+    this.backing.free(this);
   }
 
   /** Returns true, and leaves the rest to `release`, if these are the last references. */
