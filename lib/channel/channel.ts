@@ -1,19 +1,19 @@
 import { AsyncResource } from 'node:async_hooks';
-import { setImmediate } from 'node:timers';
 import { inspect } from 'node:util';
 import { threadId } from 'node:worker_threads';
 import { type ByteBufAllocator, release } from '../buffer';
 import { releaseIfLive } from '../buffer/reference-counted';
-import { toError } from '../common/errors';
 import { checkOption, type Rule, ruleFor } from '../common/options';
 import { warn } from '../common/warnings';
 import type { Address, SocketAddress } from './address';
 import { Attribute, type AttributeKey } from './attribute';
-import { ClosedChannelError, TooManyPendingBytesError } from './errors';
+import { DeferredWork } from './deferred-work';
+import { ClosedChannelError } from './errors';
 import { type ChannelFuture, ChannelPromise } from './future';
-import type { ChannelOptions, CommonOptions } from './options';
+import { type ChannelOptions, type CommonOptions, snapshot } from './options';
+import { OutboundBuffer } from './outbound-buffer';
 import { ChannelPipeline } from './pipeline';
-import { MESSAGE_OVERHEAD, type QueuedWrite, WriteQueue } from './write-queue';
+import { MESSAGE_OVERHEAD, type QueuedWrite } from './write-queue';
 
 /** The options of a channel, with the defaults filled in. @internal */
 export type Settings = ChannelOptions & Required<CommonOptions>;
@@ -44,16 +44,11 @@ export abstract class Channel {
   private active = false;
   private registered = false;
   private closedError: ClosedChannelError | undefined = undefined;
-  private tasks: (() => void)[] | undefined = undefined;
-  private reported: WeakSet<Error> | undefined = undefined;
-  private failures: [isTaken: () => boolean, error: Error][] | undefined = undefined;
+  private deferredWork: DeferredWork | undefined = undefined;
   private runningHandlers = 0;
 
   /** Copies of settings that are read for each message. @internal */
   autoRead: boolean;
-  private highWaterMark: number;
-  private lowWaterMark: number;
-  private maxPendingBytes: number;
   private allocator: ByteBufAllocator;
 
   /** Whether a `read()` has not been answered yet. @internal */
@@ -61,9 +56,7 @@ export abstract class Channel {
   private pauses = 0;
 
   /** @internal */
-  protected readonly writes = new WriteQueue();
-  private pending = 0;
-  private writable = true;
+  protected readonly writes = new OutboundBuffer(this);
   private isFlushing = false;
 
   /** @internal */
@@ -71,9 +64,7 @@ export abstract class Channel {
     this.parent = parent;
     this.settings = settings;
     this.autoRead = settings.autoRead;
-    this.highWaterMark = settings.writeBufferWaterMark.high;
-    this.lowWaterMark = settings.writeBufferWaterMark.low;
-    this.maxPendingBytes = settings.maxPendingBytes;
+    this.writes.configure(settings);
     this.allocator = settings.allocator;
     this.pipeline = new ChannelPipeline(this);
   }
@@ -103,23 +94,25 @@ export abstract class Channel {
     return this.registered;
   }
 
-  /** False from when the pending bytes pass the high water mark until they fall below the low. */
+  /**
+   * False from when the pending bytes pass the high water mark until they fall below the low, and
+   * for good once the channel or its output is closed.
+   */
   get isWritable(): boolean {
-    return this.writable;
+    return this.writes.isWritable;
   }
 
   /** The bytes written and not yet sent, with 96 more for each message. */
   get pendingBytes(): number {
-    return this.pending;
+    return this.writes.pending;
   }
 
   get bytesBeforeUnwritable(): number {
-    return this.writable ? Math.max(0, this.highWaterMark - this.pending + 1) : 0;
+    return this.writes.bytesBeforeUnwritable;
   }
 
   get bytesBeforeWritable(): number {
-    if (!this.open) return Infinity;
-    return this.writable ? 0 : Math.max(0, this.pending - this.lowWaterMark + 1);
+    return this.writes.bytesBeforeWritable;
   }
 
   /** Succeeds when the channel closes, for whatever reason. */
@@ -149,14 +142,12 @@ export abstract class Channel {
     const owner = this.constructor.name;
     checkOption(owner, name, value, ruleFor(owner, name, this.optionRules));
     if (name === 'autoRead') return this.setAutoRead(value as boolean);
-    const settings = { ...this.settings, [name]: value };
+    const settings = { ...this.settings, [name]: snapshot(name, value) };
     this.applyOption(name, settings);
     this.settings = settings;
-    this.highWaterMark = settings.writeBufferWaterMark.high;
-    this.lowWaterMark = settings.writeBufferWaterMark.low;
-    this.maxPendingBytes = settings.maxPendingBytes;
+    this.writes.configure(settings);
     this.allocator = settings.allocator;
-    if (name === 'writeBufferWaterMark') this.updateWritability();
+    if (name === 'writeBufferWaterMark') this.writes.updateWritability();
     return this;
   }
 
@@ -273,6 +264,11 @@ export abstract class Channel {
     release(message);
   }
 
+  /** Frees a message that was read, and that no handler will see. @internal */
+  discard(message: unknown): void {
+    releaseIfLive(message);
+  }
+
   /** @internal */
   onUnhandledError(error: Error): void {
     const summary = `No handler of ${this.constructor.name} ${this.id} took an error`;
@@ -324,7 +320,8 @@ export abstract class Channel {
   closeNow(cause?: Error, promise?: ChannelPromise): void {
     if (!this.open) return void promise?.trySuccess();
     const wasActive = this.active;
-    this.open = this.active = this.writable = false;
+    this.open = this.active = false;
+    this.writes.seal();
     if (cause) {
       this.closedError = new ClosedChannelError(`The channel is closed: ${cause.message}`, {
         cause,
@@ -335,18 +332,18 @@ export abstract class Channel {
     promise?.trySuccess();
     this.closed.trySuccess();
     // A flush that is under way first completes the writes that it has sent.
-    if (!this.isFlushing) this.failWrites();
+    if (!this.isFlushing) this.writes.failAll();
   }
 
   private retire(wasActive: boolean): void {
     // Failures that nobody listened to are reported while there are handlers to hear them.
-    this.reportFailures();
+    this.deferred.reportFailures();
     if (wasActive) this.pipeline.fireChannelInactive();
     if (this.registered) {
       this.registered = false;
       this.pipeline.fireChannelUnregistered();
     }
-    this.reportFailures();
+    this.deferred.reportFailures();
     this.pipeline.destroy();
   }
 
@@ -357,42 +354,28 @@ export abstract class Channel {
 
   // Later tasks, and errors that have no caller.
 
+  private get deferred(): DeferredWork {
+    return (this.deferredWork ??= new DeferredWork(this));
+  }
+
   /** Runs `task` after this turn, in order with the channel's other tasks. @internal */
   defer(task: () => void): void {
-    if (this.tasks === undefined) {
-      this.tasks = [];
-      setImmediate(() => this.scope.runInAsyncScope(() => this.runTasks()));
-    }
-    this.tasks.push(task);
+    this.deferred.add(task);
   }
 
   /** Runs the tasks that are waiting now. Returns whether there were any. @internal */
   protected runTasks(): boolean {
-    const { tasks } = this;
-    this.tasks = undefined;
-    for (const task of tasks ?? []) task();
-    return tasks !== undefined;
+    return this.deferred.run();
   }
 
   /** Gives an error to `exceptionCaught`, unless it has been there before. @internal */
   report(thrown: unknown): void {
-    const error = toError(thrown);
-    if ((this.reported ??= new WeakSet()).has(error)) return;
-    this.reported.add(error);
-    this.pipeline.fireExceptionCaught(error);
+    this.deferred.report(thrown);
   }
 
   /** Reports the error after this turn, unless someone has taken it by then. @internal */
   reportUnless(isTaken: () => boolean, error: Error): void {
-    if (this.reported?.has(error)) return;
-    if (this.failures === undefined) this.defer(() => this.reportFailures());
-    (this.failures ??= []).push([isTaken, error]);
-  }
-
-  private reportFailures(): void {
-    const { failures } = this;
-    this.failures = undefined;
-    for (const [isTaken, error] of failures ?? []) if (!isTaken()) this.report(error);
+    this.deferred.reportUnless(isTaken, error);
   }
 
   /** Makes events run in the caller's async context from now on. @internal */
@@ -474,43 +457,25 @@ export abstract class Channel {
       promise.tryFailure(error);
       return;
     }
-    if (!this.admit(write)) return;
-    this.writes.push(write);
-    this.addPendingBytes(write.length + MESSAGE_OVERHEAD);
+    const { writes } = this;
+    if (!writes.admit(write)) return;
+    writes.push(write);
+    writes.addPending(write.length + MESSAGE_OVERHEAD);
   }
 
   /** Fails the write, and returns false, if there is no room for it. @internal */
-  admit({ message, length, promise }: QueuedWrite): boolean {
-    if (this.pending + length + MESSAGE_OVERHEAD <= this.maxPendingBytes) return true;
-    const error = new TooManyPendingBytesError(length, this.pending, this.maxPendingBytes);
-    releaseIfLive(message);
-    this.onOverflow(error);
-    promise.tryFailure(error);
-    return false;
+  admit(write: QueuedWrite): boolean {
+    return this.writes.admit(write);
   }
 
   /** @internal */
   addPendingBytes(bytes: number): void {
-    this.pending += bytes;
-    if (this.writable && this.pending > this.highWaterMark) this.updateWritability();
+    this.writes.addPending(bytes);
   }
 
   /** Stops counting `bytes`, which `move` may queue again. @internal */
   handOverPendingBytes(bytes: number, move: () => void): void {
-    this.pending -= bytes;
-    move();
-    this.updateWritability();
-  }
-
-  private updateWritability(): void {
-    const { pending } = this;
-    // With a low mark of 0, an empty queue is as low as it gets.
-    const flips = this.writable
-      ? pending > this.highWaterMark
-      : pending < this.lowWaterMark || pending === 0;
-    if (!flips || !this.open) return;
-    this.writable = !this.writable;
-    this.pipeline.fireChannelWritabilityChanged();
+    this.writes.handOver(bytes, move);
   }
 
   /** @internal */
@@ -527,24 +492,12 @@ export abstract class Channel {
       this.doFlush();
     } finally {
       this.isFlushing = false;
-      if (!this.open) this.failWrites();
+      if (!this.open) this.writes.failAll();
     }
   }
 
   /** Ends the first queued write, whose message the caller has dealt with. @internal */
   protected finishWrite(error?: Error): void {
-    const { length, promise } = this.writes.shift();
-    this.pending -= length + MESSAGE_OVERHEAD;
-    if (error === undefined) promise.trySuccess();
-    else promise.tryFailure(error);
-    if (!this.writable) this.updateWritability();
-  }
-
-  private failWrites(): void {
-    while (this.writes.first !== undefined) {
-      const error = this.closedChannelError();
-      releaseIfLive(this.writes.first.message);
-      this.finishWrite((error.cause as Error | undefined) ?? error);
-    }
+    this.writes.finish(error);
   }
 }

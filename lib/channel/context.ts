@@ -108,11 +108,7 @@ export class ChannelHandlerContext {
   fireUserEventTriggered(event: unknown): this {
     const target = this.inbound(Method.userEventTriggered);
     noteHandler(event, target.name);
-    try {
-      target.watch(target.handler.userEventTriggered!(target, event));
-    } catch (error) {
-      target.raise(error);
-    }
+    if (target.gate?.holdsBackEvent(event) !== true) target.deliverEvent(event);
     return this;
   }
 
@@ -215,6 +211,16 @@ export class ChannelHandlerContext {
     if ((this.mask & Method.channelReadComplete) === 0) return void this.fireChannelReadComplete();
     try {
       this.watch(this.handler.channelReadComplete!(this));
+    } catch (error) {
+      this.raise(error);
+    }
+  }
+
+  /** @internal */
+  deliverEvent(event: unknown): void {
+    if (this.isRemoved) return void this.fireUserEventTriggered(event);
+    try {
+      this.watch(this.handler.userEventTriggered!(this, event));
     } catch (error) {
       this.raise(error);
     }

@@ -16,16 +16,18 @@ export class EmbeddedChannel extends Channel {
   private readonly inbound = new Queue<unknown>();
   private readonly outbound = new Queue<unknown>();
   private readonly errors = new Queue<Error>();
-  /** A close from inside a read must not take the pipeline apart under that read. */
-  private readDepth = 0;
+  /** How many calls are under way. Tasks wait for the outermost, as they would for the turn. */
+  private depth = 0;
 
   /** The channel is registered and active when the constructor returns. */
   constructor(...handlers: ChannelHandler[]) {
     super(COMMON_DEFAULTS);
-    this.beginRegistration();
-    this.pipeline.addLast(...handlers);
-    this.finishRegistration();
-    if (this.isOpen) this.activate();
+    this.inTurn(() => {
+      this.beginRegistration();
+      this.pipeline.addLast(...handlers);
+      this.finishRegistration();
+      if (this.isOpen) this.activate();
+    });
   }
 
   get localAddress(): SocketAddress | undefined {
@@ -44,10 +46,10 @@ export class EmbeddedChannel extends Channel {
     this.checkOpen(messages);
     if (messages.length > 0) {
       this.readRequested = false;
-      this.readDepth++;
-      for (const message of messages) this.pipeline.fireChannelRead(message);
-      this.pipeline.fireChannelReadComplete();
-      this.readDepth--;
+      this.inTurn(() => {
+        for (const message of messages) this.pipeline.fireChannelRead(message);
+        this.pipeline.fireChannelReadComplete();
+      });
     }
     this.checkException();
     return this.inbound.length > 0;
@@ -56,10 +58,12 @@ export class EmbeddedChannel extends Channel {
   /** Writes and flushes the messages. Returns whether `readOutbound` has anything. */
   writeOutbound(...messages: unknown[]): boolean {
     this.checkOpen(messages);
-    for (const message of messages) {
-      this.write(message).addListener(({ cause }) => cause && this.errors.push(cause));
-    }
-    this.flush();
+    this.inTurn(() => {
+      for (const message of messages) {
+        this.write(message).addListener(({ cause }) => cause && this.errors.push(cause));
+      }
+      this.flush();
+    });
     this.checkException();
     return this.outbound.length > 0;
   }
@@ -94,7 +98,8 @@ export class EmbeddedChannel extends Channel {
 
   /** Runs what a socket's channel would leave for a later turn, such as `channelInactive`. */
   runPendingTasks(): void {
-    while (this.runTasks());
+    if (this.depth > 0) return;
+    while (this.inTurn(() => this.runTasks()));
   }
 
   /** Throws the oldest error that has reached the tail and not been thrown yet. */
@@ -104,9 +109,18 @@ export class EmbeddedChannel extends Channel {
   }
 
   override close(promise?: ChannelPromise): ChannelFuture {
-    const future = super.close(promise);
-    if (this.readDepth === 0) this.runPendingTasks();
+    const future = this.inTurn(() => super.close(promise));
+    this.runPendingTasks();
     return future;
+  }
+
+  private inTurn<T>(action: () => T): T {
+    this.depth++;
+    try {
+      return action();
+    } finally {
+      this.depth--;
+    }
   }
 
   private checkOpen(messages: readonly unknown[]): void {

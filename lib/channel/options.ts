@@ -94,6 +94,15 @@ export const COMMON_DEFAULTS: Required<CommonOptions> = {
   maxConcurrency: 1024,
 };
 
+/** An option's value as it is now, so that a later change to an object cannot pass the checks by. */
+export function snapshot(name: string, value: unknown): unknown {
+  if (name === 'writeBufferWaterMark') {
+    const { low, high } = value as WaterMark;
+    return Object.freeze({ low, high });
+  }
+  return name === 'keepAlive' && typeof value === 'object' ? Object.freeze({ ...value }) : value;
+}
+
 const size = integer(0, Number.MAX_SAFE_INTEGER);
 
 const COMMON_RULES: Rules<CommonOptions> = {
@@ -143,6 +152,7 @@ const keepAlive = rule(
   '{ initialDelay?, interval?, probes? }, with times from 1 to 32767000 and 1 to 127 probes',
   (value) =>
     object.accepts(value) &&
+    !Array.isArray(value) &&
     Object.entries(value as object).every(
       ([name, each]) => each === undefined || KEEP_ALIVE_RULES[name]?.accepts?.(each),
     ),

@@ -41,11 +41,16 @@ export class PendingWriteQueue {
 
   /** Releases every message and fails its promise. */
   removeAndFailAll(cause: Error): void {
-    const fail = (message: unknown, promise: ChannelPromise): void => {
+    // One look at writability, at the end. A writer that it woke sooner would refill the queue for
+    // as long as it is being emptied.
+    let bytes = 0;
+    while (!this.isEmpty) {
+      const { message, length, promise } = this.writes.shift();
+      bytes += length + MESSAGE_OVERHEAD;
       releaseIfLive(message);
       promise.tryFailure(cause);
-    };
-    while (this.take(fail));
+    }
+    this.ctx.channel.handOverPendingBytes(bytes, () => {});
   }
 
   /** Gives the oldest write to `consume`, which then owns it. @internal */

@@ -1,6 +1,6 @@
-import { releaseIfLive } from '../buffer/reference-counted';
 import { Queue } from '../common/queue';
 import type { ChannelHandlerContext } from './context';
+import { ChannelInputShutdownEvent } from './events';
 
 /**
  * Holds one handler's async `channelRead` to the channel's `maxConcurrency`. At the limit the
@@ -12,15 +12,29 @@ export class ReadGate {
   private readonly waiting = new Queue<unknown>();
   private isPausing = false;
   private isDraining = false;
+  /** Whether a close has cost a message. None may follow it, or the stream would have a gap. */
+  private hasDropped = false;
+  private holdsEndOfInput = false;
 
   constructor(private readonly ctx: ChannelHandlerContext) {}
 
   /** Takes the message if it has to wait. */
   holdsBack(message: unknown): boolean {
-    // What a decoder gives up at the close has to arrive before channelInactive does.
-    if (!this.isPausing || !this.ctx.channel.isOpen) return false;
-    this.waiting.push(message);
+    const { channel } = this.ctx;
+    if (channel.isOpen) {
+      if (this.isPausing) this.waiting.push(message);
+      return this.isPausing;
+    }
+    // What a decoder gives up at the close has to arrive before channelInactive does, or never.
+    if (this.waiting.length === 0 && !this.hasDropped) return false;
+    channel.discard(message);
     return true;
+  }
+
+  /** Takes the end of the input if it would overtake messages. Other events need not wait. */
+  holdsBackEvent(event: unknown): boolean {
+    if (event !== ChannelInputShutdownEvent.INSTANCE || this.waiting.length === 0) return false;
+    return (this.holdsEndOfInput = true);
   }
 
   track(result: PromiseLike<unknown>): void {
@@ -60,14 +74,20 @@ export class ReadGate {
     while (waiting.length > 0 && !this.isFull) {
       const message = waiting.shift();
       // After a close these are like the bytes that were never read.
-      if (!ctx.channel.isOpen) releaseIfLive(message);
-      else if (ctx.isRemoved) ctx.fireChannelRead(message);
+      if (!ctx.channel.isOpen) {
+        this.hasDropped = true;
+        ctx.channel.discard(message);
+      } else if (ctx.isRemoved) ctx.fireChannelRead(message);
       else ctx.deliver(message);
       delivered = true;
     }
     this.isDraining = false;
     if (!this.isFull) this.setPausing(false);
     if (delivered && ctx.channel.isOpen) ctx.deliverReadComplete();
+    if (this.holdsEndOfInput && waiting.length === 0 && ctx.channel.isOpen) {
+      this.holdsEndOfInput = false;
+      ctx.deliverEvent(ChannelInputShutdownEvent.INSTANCE);
+    }
   }
 
   private setPausing(pausing: boolean): void {

@@ -7,3 +7,35 @@ export class AbortError extends Error {
     super('The operation was aborted', { cause: signal.reason });
   }
 }
+
+export function throwIfAborted(signal: AbortSignal | undefined): void {
+  if (signal?.aborted) throw new AbortError(signal);
+}
+
+interface Watch {
+  readonly callbacks: Set<() => void>;
+  readonly listener: () => void;
+}
+
+const watches = new WeakMap<AbortSignal, Watch>();
+
+/**
+ * Calls `callback` when `signal` aborts. Returns the function that stops watching. All callbacks
+ * share one listener, since a signal takes linear time to add each and warns of the eleventh.
+ */
+export function onAbort(signal: AbortSignal, callback: () => void): () => void {
+  let watch = watches.get(signal);
+  if (watch === undefined) {
+    const callbacks = new Set<() => void>();
+    watch = { callbacks, listener: () => callbacks.forEach((each) => each()) };
+    watches.set(signal, watch);
+    signal.addEventListener('abort', watch.listener);
+  }
+  const { callbacks, listener } = watch;
+  callbacks.add(callback);
+  return () => {
+    if (!callbacks.delete(callback) || callbacks.size > 0) return;
+    watches.delete(signal);
+    signal.removeEventListener('abort', listener);
+  };
+}

@@ -54,10 +54,10 @@ export const text = rule('a string', (value) => typeof value === 'string');
 export const callback = rule('a function', (value) => typeof value === 'function');
 export const object = rule('an object', (value) => typeof value === 'object' && value !== null);
 export const milliseconds = integer(0, MAX_MILLISECONDS);
-export const abortSignal = rule(
-  'an AbortSignal',
-  (value) => object.accepts(value) && typeof (value as AbortSignal).aborted === 'boolean',
-);
+export const abortSignal = rule('an AbortSignal', (value) => {
+  const signal = value as Partial<AbortSignal> | null | undefined;
+  return typeof signal?.aborted === 'boolean' && typeof signal.addEventListener === 'function';
+});
 
 export function checkOption(owner: string, name: string, value: unknown, against: Rule): void {
   if (against.accepts(value)) return;

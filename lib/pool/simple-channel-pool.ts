@@ -1,11 +1,10 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Channel } from '../channel';
 import { isAsync } from '../channel/promises';
-import { AbortError } from '../common/abort';
+import { AbortError, onAbort, throwIfAborted } from '../common/abort';
 import { checkFunction, checkInteger, toError } from '../common/errors';
 import { checkOptions } from '../common/options';
 import { warn } from '../common/warnings';
-import { onAbort } from './aborts';
 import { ChannelNotAcquiredError, PoolClosedError } from './errors';
 import { IdleChannels } from './idle-channels';
 import {
@@ -88,7 +87,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     return new Promise((resolve, reject) => {
       const { signal } = checkOptions('acquire', options, ACQUIRE_RULES);
       if (this.#isClosed) throw new PoolClosedError();
-      if (signal?.aborted) throw new AbortError(signal);
+      throwIfAborted(signal);
       // A slot may come free in some other borrower's async context.
       const scope = new AsyncResource('MILLRACE_ACQUIRE');
       const acquire: Acquire<C> = {
@@ -175,7 +174,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     this.#acquiredCount++;
     try {
       // Its turn can come from another listener of the same signal.
-      if (signal?.aborted) throw new AbortError(signal);
+      throwIfAborted(signal);
       while (isWanted() && (channel = this.#idle.take())) {
         channel.adoptAsyncContext();
         const verdict = this.#passesOnAcquire(channel);

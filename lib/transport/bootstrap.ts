@@ -8,7 +8,7 @@ import type {
   StreamOptions,
 } from '../channel';
 import type { Settings } from '../channel/channel';
-import { AbortError } from '../common/abort';
+import { AbortError, onAbort } from '../common/abort';
 import { toError, UnsupportedOperationError } from '../common/errors';
 import { abortSignal, callback, checkOptions, object, required, rule } from '../common/options';
 import { DatagramChannel, datagramSettings } from './datagram-channel';
@@ -58,7 +58,7 @@ export async function launch<C extends Channel>(
   operation: () => ChannelFuture,
   signal?: AbortSignal,
 ): Promise<C> {
-  let abort!: () => void;
+  let stopWatching: (() => void) | undefined;
   try {
     await new Promise<void>((resolve, reject) => {
       let isSettled = false;
@@ -68,14 +68,14 @@ export async function launch<C extends Channel>(
         else resolve();
       };
       const start = (): void => void operation().addListener(settle);
-      abort = () => {
+      const abort = (): void => {
         if (isSettled) return;
         const error = new AbortError(signal!);
         reject(error);
         channel.closeNow(error);
       };
       if (signal?.aborted) return abort();
-      signal?.addEventListener('abort', abort);
+      stopWatching = signal && onAbort(signal, abort);
       const pending = initialize(channel, initializer);
       if (pending === undefined) start();
       else pending.then(start).catch(reject);
@@ -85,7 +85,7 @@ export async function launch<C extends Channel>(
     channel.closeNow(toError(error));
     throw error;
   } finally {
-    signal?.removeEventListener('abort', abort);
+    stopWatching?.();
   }
 }
 

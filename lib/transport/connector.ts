@@ -6,6 +6,7 @@ import { toError } from '../common/errors';
 import { HostName, parseAddress, type Resolved } from './addresses';
 import { ConnectTimeoutError, EINPROGRESS, systemError } from './errors';
 import type { SocketOwner } from './event-loop';
+import { IpAddress } from './ip-address';
 import type { NativeChannel } from './native-channel';
 import { resolve } from './resolver';
 import type { Socket } from './socket';
@@ -19,6 +20,8 @@ type Outcome = [socket: Socket, peer: Resolved] | Error;
 /** One connect of a stream: it tries each address of the name in turn, within one deadline. */
 export class Connector implements SocketOwner {
   private candidates: Resolved[] = [];
+  /** The local addresses to choose from: none if the kernel is to choose. */
+  private sources: Resolved[] = [];
   private readonly errors: Error[] = [];
   private attempt: { socket: Socket; peer: Resolved } | undefined;
   private deadline = Infinity;
@@ -29,7 +32,6 @@ export class Connector implements SocketOwner {
   /** `done` is called once, unless `cancel` comes first. It then owns the socket. */
   constructor(
     private readonly channel: NativeChannel,
-    private readonly from: (peer: Resolved) => Resolved | undefined,
     private readonly done: (outcome: Outcome) => void,
   ) {}
 
@@ -37,19 +39,30 @@ export class Connector implements SocketOwner {
     return this.channel.scope;
   }
 
-  /** Throws if the address is malformed. */
-  start(address: Address, timeout: number): void {
-    const parsed = parseAddress(address, 'localhost');
+  /** The socket of the attempt under way. */
+  get socket(): Socket | undefined {
+    return this.attempt?.socket;
+  }
+
+  /** Throws, before it has started anything, if an address is malformed. */
+  start(address: Address, from: Address | undefined, timeout: number): void {
+    const peer = parseAddress(address, 'localhost');
+    const source = from === undefined ? undefined : parseAddress(from, '::');
     if (timeout > 0) {
       this.deadline = performance.now() + timeout;
       const expire = (): void => this.finish(new ConnectTimeoutError(address, timeout));
       this.overallTimer = setTimeout(expire, timeout);
     }
-    if (!(parsed instanceof HostName)) return this.tryEach([parsed]);
-    resolve(parsed, this.channel.lookup).then(
-      (addresses) => this.tryEach(addresses),
-      (error) => this.finish(toError(error)),
-    );
+    const dial = (): void => this.lookUp(peer, (candidates) => this.tryEach(candidates));
+    if (source === undefined) return dial();
+    this.lookUp(source, (sources) => {
+      this.sources = sources;
+      // A port without a host suits a peer of either family.
+      if (source instanceof IpAddress && from!.host === undefined) {
+        sources.push(IpAddress.parse('0.0.0.0', source.port)!);
+      }
+      dial();
+    });
   }
 
   cancel(): void {
@@ -68,9 +81,17 @@ export class Connector implements SocketOwner {
     this.finish([socket, peer]);
   }
 
+  private lookUp(address: Resolved | HostName, next: (addresses: Resolved[]) => void): void {
+    if (!(address instanceof HostName)) return next([address]);
+    resolve(address, this.channel.lookup).then(
+      (addresses) => this.isOver || next(addresses),
+      (error) => this.finish(toError(error)),
+    );
+  }
+
   private tryEach(candidates: Resolved[]): void {
     this.candidates = candidates;
-    if (!this.isOver) this.tryNext();
+    this.tryNext();
   }
 
   private tryNext(failure?: Error): void {
@@ -88,7 +109,7 @@ export class Connector implements SocketOwner {
 
   private begin(peer: Resolved): void {
     const socket = this.channel.openSocket(peer, (opened) => {
-      const local = this.from(peer);
+      const local = this.sources.find(({ family }) => family === peer.family) ?? this.sources.at(0);
       if (local !== undefined) opened.bind(local);
       const result = opened.connect(peer);
       // A Unix socket's EAGAIN is a refusal, for a full backlog.
@@ -104,7 +125,7 @@ export class Connector implements SocketOwner {
   }
 
   private endAttempt(): Socket | undefined {
-    const socket = this.attempt?.socket;
+    const { socket } = this;
     this.attempt = undefined;
     clearTimeout(this.attemptTimer);
     return socket;

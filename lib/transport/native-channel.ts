@@ -71,11 +71,14 @@ export abstract class NativeChannel extends Channel {
 
   /** @internal */
   onReady(events: number): void {
+    // A peer that has gone may have left an answer, and the write that fails would close first.
+    const isTroubled = (events & Poll.Trouble) !== 0;
+    if (isTroubled && this.wantsInput) this.readInput();
     if (this.isAwaitingRoom && events & (Poll.Out | Poll.Trouble)) {
       this.isAwaitingRoom = false;
       this.sendFlushed();
     }
-    if (events & (Poll.In | Poll.Trouble) && this.wantsInput) this.readInput();
+    if (!isTroubled && events & Poll.In && this.wantsInput) this.readInput();
     this.watchFor(this.interest);
   }
 
@@ -220,13 +223,19 @@ export abstract class NativeChannel extends Channel {
     this.local = toPlain(socket.localAddress());
   }
 
+  /** The socket that options go to, which may not be the channel's own yet. @internal */
+  protected get configurable(): Socket | undefined {
+    return this.socket;
+  }
+
   /** @internal */
   protected override applyOption(name: keyof ChannelOptions, settings: Settings): void {
-    if (this.socket === undefined) return;
+    const socket = this.configurable;
+    if (socket === undefined) return;
     if (BIND_OPTIONS.includes(name)) {
       throw new IllegalStateError(`The option "${name}" can be set only before binding`);
     }
-    applyOption(this.socket, name, settings);
+    applyOption(socket, name, settings);
   }
 
   /** @internal */

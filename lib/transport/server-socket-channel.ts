@@ -2,6 +2,7 @@ import { constants } from 'node:os';
 import { setTimeout } from 'node:timers';
 import {
   type Address,
+  type ChannelOptions,
   type ChannelPromise,
   type ListenerOptions,
   type StreamOptions,
@@ -46,7 +47,7 @@ export function listenerSettings(options: ListenerOptions): Settings {
 /** @internal */
 export function childSettings(options: StreamOptions): Settings {
   const settings = streamSettings(options, 'childOptions');
-  const misplaced = BIND_OPTIONS.find((name) => name in options);
+  const misplaced = BIND_OPTIONS.find((name) => (options as ChannelOptions)[name] !== undefined);
   if (misplaced === undefined) return { ...settings, ipv6Only: undefined };
   const message = `childOptions: "${misplaced}" is for the listener, and belongs in options`;
   throw new InvalidOptionError(misplaced, message);
@@ -69,6 +70,7 @@ export class ServerSocketChannel extends NativeChannel {
     private readonly initializer: ChannelInitializer<SocketChannel>,
   ) {
     super(settings);
+    this.writes.seal();
   }
 
   stats(): ListenerStats {
@@ -83,6 +85,12 @@ export class ServerSocketChannel extends NativeChannel {
   /** @internal */
   protected get isStream(): boolean {
     return true;
+  }
+
+  /** @internal */
+  protected override applyOption(name: keyof ChannelOptions, settings: Settings): void {
+    if (name !== 'backlog' || this.socket === undefined) return super.applyOption(name, settings);
+    checked(native.listen(this.socket.fd, settings.backlog!), 'listen');
   }
 
   /** @internal */
@@ -127,19 +135,22 @@ export class ServerSocketChannel extends NativeChannel {
   protected readInput(): boolean {
     let failure = 0;
     let tries = 0;
+    let isAnswered = false;
     this.readRequested = false;
     do {
       const result = this.socket!.accept();
-      if (typeof result !== 'number') this.admitConnection(...result);
+      if (typeof result !== 'number') isAnswered = this.admitConnection(...result) || isAnswered;
       else if (!PASSING_ERRORS.includes(-result)) failure = result;
     } while (failure === 0 && ++tries < MAX_READS && this.continuesReading);
     this.pipeline.fireChannelReadComplete();
-    if (failure === EAGAIN && tries === 0) this.requestRead();
-    else if (failure !== 0 && failure !== EAGAIN) this.pauseAfter(systemError(failure, 'accept'));
+    // A read() is for a connection, and one that failed on the way does not count.
+    if (!isAnswered) this.requestRead();
+    if (failure !== 0 && failure !== EAGAIN) this.pauseAfter(systemError(failure, 'accept'));
     return failure !== 0;
   }
 
-  private admitConnection(socket: Socket, peer: Resolved): void {
+  /** Returns whether the pipeline got it. */
+  private admitConnection(socket: Socket, peer: Resolved): boolean {
     let child: SocketChannel;
     try {
       applyOptions(socket, this.forChildren);
@@ -152,10 +163,12 @@ export class ServerSocketChannel extends NativeChannel {
     } catch (error) {
       socket.close();
       this.counters[Counter.AcceptErrors]++;
-      return this.report(error);
+      this.report(error);
+      return false;
     }
     this.counters[Counter.Accepted]++;
     this.pipeline.fireChannelRead(child);
+    return true;
   }
 
   /** The connection stays in the backlog, so epoll would report it again at once. */
@@ -168,8 +181,15 @@ export class ServerSocketChannel extends NativeChannel {
   }
 
   /** @internal */
+  override discard(message: unknown): void {
+    if (message instanceof SocketChannel) message.closeNow();
+    else super.discard(message);
+  }
+
+  /** @internal */
   override onUnhandledMessage(message: unknown): void {
     if (!(message instanceof SocketChannel)) return super.onUnhandledMessage(message);
+    if (!message.isOpen) return;
     const fail = (error: unknown): void => {
       message.report(error);
       message.closeNow(toError(error));

@@ -1,6 +1,6 @@
 import type { ChannelOptions } from '../channel';
 import type { Settings } from '../channel/channel';
-import { COMMON_DEFAULTS } from '../channel/options';
+import { COMMON_DEFAULTS, snapshot } from '../channel/options';
 import { checkOptions, type Rules } from '../common/options';
 
 /** Checks `options`, and lays them over the defaults. One that is `undefined` counts as absent. */
@@ -11,7 +11,10 @@ export function settingsOf<Options extends ChannelOptions>(
   defaults: ChannelOptions,
 ): Settings {
   checkOptions(owner, options, rules);
-  const given = Object.entries(options).filter(([, value]) => value !== undefined);
+  const given = Object.keys(rules).flatMap((name) => {
+    const value = options[name as keyof Options];
+    return value === undefined ? [] : [[name, snapshot(name, value)] as const];
+  });
   // The system's default for IPV6_V6ONLY can be either.
   return { ...COMMON_DEFAULTS, ipv6Only: false, ...defaults, ...Object.fromEntries(given) };
 }

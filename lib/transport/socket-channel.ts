@@ -4,6 +4,7 @@ import {
   type Channel,
   type ChannelFuture,
   ChannelInputShutdownEvent,
+  type ChannelOptions,
   type ChannelPromise,
   ClosedChannelError,
   type StreamOptions,
@@ -14,12 +15,11 @@ import { CONNECTED, publish } from '../channel/diagnostics';
 import { STREAM_RULES } from '../channel/options';
 import { IllegalStateError, toError } from '../common/errors';
 import type { Rule } from '../common/options';
-import { type Resolved, toPlain } from './addresses';
+import { parseAddress, type Resolved, toPlain } from './addresses';
 import { releaseWritten, toBuffer } from './buffer-write';
 import { Connector } from './connector';
 import { Counter } from './counters';
 import { EAGAIN, systemError } from './errors';
-import { IpAddress } from './ip-address';
 import { MAX_READS, MAX_WRITE_ATTEMPTS, NativeChannel } from './native-channel';
 import { parts } from './parts';
 import { FIRST_READ_SIZE, nextReadSize } from './read-size';
@@ -91,6 +91,7 @@ export class SocketChannel extends NativeChannel {
       return this.newPromise().setFailure(this.isOpen ? unconnected : this.closedChannelError());
     }
     const shutdown = (this.shutdown = this.newPromise());
+    this.writes.seal();
     // A handler may have kept the flush to itself.
     this.flushQueued();
     this.endOutputIfSent();
@@ -107,6 +108,17 @@ export class SocketChannel extends NativeChannel {
     return true;
   }
 
+  /** @internal */
+  protected override get configurable(): Socket | undefined {
+    return this.socket ?? this.connector?.socket;
+  }
+
+  /** @internal */
+  protected override readOption(name: keyof ChannelOptions): unknown {
+    // As a default it would cost each connection a system call.
+    return super.readOption(name) ?? (name === 'keepAlive' ? false : undefined);
+  }
+
   // Opening and closing.
 
   /** Starts a connection that a listener has accepted. @internal */
@@ -117,9 +129,11 @@ export class SocketChannel extends NativeChannel {
 
   /** Each attempt to connect needs a socket of its own, so this only notes the address. @internal */
   doBind(address: Address, promise: ChannelPromise): void {
+    if (!this.isOpen) throw this.closedChannelError();
     if (this.socket !== undefined || this.connector !== undefined) {
       throw new IllegalStateError('A stream can be bound only before it connects');
     }
+    parseAddress(address, '::');
     this.connectFrom = address;
     promise.trySuccess();
   }
@@ -127,31 +141,26 @@ export class SocketChannel extends NativeChannel {
   /** @internal */
   doConnect(address: Address, promise: ChannelPromise): void {
     this.begin(promise, true);
-    const { connectFrom } = this;
-    if (connectFrom === undefined) return this.attempt(() => this.dial(address, () => undefined));
-    this.withAddress(connectFrom, '::', (local) => {
-      // A port without a host suits a peer of either family.
-      const isOnlyPort = local instanceof IpAddress && connectFrom.host === undefined;
-      this.dial(address, ({ family }) =>
-        isOnlyPort && family === 'IPv4' ? IpAddress.parse('0.0.0.0', local.port) : local,
-      );
+    this.attempt(() => {
+      const connector = (this.connector = new Connector(this, (outcome) => {
+        this.connector = undefined;
+        if (Array.isArray(outcome)) this.connected(...outcome);
+        else this.closeNow(outcome);
+      }));
+      try {
+        connector.start(address, this.connectFrom, this.settings.connectTimeout!);
+      } catch (error) {
+        this.connector = undefined;
+        throw error;
+      }
     });
   }
 
-  private dial(address: Address, from: (peer: Resolved) => Resolved | undefined): void {
-    this.connector = new Connector(this, from, (outcome) => {
-      this.connector = undefined;
-      if (!Array.isArray(outcome)) {
-        this.fail(outcome);
-        return this.closeNow(outcome);
-      }
-      const [socket, peer] = outcome;
-      this.adopt(socket);
-      this.remote = toPlain(socket.peerAddress() ?? peer);
-      publish(CONNECTED, this);
-      if (this.isOpen) this.succeed();
-    });
-    this.connector.start(address, this.settings.connectTimeout!);
+  private connected(socket: Socket, peer: Resolved): void {
+    this.adopt(socket);
+    this.remote = toPlain(socket.peerAddress() ?? peer);
+    publish(CONNECTED, this);
+    if (this.isOpen) this.succeed();
   }
 
   /** @internal */
@@ -164,8 +173,9 @@ export class SocketChannel extends NativeChannel {
   /** @internal */
   override closeNow(cause?: Error, promise?: ChannelPromise): void {
     super.closeNow(cause, promise);
-    if (this.shutdown?.isDone === false)
+    if (this.shutdown?.isDone === false) {
       this.shutdown.tryFailure(cause ?? this.closedChannelError());
+    }
   }
 
   /** A stream cannot go on with a piece missing. @internal */
@@ -216,7 +226,11 @@ export class SocketChannel extends NativeChannel {
   private endInput(error: Error | undefined): void {
     this.hasInputEnded = true;
     if (error !== undefined) this.report(error);
-    if (!this.settings.allowHalfOpen) return this.closeNow(error);
+    if (!this.settings.allowHalfOpen) {
+      // shutdownOutput has promised to send what is queued, and closes when it has.
+      if (error !== undefined || this.shutdown?.isDone !== false) this.closeNow(error);
+      return;
+    }
     if (this.isOpen) this.pipeline.fireUserEventTriggered(ChannelInputShutdownEvent.INSTANCE);
     if (this.shutdown?.isDone) this.closeNow(error);
   }
@@ -228,7 +242,14 @@ export class SocketChannel extends NativeChannel {
     if (this.shutdown !== undefined) {
       throw (this.shutdownError ??= new ClosedChannelError('The output has been shut down'));
     }
-    const content = toBuffer(message, this.alloc);
+    let content: ByteBuf | undefined;
+    try {
+      content = toBuffer(message, this.alloc);
+    } catch (error) {
+      // There is no memory for the copy.
+      this.onOverflow(toError(error));
+      throw error;
+    }
     if (content !== undefined) return new StreamWrite(content, promise);
     throw new UnsupportedMessageError(message, 'a ByteBuf, Uint8Array or string');
   }

@@ -1,4 +1,4 @@
-import { unlinkSync } from 'node:fs';
+import { lstatSync, unlinkSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { PathAddress, readAddress, type Resolved } from './addresses';
 import { checked } from './errors';
@@ -6,6 +6,11 @@ import * as loop from './event-loop';
 import { type Family, native, Poll } from './tables';
 
 let generations = 0;
+
+interface SocketFile {
+  readonly path: string;
+  readonly identity: string | undefined;
+}
 
 /** A descriptor in this thread's loop. Its methods throw system errors. */
 export class Socket implements loop.Registration {
@@ -19,7 +24,7 @@ export class Socket implements loop.Registration {
   private isReferenced = false;
   private keepsAlive = false;
   /** The file that binding made. */
-  private file: string | undefined = undefined;
+  private file: SocketFile | undefined = undefined;
 
   private constructor(fd: number, family: Family, owner: loop.SocketOwner) {
     this.fd = fd;
@@ -54,7 +59,10 @@ export class Socket implements loop.Registration {
   bind(address: Resolved): void {
     address.write(native.addresses, 0);
     checked(native.bind(this.fd), 'bind', address);
-    if (address instanceof PathAddress && address.isFile) this.file = resolve(address.path);
+    if (address instanceof PathAddress && address.isFile) {
+      const path = resolve(address.path);
+      this.file = { path, identity: identify(path) };
+    }
   }
 
   /** Returns 0 or -errno. Without an address it disconnects. */
@@ -109,9 +117,19 @@ export class Socket implements loop.Registration {
   }
 }
 
-function removeQuietly(file: string): void {
+function identify(path: string): string | undefined {
   try {
-    unlinkSync(file);
+    const { dev, ino } = lstatSync(path, { bigint: true });
+    return `${dev}:${ino}`;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Leaves the file of a server that has taken the name over. */
+function removeQuietly({ path, identity }: SocketFile): void {
+  try {
+    if (identify(path) === identity) unlinkSync(path);
   } catch {
     // Somebody else has removed it, or the process has given up the right to.
   }

@@ -1,0 +1,94 @@
+import { releaseIfLive } from '../buffer/reference-counted';
+import type { Channel, Settings } from './channel';
+import { TooManyPendingBytesError } from './errors';
+import { MESSAGE_OVERHEAD, type QueuedWrite, WriteQueue } from './write-queue';
+
+/**
+ * A channel's queue of writes, and the count of pending bytes that decides whether it is writable.
+ * The count includes what handlers hold back.
+ */
+export class OutboundBuffer extends WriteQueue {
+  pending = 0;
+  isWritable = true;
+  private isSealed = false;
+  private high = 0;
+  private low = 0;
+  private limit = 0;
+
+  constructor(private readonly channel: Channel) {
+    super();
+  }
+
+  get bytesBeforeUnwritable(): number {
+    return this.isWritable ? Math.max(0, this.high - this.pending + 1) : 0;
+  }
+
+  get bytesBeforeWritable(): number {
+    if (this.isSealed) return Infinity;
+    return this.isWritable ? 0 : Math.max(0, this.pending - Math.max(0, this.low - 1));
+  }
+
+  configure({ writeBufferWaterMark, maxPendingBytes }: Settings): void {
+    this.high = writeBufferWaterMark.high;
+    this.low = writeBufferWaterMark.low;
+    this.limit = maxPendingBytes;
+  }
+
+  /**
+   * For when no write can succeed any more. It stays unwritable, and no event says so, or a loop
+   * that writes while it is writable would never end.
+   */
+  seal(): void {
+    this.isSealed = true;
+    this.isWritable = false;
+  }
+
+  /** Fails the write, and returns false, if there is no room for it. */
+  admit({ message, length, promise }: QueuedWrite): boolean {
+    if (this.pending + length + MESSAGE_OVERHEAD <= this.limit) return true;
+    const error = new TooManyPendingBytesError(length, this.pending, this.limit);
+    releaseIfLive(message);
+    this.channel.onOverflow(error);
+    promise.tryFailure(error);
+    return false;
+  }
+
+  addPending(bytes: number): void {
+    this.pending += bytes;
+    if (this.isWritable && this.pending > this.high) this.updateWritability();
+  }
+
+  /** Stops counting `bytes`, which `move` may queue again. */
+  handOver(bytes: number, move: () => void): void {
+    this.pending -= bytes;
+    move();
+    this.updateWritability();
+  }
+
+  updateWritability(): void {
+    const { pending } = this;
+    // With a low mark of 0, an empty queue is as low as it gets.
+    const flips = this.isWritable ? pending > this.high : pending < this.low || pending === 0;
+    if (!flips || this.isSealed) return;
+    this.isWritable = !this.isWritable;
+    this.channel.pipeline.fireChannelWritabilityChanged();
+  }
+
+  /** Ends the first write, whose message the caller has dealt with. */
+  finish(error: Error | undefined): void {
+    const { length, promise } = this.shift();
+    this.pending -= length + MESSAGE_OVERHEAD;
+    if (error === undefined) promise.trySuccess();
+    else promise.tryFailure(error);
+    if (!this.isWritable) this.updateWritability();
+  }
+
+  /** Releases and fails every write, with what closed the channel. */
+  failAll(): void {
+    while (this.first !== undefined) {
+      const error = this.channel.closedChannelError();
+      releaseIfLive(this.first.message);
+      this.finish((error.cause as Error | undefined) ?? error);
+    }
+  }
+}
