@@ -110,7 +110,8 @@ export class EmbeddedChannel extends Channel {
 
   override close(promise?: ChannelPromise): ChannelFuture {
     const future = this.inTurn(() => super.close(promise));
-    this.runPendingTasks();
+    // A close that failed is left for the caller to listen to.
+    if (!this.isOpen) this.runPendingTasks();
     return future;
   }
 

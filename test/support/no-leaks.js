@@ -1,5 +1,6 @@
 // Runs around every test, and fails one that leaves a buffer or a socket behind.
 const { LeakCheck } = require('millrace');
+const { closeAll } = require('./closing');
 const { openSockets, until } = require('./helpers');
 
 let check;
@@ -12,6 +13,7 @@ beforeEach(() => {
 
 afterEach(async () => {
   if (check === undefined) return; // A beforeAll failed.
+  await closeAll();
   // Handlers are removed, and Node's own sockets closed, a turn or two after the close.
   await until(() => check.outstanding === 0 && openSockets() <= sockets, 2000).catch(() => {});
   check.finish();
