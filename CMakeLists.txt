@@ -38,7 +38,7 @@ add_executable(millrace_tests ${test_sources})
 target_link_libraries(millrace_tests millrace_core GTest::gtest_main)
 gtest_discover_tests(millrace_tests)
 
-# It is put where node-gyp-build looks when MILLRACE_PREBUILD names the build folder.
+# It is put where lib/binary.ts looks when MILLRACE_PREBUILD names the build folder.
 file(GLOB binding_sources CONFIGURE_DEPENDS native/binding/*.cc)
 add_library(addon MODULE EXCLUDE_FROM_ALL ${binding_sources})
 set_target_properties(addon PROPERTIES

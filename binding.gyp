@@ -1,7 +1,9 @@
 {
   "variables": {
     # A checkout builds with warnings as errors. An installation must survive a newer compiler.
-    "millrace_werror%": 0
+    "millrace_werror%": 0,
+    # Set for the binaries that are packed, which have to load on older systems.
+    "millrace_prebuild%": 0
   },
   "targets": [
     {
@@ -42,7 +44,16 @@
       "cflags!": ["-fno-exceptions"],
       "cflags_cc!": ["-fno-exceptions", "-std=gnu++20"],
       "cflags_cc": ["-std=gnu++17", "-fvisibility=hidden", "-Wall", "-Wextra"],
-      "conditions": [["millrace_werror==1", { "cflags_cc": ["-Werror"] }]]
+      "conditions": [
+        ["millrace_werror==1", { "cflags_cc": ["-Werror"] }],
+        [
+          "millrace_prebuild==1",
+          {
+            "sources": ["native/prebuild/old_runtime.cc"],
+            "ldflags": ["-s", "-Wl,--version-script=../native/prebuild/exports.map"]
+          }
+        ]
+      ]
     }
   ]
 }

@@ -1,5 +1,4 @@
-import { join } from 'node:path';
-import loadBinary from 'node-gyp-build';
+import { loadBinary } from './binary';
 
 /**
  * One native pool. A block is two words of an `Int32Array`: its chunk's id, and its offset there.
@@ -122,4 +121,4 @@ interface NativeCodecs {
   compressLz4High(...args: BlockRanges): number;
 }
 
-export const addon = loadBinary(join(__dirname, '..')) as Addon & NativeCodecs;
+export const addon = loadBinary() as Addon & NativeCodecs;

@@ -123,7 +123,7 @@ test('a worker that ends with buffers outstanding gives its memory back', async 
 
 test("the addon's memory functions throw on every wrong call, and still work after", async () => {
   const { accepted, tried, reserved } = await inChild(() => {
-    const { createArena } = require('node-gyp-build')(process.cwd());
+    const { createArena } = require('./dist/addon').addon;
     const arena = createArena(8192, 4, 16, 2 ** 24);
     const words = (...values) => Int32Array.from(values);
     const [slot, run, freed, detached] = [0, 0, 0, 0].map(() => words(0, 0));

@@ -1,0 +1,25 @@
+// npm's install script: builds the addon, unless the package has a binary that loads here.
+import { spawnSync } from 'node:child_process';
+import { existsSync, rmSync } from 'node:fs';
+import { configureAddon, root, run } from './commands.mjs';
+
+process.chdir(root);
+
+/** @returns {boolean} */
+function isBuildNeeded() {
+  // npm installs a clone's dependencies only to pack it, and runs this again where it unpacks it.
+  if (process.env._PACOTE_NO_PREPARE_ && existsSync('lib')) return false;
+  if (process.env.npm_config_build_from_source === 'true') return true;
+  // In a process of its own, which a binary for another system may crash.
+  const { status, stderr } = spawnSync(process.execPath, ['dist/addon.js'], { encoding: 'utf8' });
+  // Bun can install for Node, and no build would suit Bun itself.
+  return status !== 0 && !stderr.includes('ERR_MILLRACE_UNSUPPORTED_RUNTIME');
+}
+
+if (isBuildNeeded()) {
+  console.error('Building millrace from source, which needs Python 3, make and a C++17 compiler.');
+  rmSync('build', { recursive: true, force: true });
+  // npm puts its own node-gyp on the path.
+  configureAddon('node-gyp', [], []);
+  run('node-gyp', 'build', '--loglevel=error', `--jobs=${process.env.JOBS || 'max'}`);
+}
