@@ -10,6 +10,7 @@ import { Attribute, type AttributeKey } from './attribute';
 import { DeferredWork } from './deferred-work';
 import { ClosedChannelError } from './errors';
 import { type ChannelFuture, ChannelPromise } from './future';
+import { iterateMessages } from './message-iterator';
 import { type ChannelOptions, type CommonOptions, snapshot } from './options';
 import { OutboundBuffer } from './outbound-buffer';
 import { ChannelPipeline } from './pipeline';
@@ -213,6 +214,14 @@ export abstract class Channel {
     return this.pipeline.writeAndFlush(message, promise);
   }
 
+  /**
+   * The messages that pass the last handler, until the input ends. The loop owns each, and must
+   * release it. An error is thrown from the loop. Leaving the loop early closes the channel.
+   */
+  [Symbol.asyncIterator](): AsyncIterableIterator<unknown> {
+    return iterateMessages(this);
+  }
+
   /** Closes, and waits until the handlers have been removed. */
   async [Symbol.asyncDispose](): Promise<void> {
     await this.close();
@@ -350,6 +359,11 @@ export abstract class Channel {
   /** The error for operations on the closed channel: one object, so it is reported once. @internal */
   closedChannelError(): ClosedChannelError {
     return (this.closedError ??= new ClosedChannelError());
+  }
+
+  /** The error that closed the channel, if one did. @internal */
+  get closeCause(): Error | undefined {
+    return this.closedError?.cause as Error | undefined;
   }
 
   // Later tasks, and errors that have no caller.

@@ -1,7 +1,11 @@
 import type { Channel } from '../channel';
+import { untilInitialized } from '../channel/message-iterator';
 import { isAsync } from '../channel/promises';
 
-/** Sets a new channel up, mostly by adding handlers. If it is async, the channel waits for it. */
+/**
+ * Sets a new channel up, mostly by adding handlers. If it is async, the channel waits until it has
+ * settled, or has begun a `for await` over the channel.
+ */
 export type ChannelInitializer<C extends Channel = Channel> = (channel: C) => unknown;
 
 /**
@@ -15,7 +19,9 @@ export function initialize<C extends Channel>(
 ): Promise<void> | undefined {
   channel.beginRegistration();
   const result = initializer?.(channel);
-  if (isAsync(result)) return Promise.resolve(result).then(() => channel.finishRegistration());
+  if (isAsync(result)) {
+    return untilInitialized(channel, result).then(() => channel.finishRegistration());
+  }
   channel.finishRegistration();
   return undefined;
 }

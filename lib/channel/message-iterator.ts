@@ -1,0 +1,168 @@
+import { releaseIfLive } from '../buffer/reference-counted';
+import { IllegalStateError, toError } from '../common/errors';
+import { Queue } from '../common/queue';
+import type { Channel } from './channel';
+import type { ChannelHandlerContext } from './context';
+import { ChannelInputShutdownEvent } from './events';
+import type { ChannelHandler } from './handler';
+import { estimateSize } from './write-queue';
+
+/** The channel stops reading when this much waits for the loop, until the loop has taken it all. */
+const MAX_WAITING_MESSAGES = 64;
+const MAX_WAITING_BYTES = 64 * 1024;
+
+const DONE: IteratorReturnResult<undefined> = Object.freeze({ done: true, value: undefined });
+
+interface Taker {
+  resolve(result: IteratorResult<unknown>): void;
+  reject(error: Error): void;
+}
+
+/** The channels that wait for an async initializer, and how to stop each from waiting. */
+const initializing = new WeakMap<Channel, () => void>();
+
+/** The last handler of a channel that is being iterated. It holds messages until they are taken. */
+class MessageReader implements ChannelHandler {
+  private ctx!: ChannelHandlerContext;
+  private readonly messages = new Queue<unknown>();
+  private readonly takers = new Queue<Taker>();
+  private bytes = 0;
+  private isPausing = false;
+  private hasEnded = false;
+  /** Is thrown once, after the messages that came before it. */
+  private error: Error | undefined = undefined;
+
+  handlerAdded(ctx: ChannelHandlerContext): void {
+    this.ctx = ctx;
+    const { isOpen, isInputShutdown } = ctx.channel as Channel & { isInputShutdown?: boolean };
+    if (isOpen && isInputShutdown) this.end();
+  }
+
+  channelRead(ctx: ChannelHandlerContext, message: unknown): void {
+    if (this.hasEnded) return this.discard(message);
+    if (this.takers.length > 0) return this.takers.shift()!.resolve(this.handOut(message));
+    this.messages.push(message);
+    this.bytes += estimateSize(message);
+    const isFull = this.messages.length >= MAX_WAITING_MESSAGES || this.bytes >= MAX_WAITING_BYTES;
+    if (!isFull || this.isPausing) return;
+    this.isPausing = true;
+    ctx.channel.pauseReading();
+  }
+
+  channelReadComplete(ctx: ChannelHandlerContext): void {
+    this.askIfWaiting();
+    ctx.fireChannelReadComplete();
+  }
+
+  userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
+    ctx.fireUserEventTriggered(event);
+    if (event instanceof ChannelInputShutdownEvent) this.end();
+  }
+
+  exceptionCaught(ctx: ChannelHandlerContext, error: Error): void {
+    if (this.hasEnded) return void ctx.fireExceptionCaught(error);
+    this.error = error;
+    ctx.close();
+    this.end();
+  }
+
+  handlerRemoved({ channel }: ChannelHandlerContext): void {
+    if (!this.hasEnded) this.error = channel.closeCause;
+    this.end();
+    this.resume();
+  }
+
+  take(): Promise<IteratorResult<unknown>> {
+    if (this.messages.length > 0) {
+      const result = this.handOut(this.messages.shift());
+      if (this.messages.length === 0) this.resume();
+      return Promise.resolve(result);
+    }
+    return new Promise((resolve, reject) => {
+      this.takers.push({ resolve, reject });
+      if (this.hasEnded) this.end();
+      else this.askIfWaiting();
+    });
+  }
+
+  async abandon(): Promise<IteratorResult<unknown>> {
+    this.error = undefined;
+    this.end();
+    while (this.messages.length > 0) this.discard(this.messages.shift());
+    await this.ctx.channel.close();
+    return DONE;
+  }
+
+  /** A listener's connection starts only now, so that it reads nothing while it waits here. */
+  private handOut(message: unknown): IteratorResult<unknown> {
+    if (this.isConnection(message)) this.ctx.fireChannelRead(message);
+    return { done: false, value: message };
+  }
+
+  private discard(message: unknown): void {
+    if (this.isConnection(message)) message.close();
+    else releaseIfLive(message);
+  }
+
+  private isConnection(message: unknown): message is Channel {
+    return (message as Partial<Channel> | null | undefined)?.parent === this.ctx.channel;
+  }
+
+  private askIfWaiting(): void {
+    if (this.takers.length > 0 && !this.ctx.channel.autoRead) this.ctx.read();
+  }
+
+  private resume(): void {
+    this.bytes = 0;
+    if (!this.isPausing) return;
+    this.isPausing = false;
+    this.ctx.channel.resumeReading();
+  }
+
+  /** There are takers only while there are no messages. */
+  private end(): void {
+    this.hasEnded = true;
+    for (let taker; (taker = this.takers.shift()); this.error = undefined) {
+      if (this.error) taker.reject(this.error);
+      else taker.resolve(DONE);
+    }
+  }
+}
+
+/** @internal */
+export function iterateMessages(channel: Channel): AsyncIterableIterator<unknown> {
+  if (channel.pipeline.get(MessageReader)) {
+    throw new IllegalStateError('The messages of this channel are being iterated already');
+  }
+  const reader = new MessageReader();
+  channel.pipeline.addLast(reader);
+  initializing.get(channel)?.();
+  const iterator: AsyncIterableIterator<unknown> = {
+    next: () => reader.take(),
+    return: () => reader.abandon(),
+    [Symbol.asyncIterator]: () => iterator,
+  };
+  return iterator;
+}
+
+/**
+ * Settles as an async initializer does, or resolves when that starts to iterate the channel, since
+ * each would otherwise wait for the other. A failure after that closes the channel.
+ * @internal
+ */
+export function untilInitialized(channel: Channel, result: PromiseLike<unknown>): Promise<unknown> {
+  return new Promise((resolve, reject) => {
+    let fail: (error: unknown) => void = reject;
+    const stopWaiting = (): void => {
+      initializing.delete(channel);
+      fail = (error) => {
+        channel.report(error);
+        channel.closeNow(toError(error));
+      };
+      resolve(undefined);
+    };
+    if (channel.pipeline.get(MessageReader)) stopWaiting();
+    else initializing.set(channel, stopWaiting);
+    result.then(stopWaiting, (error) => fail(error));
+  });
+}
