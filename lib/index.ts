@@ -11,6 +11,7 @@ export * from './buffer';
 export * from './channel';
 export * from './codec';
 export * from './handler';
+export { ChannelDuplex, type ChannelDuplexOptions, toDuplex } from './node/duplex';
 export * from './pool';
 export * from './server';
 export * from './transport';

@@ -14,6 +14,7 @@ import { iterateMessages } from './message-iterator';
 import { type ChannelOptions, type CommonOptions, snapshot } from './options';
 import { OutboundBuffer } from './outbound-buffer';
 import { ChannelPipeline } from './pipeline';
+import type { StreamLayer } from './stream-layer';
 import { MESSAGE_OVERHEAD, type QueuedWrite } from './write-queue';
 
 /** The options of a channel, with the defaults filled in. @internal */
@@ -40,6 +41,8 @@ export abstract class Channel {
   protected settings: Settings;
   /** The async context that events run in. @internal */
   scope = new AsyncResource('MILLRACE_CHANNEL');
+  /** @internal */
+  layer: StreamLayer | undefined = undefined;
 
   private open = true;
   private active = false;
@@ -258,6 +261,11 @@ export abstract class Channel {
   /** @internal */
   doDisconnect(promise: ChannelPromise): void {
     this.closeNow(undefined, promise);
+  }
+
+  /** Ends a stream's output, below any layer. @internal */
+  shutdownTransport(): ChannelFuture {
+    return this.newPromise().setSuccess();
   }
 
   /** Throws to refuse the option. @internal */

@@ -2,3 +2,4 @@ export * from './errors';
 export * from './idle-state-handler';
 export * from './logging-handler';
 export * from './timeout-handlers';
+export * from './tls';

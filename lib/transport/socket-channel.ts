@@ -72,11 +72,11 @@ export class SocketChannel extends NativeChannel {
 
   /** Whether the peer has finished sending, and all that it sent has been read. */
   get isInputShutdown(): boolean {
-    return this.hasInputEnded || !this.isOpen;
+    return (this.layer?.isInputShutdown ?? this.hasInputEnded) || !this.isOpen;
   }
 
   get isOutputShutdown(): boolean {
-    return this.shutdown !== undefined || !this.isOpen;
+    return (this.layer?.isOutputShutdown ?? this.shutdown !== undefined) || !this.isOpen;
   }
 
   /**
@@ -84,6 +84,11 @@ export class SocketChannel extends NativeChannel {
    * Reading goes on, and the channel closes when the peer has finished too.
    */
   shutdownOutput(): ChannelFuture {
+    return this.layer?.shutdownOutput() ?? this.shutdownTransport();
+  }
+
+  /** @internal */
+  override shutdownTransport(): ChannelFuture {
     if (this.shutdown === undefined && this.isActive) this.flush();
     if (this.shutdown !== undefined) return this.shutdown;
     if (!this.isActive) {
@@ -226,13 +231,14 @@ export class SocketChannel extends NativeChannel {
   private endInput(error: Error | undefined): void {
     this.hasInputEnded = true;
     if (error !== undefined) this.report(error);
-    if (!this.settings.allowHalfOpen) {
+    const staysOpen = this.layer ? error === undefined : this.settings.allowHalfOpen;
+    if (!staysOpen) {
       // shutdownOutput has promised to send what is queued, and closes when it has.
       if (error !== undefined || this.shutdown?.isDone !== false) this.closeNow(error);
       return;
     }
     if (this.isOpen) this.pipeline.fireUserEventTriggered(ChannelInputShutdownEvent.INSTANCE);
-    if (this.shutdown?.isDone) this.closeNow(error);
+    if (this.shutdown?.isDone && !this.layer) this.closeNow(error);
   }
 
   // Writing.
@@ -297,6 +303,6 @@ export class SocketChannel extends NativeChannel {
     const result = native.shutDownOutput(socket.fd);
     if (result < 0) return this.closeNow(systemError(result, 'shutdown'));
     shutdown.trySuccess();
-    if (this.hasInputEnded) this.closeNow();
+    if (this.hasInputEnded && !this.layer) this.closeNow();
   }
 }

@@ -1,0 +1,83 @@
+// Exports socket, allocator and pool figures for Prometheus. The service that they describe takes
+// datagrams, and relays each over a pool of connections to a TCP server in the same process.
+// usage: node out/examples/prometheus/main.js [--host 127.0.0.1] [--port 9464]
+import { createServer } from 'node:http';
+import { parseArgs } from 'node:util';
+import {
+  bindTcp,
+  bindUdp,
+  Bootstrap,
+  type ChannelHandlerContext,
+  type DatagramPacket,
+  FixedChannelPool,
+  PooledByteBufAllocator,
+  toDuplex,
+} from 'millrace';
+import { Registry } from 'prom-client';
+import { watchAllocators, watchEvents, watchPools, watchTcp, watchUdp } from './metrics';
+
+const LOOPBACK = '127.0.0.1';
+
+async function main(): Promise<void> {
+  const { values } = parseArgs({
+    options: {
+      host: { type: 'string', default: LOOPBACK },
+      port: { type: 'string', default: '9464' },
+    },
+  });
+  const registry = new Registry();
+  watchEvents(registry);
+
+  // With no handlers, a connection releases all that it reads.
+  const sink = await bindTcp({ host: LOOPBACK, port: 0, initializer() {} });
+  const pool = new FixedChannelPool({
+    bootstrap: new Bootstrap(),
+    address: sink.address,
+    maxConnections: 4,
+  });
+  const relay = await bindUdp({
+    host: LOOPBACK,
+    port: 0,
+    initializer({ pipeline }) {
+      pipeline.addLast({
+        async channelRead(_ctx: ChannelHandlerContext, packet: DatagramPacket) {
+          try {
+            await pool.use((channel) => channel.writeAndFlush(packet.content.retain()));
+          } finally {
+            packet.release();
+          }
+        },
+      });
+    },
+  });
+
+  watchUdp(registry, relay);
+  watchTcp(registry, sink);
+  watchPools(registry, { sink: pool });
+  watchAllocators(registry, { default: PooledByteBufAllocator.DEFAULT });
+
+  const http = createServer((request, response) => {
+    if (request.url !== '/metrics') return void response.writeHead(404).end();
+    registry.metrics().then(
+      (text) => response.setHeader('Content-Type', registry.contentType).end(text),
+      () => response.writeHead(500).end(),
+    );
+  });
+  // It never listens itself, and this is what starts its checks for slow requests.
+  http.emit('listening');
+  const { address } = await bindTcp({
+    host: values.host,
+    port: Number(values.port),
+    initializer: (channel) => http.emit('connection', toDuplex(channel)),
+  });
+
+  const host = address.family === 'IPv6' ? `[${address.host}]` : address.host;
+  console.log(
+    `Datagrams to ${LOOPBACK}:${relay.address.port}, metrics at http://${host}:${address.port}/metrics`,
+  );
+}
+
+main().catch((error: Error) => {
+  console.error(error.message);
+  process.exit(1);
+});

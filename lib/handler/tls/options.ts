@@ -1,0 +1,161 @@
+import type { ConnectionOptions, SecureContext, SecureContextOptions, TlsOptions } from 'node:tls';
+import { InvalidOptionError } from '../../common/errors';
+import {
+  boolean,
+  callback,
+  checkOptions,
+  either,
+  integer,
+  milliseconds,
+  object,
+  type Rule,
+  rule,
+  text,
+} from '../../common/options';
+
+interface TlsCommonOptions extends SecureContextOptions {
+  /** From `tls.createSecureContext`, in place of the options that go into one. */
+  readonly secureContext?: SecureContext;
+  /** The application protocols on offer, the preferred one first. */
+  readonly ALPNProtocols?: readonly string[] | Uint8Array;
+  /** Whether a certificate that cannot be verified fails the handshake. On by default. */
+  readonly rejectUnauthorized?: boolean;
+  readonly enableTrace?: boolean;
+  /** In milliseconds, from when there is a connection. 10 s by default; 0 is no limit. */
+  readonly handshakeTimeout?: number;
+  /** How long `close()` may take to send what is left. 3 s by default; 0 is no limit. */
+  readonly closeTimeout?: number;
+  /** Whether input that ends without close_notify is an error. Off by default. */
+  readonly requireCloseNotify?: boolean;
+}
+
+export interface TlsServerOptions
+  extends
+    TlsCommonOptions,
+    Pick<
+      TlsOptions,
+      'requestCert' | 'SNICallback' | 'ALPNCallback' | 'pskCallback' | 'pskIdentityHint'
+    > {
+  readonly isServer: true;
+}
+
+export interface TlsClientOptions
+  extends
+    TlsCommonOptions,
+    Pick<ConnectionOptions, 'checkServerIdentity' | 'session' | 'minDHSize' | 'pskCallback'> {
+  readonly isServer?: false;
+  /** The name to ask for and to verify. By default it is `host`; `''` asks for none. */
+  readonly servername?: string;
+  /** The name or IP address of the server. By default, what the channel was told to connect to. */
+  readonly host?: string;
+}
+
+export type TlsHandlerOptions = TlsServerOptions | TlsClientOptions;
+
+const bytes = rule('a Buffer', (value) => ArrayBuffer.isView(value));
+const material = either(text, bytes, rule('an array of them', Array.isArray));
+
+/** The options that go into a secure context. Node checks their content. */
+export const CONTEXT_RULES: Readonly<Record<string, Rule>> = {
+  key: material,
+  cert: material,
+  ca: material,
+  pfx: material,
+  crl: material,
+  passphrase: text,
+  allowPartialTrustChain: boolean,
+  ciphers: text,
+  sigalgs: text,
+  dhparam: either(text, bytes),
+  ecdhCurve: text,
+  honorCipherOrder: boolean,
+  minVersion: text,
+  maxVersion: text,
+  secureOptions: rule('an integer', Number.isInteger),
+  secureProtocol: text,
+  sessionIdContext: text,
+  sessionTimeout: integer(0, 2 ** 31 - 1),
+  ticketKeys: bytes,
+  clientCertEngine: text,
+  privateKeyEngine: text,
+  privateKeyIdentifier: text,
+};
+
+const isProtocol = (name: unknown): boolean =>
+  typeof name === 'string' && name !== '' && Buffer.byteLength(name) <= 255;
+
+const COMMON_RULES: Readonly<Record<string, Rule>> = {
+  isServer: boolean,
+  ...CONTEXT_RULES,
+  secureContext: rule(
+    'from tls.createSecureContext',
+    (value) => object.accepts(value) && object.accepts((value as SecureContext).context),
+  ),
+  ALPNProtocols: either(
+    rule(
+      'an array of names of 1 to 255 bytes',
+      (value) => Array.isArray(value) && value.every(isProtocol),
+    ),
+    bytes,
+  ),
+  rejectUnauthorized: boolean,
+  pskCallback: callback,
+  enableTrace: boolean,
+  handshakeTimeout: milliseconds,
+  closeTimeout: milliseconds,
+  requireCloseNotify: boolean,
+};
+
+const SERVER_RULES = {
+  ...COMMON_RULES,
+  requestCert: boolean,
+  SNICallback: callback,
+  ALPNCallback: callback,
+  pskIdentityHint: text,
+};
+
+const CLIENT_RULES = {
+  ...COMMON_RULES,
+  servername: text,
+  host: text,
+  checkServerIdentity: callback,
+  session: bytes,
+  minDHSize: integer(1, 2 ** 31 - 1),
+};
+
+const IDENTITIES = ['cert', 'pfx', 'secureContext', 'SNICallback', 'pskCallback'];
+
+/** Returns a copy without the options that are `undefined`, which would hide Node's defaults. */
+export function checkTlsOptions(options: TlsHandlerOptions): TlsHandlerOptions {
+  const isServer = options?.isServer === true;
+  const owner = `TlsHandler (${isServer ? 'server' : 'client'})`;
+  const rules: Record<string, Rule> = isServer ? SERVER_RULES : CLIENT_RULES;
+  const given = options as Record<string, unknown>;
+  // The usual message shows the value, which here may be a private key.
+  for (const name of ['key', 'pfx', 'passphrase', 'ticketKeys', 'session']) {
+    if (given?.[name] === undefined || (rules[name]?.accepts(given[name]) ?? true)) continue;
+    throw new InvalidOptionError(
+      name,
+      `${owner}: option "${name}" must be ${rules[name].expected}`,
+    );
+  }
+  checkOptions(owner, given, rules);
+
+  const names = Object.keys(rules).filter((name) => given[name] !== undefined);
+  const has = (name: string): boolean => names.includes(name);
+  const refuse = (name: string, reason: string): never => {
+    throw new InvalidOptionError(name, `${owner}: option "${name}" ${reason}`);
+  };
+  const ignored = has('secureContext') && names.find((name) => name in CONTEXT_RULES);
+  if (ignored) refuse(ignored, 'has no effect beside "secureContext", and belongs in that');
+  if (has('ALPNCallback') && has('ALPNProtocols')) {
+    refuse('ALPNCallback', 'cannot be combined with "ALPNProtocols"');
+  }
+  if (has('cert') && !has('key') && !has('privateKeyIdentifier')) {
+    refuse('key', 'is needed with "cert"');
+  }
+  if (isServer && !IDENTITIES.some(has)) {
+    refuse('cert', `is needed, or else one of: ${IDENTITIES.slice(1).join(', ')}`);
+  }
+  return Object.fromEntries(names.map((name) => [name, given[name]]));
+}

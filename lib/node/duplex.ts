@@ -1,0 +1,317 @@
+import type { AddressInfo } from 'node:net';
+import { Duplex } from 'node:stream';
+import { isUint8Array } from 'node:util/types';
+import { ByteBuf } from '../buffer';
+import { releaseIfLive } from '../buffer/reference-counted';
+import {
+  type Channel,
+  type ChannelFuture,
+  type ChannelHandler,
+  type ChannelHandlerContext,
+  ChannelInputShutdownEvent,
+  EmbeddedChannel,
+} from '../channel';
+import { schedule } from '../channel/timer';
+import { MESSAGE_OVERHEAD } from '../channel/write-queue';
+import { IllegalStateError, InvalidArgumentError, toError } from '../common/errors';
+import { boolean, checkOptions, integer, MAX_MILLISECONDS, type Rules } from '../common/options';
+import { SocketChannel } from '../transport';
+
+export interface ChannelDuplexOptions {
+  /** Whether it stays writable after the peer has finished. By default, as the channel's option. */
+  readonly allowHalfOpen?: boolean;
+  /** For both directions, in bytes. By default, as for any stream. */
+  readonly highWaterMark?: number;
+}
+
+const RULES: Rules<ChannelDuplexOptions> = {
+  allowHalfOpen: boolean,
+  highWaterMark: integer(0, 2 ** 31 - 1),
+};
+
+/** The most that is copied into the channel at once, so that a chunk of any size can be written. */
+const MAX_ROUND = 1024 * 1024;
+
+type Callback = (error?: Error | null) => void;
+
+const wrapped = new WeakSet<Channel>();
+
+/**
+ * A connection as a Node stream, from {@link toDuplex}, with the members of `net.Socket` that
+ * `node:http` and its like rely on. Bytes are copied in both directions.
+ */
+export class ChannelDuplex extends Duplex {
+  readonly channel: Channel;
+  bytesRead = 0;
+  /** The bytes that have been given to the channel. */
+  bytesWritten = 0;
+  /** What `setTimeout` was last given. */
+  timeout: number | undefined = undefined;
+
+  #timer: NodeJS.Timeout | undefined = undefined;
+  #wantsData = false;
+  #isPausing = false;
+  #hasInputEnded = false;
+
+  /** @internal */
+  constructor(channel: Channel, options: ChannelDuplexOptions) {
+    super({
+      allowHalfOpen: options.allowHalfOpen ?? channel.getOption('allowHalfOpen') ?? false,
+      highWaterMark: options.highWaterMark,
+    });
+    this.channel = channel;
+    // The stream may still hold writes when the peer finishes, so it is the one to close.
+    if (channel.isOpen) channel.setOption('allowHalfOpen', true);
+    if (channel.isOpen && channel instanceof SocketChannel && channel.isInputShutdown)
+      this.#endInput();
+    channel.pipeline.addLast(this.#handler());
+  }
+
+  get connecting(): boolean {
+    return this.channel.isOpen && !this.channel.isActive;
+  }
+
+  get pending(): boolean {
+    return !this.channel.isActive;
+  }
+
+  get readyState(): 'opening' | 'open' | 'readOnly' | 'writeOnly' | 'closed' {
+    if (this.connecting) return 'opening';
+    if (this.readable) return this.writable ? 'open' : 'readOnly';
+    return this.writable ? 'writeOnly' : 'closed';
+  }
+
+  /** Whether the pipeline has a `TlsHandler`. Web frameworks tell HTTPS by it. */
+  get encrypted(): boolean {
+    return this.channel.layer !== undefined;
+  }
+
+  get localAddress(): string | undefined {
+    return this.channel.localAddress?.host;
+  }
+
+  get localPort(): number | undefined {
+    return this.channel.localAddress?.port;
+  }
+
+  get localFamily(): string | undefined {
+    return this.localAddress && this.channel.localAddress?.family;
+  }
+
+  get remoteAddress(): string | undefined {
+    return this.channel.remoteAddress?.host;
+  }
+
+  get remotePort(): number | undefined {
+    return this.channel.remoteAddress?.port;
+  }
+
+  get remoteFamily(): string | undefined {
+    return this.remoteAddress && this.channel.remoteAddress?.family;
+  }
+
+  address(): AddressInfo | Record<string, never> {
+    const local = this.channel.localAddress;
+    if (local?.host === undefined) return {};
+    return { address: local.host, family: local.family, port: local.port };
+  }
+
+  /** Emits `'timeout'` after so many milliseconds without traffic, and does no more. 0 is never. */
+  setTimeout(timeout: number, listener?: () => void): this {
+    if (typeof timeout !== 'number' || !(timeout >= 0)) {
+      throw new InvalidArgumentError('timeout', 'a number of milliseconds', timeout);
+    }
+    if (this.destroyed) return this;
+    this.timeout = timeout;
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    if (timeout === 0) return listener ? this.off('timeout', listener) : this;
+    const delay = Math.min(timeout, MAX_MILLISECONDS);
+    this.#timer = schedule(this.channel, delay, () => this.emit('timeout'));
+    return listener ? this.once('timeout', listener) : this;
+  }
+
+  setNoDelay(noDelay = true): this {
+    if (this.channel.isOpen) this.channel.setOption('noDelay', Boolean(noDelay));
+    return this;
+  }
+
+  setKeepAlive(enable = false, initialDelay = 0): this {
+    const delay = { initialDelay: Math.min(Math.ceil(initialDelay), 32_767_000) };
+    const keepAlive = enable && initialDelay > 0 ? delay : Boolean(enable);
+    if (this.channel.isOpen) this.channel.setOption('keepAlive', keepAlive);
+    return this;
+  }
+
+  ref(): this {
+    this.channel.ref();
+    return this;
+  }
+
+  unref(): this {
+    this.channel.unref();
+    return this;
+  }
+
+  /** Ends the output, and closes once that is sent, without waiting for the peer to finish. */
+  destroySoon(): void {
+    if (this.writable) this.end();
+    if (this.writableFinished) this.destroy();
+    else this.once('finish', () => this.destroy());
+  }
+
+  /** @internal */
+  override _read(): void {
+    this.#wantsData = true;
+    this.#setPausing(false);
+    this.#askForData();
+  }
+
+  /** @internal */
+  override _writev(entries: { chunk: Buffer }[], callback: Callback): void {
+    this.#send(entries, 0, 0, callback);
+  }
+
+  /** @internal */
+  override _final(callback: Callback): void {
+    const { channel } = this;
+    if (this.connecting) return void this.once('connect', () => this._final(callback));
+    const ended = channel instanceof SocketChannel ? channel.shutdownOutput() : channel.close();
+    // Every write has been sent by now, and a peer that has finished need not wait for our end.
+    ended.addListener(() => callback(this.#hasInputEnded ? null : channel.closeCause));
+  }
+
+  /** @internal */
+  override _destroy(error: Error | null, callback: Callback): void {
+    const { channel } = this;
+    clearTimeout(this.#timer);
+    // A handler's closing words would make a stream that is cut short look complete.
+    if (error || this.writableLength > 0) channel.closeNow(error ? toError(error) : undefined);
+    else channel.close();
+    channel.closeFuture.addListener(() => callback(error));
+  }
+
+  #handler(): ChannelHandler {
+    return {
+      channelActive: (ctx) => {
+        this.#timer?.refresh();
+        this.emit('connect');
+        this.emit('ready');
+        ctx.fireChannelActive();
+      },
+      channelRead: (_ctx, message) => this.#receive(message),
+      channelReadComplete: (ctx) => {
+        this.#askForData();
+        ctx.fireChannelReadComplete();
+      },
+      userEventTriggered: (ctx, event) => {
+        if (event instanceof ChannelInputShutdownEvent) this.#endInput();
+        ctx.fireUserEventTriggered(event);
+      },
+      exceptionCaught: (_ctx, error) => this.destroy(error),
+      handlerRemoved: (ctx) => this.#detach(ctx),
+    };
+  }
+
+  #receive(message: unknown): void {
+    let chunk: Buffer;
+    try {
+      if (this.destroyed || this.#hasInputEnded) return;
+      chunk = copyOf(message);
+    } finally {
+      releaseIfLive(message);
+    }
+    if (chunk.length === 0) return;
+    this.bytesRead += chunk.length;
+    this.#timer?.refresh();
+    this.#wantsData = false;
+    // A listener may have asked for more from inside push().
+    if (!this.push(chunk) && !this.#wantsData) this.#setPausing(true);
+  }
+
+  #askForData(): void {
+    if (this.#wantsData && !this.channel.autoRead) this.channel.read();
+  }
+
+  #setPausing(pausing: boolean): void {
+    if (pausing === this.#isPausing) return;
+    this.#isPausing = pausing;
+    if (pausing) this.channel.pauseReading();
+    else this.channel.resumeReading();
+  }
+
+  #endInput(): void {
+    if (this.#hasInputEnded) return;
+    this.#hasInputEnded = true;
+    this.push(null);
+    // Emits 'end' if nothing is buffered, also when nobody reads.
+    this.read(0);
+  }
+
+  /** What has arrived can still be read if it is complete. Otherwise there must be no `'end'`. */
+  #detach({ channel }: ChannelHandlerContext): void {
+    const cause = channel.closeCause;
+    if (channel instanceof EmbeddedChannel && !cause) this.#endInput();
+    if (!this.#hasInputEnded) this.destroy(cause);
+    else if (this.readableEnded) this.destroy();
+    else this.once('end', () => this.destroy());
+  }
+
+  /** Writes a round of the chunks from `offset` in the one at `index`, and the rest after that. */
+  #send(entries: { chunk: Buffer }[], index: number, offset: number, callback: Callback): void {
+    const { channel } = this;
+    const limit = Math.ceil(Math.min(MAX_ROUND, channel.getOption('maxPendingBytes')! / 4));
+    let unsettled = 1;
+    let failure: Error | undefined;
+    const settle = (outcome: Pick<ChannelFuture, 'cause'>): void => {
+      failure ??= outcome.cause;
+      if (--unsettled > 0) return;
+      this.#timer?.refresh();
+      if (failure) callback(channel.closeCause ?? failure);
+      else if (index === entries.length) callback();
+      else process.nextTick(() => this.#send(entries, index, offset, callback));
+    };
+    try {
+      for (let queued = 0; index < entries.length && queued < limit;) {
+        const { chunk } = entries[index];
+        const length = Math.min(chunk.length - offset, limit);
+        if (length > 0) {
+          const buffer = channel.alloc.ioBuffer(length, 'a write to a Duplex');
+          const written = channel.write(buffer.writeBytes(chunk, offset, length));
+          if (this.#timer) written.addProgressListener(() => this.#timer?.refresh());
+          unsettled++;
+          written.addListener(settle);
+        }
+        this.bytesWritten += length;
+        queued += length + MESSAGE_OVERHEAD;
+        offset += length;
+        if (offset === chunk.length) [index, offset] = [index + 1, 0];
+      }
+      channel.flush();
+    } catch (error) {
+      return settle({ cause: toError(error) });
+    }
+    settle({ cause: undefined });
+  }
+}
+
+function copyOf(message: unknown): Buffer {
+  if (message instanceof ByteBuf) return message.toBuffer();
+  if (typeof message === 'string' || isUint8Array(message)) return Buffer.from(message);
+  const expected = 'a ByteBuf, Uint8Array or string';
+  throw new InvalidArgumentError('A message that reaches a Duplex', expected, message);
+}
+
+/**
+ * Makes a Node stream of a connection, by adding a last handler to its pipeline. The stream then
+ * owns the channel: it receives its errors, and closes it when it is destroyed.
+ */
+export function toDuplex(channel: Channel, options: ChannelDuplexOptions = {}): ChannelDuplex {
+  if (!(channel instanceof SocketChannel || channel instanceof EmbeddedChannel)) {
+    throw new InvalidArgumentError('channel', 'a SocketChannel', channel);
+  }
+  checkOptions('toDuplex', options, RULES);
+  if (wrapped.has(channel)) throw new IllegalStateError('The channel has a Duplex already');
+  wrapped.add(channel);
+  return new ChannelDuplex(channel, options);
+}
