@@ -5,6 +5,7 @@ import type { Channel } from './channel';
 import type { ChannelHandlerContext } from './context';
 import { ChannelInputShutdownEvent } from './events';
 import type { ChannelHandler } from './handler';
+import { cutOff } from './stream-layer';
 import { estimateSize } from './write-queue';
 
 /** The channel stops reading when this much waits for the loop, until the loop has taken it all. */
@@ -62,8 +63,8 @@ class MessageReader implements ChannelHandler {
   exceptionCaught(ctx: ChannelHandlerContext, error: Error): void {
     if (this.hasEnded) return void ctx.fireExceptionCaught(error);
     this.error = error;
-    ctx.close();
     this.end();
+    cutOff(ctx.channel, error);
   }
 
   handlerRemoved({ channel }: ChannelHandlerContext): void {

@@ -1,3 +1,4 @@
+import type { Channel } from './channel';
 import type { ChannelFuture } from './future';
 
 /**
@@ -9,4 +10,16 @@ export interface StreamLayer {
   readonly isInputShutdown: boolean;
   readonly isOutputShutdown: boolean;
   shutdownOutput(): ChannelFuture;
+  /** Sends as much of what was flushed as the kernel takes without waiting, and closes. */
+  cutOff(cause: Error | undefined): void;
+}
+
+/**
+ * Closes without any handler's closing words, which would make a stream that is cut short look
+ * complete to the peer.
+ * @internal
+ */
+export function cutOff(channel: Channel, cause: Error | undefined): void {
+  if (channel.layer) channel.layer.cutOff(cause);
+  else channel.closeNow(cause);
 }

@@ -11,6 +11,7 @@ import {
   ChannelInputShutdownEvent,
   EmbeddedChannel,
 } from '../channel';
+import { cutOff } from '../channel/stream-layer';
 import { schedule } from '../channel/timer';
 import { MESSAGE_OVERHEAD } from '../channel/write-queue';
 import { IllegalStateError, InvalidArgumentError, toError } from '../common/errors';
@@ -185,8 +186,7 @@ export class ChannelDuplex extends Duplex {
   override _destroy(error: Error | null, callback: Callback): void {
     const { channel } = this;
     clearTimeout(this.#timer);
-    // A handler's closing words would make a stream that is cut short look complete.
-    if (error || this.writableLength > 0) channel.closeNow(error ? toError(error) : undefined);
+    if (error || this.writableLength > 0) cutOff(channel, error ? toError(error) : undefined);
     else channel.close();
     channel.closeFuture.addListener(() => callback(error));
   }

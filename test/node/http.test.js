@@ -97,10 +97,8 @@ describe.each([
     server.emit('listening');
     const socket = dial(await serve(server));
     socket.write('GET / HTTP/1.1\r\n');
-    // Over TLS the time may run out before there is a way to say so.
-    expect(String(await readAll(socket).catch(() => ''))).toMatch(
-      isSecure ? /^HTTP\/1.1 408|^$/ : /^HTTP\/1.1 408/,
-    );
+    const [error] = await once(server, 'clientError');
+    expect(error.code).toBe('ERR_HTTP_REQUEST_TIMEOUT');
   });
 
   test('serves HTTP/2', async () => {

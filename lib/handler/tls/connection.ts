@@ -44,6 +44,8 @@ export class Connection implements StreamLayer {
   /** Exists once `close` has been called. */
   private closing: ChannelPromise | undefined = undefined;
   private hasPassedClose = false;
+  /** Exists once `cutOff` has been called. */
+  private cut: { readonly cause: Error | undefined } | undefined = undefined;
   private failure: Error | undefined = undefined;
 
   private hasAnnounced = false;
@@ -120,11 +122,17 @@ export class Connection implements StreamLayer {
 
   close(promise: ChannelPromise): void {
     if (!this.channel.isOpen || !this.engine?.isEstablished) return void this.ctx.close(promise);
-    if (!this.isEnding) this.outbox.flush();
+    if (!this.isEnding && !this.cut) this.outbox.flush();
     promise.follow((this.closing ??= this.ctx.newPromise()));
     this.inbox.refuse();
     this.limitClose();
     this.run();
+  }
+
+  cutOff(cause: Error | undefined): void {
+    if (!this.handshake.isSuccess || this.isEnding) return this.channel.closeNow(cause);
+    this.cut = { cause };
+    this.close(this.ctx.newPromise());
   }
 
   /** Handlers get the last of the plaintext before they hear that the channel is inactive. */
@@ -224,6 +232,7 @@ export class Connection implements StreamLayer {
       return;
     }
     outbox.advance(engine);
+    if (this.cut && (outbox.isDrained || outbox.isSending)) return channel.closeNow(this.cut.cause);
     if (!(this.closing || this.shutdown) || !outbox.isDrained || !channel.isOpen) return;
     engine.end();
     if (!engine.hasMadeCloseNotify || outbox.isSending) return;

@@ -1,6 +1,6 @@
 import { Duplex } from 'node:stream';
 import { setImmediate } from 'node:timers';
-import type { ConnectionOptions, TLSSocket, TLSSocketOptions } from 'node:tls';
+import type { ConnectionOptions, TLSSocket } from 'node:tls';
 import { toError } from '../../common/errors';
 import { TlsHandshakeError } from './errors';
 import type { TlsClientOptions, TlsHandlerOptions, TlsServerOptions } from './options';
@@ -142,10 +142,7 @@ export class Engine {
     const { requestCert = false, rejectUnauthorized = true } = options;
     // Node's own timeout starts anew with each byte, so the handler keeps the time.
     const settings = { ...options, rejectUnauthorized, handshakeTimeout: undefined };
-    const socket = new (loadTls().TLSSocket)(
-      this.wire as TLSSocket,
-      settings as TLSSocketOptions,
-    ) as ServerSocket;
+    const socket = new (loadTls().TLSSocket)(this.wire, settings) as ServerSocket;
     // Without this, errors after the handshake are not emitted.
     socket._releaseControl();
     socket.once('secure', () => {

@@ -283,8 +283,10 @@ describe('options', () => {
       const counts = [];
       let count = 0;
       tls.createSecureContext = (options) => (count++, create(options));
-      const make = (options) =>
-        new TlsHandler({ isServer: true, ...options }) && counts.push(count);
+      const make = (options) => {
+        new TlsHandler({ isServer: true, ...options });
+        counts.push(count);
+      };
       const bytes = () => ({ key: Buffer.from(server.key), cert: [Buffer.from(server.cert)] });
       [server, { ...server }, other, bytes(), bytes(), server].forEach(make);
       make({ ...server, minVersion: 'TLSv1.3' });
