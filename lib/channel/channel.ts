@@ -495,6 +495,11 @@ export abstract class Channel {
     this.writes.addPending(bytes);
   }
 
+  /** For a layer whose output has ended. @internal */
+  sealWrites(): void {
+    this.writes.seal();
+  }
+
   /** Stops counting `bytes`, which `move` may queue again. @internal */
   handOverPendingBytes(bytes: number, move: () => void): void {
     this.writes.handOver(bytes, move);

@@ -1,4 +1,3 @@
-import { releaseIfLive } from '../buffer/reference-counted';
 import { IllegalStateError, toError } from '../common/errors';
 import { Queue } from '../common/queue';
 import type { Channel } from './channel';
@@ -40,7 +39,7 @@ class MessageReader implements ChannelHandler {
   }
 
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
-    if (this.hasEnded) return this.discard(message);
+    if (this.hasEnded) return ctx.channel.discard(message);
     if (this.takers.length > 0) return this.takers.shift()!.resolve(this.handOut(message));
     this.messages.push(message);
     this.bytes += estimateSize(message);
@@ -89,24 +88,16 @@ class MessageReader implements ChannelHandler {
   async abandon(): Promise<IteratorResult<unknown>> {
     this.error = undefined;
     this.end();
-    while (this.messages.length > 0) this.discard(this.messages.shift());
+    while (this.messages.length > 0) this.ctx.channel.discard(this.messages.shift());
     await this.ctx.channel.close();
     return DONE;
   }
 
   /** A listener's connection starts only now, so that it reads nothing while it waits here. */
   private handOut(message: unknown): IteratorResult<unknown> {
-    if (this.isConnection(message)) this.ctx.fireChannelRead(message);
+    const parent = (message as Partial<Channel> | null | undefined)?.parent;
+    if (parent === this.ctx.channel) this.ctx.fireChannelRead(message);
     return { done: false, value: message };
-  }
-
-  private discard(message: unknown): void {
-    if (this.isConnection(message)) message.close();
-    else releaseIfLive(message);
-  }
-
-  private isConnection(message: unknown): message is Channel {
-    return (message as Partial<Channel> | null | undefined)?.parent === this.ctx.channel;
   }
 
   private askIfWaiting(): void {

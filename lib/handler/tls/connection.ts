@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers';
 import type { ByteBuf } from '../../buffer';
 import { releaseIfLive } from '../../buffer/reference-counted';
 import {
@@ -39,8 +40,9 @@ export class Connection implements StreamLayer {
 
   /** Exists once `shutdownOutput` has been called. */
   private shutdown: ChannelPromise | undefined = undefined;
-  private shutdownError: ClosedChannelError | undefined = undefined;
   private isShuttingDownBelow = false;
+  /** What writes fail with, once the output is ending for whatever reason. */
+  private refusal: Error | undefined = undefined;
   /** Exists once `close` has been called. */
   private closing: ChannelPromise | undefined = undefined;
   private hasPassedClose = false;
@@ -97,15 +99,13 @@ export class Connection implements StreamLayer {
 
   write(message: unknown, promise: ChannelPromise): void {
     if (!this.channel.isOpen) return this.channel.enqueue(message, promise);
-    // While closing it is held and never flushed. Failing it at once would leave the channel
-    // writable, and a loop that writes for as long as it is would not end.
-    if (!this.shutdownError) return this.outbox.add(message, promise);
+    if (!this.refusal) return this.outbox.add(message, promise);
     releaseIfLive(message);
-    promise.tryFailure(this.shutdownError);
+    promise.tryFailure(this.refusal);
   }
 
   flush(): void {
-    if (!this.isEnding) this.outbox.flush();
+    this.outbox.flush();
     this.run();
   }
 
@@ -113,16 +113,15 @@ export class Connection implements StreamLayer {
     if (!this.shutdown && this.channel.isActive) this.channel.flush();
     if (this.shutdown) return this.shutdown;
     if (!this.channel.isActive) return this.channel.shutdownTransport();
-    if (!this.isEnding) this.outbox.flush();
     const shutdown = (this.shutdown = this.ctx.newPromise());
-    this.shutdownError = new ClosedChannelError('The output has been shut down');
+    this.endWrites(new ClosedChannelError('The output has been shut down'));
     this.run();
     return shutdown;
   }
 
   close(promise: ChannelPromise): void {
     if (!this.channel.isOpen || !this.engine?.isEstablished) return void this.ctx.close(promise);
-    if (!this.isEnding && !this.cut) this.outbox.flush();
+    this.endWrites(new ClosedChannelError());
     promise.follow((this.closing ??= this.ctx.newPromise()));
     this.inbox.refuse();
     this.limitClose();
@@ -180,9 +179,9 @@ export class Connection implements StreamLayer {
 
   /** The end of the input counts once Node has had a turn to say what the last records held. */
   endInput(): void {
-    this.channel.defer(() => {
+    setImmediate(() => {
       this.inbox.hasTransportEnded = true;
-      this.run();
+      this.runInScope();
     });
   }
 
@@ -251,9 +250,16 @@ export class Connection implements StreamLayer {
     if (!channel.isOpen) return;
     if (channel.getOption('allowHalfOpen') || channel.layer !== this) {
       ctx.fireUserEventTriggered(ChannelInputShutdownEvent.INSTANCE);
-    } else {
+    } else if (!this.shutdown) {
       this.close(ctx.newPromise());
     }
+  }
+
+  /** What has been written counts as flushed, and nothing is added to it. */
+  private endWrites(refusal: Error): void {
+    this.refusal ??= refusal;
+    this.channel.sealWrites();
+    this.outbox.flush();
   }
 
   private passClose(): void {
@@ -266,6 +272,7 @@ export class Connection implements StreamLayer {
   private fail(error: Error): void {
     if (this.failure) return;
     this.failure = error;
+    this.endWrites(error);
     this.inbox.refuse();
     clearTimeout(this.handshakeTimer);
     this.limitClose();

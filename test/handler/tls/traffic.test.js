@@ -239,7 +239,7 @@ describe('ending', () => {
     channel.close();
     let writes = 0;
     while (channel.isWritable && ++writes < 1000) channel.writeAndFlush(Buffer.alloc(1000));
-    expect(writes).toBeLessThan(100);
+    expect(writes).toBe(0);
   });
 
   test('close() gives up on a peer that does not read', async () => {
@@ -298,6 +298,16 @@ describe('ending', () => {
       'inactive',
     ]);
     expect(client.log).toEqual([HANDSHAKE, 'read', CLOSED, 'inactive']);
+  });
+
+  test("shutdownOutput() sends everything, although the peer's end comes first", async () => {
+    const { channel, peer, log } = await established({ options: { closeTimeout: 1 } });
+    channel.write(Buffer.alloc(16 * MiB));
+    const shutdown = channel.shutdownOutput();
+    peer.end();
+    await until(() => log.includes(CLOSED));
+    const [all] = await Promise.all([readAll(peer), shutdown, channel.closeFuture]);
+    expect(all.length).toBe(16 * MiB);
   });
 
   test('removing the handler closes the channel, so nothing leaves in the clear', async () => {
