@@ -1,7 +1,7 @@
 // One socket of a server, for each protocol: how it is made, and how it winds down.
 import type { Channel } from '../channel';
+import { isAsync } from '../channel/promises';
 import { DatagramChannel, ServerSocketChannel, type SocketChannel } from '../transport';
-import { checked } from '../transport/errors';
 import { childSettings, listenerSettings } from '../transport/server-socket-channel';
 import { native } from '../transport/tables';
 import { ServerClosingEvent } from './events';
@@ -22,6 +22,7 @@ export interface Member {
 }
 
 function announceClose(channel: Channel): void {
+  if (!channel.isOpen) return;
   channel.scope.runInAsyncScope(() => {
     channel.pipeline.fireUserEventTriggered(ServerClosingEvent.INSTANCE);
   });
@@ -40,14 +41,15 @@ export class UdpMember implements Member {
   beginClose(): void {
     const { socket } = this.channel;
     if (socket === undefined) return;
-    // Under steady load the socket would never be empty.
-    checked(native.refuseInput(socket.fd), 'setsockopt');
+    // Under steady load the socket would never be empty. If this fails, the deadline ends it.
+    native.refuseInput(socket.fd);
     announceClose(this.channel);
   }
 
   isDrained(): boolean {
     const { channel } = this;
-    return !channel.isOpen || channel.scope.runInAsyncScope(() => channel.drain());
+    if (!channel.isOpen) return !channel.hasRunningHandlers;
+    return channel.scope.runInAsyncScope(() => channel.drain());
   }
 
   remaining(): Channel[] {
@@ -59,14 +61,22 @@ export class TcpMember implements Member {
   readonly channel: ServerSocketChannel;
   readonly initializer = undefined;
   private readonly connections = new Set<Channel>();
-  private runningHandlers: Channel[] = [];
+  /** Those whose async initializer has yet to add the handlers that should hear of a close. */
+  private readonly starting = new Set<Channel>();
+  /** Closed, with handlers that were still running and may need what `teardown` frees. */
+  private lingering: Channel[] = [];
+  private sweepAt = 1;
+  private isClosing = false;
 
   constructor({ options, childOptions }: Service, initializer: Initializer) {
-    const forget = ({ channel }: { channel: Channel }): boolean => this.connections.delete(channel);
+    // After channelInactive, in which a decoder may yet start a handler.
+    const onClose = ({ channel }: { channel: Channel }): void =>
+      channel.defer(() => this.forget(channel));
     const admit = (connection: SocketChannel): unknown => {
       this.connections.add(connection);
-      connection.closeFuture.addListener(forget);
-      return initializer(connection);
+      connection.closeFuture.addListener(onClose);
+      const result = initializer(connection);
+      return isAsync(result) ? this.awaitStart(connection, result) : undefined;
     };
     this.channel = new ServerSocketChannel(
       listenerSettings(options),
@@ -78,18 +88,42 @@ export class TcpMember implements Member {
   beginClose(): void {
     this.channel.drain();
     this.channel.closeNow();
-    this.runningHandlers = this.remaining();
-    for (const connection of this.runningHandlers) if (connection.isOpen) announceClose(connection);
+    this.isClosing = true;
+    for (const connection of this.remaining()) {
+      if (!this.starting.has(connection)) announceClose(connection);
+    }
   }
 
-  /** A handler may go on after its connection has closed, and need what `teardown` frees. */
   isDrained(): boolean {
-    if (this.connections.size > 0) return false;
-    this.runningHandlers = this.runningHandlers.filter((channel) => channel.hasRunningHandlers);
-    return this.runningHandlers.length === 0;
+    this.sweep();
+    return this.connections.size + this.starting.size + this.lingering.length === 0;
   }
 
   remaining(): Channel[] {
-    return [...this.connections];
+    return [...this.connections].filter((connection) => connection.isOpen);
+  }
+
+  private async awaitStart(connection: Channel, initialized: PromiseLike<unknown>): Promise<void> {
+    this.starting.add(connection);
+    try {
+      await initialized;
+    } finally {
+      // By then it is active.
+      connection.defer(() => {
+        this.starting.delete(connection);
+        if (this.isClosing) announceClose(connection);
+      });
+    }
+  }
+
+  private forget(connection: Channel): void {
+    this.connections.delete(connection);
+    if (connection.hasRunningHandlers) this.lingering.push(connection);
+    if (this.lingering.length >= this.sweepAt) this.sweep();
+  }
+
+  private sweep(): void {
+    this.lingering = this.lingering.filter((connection) => connection.hasRunningHandlers);
+    this.sweepAt = 2 * this.lingering.length + 1;
   }
 }

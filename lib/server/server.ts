@@ -1,6 +1,7 @@
 import type { InetAddress } from '../channel';
 import { checkOptions, milliseconds } from '../common/options';
 import type { DatagramStats, ListenerStats } from '../transport';
+import { parseAddress } from '../transport/addresses';
 import { datagramStats, listenerStats } from '../transport/counters';
 import { datagramSettings } from '../transport/datagram-channel';
 import { childSettings, listenerSettings } from '../transport/server-socket-channel';
@@ -83,7 +84,9 @@ async function start(
   config: TcpServerOptions,
 ): Promise<SocketGroup> {
   checkCombination(owner, config);
-  const { initializer, data, options, childOptions } = config;
+  const { host, port = 0, initializer, data, options, childOptions } = config;
+  // Before any thread is started, or any module set up.
+  parseAddress({ host, port }, '::');
   const group = new SocketGroup({
     service: {
       protocol,
@@ -92,8 +95,8 @@ async function start(
       options: { ...options },
       childOptions: { ...childOptions },
     },
-    host: config.host,
-    port: config.port ?? 0,
+    host,
+    port,
     size: socketCount(config),
     isThreaded: config.threads !== undefined,
     isRandom: config.balance === 'random',

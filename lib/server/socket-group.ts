@@ -97,7 +97,11 @@ export class SocketGroup {
   async stop(timeout: number): Promise<void> {
     this.isStopping = true;
     for (const { timer } of this.slots) clearTimeout(timer);
-    const stopped = this.shards.map((shard) => shard.stop(timeout));
+    const stopped = this.shards.map((shard) => {
+      const slot = this.slots.find((each) => each.shard === shard)!;
+      // On this thread the error is the user's own object, and concerns every socket.
+      return this.plan.isThreaded ? this.blaming(slot, shard.stop(timeout)) : shard.stop(timeout);
+    });
     await Promise.allSettled(stopped);
     for (const { counters } of this.slots) counters[Counter.Connections] = 0;
     await Promise.all(stopped);
@@ -143,6 +147,7 @@ export class SocketGroup {
   }
 
   private blame({ index }: Slot, error: Error): Error {
+    if (!this.plan.isThreaded && this.slots.length === 1) return Object.assign(error, { index });
     const unit = this.plan.isThreaded ? 'worker' : 'socket';
     const message = `${error.message} (${unit} ${index}, of ${this.slots.length})`;
     const stack = error.stack?.replace(error.message, () => message);
@@ -174,6 +179,7 @@ export class SocketGroup {
       shard.reference(this.isReferenced);
       await shard.prepare();
       await this.bind(slot);
+      if (!slot.isBound) return;
       slot.restarts++;
       this.watch(slot, shard);
     } catch (error) {

@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers';
+import { pathToFileURL } from 'node:url';
 import { Worker } from 'node:worker_threads';
 import type { InetAddress } from '../channel';
 import { toError } from '../common/errors';
@@ -38,6 +39,15 @@ async function within(timeout: number, work: Promise<unknown>): Promise<boolean>
   }
 }
 
+function startWorker(workerData: Service): Worker {
+  const file = join(__dirname, 'worker.js');
+  // A worker inherits this flag, with which Node refuses to start from a file.
+  const flags = [...process.execArgv, process.env.NODE_OPTIONS].join(' ');
+  if (!flags.includes('--input-type')) return new Worker(file, { workerData });
+  const source = `import(${JSON.stringify(pathToFileURL(file).href)})`;
+  return new Worker(source, { workerData, eval: true });
+}
+
 /** Has a worker thread serve a socket. */
 export class WorkerShard implements Shard {
   /** Resolves, to the reason, when the thread has ended. */
@@ -47,11 +57,10 @@ export class WorkerShard implements Shard {
   private callsMade = 0;
   private unansweredRefresh: Promise<unknown> | undefined;
   private end: WorkerExitError | undefined;
+  private stopped: Promise<void> | undefined;
 
   constructor(service: Service) {
-    const worker = (this.worker = new Worker(join(__dirname, 'worker.js'), {
-      workerData: service,
-    }));
+    const worker = (this.worker = startWorker(service));
     let cause: Error | undefined;
     worker.on('error', (error) => (cause ??= toError(error)));
     worker.on('message', (message: { millrace?: Reply } | null | undefined) => {
@@ -90,7 +99,12 @@ export class WorkerShard implements Shard {
     else this.worker.unref();
   }
 
-  async stop(timeout: number): Promise<void> {
+  /** A second call waits for the first, so that the module is torn down once. */
+  stop(timeout: number): Promise<void> {
+    return (this.stopped ??= this.windDown(timeout));
+  }
+
+  private async windDown(timeout: number): Promise<void> {
     if (this.end !== undefined) return;
     const limit = timeout + TEARDOWN_TIME;
     try {

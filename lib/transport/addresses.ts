@@ -4,20 +4,28 @@ import { checkInteger, InvalidArgumentError } from '../common/errors';
 import { IpAddress } from './ip-address';
 import { Endpoint, Family } from './tables';
 
+/** A client tends to write the same path on every datagram. */
+let lastParsed: PathAddress | undefined;
+
 /** The name of a Unix socket. It keeps its bytes, since a peer's need not be valid UTF-8. */
 export class PathAddress implements UnixAddress {
   readonly family = 'Unix';
   readonly path: string;
-  readonly #bytes: Buffer;
+  /** As in a table: the tag, and then the bytes, filled up with zeros. */
+  readonly #row: Int32Array;
 
   private constructor(bytes: Buffer) {
     this.path = bytes.toString();
-    this.#bytes = bytes;
+    this.#row = new Int32Array(Endpoint.Address + Math.ceil(bytes.length / 4));
+    this.#row[Endpoint.Tag] = (Family.Unix << 16) | bytes.length;
+    bytes.copy(pathField(this.#row, 0));
   }
 
   static parse(path: string): PathAddress {
+    if (lastParsed?.path === path) return lastParsed;
     if (typeof path !== 'string' || path === '') {
-      throw new InvalidArgumentError('path', 'the name of a Unix socket', path);
+      const expected = 'the name of a Unix socket (one that is not bound has none)';
+      throw new InvalidArgumentError('path', expected, path);
     }
     const bytes = Buffer.from(path);
     if (bytes.length > (Endpoint.MaxPath as number)) {
@@ -28,25 +36,32 @@ export class PathAddress implements UnixAddress {
     if (bytes[0] !== 0 && bytes.includes(0)) {
       throw new InvalidArgumentError('path', 'free of null bytes unless it starts with one', path);
     }
-    return new PathAddress(bytes);
+    return (lastParsed = new PathAddress(bytes));
   }
 
   static read(table: Int32Array, at: number): PathAddress {
-    return new PathAddress(Buffer.from(pathField(table, at, table[at] & 0xffff)));
+    return new PathAddress(pathField(table, at));
   }
 
   get isFile(): boolean {
-    return this.#bytes[0] > 0;
+    return this.path !== '' && this.path[0] !== '\0';
+  }
+
+  /** Whether a row holds this address. */
+  isAt(table: Int32Array, at: number): boolean {
+    const row = this.#row;
+    for (let i = 0; i < row.length; i++) if (table[at + i] !== row[i]) return false;
+    return true;
   }
 
   write(table: Int32Array, at: number): void {
-    table[at] = (Family.Unix << 16) | this.#bytes.length;
-    pathField(table, at, this.#bytes.length).set(this.#bytes);
+    table.set(this.#row, at);
   }
 }
 
-function pathField(table: Int32Array, at: number, length: number): Uint8Array {
-  return new Uint8Array(table.buffer, table.byteOffset + 4 * (at + Endpoint.Address), length);
+function pathField(table: Int32Array, at: number): Buffer {
+  const start = table.byteOffset + 4 * (at + Endpoint.Address);
+  return Buffer.from(table.buffer, start, table[at] & 0xffff);
 }
 
 /** An address that the kernel can be given. */
@@ -88,11 +103,27 @@ export function parseAddress(address: Address, defaultHost?: string): Resolved |
     throw new InvalidArgumentError('address', '{ host, port } or { path }, not both', address);
   }
   const port = checkInteger('port', address.port, 0, 65535);
-  // Node's own addresses call the host `address`. A default would then hide the mistake.
-  const host = address.host ?? ('address' in address ? undefined : defaultHost);
+  // Node's own addresses call the host `address`, and spreading a packet's sender loses its host.
+  // A default would hide either mistake.
+  const host =
+    address.host ?? ('address' in address || 'family' in address ? undefined : defaultHost);
+  if (typeof host !== 'string') throw new InvalidArgumentError('host', HOST, host);
+  return IpAddress.parse(host, port) ?? parseName(host, port);
+}
+
+const HOST = 'an IP address or a name';
+
+function parseName(host: string, port: number): HostName {
+  const name = host.trim();
   // The resolver would end the name at a null byte.
-  if (typeof host !== 'string' || host === '' || host.includes('\0')) {
-    throw new InvalidArgumentError('host', 'an IP address or a name', host);
+  if (name === '' || /[\p{Cc}\s]/u.test(name)) throw new InvalidArgumentError('host', HOST, host);
+  if (/[:/[\]]/.test(name)) {
+    throw new InvalidArgumentError('host', `${HOST}, with no port, scheme or prefix length`, host);
   }
-  return IpAddress.parse(host, port) ?? new HostName(host, port);
+  // The resolver would read 10.0.0.010 as 10.0.0.8, and 10.1.2 as 10.1.0.2. It folds wide digits.
+  if (/^((\d+|0x[\da-f]+)(\.|$))+$/i.test(name.normalize('NFKC'))) {
+    const expected = 'a name, or four numbers from 0 to 255 without leading zeros';
+    throw new InvalidArgumentError('host', expected, host);
+  }
+  return new HostName(name, port);
 }

@@ -16,7 +16,7 @@ import { Counter, type DatagramStats, datagramStats } from './counters';
 import { DatagramEndpoint } from './datagram-endpoint';
 import { DatagramInbox } from './datagram-inbox';
 import { DatagramWrite, describeDatagrams } from './datagram-write';
-import { EAGAIN, ECONNREFUSED, systemError } from './errors';
+import { EAGAIN, ICMP_ERRORS, systemError } from './errors';
 import { IpAddress } from './ip-address';
 import { MAX_READS, MAX_WRITE_ATTEMPTS } from './native-channel';
 import { parts } from './parts';
@@ -25,8 +25,10 @@ import { settingsOf } from './settings';
 import { Family, native, Received } from './tables';
 
 const MAX_UDP_SIZE = 65535;
-/** Above what a Unix socket can send with the kernel's default buffer. */
-const MAX_UNIX_SIZE = 256 * 1024;
+/** Above what a Unix socket can send unless `net.core.wmem_max` is more than 256 KiB. */
+const MAX_UNIX_SIZE = 512 * 1024;
+/** The wait for a full Unix recipient doubles from 1 up to this many milliseconds. */
+const MAX_RETRY_DELAY = 32;
 /** With slow handlers, the reads of one wake-up end after this many milliseconds. */
 const READ_TIME = 2;
 /** The kernel's drop count wraps, so it is read at least once in this many batches. */
@@ -50,6 +52,7 @@ export class DatagramChannel extends DatagramEndpoint {
   private dropsSeen = 0;
   private lookups: SharedLookups | undefined = undefined;
   private retryTimer: NodeJS.Timeout | undefined = undefined;
+  private retryDelay = 1;
 
   constructor(options: DatagramOptions = {}) {
     super(datagramSettings(options));
@@ -79,7 +82,7 @@ export class DatagramChannel extends DatagramEndpoint {
   drain(): boolean {
     const isRead = this.wantsRead ? this.readInput() : !this.autoRead;
     this.flush();
-    return isRead && !this.hasRunningHandlers && this.writes.count === 0;
+    return isRead && !this.hasRunningHandlers && this.pendingBytes === 0;
   }
 
   // Reading.
@@ -100,8 +103,7 @@ export class DatagramChannel extends DatagramEndpoint {
     const { fd, family } = this.socket!;
     const { gro, maxDatagramSize } = this.settings;
     const maxSize = maxDatagramSize ?? (family === Family.Unix ? MAX_UNIX_SIZE : MAX_UDP_SIZE);
-    // Datagrams that the kernel joined may still be queued after GRO has been turned off.
-    const room = gro === undefined ? maxSize : Math.max(maxSize, MAX_UDP_SIZE);
+    const room = gro ? Math.max(maxSize, MAX_UDP_SIZE) : maxSize;
     const count = native.receive(fd, this.autoRead ? Received.MaxRows : 1, room);
     if (count === EAGAIN) return false;
     if (++this.batches % DROP_SAMPLE_BATCHES === 0) this.countDrops();
@@ -169,7 +171,8 @@ export class DatagramChannel extends DatagramEndpoint {
   private sourceOf(sender: Address, { recipient }: DatagramWrite): IpAddress | undefined {
     if (sender.port !== this.local!.port) return undefined;
     const source = sender instanceof IpAddress ? sender : parseAddress(sender);
-    const fits = source instanceof IpAddress && source.family === recipient?.family;
+    const fits =
+      source instanceof IpAddress && !source.isPeer && source.family === recipient?.family;
     return fits ? source : undefined;
   }
 
@@ -190,7 +193,6 @@ export class DatagramChannel extends DatagramEndpoint {
 
   /** @internal */
   protected doFlush(): void {
-    let retried: DatagramWrite | undefined;
     for (let attempts = 0; this.canSend && this.retryTimer === undefined; attempts++) {
       if (attempts === MAX_WRITE_ATTEMPTS) return this.awaitRoom();
       const first = this.writes.first as DatagramWrite;
@@ -199,11 +201,7 @@ export class DatagramChannel extends DatagramEndpoint {
       if (typeof result !== 'number') this.failFirst(result);
       else if (result >= 0) this.completeFirst(result);
       else if (result === EAGAIN) return this.waitToSend(first);
-      else if (result === ECONNREFUSED && first !== retried && this.own instanceof IpAddress) {
-        // The answer to an earlier datagram. This one has not been tried.
-        retried = first;
-        this.report(systemError(result, 'send', this.remote));
-      } else this.failFirst(systemError(result, 'send', first.recipient ?? this.remote));
+      else this.failFirst(systemError(result, 'send', first.recipient ?? this.remote));
     }
   }
 
@@ -215,14 +213,29 @@ export class DatagramChannel extends DatagramEndpoint {
       );
     }
     try {
-      return parts.send(this.socket!.fd, describeDatagrams(first, this.writes.flushed));
+      const result = this.send(first);
+      if (result >= 0 || !this.mayConcernEarlier(result, first)) return result;
+      // The kernel gives such an error once, in place of sending. If it comes again it is this one's.
+      const again = this.send(first);
+      if (again !== result) this.report(systemError(result, 'send', this.remote));
+      return again;
     } catch (error) {
       return toError(error);
     }
   }
 
+  private send(first: DatagramWrite): number {
+    return parts.send(this.socket!.fd, describeDatagrams(first, this.writes.flushed));
+  }
+
+  private mayConcernEarlier(errno: number, { length }: DatagramWrite): boolean {
+    const isConnectedUdp = this.remote !== undefined && this.own instanceof IpAddress;
+    return isConnectedUdp && length <= MAX_UDP_SIZE && ICMP_ERRORS.includes(errno);
+  }
+
   private completeFirst(count: number): void {
     const { counters, writes } = this;
+    this.retryDelay = 1;
     for (let i = 0; i < count; i++) {
       const write = writes.first as DatagramWrite;
       counters[Counter.Sent]++;
@@ -244,6 +257,7 @@ export class DatagramChannel extends DatagramEndpoint {
     this.retryTimer = setTimeout(() => {
       this.retryTimer = undefined;
       this.scope.runInAsyncScope(() => this.sendFlushed());
-    }, 1);
+    }, this.retryDelay);
+    this.retryDelay = Math.min(2 * this.retryDelay, MAX_RETRY_DELAY);
   }
 }

@@ -1,6 +1,6 @@
 import type { Address, ChannelFuture, ChannelPromise } from '../channel';
 import { BOUND, CONNECTED, publish } from '../channel/diagnostics';
-import { IllegalStateError } from '../common/errors';
+import { checkInteger, IllegalStateError } from '../common/errors';
 import { type Resolved, toPlain } from './addresses';
 import { checked } from './errors';
 import { IpAddress } from './ip-address';
@@ -115,15 +115,26 @@ export abstract class DatagramEndpoint extends NativeChannel {
   }
 }
 
+const REUSE_OPTIONS = ['SO_REUSEADDR', 'SO_REUSEPORT'];
+
 function bindSocket(socket: Socket, address: Resolved): void {
   // A reply must leave from the address that the request came to, so the kernel has to tell it.
   if (address instanceof IpAddress && address.isWildcard) {
     socket.set('IP_PKTINFO', true);
     if (socket.family === Family.IPv6) socket.set('IPV6_RECVPKTINFO', true);
   }
+  // With one of these set, the kernel may pick a port that a stranger has, and split its traffic.
+  const lifted =
+    address instanceof IpAddress && address.port === 0
+      ? REUSE_OPTIONS.filter((name) => socket.get(name))
+      : [];
+  for (const name of lifted) socket.set(name, false);
   socket.bind(address);
+  for (const name of lifted) socket.set(name, true);
 }
 
 function connectSocket(socket: Socket, peer: Resolved): void {
+  // The kernel would accept port 0, and leave the socket without a peer.
+  if (peer instanceof IpAddress) checkInteger('port', peer.port, 1, 65535);
   checked(socket.connect(peer), 'connect', peer);
 }

@@ -20,6 +20,7 @@ export class DatagramInbox {
   private next = 0;
   // Datagrams come in runs, which can share their address objects.
   private sender: IpAddress | undefined = undefined;
+  private unixSender: PathAddress | undefined = undefined;
   private arrival: IpAddress | undefined = undefined;
 
   get size(): number {
@@ -81,10 +82,12 @@ export class DatagramInbox {
   }
 
   private senderAt(at: number): SocketAddress {
-    const { sender } = this;
+    const { sender, unixSender } = this;
     if (sender !== undefined && sender.isAt(rows, at, sender.port)) return sender;
-    if (rows[at] >> 16 === (Family.Unix as number)) return PathAddress.read(rows, at);
-    return (this.sender = IpAddress.read(rows, at));
+    if (rows[at] >> 16 !== (Family.Unix as number)) {
+      return (this.sender = IpAddress.readPeer(rows, at));
+    }
+    return unixSender?.isAt(rows, at) ? unixSender : (this.unixSender = PathAddress.read(rows, at));
   }
 
   private arrivalAt(at: number, local: Resolved): Resolved {

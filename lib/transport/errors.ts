@@ -9,6 +9,17 @@ export const EAGAIN = -constants.errno.EAGAIN;
 export const ECONNREFUSED = -constants.errno.ECONNREFUSED;
 export const EINPROGRESS = -constants.errno.EINPROGRESS;
 
+/** What an ICMP message can leave on a connected UDP socket, for the next call to find. */
+export const ICMP_ERRORS: readonly number[] = [
+  ECONNREFUSED,
+  -constants.errno.EACCES,
+  -constants.errno.EHOSTUNREACH,
+  -constants.errno.EMSGSIZE,
+  -constants.errno.ENETUNREACH,
+  -constants.errno.ENOPROTOOPT,
+  -constants.errno.EPROTO,
+];
+
 /** An address as one line of a message. */
 export function addressText({ host, port, path }: Address): string {
   if (path !== undefined) return printable(path.replace(/^\0/, '@'));

@@ -9,6 +9,8 @@ const CACHE_LIMIT = 4096;
 const parsed = new Map<string, IpAddress>();
 const formatted = new Map<number, string>();
 
+const MAPPED_PREFIX = [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff];
+
 const words = new Int32Array(4);
 const bytes = new Uint8Array(words.buffer);
 
@@ -39,6 +41,7 @@ export class IpAddress implements InetAddress {
   readonly #fourth: number;
   readonly #scope: number;
   #host: string | undefined;
+  #isPeer = false;
 
   private constructor(
     isIPv4: boolean,
@@ -69,14 +72,27 @@ export class IpAddress implements InetAddress {
     );
   }
 
-  /** `undefined` if `host` is not an IP address, and so may be a name. */
+  /** The sender of a datagram, from a row of a table. */
+  static readPeer(table: Int32Array, at: number): IpAddress {
+    const address = IpAddress.read(table, at);
+    address.#isPeer = true;
+    return address;
+  }
+
+  /**
+   * `undefined` if `host` is not an IP address, and so may be a name. Space around it is ignored,
+   * and so are the brackets that a URL puts around IPv6.
+   */
   static parse(host: string, port: number): IpAddress | undefined {
     const known = parsed.get(host);
     if (known !== undefined) return known.withPort(port);
-    const [text, ...zone] = host.split('%');
+    const [text, ...zone] = host
+      .trim()
+      .replace(/^\[(.*:.*)\]$/, '$1')
+      .split('%');
     const raw = parseIp(text);
     if (raw === undefined || zone.length > (raw.length === 4 ? 0 : 1)) return undefined;
-    const isMapped = raw.length === 16 && formatIPv6(raw).match(/^::ffff:\w+:\w+$/) !== null;
+    const isMapped = MAPPED_PREFIX.every((byte, i) => raw[i] === byte);
     bytes.fill(0).set(isMapped ? raw.subarray(12) : raw);
     const scope = zone.length > 0 ? interfaceIndex(zone[0]) : 0;
     const [first, second, third, fourth] = words;
@@ -92,6 +108,16 @@ export class IpAddress implements InetAddress {
 
   get isWildcard(): boolean {
     return (this.#first | this.#second | this.#third | this.#fourth) === 0;
+  }
+
+  /** Whether it came as the sender of a datagram. */
+  get isPeer(): boolean {
+    return this.#isPeer;
+  }
+
+  /** The number of the interface that its zone names, or 0. */
+  get scope(): number {
+    return this.#scope;
   }
 
   /** An IPv4 address as one word. */

@@ -7,7 +7,7 @@ import type { Socket } from './socket';
 import { Endpoint, Family, native } from './tables';
 
 export interface MembershipOptions {
-  /** The interface's name, or one of its addresses. By default the routing table decides. */
+  /** The interface's name, or one of its addresses. By default the group's zone, or else the routing table, decides. */
   readonly interface?: string;
   /** Receive only what this address sends to the group. */
   readonly source?: string;
@@ -21,15 +21,14 @@ function literal(argument: string, host: string): IpAddress {
 
 /** The number of an interface that is given by name, address or zone. 0 leaves it to the kernel. */
 function findInterface(nameOrAddress: string): number {
-  const [host, zone] = nameOrAddress.split('%');
-  if (zone !== undefined) return interfaceIndex(zone);
-  const address = IpAddress.parse(host, 0);
-  if (address === undefined) return interfaceIndex(host);
+  const address = IpAddress.parse(nameOrAddress, 0);
+  if (address === undefined) return interfaceIndex(nameOrAddress.trim());
+  if (address.scope !== 0) return address.scope;
   if (address.isWildcard) return 0;
   const owner = Object.entries(networkInterfaces()).find(([, entries]) =>
     entries?.some((entry) => entry.address === address.host),
   );
-  return interfaceIndex(owner?.[0] ?? host);
+  return interfaceIndex(owner?.[0] ?? address.host);
 }
 
 export function setMembership(
@@ -39,8 +38,9 @@ export function setMembership(
   options: MembershipOptions,
 ): void {
   checkOptions(join ? 'joinGroup' : 'leaveGroup', options, { interface: text, source: text });
-  const index = options.interface === undefined ? 0 : findInterface(options.interface);
-  literal('group', group).write(native.addresses, 0);
+  const address = literal('group', group);
+  const index = options.interface === undefined ? address.scope : findInterface(options.interface);
+  address.write(native.addresses, 0);
   if (options.source === undefined) native.addresses[Endpoint.Words] = 0;
   else literal('source', options.source).write(native.addresses, Endpoint.Words);
   const result = native.setMembership(socket.fd, join ? 1 : 0, index);

@@ -1,5 +1,6 @@
 // Channel options as the kernel knows them.
 import type { ChannelOptions, KeepAlive } from '../channel';
+import { IllegalStateError } from '../common/errors';
 import { checked } from './errors';
 import { setMulticastInterface } from './multicast';
 import type { Socket } from './socket';
@@ -42,6 +43,11 @@ function kernelName(socket: Socket, name: Name): string | undefined {
 export function applyOption(socket: Socket, name: Name, options: ChannelOptions): void {
   const value = options[name];
   if (value === undefined) return;
+  if (name === 'gro' && value === false) {
+    if (!readOption(socket, name)) return;
+    // The kernel would hand over the runs that it has queued, and no longer say where to split them.
+    throw new IllegalStateError('The option "gro" cannot be turned off once the channel is bound');
+  }
   const option = kernelName(socket, name);
   if (option !== undefined) socket.set(option, value as number | boolean);
   if (socket.family === Family.Unix) return;

@@ -63,7 +63,9 @@ int DatagramReceiver::Receive(const Socket& socket, size_t wanted, size_t max_si
   if (max_size != max_size_) Divide(max_size);
 
   const auto limit = static_cast<unsigned>(std::min(wanted, capacity_));
-  // With no room for control messages, a Unix peer cannot plant descriptors in this process.
+  // With no room for control messages, a Unix peer cannot plant descriptors in this process. The
+  // bytes that came with them are whole all the same.
+  const int cut_short = socket.family == kUnix ? MSG_TRUNC : MSG_TRUNC | MSG_CTRUNC;
   const size_t control_size = socket.family == kUnix ? 0 : sizeof(Slot::control);
   if (headers_[0].msg_hdr.msg_controllen != control_size) {
     for (size_t i = 0; i < capacity_; i++) headers_[i].msg_hdr.msg_controllen = control_size;
@@ -72,7 +74,7 @@ int DatagramReceiver::Receive(const Socket& socket, size_t wanted, size_t max_si
 
   for (int i = 0; i < count; i++) {
     msghdr& header = headers_[i].msg_hdr;
-    const bool whole = (header.msg_flags & (MSG_TRUNC | MSG_CTRUNC)) == 0;
+    const bool whole = (header.msg_flags & cut_short) == 0;
     out[i].length = whole ? static_cast<int32_t>(headers_[i].msg_len) : -1;
     out[i].segment = 0;
     out[i].position = static_cast<int32_t>(i * stride_);

@@ -68,6 +68,8 @@ void ToEndpoint(const SocketAddress& address, socklen_t length, Endpoint* out) {
     if (path[0] != '\0') size = strnlen(path, size);
     out->local.tag = Tag(kUnix, static_cast<uint32_t>(size));
     std::memcpy(out->local.path, path, size);
+    // TypeScript compares whole words.
+    std::memset(out->local.path + size, 0, kMaxPath - size);
   } else {
     out->local.tag = Tag(kUnix, 0);
   }
