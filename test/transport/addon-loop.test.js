@@ -1,0 +1,212 @@
+// The native loop is not public, but no call of it may crash the process or touch what is not its
+// own. Whatever is sent here goes between sockets of the child, on loopback.
+const { inChild } = require('../support/helpers');
+
+/** Runs `main(fixture)` in a child. `fd` is a UDP socket that is connected to itself. */
+function withLoop(main) {
+  return inChild(`() => {
+    const loop = require('./dist/addon').addon.createLoop();
+    const events = { onReady() {} };
+    loop.start((count) => events.onReady(count));
+    const loopback = new Int32Array(Uint8Array.of(127, 0, 0, 1).buffer)[0];
+    const fd = loop.open(4, 0);
+    loop.addresses.set([4 << 16, loopback]);
+    if (loop.bind(fd) || loop.localAddress(fd) || loop.connect(fd)) throw new Error('No socket');
+    const outcome = (call) => {
+      try {
+        return call() ?? 'done';
+      } catch (error) {
+        return error.name;
+      }
+    };
+    return Promise.resolve((${main})({ loop, fd, events, outcome })).finally(loop.stop);
+  }`);
+}
+
+test('every argument of every function is checked', async () => {
+  const { unlisted, accepted } = await withLoop(({ loop, fd, outcome }) => {
+    const bytes = new Uint8Array(8);
+    loop.parts.set([0, 0, 8, 0]);
+    loop.outgoing[0] = 1;
+    const onSocket = ['close', 'accept', 'bind', 'connect', 'localAddress', 'peerAddress'];
+    onSocket.push('shutDownOutput', 'maxSegment', 'refuseInput', 'dropCount');
+    const valid = {
+      ...Object.fromEntries(onSocket.map((name) => [name, [fd]])),
+      start: [() => {}],
+      stop: [],
+      keepAlive: [1],
+      open: [4, 0],
+      watch: [fd, 1, 1],
+      listen: [fd, 1],
+      setOption: [fd, 'IP_TTL', 1],
+      getOption: [fd, 'IP_TTL'],
+      useGso: [fd, 1],
+      setMembership: [fd, 0, 1],
+      setIPv4MulticastInterface: [fd, 0, 1],
+      balanceRandomly: [fd, 1],
+      interfaceIndex: ['lo'],
+      interfaceName: [1],
+      read: [fd, bytes, 0, 8],
+      write: [fd, 1, bytes],
+      receive: [fd, 1, 8],
+      copyReceived: [1, bytes],
+      send: [fd, 1, bytes],
+    };
+    const wrong = [undefined, null, true, NaN, 0.5, 2 ** 32, -(2 ** 53), Infinity, 1n, Symbol()];
+    wrong.push({ valueOf: () => fd }, [], new ArrayBuffer(8), new Int32Array(8));
+    wrong.push(new DataView(bytes.buffer), new Proxy(bytes, {}));
+    const accepted = [];
+    for (const [name, args] of Object.entries(valid)) {
+      for (const [i, right] of args.entries()) {
+        for (const value of [...wrong, typeof right === 'string' ? 1 : '1']) {
+          const result = outcome(() => loop[name](...args.with(i, value)));
+          if (!/^(Type|Range)Error$/.test(result)) accepted.push(`${name} ${i} ${typeof value}`);
+        }
+      }
+    }
+    const functions = Object.keys(loop).filter((name) => typeof loop[name] === 'function');
+    return { unlisted: functions.filter((name) => !(name in valid)), accepted };
+  });
+  expect({ unlisted, accepted }).toEqual({ unlisted: [], accepted: [] });
+});
+
+test('closed and foreign descriptors are refused, and left alone', async () => {
+  const result = await withLoop(({ loop, outcome }) => {
+    const fs = require('node:fs');
+    const other = require('./dist/addon').addon.createLoop();
+    other.start(() => {});
+    const foreign = other.open(4, 0);
+    const reused = loop.open(4, 0);
+    loop.close(reused);
+    const file = fs.openSync('package.json');
+    const free = ['start', 'stop', 'keepAlive', 'open', 'copyReceived'];
+    const messages = new Set();
+    for (const [name, call] of Object.entries(loop)) {
+      if (typeof call !== 'function' || free.includes(name) || /^interface/.test(name)) continue;
+      for (const fd of [foreign, file, -1, 2 ** 31 - 1]) {
+        try {
+          messages.add(call(fd, name === 'read' ? new Uint8Array(1) : 1, 0, 1));
+        } catch (error) {
+          messages.add(error.message);
+        }
+      }
+    }
+    const alive = [file === reused, fs.fstatSync(file).isFile(), other.dropCount(foreign)];
+    other.stop();
+    other.stop();
+    const stopped = [outcome(() => other.dropCount(foreign)), other.open(4, 0)];
+    return { messages: [...messages], alive, stopped, again: loop.start(() => {}) };
+  });
+  expect(result).toEqual({
+    messages: ['The descriptor is not an open socket'],
+    alive: [true, true, 0],
+    stopped: ['RangeError', -9],
+    again: -114,
+  });
+});
+
+test('ranges outside their memory are refused, also when it was detached', async () => {
+  const outcomes = await withLoop(({ loop, fd, outcome }) => {
+    const bytes = new Uint8Array(8);
+    const detached = new Uint8Array(8);
+    structuredClone(detached.buffer, { transfer: [detached.buffer] });
+    loop.outgoing[0] = 1;
+    loop.receive(fd, 1, 8);
+    const calls = [];
+    for (const [memory, offset, length] of [
+      [bytes, 0, 9],
+      [bytes, 8, 1],
+      [bytes, -1, 2],
+      [bytes, 1, -1],
+      [bytes, 2 ** 31 - 1, 2 ** 31 - 1],
+      [detached, 0, 8],
+    ]) {
+      loop.parts.set([0, offset, length, 0]);
+      calls.push(
+        outcome(() => loop.read(fd, memory, offset, length)),
+        outcome(() => loop.write(fd, 1, memory)),
+        outcome(() => loop.send(fd, 1, memory)),
+        outcome(() => loop.copyReceived(1, memory)),
+      );
+    }
+    loop.parts.set([0, 0, 8, -4]);
+    loop.outgoing[0] = 1025;
+    const tooLarge = [
+      () => loop.copyReceived(1, bytes),
+      () => loop.copyReceived(1025, bytes),
+      () => loop.send(fd, 1, bytes),
+      () => loop.send(fd, 257, bytes),
+      () => loop.write(fd, 1025, bytes),
+      () => loop.receive(fd, 65, 8),
+      () => loop.receive(fd, 1, 2 ** 22 + 1),
+    ];
+    return [...calls, ...tooLarge.map(outcome)];
+  });
+  expect(outcomes).toEqual(Array(31).fill('RangeError'));
+});
+
+test('garbage in the tables touches no byte outside the memory that is given', async () => {
+  const result = await withLoop(({ loop, fd, outcome }) => {
+    let state = 20;
+    const random = () => (state = (Math.imul(state, 1103515245) + 12345) | 0);
+    const word = () => (random() >>> 29 ? random() >>> (26 + (random() >>> 30)) : random());
+    const whole = new Uint8Array(3 * 64).fill(0xee);
+    const memories = Array(64).fill(whole.subarray(64, 128).fill(1));
+    const seen = new Set();
+    loop.useGso(fd, 1);
+    for (let round = 0; round < 1000; round++) {
+      for (const table of [loop.parts, loop.received, loop.ready]) {
+        for (let i = 0; i < 256; i++) table[i] = word();
+      }
+      // The addresses stay empty, so that datagrams go to the socket itself.
+      for (let row = 0; row < 4; row++) loop.outgoing[35 * row] = word() >> 3;
+      const count = 1 + (random() >>> 30);
+      for (const call of [
+        () => loop.send(fd, count, ...memories),
+        () => loop.write(fd, count, ...memories),
+        () => loop.receive(fd, 64, 1 + (random() >>> 10)),
+        () => loop.copyReceived(count, ...memories),
+      ]) {
+        const result = outcome(call);
+        seen.add(typeof result === 'number' ? 'number' : result);
+      }
+    }
+    const guards = [...whole.subarray(0, 64), ...whole.subarray(128)];
+    return { seen: [...seen].sort(), isIntact: guards.every((byte) => byte === 0xee) };
+  });
+  expect(result).toEqual({ seen: ['RangeError', 'TypeError', 'done', 'number'], isIntact: true });
+});
+
+test('tables that were detached are still there for native code', async () => {
+  const text = await withLoop(({ loop, fd }) => {
+    loop.parts.set([0, 0, 2, 0]);
+    structuredClone(loop.parts.buffer, { transfer: [loop.parts.buffer] });
+    require('node:v8').setFlagsFromString('--expose-gc');
+    require('node:vm').runInNewContext('gc')();
+    const target = Buffer.alloc(2);
+    loop.write(fd, 1, Buffer.from('ok'));
+    loop.receive(fd, 1, 8);
+    loop.copyReceived(1, target);
+    return target.toString();
+  });
+  expect(text).toBe('ok');
+});
+
+test('a throw from the callback is an uncaught exception, and the loop goes on', async () => {
+  const log = await withLoop(({ loop, fd, events }) => {
+    const log = [];
+    process.on('uncaughtException', ({ message }) => log.push(message));
+    loop.parts.set([0, 0, 1, 0]);
+    loop.write(fd, 1, new Uint8Array(1));
+    loop.watch(fd, 1, 0);
+    return new Promise((resolve) => {
+      events.onReady = () => {
+        if (log.length === 0) throw new Error('thrown');
+        log.push(loop.receive(fd, 1, 8));
+        loop.stop();
+        resolve(log);
+      };
+    });
+  });
+  expect(log).toEqual(['thrown', 1]);
+});
