@@ -3,8 +3,7 @@ const { once } = require('node:events');
 const { Bootstrap, DatagramChannel } = require('millrace');
 const { closing } = require('./closing');
 const { until } = require('./helpers');
-
-const LOOPBACK = { host: '127.0.0.1', port: 0 };
+const { LOOPBACK } = require('./streams');
 
 /** Answers each datagram with its own bytes. */
 const echo = {

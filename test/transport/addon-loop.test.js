@@ -1,5 +1,6 @@
 // The native loop is not public, but no call of it may crash the process or touch what is not its
 // own. Whatever is sent here goes between sockets of the child, on loopback.
+const { EALREADY, EBADF, ENOTSOCK } = require('node:os').constants.errno;
 const { inChild } = require('../support/helpers');
 
 /** Runs `main(fixture)` in a child. `fd` is a UDP socket that is connected to itself. */
@@ -36,6 +37,7 @@ test('every argument of every function is checked', async () => {
       stop: [],
       keepAlive: [1],
       open: [4, 0],
+      duplicate: [fd, 4],
       watch: [fd, 1, 1],
       listen: [fd, 1],
       setOption: [fd, 'IP_TTL', 1],
@@ -79,7 +81,7 @@ test('closed and foreign descriptors are refused, and left alone', async () => {
     const reused = loop.open(4, 0);
     loop.close(reused);
     const file = fs.openSync('package.json');
-    const free = ['start', 'stop', 'keepAlive', 'open', 'copyReceived'];
+    const free = ['start', 'stop', 'keepAlive', 'open', 'duplicate', 'copyReceived'];
     const messages = new Set();
     for (const [name, call] of Object.entries(loop)) {
       if (typeof call !== 'function' || free.includes(name) || /^interface/.test(name)) continue;
@@ -100,9 +102,21 @@ test('closed and foreign descriptors are refused, and left alone', async () => {
   expect(result).toEqual({
     messages: ['The descriptor is not an open socket'],
     alive: [true, true, 0],
-    stopped: ['RangeError', -9],
-    again: -114,
+    stopped: ['RangeError', -EBADF],
+    again: -EALREADY,
   });
+});
+
+test('a duplicate of a file cannot be read, and closing it leaves the original', async () => {
+  const result = await withLoop(({ loop }) => {
+    const fs = require('node:fs');
+    const file = fs.openSync('package.json');
+    const copy = loop.duplicate(file, 4);
+    const errors = [loop.read(copy, new Uint8Array(1), 0, 1), loop.receive(copy, 1, 1)];
+    loop.close(copy);
+    return [...errors, loop.duplicate(copy, 4), fs.fstatSync(file).isFile()];
+  });
+  expect(result).toEqual([-ENOTSOCK, -ENOTSOCK, -EBADF, true]);
 });
 
 test('ranges outside their memory are refused, also when it was detached', async () => {

@@ -7,11 +7,13 @@ const { inChild, spawnNode } = require('../support/helpers');
 
 const { EAGAIN, EHOSTUNREACH, EINTR, EINVAL, EIO, EMSGSIZE, ENOBUFS } = constants.errno;
 const folder = mkdtempSync(join(tmpdir(), 'millrace-'));
-const env = { LD_PRELOAD: join(folder, 'faults.so') };
+const library = join(folder, 'faults.so');
+// A sanitizer's runtime has to stay first.
+const env = { LD_PRELOAD: `${process.env.LD_PRELOAD ?? ''} ${library}` };
 
 beforeAll(() => {
   const source = join(__dirname, 'fixtures/faults.c');
-  execFileSync('gcc', ['-shared', '-fPIC', '-o', env.LD_PRELOAD, source, '-ldl']);
+  execFileSync('gcc', ['-shared', '-fPIC', '-o', library, source, '-ldl']);
 });
 afterAll(() => rmSync(folder, { recursive: true }));
 

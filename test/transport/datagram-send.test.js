@@ -1,9 +1,9 @@
 const { DatagramPacket, PooledByteBufAllocator, Unpooled } = require('millrace');
 const { numbers, open, pattern, peer, refusingPeer, sendAll } = require('../support/datagrams');
 const { nextTurn, until } = require('../support/helpers');
+const { pooled } = require('../support/streams');
 
 const pool = PooledByteBufAllocator.DEFAULT;
-const pooled = (text) => pool.buffer().writeString(text);
 
 async function connected(config) {
   const server = await peer();
