@@ -4,7 +4,7 @@ import { median } from '../support/report';
 /** Does its work `count` times. */
 export type Work = (count: number) => unknown;
 
-const ROUND_MS = 40;
+const ROUND_MS = 20;
 const ROUNDS = 9;
 
 function time(work: Work, count: number): number {
@@ -17,7 +17,7 @@ function time(work: Work, count: number): number {
 export function race(...contenders: Work[]): number[] {
   const counts = contenders.map((work) => {
     let count = 1024;
-    for (let i = 0; i < 200; i++) work(count);
+    for (let i = 0; i < 50; i++) work(count);
     while (time(work, count) < ROUND_MS) count *= 2;
     return count;
   });
