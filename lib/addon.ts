@@ -119,6 +119,8 @@ interface NativeCodecs {
   decompressFastLz(...args: [...BlockRanges, maxLevel: 1 | 2]): number;
   /** Returns the length. The output must have room for the worst case. */
   compressLz4High(...args: BlockRanges): number;
+  /** Detaches an array that has its ArrayBuffer to itself. Returns whether it could. */
+  freeArray(bytes: Uint8Array): boolean;
 }
 
 export const addon = loadBinary() as Addon & NativeCodecs;

@@ -67,7 +67,10 @@ async function compare(setup: Setup, writeSize: number): Promise<void> {
 function compareHighCompression({ plain, file }: Setup): void {
   const encoder = new Lz4FrameEncoder({ format: 'frame', highCompression: true });
   const ours = encode(encoder, plain, BULK).length;
-  const theirs = execFileSync('lz4', ['-9', '-B4', '-c', file], { maxBuffer: Infinity }).length;
+  const theirs = execFileSync('lz4', ['-9', '-B4', '-c', file], {
+    maxBuffer: Infinity,
+    stdio: 'pipe',
+  }).length;
   printTable(
     'LZ4 frames with high compression, in 64 KiB blocks',
     ['Bytes', 'lz4 -9', 'Ratio'],
@@ -75,22 +78,27 @@ function compareHighCompression({ plain, file }: Setup): void {
   );
 }
 
+const SCENARIOS = {
+  socket: 'Both ends of a socket',
+  streams: 'Both streams',
+  'slow-handler': 'Zeros to a slow handler',
+  'slow-stream': 'Zeros to a slow stream',
+};
+
 function measureMemory({ names, file }: Setup): void {
   const peaks = (name: string, scenario: string): string => {
     const args = [join(__dirname, 'memory.js'), name, scenario, file];
     const output = execFileSync(process.execPath, args, { encoding: 'utf8' });
     return (JSON.parse(output) as number[]).map(count).join(', ');
   };
+  // The other two differ from these only in an engine that keeps nothing between blocks.
+  const chosen = names.filter(
+    (name) => names.length === 1 || !['fastlz-1', 'lz4-high'].includes(name),
+  );
   printTable(
     'Peak resident MiB after each quarter of 1 GiB',
-    ['Codec', 'Both ends of a socket', 'Zeros to a slow handler', 'Zeros to a slow stream'],
-    // The other two differ from these only in an engine that keeps nothing between blocks.
-    names
-      .filter((name) => names.length === 1 || !['fastlz-1', 'lz4-high'].includes(name))
-      .map((name) => [
-        name,
-        ...['socket', 'slow-handler', 'slow-stream'].map((each) => peaks(name, each)),
-      ]),
+    ['Codec', ...Object.values(SCENARIOS)],
+    chosen.map((name) => [name, ...Object.keys(SCENARIOS).map((each) => peaks(name, each))]),
   );
 }
 

@@ -1,8 +1,8 @@
 // Sends 1 GiB through one codec, in a process of its own, and prints the peak resident size in MiB
 // after each quarter.
-// usage: node memory.js CODEC socket|slow-handler|slow-stream CORPUS_FILE
+// usage: node memory.js CODEC SCENARIO CORPUS_FILE
 import { readFileSync } from 'node:fs';
-import { Readable, Writable } from 'node:stream';
+import { Readable, type Transform, Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import {
@@ -11,6 +11,7 @@ import {
   type ByteBuf,
   type ChannelHandler,
   type CompressionFormat,
+  createCompressStream,
   createDecompressStream,
 } from 'millrace';
 import { CODECS } from './codecs';
@@ -20,6 +21,7 @@ const TOTAL = 2 ** 30;
 const WRITE_SIZE = 65536;
 const [name, scenario, corpusFile] = process.argv.slice(2);
 const codec = CODECS[name];
+const format = name.split('-')[0] as CompressionFormat;
 
 const peaks: number[] = [];
 let received = 0;
@@ -73,21 +75,26 @@ async function overSocket(
   await server.close();
 }
 
-function throughStream(): Promise<void> {
+function throughStreams(
+  writes: Iterable<Buffer>,
+  encoders: Transform[],
+  isSlow: boolean,
+): Promise<void> {
   const reader = new Writable({
     write(chunk: Buffer, _encoding, done) {
       note(chunk.length);
-      setImmediate(done);
+      if (isSlow) setImmediate(done);
+      else done();
     },
   });
-  const format = name.split('-')[0] as CompressionFormat;
-  return pipeline(Readable.from(expanding()), createDecompressStream(format), reader);
+  return pipeline([Readable.from(writes), ...encoders, createDecompressStream(format), reader]);
 }
 
 const SCENARIOS: Record<string, () => Promise<void>> = {
   socket: () => overSocket(corpus(), [codec.encoder()], false),
   'slow-handler': () => overSocket(expanding(), [], true),
-  'slow-stream': throughStream,
+  streams: () => throughStreams(corpus(), [createCompressStream(format)], false),
+  'slow-stream': () => throughStreams(expanding(), [], true),
 };
 
 void SCENARIOS[scenario]().then(() => console.log(JSON.stringify(peaks)));

@@ -1,4 +1,5 @@
 import { Transform, type TransformCallback } from 'node:stream';
+import { setImmediate } from 'node:timers';
 import { type AllocatorMetrics, type ByteBuf, ByteBufAllocator, Unpooled } from '../buffer';
 import { Memory } from '../buffer/memory';
 import { Storage } from '../buffer/storage';
@@ -103,8 +104,15 @@ const alloc = new CollectedAllocator();
 /** Goes through the queue of writes, to keep its place among them. */
 const FLUSH = Buffer.alloc(0);
 
+/**
+ * lz4-napi frees what it has compressed only when the event loop turns, and a pipeline of streams
+ * that never wait would not let it.
+ */
+const BYTES_PER_TURN = 2 * 1024 * 1024;
+
 class Compressing extends Transform implements CompressStream {
   private readonly gatherer: Gatherer;
+  private sinceTurn = 0;
 
   constructor(compressor: Compressor) {
     super();
@@ -120,6 +128,7 @@ class Compressing extends Transform implements CompressStream {
 
   override _transform(chunk: Buffer, _encoding: string, done: TransformCallback): void {
     const { gatherer } = this;
+    this.sinceTurn += chunk.length;
     this.produce(done, () =>
       chunk === FLUSH ? gatherer.drain(alloc) : gatherer.add(Unpooled.wrappedBuffer(chunk), alloc),
     );
@@ -141,7 +150,9 @@ class Compressing extends Transform implements CompressStream {
     }
     const chunk = out.isReadable() ? out.asBuffer() : undefined;
     out.release();
-    done(null, chunk);
+    if (this.sinceTurn < BYTES_PER_TURN) return done(null, chunk);
+    this.sinceTurn = 0;
+    setImmediate(done, null, chunk);
   }
 }
 

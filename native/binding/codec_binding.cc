@@ -83,6 +83,17 @@ Napi::Value CompressLz4High(const Info& info) {
   return Number(info, Lz4CompressHigh(block.in.data, block.in.size, block.out.data));
 }
 
+// Leaves an array alone if it shares its ArrayBuffer with other bytes, or that cannot be detached.
+Napi::Value FreeArray(const Info& info) {
+  const size_t size = ToBytes(info[0]).size;
+  Napi::ArrayBuffer memory = info[0].As<Napi::Uint8Array>().ArrayBuffer();
+  size_t whole = 0;
+  const bool is_alone =
+      napi_get_arraybuffer_info(info.Env(), memory, nullptr, &whole) == napi_ok && whole == size;
+  return Napi::Boolean::New(info.Env(),
+                            is_alone && napi_detach_arraybuffer(info.Env(), memory) == napi_ok);
+}
+
 template <Napi::Value (*Body)(const Info&)>
 void Export(Napi::Object exports, const char* name) {
   exports.Set(name, Napi::Function::New<Body>(exports.Env(), name));
@@ -99,6 +110,7 @@ void ExportCodec(Napi::Object exports) {
   Export<CompressFastLz>(exports, "compressFastLz");
   Export<DecompressFastLz>(exports, "decompressFastLz");
   Export<CompressLz4High>(exports, "compressLz4High");
+  Export<FreeArray>(exports, "freeArray");
 }
 
 }  // namespace millrace

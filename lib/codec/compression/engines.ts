@@ -29,6 +29,19 @@ function damaged(cause: unknown): Fault {
   return new Fault('corrupt', `the block is damaged (${toError(cause).message})`, { cause });
 }
 
+/** For a shorter result, freeing it early costs more than it saves. */
+const WORTH_FREEING = 4096;
+
+/**
+ * Appends a package's result to `out`, from `start` on, and frees it. Left to the collector, such
+ * results pile up by the hundred megabytes, and each new one has to fault in fresh pages.
+ */
+function moveInto(out: ByteBuf, result: Buffer, start = 0): ByteBuf {
+  out.writeBytes(result, start, result.length - start);
+  if (result.length >= WORTH_FREEING) addon.freeArray(result);
+  return out;
+}
+
 // FastLZ and LZF.
 
 /** As `FastLzBound` in native/codec/fastlz.h. */
@@ -98,8 +111,7 @@ export function lz4Bound(length: number): number {
 
 export function compressLz4(plain: Range, out: ByteBuf): void {
   // Its types ask for a Buffer, but Node-API makes no difference.
-  const block = loadLz4().compressSync(viewOf(plain) as Buffer);
-  out.writeBytes(block, LZ4_PREFIX, block.length - LZ4_PREFIX);
+  moveInto(out, loadLz4().compressSync(viewOf(plain) as Buffer), LZ4_PREFIX);
 }
 
 export function compressLz4High({ bytes, offset, length }: Range, out: ByteBuf): void {
@@ -132,7 +144,7 @@ export function decompressLz4(
     if (toError(error).message.includes('output is too small')) return undefined;
     throw damaged(error);
   }
-  return alloc.buffer(plain.length).writeBytes(plain);
+  return moveInto(alloc.buffer(plain.length), plain);
 }
 
 // Snappy.
@@ -145,7 +157,7 @@ export function snappyBound(length: number): number {
 }
 
 export function compressSnappy(plain: Range, out: ByteBuf): void {
-  out.writeBytes(loadSnappy().compressSync(viewOf(plain), COLLECTABLE));
+  moveInto(out, loadSnappy().compressSync(viewOf(plain), COLLECTABLE));
 }
 
 /** The plain length that a block starts with. */
@@ -166,5 +178,5 @@ export function decompressSnappy(payload: Range, alloc: ByteBufAllocator): ByteB
   } catch (error) {
     throw damaged(error);
   }
-  return alloc.buffer(plain.length).writeBytes(plain);
+  return moveInto(alloc.buffer(plain.length), plain);
 }

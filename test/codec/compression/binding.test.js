@@ -70,3 +70,23 @@ test('the native codecs throw on wrong types, bad ranges and detached arrays', a
   expect(refused).toBeGreaterThan(500);
   expect(empty).toBe(1);
 });
+
+test('freeArray detaches only an array that has its memory to itself', async () => {
+  const result = await inChild(() => {
+    const { addon } = require('./dist/addon');
+    const own = new Uint8Array(5000);
+    const others = [
+      new Uint8Array(5000).subarray(1),
+      new Uint8Array(new SharedArrayBuffer(5000)),
+      new Uint8Array(new WebAssembly.Memory({ initial: 1 }).buffer),
+    ];
+    const freed = [own, ...others].map((bytes) => addon.freeArray(bytes) || bytes.length);
+    addon.freeArray(own);
+    try {
+      return addon.freeArray(own.buffer);
+    } catch (error) {
+      return [...freed, own.length, error.name];
+    }
+  });
+  expect(result).toEqual([true, 4999, 5000, 65536, 0, 'TypeError']);
+});

@@ -116,6 +116,17 @@ test('LZ4 gathers small writes into whole blocks', async () => {
   ]);
 });
 
+test('a source that never waits does not keep the event loop from turning', async () => {
+  const chunk = sample(65536);
+  let written = 0;
+  function* source() {
+    for (; written < 256; written++) yield chunk;
+  }
+  const writtenAtTurn = nextTurn().then(() => written);
+  await pipeline(Readable.from(source()), createCompressStream('lz4'), collect);
+  expect(await writtenAtTurn).toBeLessThan(128);
+});
+
 test('a failure to compress fails the stream', async () => {
   const stream = createCompressStream('lz4', { maxEncodeSize: 100 }).end(sample(200));
   await expect(collect(stream)).rejects.toMatchObject({ code: 'ERR_MILLRACE_ENCODER' });
