@@ -50,7 +50,7 @@ export class CompressionEncoder implements ChannelHandler {
 
   /** Whether the stream has ended. Writes fail from then on. */
   get isClosed(): boolean {
-    return this.ending !== undefined;
+    return this.ending !== undefined || this.ctx?.isRemoved === true;
   }
 
   handlerAdded(ctx: ChannelHandlerContext): void {
@@ -60,7 +60,6 @@ export class CompressionEncoder implements ChannelHandler {
   handlerRemoved(ctx: ChannelHandlerContext): void {
     if (ctx.channel.isOpen) this.sendGathered(ctx);
     else if (this.waiting.length > 0) this.abandon(ctx, ctx.channel.closedChannelError());
-    this.ending ??= ctx.newPromise().setSuccess();
     this.gatherer.compressor.close();
   }
 
@@ -100,8 +99,13 @@ export class CompressionEncoder implements ChannelHandler {
   close(ctx: ChannelHandlerContext, promise: ChannelPromise): void;
   close(ctx?: ChannelHandlerContext, promise?: ChannelPromise): ChannelFuture | void {
     if (ctx !== undefined) return this.closeChannel(ctx, promise!);
-    if (this.ctx !== undefined) return this.end(this.ctx);
-    throw new IllegalStateError(`The ${this.constructor.name} is not in a pipeline yet`);
+    if (this.ending) return this.ending;
+    const own = this.ctx;
+    if (own?.channel.isOpen === false) {
+      return own.newPromise().setFailure(own.channel.closedChannelError());
+    }
+    if (own?.isRemoved === false) return this.end(own);
+    throw new IllegalStateError(`The ${this.constructor.name} is not in a pipeline`);
   }
 
   /** Releases `message`, also if it throws. */

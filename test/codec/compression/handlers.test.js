@@ -196,10 +196,12 @@ describe('an encoder that gathers', () => {
   });
 
   test('fails what it holds when the peer closes', async () => {
-    await connected([new Lz4FrameEncoder()], async (channel, socket) => {
+    const encoder = new Lz4FrameEncoder();
+    await connected([encoder], async (channel, socket) => {
       const written = channel.write('held');
       socket.end();
       await expect(written).rejects.toMatchObject({ code: expect.stringMatching(/CLOSED/) });
+      await expect(encoder.close()).rejects.toBe(written.cause);
     });
   });
 });
