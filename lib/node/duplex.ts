@@ -179,7 +179,9 @@ export class ChannelDuplex extends Duplex {
     if (this.connecting) return void this.once('connect', () => this._final(callback));
     const ended = channel instanceof SocketChannel ? channel.shutdownOutput() : channel.close();
     // Every write has been sent by now, and a peer that has finished need not wait for our end.
-    ended.addListener(() => callback(this.#hasInputEnded ? null : channel.closeCause));
+    ended.addListener(() => {
+      asNode(() => callback(this.#hasInputEnded ? null : channel.closeCause));
+    });
   }
 
   /** @internal */
@@ -195,8 +197,8 @@ export class ChannelDuplex extends Duplex {
     return {
       channelActive: (ctx) => {
         this.#timer?.refresh();
-        this.emit('connect');
-        this.emit('ready');
+        asNode(() => this.emit('connect'));
+        asNode(() => this.emit('ready'));
         ctx.fireChannelActive();
       },
       channelRead: (_ctx, message) => this.#receive(message),
@@ -226,7 +228,7 @@ export class ChannelDuplex extends Duplex {
     this.#timer?.refresh();
     this.#wantsData = false;
     // A listener may have asked for more from inside push().
-    if (!this.push(chunk) && !this.#wantsData) this.#setPausing(true);
+    if (asNode(() => this.push(chunk)) === false && !this.#wantsData) this.#setPausing(true);
   }
 
   #askForData(): void {
@@ -267,8 +269,8 @@ export class ChannelDuplex extends Duplex {
       failure ??= outcome.cause;
       if (--unsettled > 0) return;
       this.#timer?.refresh();
-      if (failure) callback(channel.closeCause ?? failure);
-      else if (index === entries.length) callback();
+      if (failure) asNode(() => callback(channel.closeCause ?? failure));
+      else if (index === entries.length) asNode(callback);
       else process.nextTick(() => this.#send(entries, index, offset, callback));
     };
     try {
@@ -292,6 +294,21 @@ export class ChannelDuplex extends Duplex {
       return settle({ cause: toError(error) });
     }
     settle({ cause: undefined });
+  }
+}
+
+/**
+ * Runs what may call the stream's listeners. What they throw is an uncaught exception, as on a
+ * socket. The pipeline would make it the stream's `'error'`, which `http.Server` blames on the peer.
+ */
+function asNode<T>(action: () => T): T | undefined {
+  try {
+    return action();
+  } catch (error) {
+    process.nextTick(() => {
+      throw error;
+    });
+    return undefined;
   }
 }
 

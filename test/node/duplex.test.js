@@ -3,7 +3,7 @@ const { once } = require('node:events');
 const net = require('node:net');
 const { finished, pipeline } = require('node:stream/promises');
 const { DatagramChannel, EmbeddedChannel, LineBasedFrameDecoder, toDuplex } = require('millrace');
-const { until } = require('../support/helpers');
+const { inChild, until } = require('../support/helpers');
 const {
   closeAfterEach,
   connect,
@@ -152,6 +152,20 @@ describe('toDuplex', () => {
       },
     });
     expect([String(await readAll(duplex)), states]).toEqual(['early', ['opening', false]]);
+  });
+
+  test("leaves a listener's throw uncaught, as a socket does", async () => {
+    const main = ({ EmbeddedChannel, toDuplex }) =>
+      new Promise((resolve) => {
+        const channel = new EmbeddedChannel();
+        const duplex = toDuplex(channel).on('error', () => resolve('taken as an error'));
+        process.on('uncaughtException', (error) => resolve(error.message));
+        duplex.on('data', () => {
+          throw new Error('A bug');
+        });
+        setImmediate(() => channel.writeInbound('a'));
+      });
+    expect(await inChild(main)).toBe('A bug');
   });
 
   test('has the addresses and options of a socket', async () => {
