@@ -36,7 +36,7 @@ namespace dgram {
   export type Socket = node.Socket & NewerMethods;
 
   /** A UDP socket with the interface of `node:dgram`, which receives and sends in batches. */
-  export const Socket = CallableSocket as unknown as SocketConstructor;
+  export const Socket = CallableSocket as SocketConstructor;
 
   /** `listener` is added for `'message'` events. */
   export function createSocket(

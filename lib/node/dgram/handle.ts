@@ -55,7 +55,7 @@ export class Handle implements SocketOwner {
 
   bind(ip: string, port: number, flags: Partial<Options> = this.options): number {
     const address = this.parse(ip, port);
-    if (address === undefined) return EINVAL;
+    if (address === undefined || (flags.ipv6Only && !this.isIPv6)) return EINVAL;
     return errnoOf(() => {
       const family = this.isIPv6 ? Family.IPv6 : Family.IPv4;
       const socket = (this.socket ??= Socket.open(family, false, this));

@@ -63,6 +63,7 @@ function sendToPeer(state: Lifecycle, message: unknown, ...rest: unknown[]): voi
   const range = hasRange ? toRange(message, offset, length) : undefined;
   if (address || (port && !(hasRange && typeof port === 'function'))) checkDisconnected(state);
   const bytes = range ?? toPayload(message);
+  checkString('address', address ?? '');
   state.running().outbox.add(bytes, undefined, toReceipt(hasRange ? port : offset));
 }
 
@@ -240,7 +241,7 @@ class Socket extends EventEmitter implements NodeSocket {
   setMulticastTTL(ttl: number): number {
     const hops = checkNumber('ttl', ttl) | 0;
     const handle = this[STATE].running();
-    const isValid = hops >= -1 && hops <= 255;
+    const isValid = hops >= 0 && hops <= 255;
     const result = isValid
       ? handle.setOption('IP_MULTICAST_TTL', 'IPV6_MULTICAST_HOPS', hops)
       : EINVAL;
