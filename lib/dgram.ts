@@ -1,3 +1,4 @@
+/// <reference types="node" preserve="true" />
 // `millrace/dgram`. Like Node's own module it is one plain object, so every form of import works
 // and `dgram.Socket` names a type as well as a value.
 /* eslint-disable @typescript-eslint/no-namespace */

@@ -1,0 +1,5 @@
+require('./smoke.cjs')(
+  require('millrace'),
+  require('millrace/dgram'),
+  require.resolve('./echo.mjs'),
+);
