@@ -6,7 +6,7 @@ import { MillraceError, toError } from './common/errors';
 
 const root = join(__dirname, '..');
 const REBUILD =
-  'Run "npm rebuild millrace --build-from-source" with install scripts allowed. ' +
+  'Run "npm rebuild millrace" with install scripts allowed. ' +
   'That needs Python 3, make and a C++17 compiler.';
 
 class UnsupportedRuntimeError extends MillraceError {

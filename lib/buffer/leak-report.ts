@@ -68,7 +68,7 @@ function format({ type, site, stack, lastHandler, records }: Leak): string {
 const diagnostics = channel('millrace:leak');
 const MAX_REMEMBERED_SITES = 1024;
 
-/** Turns leaks into reports, one for each site. @internal */
+/** Turns leaks into reports, one for each site. */
 export class LeakReporter {
   private readonly sites = new Set<string>();
 

@@ -6,7 +6,6 @@ import { checkOption, environmentValue, oneOf } from '../common/options';
  */
 export type LeakDetectionLevel = 'disabled' | 'simple' | 'advanced' | 'paranoid';
 
-/** @internal */
 export interface LeakSettings {
   level: LeakDetectionLevel;
   retainAndReleaseOnly: boolean;

@@ -5,6 +5,7 @@ import { describe } from '../../common/errors';
 import { printable } from '../../common/warnings';
 import { systemError } from '../../transport/errors';
 
+export const EADDRNOTAVAIL = -constants.errno.EADDRNOTAVAIL;
 export const EBADF = -constants.errno.EBADF;
 export const ECANCELED = -constants.errno.ECANCELED;
 export const EINVAL = -constants.errno.EINVAL;

@@ -4,27 +4,25 @@ import { type AddressInfo, isIP } from 'node:net';
 import { InvalidArgumentError } from '../../common/errors';
 import { checked, systemError } from '../../transport/errors';
 import type { SocketOwner } from '../../transport/event-loop';
-import { interfaceIndex, type IpAddress } from '../../transport/ip-address';
+import type { IpAddress } from '../../transport/ip-address';
 import { setMembership } from '../../transport/multicast';
 import { Socket } from '../../transport/socket';
 import { Family, native, Poll } from '../../transport/tables';
 import { parseFor, toAddressInfo } from './addresses';
 import type { Options } from './arguments';
-import { argumentError, bufferSizeError, EBADF, EINVAL, ENODEV, errnoOf } from './errors';
+import {
+  argumentError,
+  bufferSizeError,
+  EADDRNOTAVAIL,
+  EBADF,
+  EINVAL,
+  ENODEV,
+  errnoOf,
+} from './errors';
 import { Inbox } from './inbox';
 import { Outbox } from './outbox';
 
 const BUFFER_OPTIONS = { recv: 'SO_RCVBUF', send: 'SO_SNDBUF' };
-
-/** The number of the interface in an IPv6 address's zone. 0 leaves the choice to the kernel. */
-function zoneOf(address: string): number {
-  const zone = address.split('%')[1];
-  try {
-    return zone === undefined ? 0 : interfaceIndex(zone);
-  } catch {
-    return 0;
-  }
-}
 
 /**
  * The descriptor under a socket, and what libuv would do with it. It is opened by the first bind,
@@ -162,7 +160,7 @@ export class Handle implements SocketOwner {
     if (address === undefined) return EINVAL;
     return this.change(({ fd }) =>
       text.includes(':')
-        ? native.setOption(fd, 'IPV6_MULTICAST_IF', zoneOf(text))
+        ? native.setOption(fd, 'IPV6_MULTICAST_IF', address.scope)
         : native.setIPv4MulticastInterface(fd, address.word, 0),
     );
   }
@@ -175,17 +173,19 @@ export class Handle implements SocketOwner {
     // Node binds for this, but does not begin to listen.
     if (!this.isBound) checked(this.bind(this.wildcard, 0, { reuseAddr: true }), call);
     // An IPv6 interface is named by its zone alone.
-    const device = version === 6 && via !== undefined ? String(zoneOf(via)) : via;
+    const device = version === 6 && via !== undefined ? String(parseFor(true, via, 0)?.scope) : via;
     const join = call.startsWith('add');
+    let result: number;
     try {
-      const how = { interface: device, source };
-      checked(
-        errnoOf(() => setMembership(this.socket!, join, group, how)),
-        call,
+      result = errnoOf(() =>
+        setMembership(this.socket!, join, group, { interface: device, source }),
       );
     } catch (error) {
-      throw error instanceof InvalidArgumentError ? systemError(ENODEV, call) : error;
+      if (!(error instanceof InvalidArgumentError)) throw error;
+      // No interface has that address. These are the kernel's answers to it.
+      result = join ? ENODEV : EADDRNOTAVAIL;
     }
+    checked(result, call);
   }
 
   get wildcard(): string {
