@@ -7,7 +7,7 @@ import { MillraceError, toError } from './common/errors';
 const root = join(__dirname, '..');
 const REBUILD =
   'Run "npm rebuild millrace" with install scripts allowed. ' +
-  'That needs Python 3, make and a C++17 compiler.';
+  'That needs Python 3, make, a C++17 compiler and the Linux headers.';
 
 class UnsupportedRuntimeError extends MillraceError {
   readonly code = 'ERR_MILLRACE_UNSUPPORTED_RUNTIME';

@@ -17,7 +17,7 @@ function isBuildNeeded() {
 }
 
 if (isBuildNeeded()) {
-  console.error('Building millrace from source, which needs Python 3, make and a C++17 compiler.');
+  console.error('Building millrace. It needs Python 3, make, a C++17 compiler and Linux headers.');
   rmSync('build', { recursive: true, force: true });
   // npm puts its own node-gyp on the path.
   configureAddon('node-gyp', [], []);

@@ -29,7 +29,7 @@ export interface LeakReport {
 
 export type LeakListener = (report: LeakReport) => void;
 
-/** What is known of a leak. @internal */
+/** What is known of a leak. */
 export type Leak = Omit<LeakReport, 'message'>;
 
 const SHOWN_REPORTS = 10;

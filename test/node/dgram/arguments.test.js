@@ -107,11 +107,8 @@ describe('both modules', () => {
     ['setMulticastInterface'],
   ])('refuse %s after the close', (method, ...args) => {
     for (const { create } of modules) {
-      const error = thrownBy(() =>
-        create()
-          .close()
-          [method](...args),
-      );
+      const socket = create().close();
+      const error = thrownBy(() => socket[method](...args));
       expect([error.code, error.message]).toEqual(['ERR_SOCKET_DGRAM_NOT_RUNNING', 'Not running']);
     }
   });
