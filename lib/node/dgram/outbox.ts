@@ -54,7 +54,7 @@ interface Datagram {
 
 // Datagrams wait as copies, since programs reuse a buffer as soon as Node would have sent it. The
 // copies of all of this thread's sockets lie on one stage, which every flush clears.
-let stage: Buffer | undefined;
+const stage = Buffer.allocUnsafeSlow(STAGE_SIZE);
 let staged = 0;
 const due: Outbox[] = [];
 let isFlushDue = false;
@@ -89,13 +89,11 @@ export function flushIfHeldTooLong(): void {
   holdDeadline = performance.now() + HOLD_TIME;
 }
 
-function createStage(): Buffer {
-  process.once('exit', () => {
-    isExiting = true;
-    flushAll();
-  });
-  return Buffer.allocUnsafeSlow(STAGE_SIZE);
-}
+// Node's connected sockets send within the call, so programs send on their way out.
+process.once('exit', () => {
+  isExiting = true;
+  flushAll();
+});
 
 /** The datagrams that one socket has yet to send. */
 export class Outbox {
@@ -140,11 +138,10 @@ export class Outbox {
     if (staged + length > STAGE_SIZE || this.fresh.length === (Outgoing.MaxRows as number)) {
       flushAll();
     }
-    const memory = (stage ??= createStage());
     // A view whose memory has been detached is empty, and cannot be read.
-    if (length > 0) memory.set(bytes, staged);
-    if (this.fresh.push({ memory, offset: staged, length, recipient, receipt }) === 1)
-      due.push(this);
+    if (length > 0) stage.set(bytes, staged);
+    if (this.fresh.length === 0) due.push(this);
+    this.fresh.push({ memory: stage, offset: staged, length, recipient, receipt });
     staged += length;
     if (isExiting) flushAll();
     else if (holds === 0 && !isFlushDue) {

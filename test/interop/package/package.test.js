@@ -12,7 +12,7 @@ const NODE = parseInt(process.versions.node);
 const prebuilt = (arch) => `prebuilds/linux-${arch}/millrace.glibc.node`;
 const BUILT = 'build/Release/millrace.node';
 
-let work, tools, tarball, packed, installed, repository;
+let work, tools, tarball, packed, installed, repository, fromGit;
 
 function write(file, text, mode) {
   fs.mkdirSync(path.dirname(file), { recursive: true });
@@ -76,10 +76,13 @@ beforeAll(async () => {
     tarball = path.join(work, result.filename);
     installed = await project('installed', tarball, '--ignore-scripts');
   };
-  [tools, repository] = await Promise.all([
+  repository = await snapshot();
+  // Side by side, since each has stretches of waiting. A failure of this one is its own test's.
+  fromGit = project('from-git', `git+file://${repository}`);
+  [tools] = await Promise.all([
     installTools(path.join(__dirname, 'tools')),
-    snapshot(),
     pack(),
+    fromGit.catch(() => {}),
   ]);
 });
 
@@ -131,7 +134,7 @@ describe('the tarball', () => {
 });
 
 test('an installation from git builds from source, serves and compiles', async () => {
-  const cwd = await project('from-git', `git+file://${repository}`);
+  const cwd = await fromGit;
   await expectToServe(cwd, [process.execPath], { node: NODE, binary: BUILT });
   await expectToCompile(cwd, path.join(root, 'node_modules/@types/node'));
 });

@@ -116,6 +116,19 @@ describeBoth(({ create, bound }) => {
     expect(await receive(client, 100)).toEqual(numbers(100));
   });
 
+  test('a slow listener does not keep its replies until the last message', async () => {
+    const [server, client] = [await bound(), await bound()];
+    const events = [];
+    server.on('message', (message) => {
+      events.push(`message ${message}`);
+      server.send(message, client.port, () => events.push(`sent ${message}`));
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 5);
+    });
+    for (const text of numbers(3)) client.send(text, server.port);
+    await receive(client, 3);
+    expect(events.slice(0, events.indexOf('message 2'))).toContain('sent 0');
+  });
+
   test('no message follows a close, and replies made before it arrive', async () => {
     const [server, client] = [await bound(), await bound()];
     const heard = [];
@@ -268,6 +281,10 @@ describe('unlike Node', () => {
     const large = Buffer.alloc(64 * 2 ** 20);
     for (let i = 0; i < 4; i++) socket.send(large, server.port, 'slow');
     expect((await send(socket, 'x', server.port, 'slow'))[0].code).toBe('ENOBUFS');
+    const warn = jest.spyOn(process, 'emitWarning').mockImplementation(() => {});
+    socket.send('x', server.port, 'slow');
+    expect(warn.mock.calls.map(([{ code }]) => code)).toEqual(['ERR_MILLRACE_SEND_QUEUE_FULL']);
+    warn.mockRestore();
     expect(answers).toHaveLength(4);
     for (const answer of answers) answer(null, HOST);
     expect(await send(socket, 'x', server.port, HOST)).toEqual([null, 1]);

@@ -24,21 +24,21 @@ describeBoth(({ name, bound }) => {
     expect(events).toEqual(['alive']);
   });
 
-  test('a connected socket can send just before the exit, and during it', async () => {
+  test.each(['before', 'during'])('a connected socket can send %s the exit', async (when) => {
     const server = await bound();
-    const heard = receive(server, 2);
+    const heard = receive(server, 1);
     await inChild(
-      (_, { name, port }) => {
+      (_, { name, port, when }) => {
         const socket = require(name).createSocket('udp4');
         socket.connect(port, () => {
-          socket.send('before');
-          process.on('exit', () => socket.send('during'));
+          if (when === 'before') socket.send(when);
+          else process.on('exit', () => socket.send(when));
           process.exit();
         });
       },
-      { argument: { name, port: server.port } },
+      { argument: { name, port: server.port, when } },
     );
-    expect(await heard).toEqual(['before', 'during']);
+    expect(await heard).toEqual([when]);
   });
 
   test('a listener or callback that throws costs no other message or callback', async () => {
