@@ -5,7 +5,7 @@ import { checkInteger, describe, InvalidArgumentError } from '../common/errors';
 import type { ByteBuf } from './byte-buf';
 import { IndexOutOfBoundsError } from './errors';
 import { PrimitiveBuffer } from './primitive-buffer';
-import { decode, encodable, encode } from './text';
+import { decode, encodable, encode, encodedLength } from './text';
 import { copy, copyIn, copyOut, peek, snapshot, zero } from './transfer';
 import { readVarint32, readVarint64, writeVarint32, writeVarint64 } from './varint';
 
@@ -147,14 +147,14 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
   setString(index: number, text: string, encoding: BufferEncoding = 'utf8'): this {
     this.checkMutable();
     const source = encodable(text, encoding);
-    const length = Buffer.byteLength(source, encoding);
+    const length = encodedLength(source, encoding);
     encode(source, encoding, this.storage, this.checkRange(index, length), length);
     return this;
   }
 
   writeString(text: string, encoding: BufferEncoding = 'utf8'): this {
     const source = encodable(text, encoding);
-    const length = Buffer.byteLength(source, encoding);
+    const length = encodedLength(source, encoding);
     encode(source, encoding, this.storage, this.makeRoom(length), length);
     this.writer += length | 0;
     return this;

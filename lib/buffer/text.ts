@@ -45,6 +45,20 @@ export function encodable(text: string, encoding: BufferEncoding): string | Buff
   return bytes;
 }
 
+/** Up to this length a loop over ASCII text beats a native call. */
+const SHORT_TEXT = 32;
+
+/** The length in bytes of what `encodable` returned. */
+export function encodedLength(text: string | Buffer, encoding: BufferEncoding): number {
+  if (typeof text !== 'string') return text.length;
+  if (encoding === 'utf8' && text.length <= SHORT_TEXT) {
+    let bits = 0;
+    for (let i = 0; i < text.length; i++) bits |= text.charCodeAt(i);
+    if (bits < 0x80) return text.length;
+  }
+  return Buffer.byteLength(text, encoding);
+}
+
 /** Stores what `encodable` returned, which is `length` bytes long. */
 export function encode(
   text: string | Buffer,
@@ -58,6 +72,11 @@ export function encode(
   else if (length > 0) {
     const start = target.offset + position;
     checkAttached(target, start + length);
-    target.memory.bytes.write(text, start, length, encoding);
+    const { bytes } = target.memory;
+    if (encoding === 'utf8' && length === text.length && length <= SHORT_TEXT) {
+      for (let i = 0; i < length; i++) bytes[start + i] = text.charCodeAt(i);
+    } else {
+      bytes.write(text, start, length, encoding);
+    }
   }
 }

@@ -174,6 +174,8 @@ describe.each(kinds)('a $name buffer', ({ make, growth }) => {
 
   test.each([
     ['utf8', 'añ€😀', '61c3b1e282acf09f9880'],
+    ['utf8', 'a\x7f', '617f'],
+    ['utf8', 'a\x80', '61c280'],
     ['utf16le', 'a€', '6100ac20'],
     ['latin1', 'añ', '61f1'],
     ['base64', 'YQ==', '61'],
