@@ -32,6 +32,7 @@ export interface NativeLoop {
   readonly ready: Int32Array;
   readonly received: Int32Array;
   readonly outgoing: Int32Array;
+  readonly transfers: Int32Array;
   readonly parts: Int32Array;
 
   /** `dispatch` is called from Node's loop with the number of rows of `ready`. */
@@ -73,9 +74,9 @@ export interface NativeLoop {
   interfaceIndex(name: string): number;
   interfaceName(index: number): string;
 
-  read(fd: number, memory: Uint8Array, offset: number, length: number): number;
-  /** Writes the first `count` rows of `parts`. */
-  write(fd: number, count: number, ...memories: Uint8Array[]): number;
+  /** Reads or writes once for each of the first `count` rows of `transfers`. */
+  read(count: number, ...memories: Uint8Array[]): void;
+  write(count: number, ...memories: Uint8Array[]): void;
   /** Receives datagrams into a landing area, and describes them in `received`. */
   receive(fd: number, wanted: number, maxSize: number): number;
   /** Fills the first `count` rows of `parts` from the landing area. */

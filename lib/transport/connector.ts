@@ -5,7 +5,7 @@ import type { Address } from '../channel';
 import { toError } from '../common/errors';
 import { HostName, parseAddress, type Resolved } from './addresses';
 import { ConnectTimeoutError, EINPROGRESS, systemError } from './errors';
-import type { SocketOwner } from './event-loop';
+import type { SocketOwner } from './socket-owner';
 import { IpAddress } from './ip-address';
 import type { NativeChannel } from './native-channel';
 import { resolve } from './resolver';

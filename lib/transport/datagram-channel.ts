@@ -47,7 +47,6 @@ export class DatagramChannel extends DatagramEndpoint {
   /** @internal */
   counters: Float64Array = new Float64Array(Counter.Count);
   private readonly inbox = new DatagramInbox();
-  private isWakeUpDue = false;
   private batches = 0;
   private dropsSeen = 0;
   private lookups: SharedLookups | undefined = undefined;
@@ -128,16 +127,8 @@ export class DatagramChannel extends DatagramEndpoint {
   }
 
   /** @internal */
-  protected override updateInterest(): void {
-    super.updateInterest();
-    // The kernel cannot wake us for what it has handed over already.
-    if (this.inbox.size === 0 || this.isWakeUpDue || !this.wantsRead) return;
-    this.isWakeUpDue = true;
-    this.defer(() => {
-      this.readInput();
-      this.isWakeUpDue = false;
-      this.updateInterest();
-    });
+  protected override get holdsInput(): boolean {
+    return this.inbox.size > 0;
   }
 
   private countDrops(): void {

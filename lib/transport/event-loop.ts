@@ -1,13 +1,8 @@
 // This thread's epoll set. It exists while the thread has a socket, and no longer.
-import type { AsyncResource } from 'node:async_hooks';
 import { checked } from './errors';
+import { runEvent, type SocketOwner } from './socket-owner';
+import { batch } from './stream-batch';
 import { native, Ready } from './tables';
-
-/** Whoever acts on a socket's events. */
-export interface SocketOwner {
-  readonly scope: AsyncResource;
-  onReady(events: number): void;
-}
 
 export interface Registration {
   readonly fd: number;
@@ -21,21 +16,30 @@ const sockets: (Registration | undefined)[] = [];
 let users = 0;
 let keepingAlive = 0;
 
+const { ready } = native;
+
+/** The owner of a row of `ready`, unless its socket has been closed since. */
+function ownerAt(row: number): SocketOwner | undefined {
+  const socket = sockets[ready[row * Ready.Words + Ready.Descriptor]];
+  return socket?.generation === ready[row * Ready.Words + Ready.Generation]
+    ? socket.owner
+    : undefined;
+}
+
+const eventsAt = (row: number): number => ready[row * Ready.Words + Ready.Events];
+
 function dispatch(count: number): void {
-  const { ready } = native;
-  for (let at = 0, end = count * Ready.Words; at < end; at += Ready.Words) {
-    const socket = sockets[ready[at + Ready.Descriptor]];
-    if (socket === undefined || socket.generation !== ready[at + Ready.Generation]) continue;
-    const { owner } = socket;
-    try {
-      // eslint-disable-next-line @typescript-eslint/unbound-method -- The next argument binds it.
-      owner.scope.runInAsyncScope(owner.onReady, owner, ready[at + Ready.Events]);
-    } catch (error) {
-      // Pipelines catch what handlers throw. Anything else must not cost the rest of the batch.
-      process.nextTick(() => {
-        throw error;
-      });
+  for (let row = 0, end = 0; row < count;) {
+    batch.begin(count > 1);
+    for (; end < count && batch.hasRoom; end++) ownerAt(end)?.joinBatch?.(eventsAt(end));
+    batch.read();
+    for (; row < end; row++) {
+      const owner = ownerAt(row);
+      // eslint-disable-next-line @typescript-eslint/unbound-method -- It is called on its owner.
+      if (owner !== undefined) runEvent(owner, owner.onReady, eventsAt(row));
+      batch.writeIfLate();
     }
+    batch.end();
   }
 }
 

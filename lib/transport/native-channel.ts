@@ -38,6 +38,7 @@ export abstract class NativeChannel extends Channel {
   /** The promise of a bind or connect under way. */
   private opening: ChannelPromise | undefined = undefined;
   private isReferenced = true;
+  private isWakeUpDue = false;
 
   /** Where it is bound. It can still be read after the close. */
   get localAddress(): SocketAddress | undefined {
@@ -69,6 +70,11 @@ export abstract class NativeChannel extends Channel {
     return this.wantsRead;
   }
 
+  /** Whether it has taken input from the kernel that the pipeline has not had yet. @internal */
+  protected get holdsInput(): boolean {
+    return false;
+  }
+
   /** @internal */
   onReady(events: number): void {
     // A peer that has gone may have left an answer, and the write that fails would close first.
@@ -89,6 +95,17 @@ export abstract class NativeChannel extends Channel {
    */
   protected updateInterest(): void {
     if (this.socket !== undefined) this.watchFor(this.socket.watched | this.interest);
+    if (this.holdsInput && !this.isWakeUpDue && this.wantsInput) this.wakeUpSoon();
+  }
+
+  /** The kernel cannot wake us for what it has handed over already. */
+  private wakeUpSoon(): void {
+    this.isWakeUpDue = true;
+    this.defer(() => {
+      if (this.holdsInput && this.wantsInput) this.readInput();
+      this.isWakeUpDue = false;
+      this.updateInterest();
+    });
   }
 
   /** Whether a flush has something to send, and may go on. @internal */
@@ -191,7 +208,8 @@ export abstract class NativeChannel extends Channel {
         this.adopt(this.openSocket(resolved, prepare));
       } catch (error) {
         const lacksIPv6 = (error as NodeJS.ErrnoException).code === 'EAFNOSUPPORT';
-        if (!lacksIPv6 || address.host !== undefined || address.port === undefined) throw error;
+        const isAnyHost = address.host === undefined && address.port !== undefined;
+        if (!lacksIPv6 || !isAnyHost || this.settings.ipv6Only) throw error;
         this.adopt(this.openSocket(IpAddress.parse('0.0.0.0', address.port)!, prepare));
       }
       next();

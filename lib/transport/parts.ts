@@ -66,10 +66,14 @@ class PartList {
 
   // The usual transfer lies in one chunk, and a call without a spread is much cheaper.
 
-  write(fd: number): number {
-    const { count } = this;
-    if (this.memoryCount === 1) return native.write(fd, count, this.takeOnly());
-    return native.write(fd, count, ...this.takeAll());
+  read(transfers: number): void {
+    if (this.memoryCount === 1) native.read(transfers, this.takeOnly());
+    else native.read(transfers, ...this.takeAll());
+  }
+
+  write(transfers: number): void {
+    if (this.memoryCount === 1) native.write(transfers, this.takeOnly());
+    else native.write(transfers, ...this.takeAll());
   }
 
   send(fd: number, datagrams: number): number {

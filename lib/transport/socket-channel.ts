@@ -21,12 +21,12 @@ import { Connector } from './connector';
 import { Counter } from './counters';
 import { EAGAIN, systemError } from './errors';
 import { MAX_READS, MAX_WRITE_ATTEMPTS, NativeChannel } from './native-channel';
-import { parts } from './parts';
 import { FIRST_READ_SIZE, nextReadSize } from './read-size';
 import { settingsOf } from './settings';
 import type { Socket } from './socket';
+import { batch, readAlone, writeAlone } from './stream-batch';
 import { gather, StreamWrite } from './stream-write';
-import { native } from './tables';
+import { native, Poll } from './tables';
 
 /** Where the connections that belong to no listener count. Nobody reads it. */
 const UNCOUNTED = new Float64Array(Counter.Count);
@@ -53,7 +53,17 @@ export class SocketChannel extends NativeChannel {
   private readonly counters: Float64Array;
   private connector: Connector | undefined = undefined;
   private readSize = FIRST_READ_SIZE;
+  /** The buffer of a read that the batch has made, and that read's count or -errno. */
+  private readAhead: ByteBuf | undefined = undefined;
+  private readAheadResult = 0;
   private hasInputEnded = false;
+  /** Whether the next flush may wait for the batch. Only one from `channelReadComplete` does. */
+  private mayJoinFlush = false;
+  private isFlushWaiting = false;
+  /** What the last system call was given and what it returned, until that has been credited. */
+  private offeredWrites = 0;
+  private offeredBytes = 0;
+  private writeResult = 0;
   /** Exists once `shutdownOutput` has been called, and is done once the end has been sent. */
   private shutdown: ChannelPromise | undefined = undefined;
   private shutdownError: ClosedChannelError | undefined = undefined;
@@ -172,11 +182,14 @@ export class SocketChannel extends NativeChannel {
   protected override doClose(): void {
     if (this.parent !== undefined) this.counters[Counter.Connections]--;
     this.connector?.cancel();
+    this.readAhead?.release();
+    this.readAhead = undefined;
     super.doClose();
   }
 
   /** @internal */
   override closeNow(cause?: Error, promise?: ChannelPromise): void {
+    this.resumeFlush();
     super.closeNow(cause, promise);
     if (this.shutdown?.isDone === false) {
       this.shutdown.tryFailure(cause ?? this.closedChannelError());
@@ -196,34 +209,63 @@ export class SocketChannel extends NativeChannel {
   }
 
   /** @internal */
+  protected override get holdsInput(): boolean {
+    return this.readAhead !== undefined;
+  }
+
+  /** @internal */
+  joinBatch(events: number): void {
+    if (!(events & Poll.In) || !this.wantsInput || this.readAhead !== undefined) return;
+    try {
+      batch.addRead(this, this.socket!.fd, (this.readAhead = this.newReadBuffer()));
+    } catch {
+      // There is no memory. The channel tries again in its turn, and can report it then.
+    }
+  }
+
+  /** @internal */
+  onReadAhead(result: number): void {
+    this.readAheadResult = result;
+  }
+
+  private newReadBuffer(): ByteBuf {
+    return this.alloc.ioBuffer(this.readSize, 'a read from a stream');
+  }
+
+  /** @internal */
   protected readInput(): void {
     const { pipeline } = this;
     let reads = 0;
     let result: number;
     let size: number;
     do {
-      let buffer: ByteBuf;
-      try {
-        buffer = this.alloc.ioBuffer((size = this.readSize), 'a read from a stream');
-      } catch (error) {
-        pipeline.fireChannelReadComplete();
-        return this.abort(error);
+      let buffer = this.readAhead;
+      result = this.readAheadResult;
+      this.readAhead = undefined;
+      if (buffer === undefined) {
+        try {
+          buffer = this.newReadBuffer();
+        } catch (error) {
+          pipeline.fireChannelReadComplete();
+          return this.abort(error);
+        }
+        result = readAlone(this.socket!.fd, buffer);
       }
-      const { memory, offset } = buffer.storage;
-      result = native.read(this.socket!.fd, memory.bytes, offset, size);
       if (result <= 0) {
         buffer.release();
         break;
       }
       if (reads === 0) this.readRequested = false;
       buffer.writer = result;
-      this.readSize = nextReadSize(size, result);
+      this.readSize = nextReadSize((size = this.readSize), result);
       this.counters[Counter.ReceivedBytes] += result;
       pipeline.fireChannelRead(buffer);
     } while (++reads < MAX_READS && result === size && this.continuesReading);
 
     if (result === EAGAIN && reads === 0) return;
+    this.mayJoinFlush = batch.isOpen;
     pipeline.fireChannelReadComplete();
+    this.mayJoinFlush = false;
     if (result > 0 || result === EAGAIN) return;
     this.endInput(result === 0 ? undefined : systemError(result, 'read'));
   }
@@ -262,21 +304,61 @@ export class SocketChannel extends NativeChannel {
 
   /** @internal */
   protected doFlush(): void {
+    this.isFlushWaiting = this.mayJoinFlush && this.canSend && this.writes.isWritable;
+    this.mayJoinFlush = false;
+    if (this.isFlushWaiting) return batch.addFlush(this);
+
     for (let attempts = 0; this.canSend; attempts++) {
       if (attempts === MAX_WRITE_ATTEMPTS) return this.awaitRoom();
-      const { first, flushed } = this.writes;
-      let offered: number;
-      try {
-        offered = gather(first as StreamWrite, flushed);
-      } catch (error) {
-        return this.closeNow(toError(error));
+      if (this.offeredWrites === 0) {
+        try {
+          this.offer();
+        } catch (error) {
+          return this.closeNow(toError(error));
+        }
+        this.writeResult = this.offeredBytes === 0 ? 0 : writeAlone(this.socket!.fd);
       }
-      const sent = offered === 0 ? 0 : parts.write(this.socket!.fd);
+      const { offeredWrites, offeredBytes, writeResult: sent } = this;
+      this.offeredWrites = 0;
       if (sent < 0 && sent !== EAGAIN) return this.closeNow(systemError(sent, 'write'));
-      if (sent >= 0) this.advance(sent, flushed);
-      if (sent < offered) return this.awaitRoom();
+      if (sent >= 0) this.advance(sent, offeredWrites);
+      if (sent < offeredBytes) return this.awaitRoom();
     }
     this.endOutputIfSent();
+  }
+
+  private offer(): void {
+    const { first, flushed } = this.writes;
+    this.offeredBytes = gather(first as StreamWrite, flushed);
+    this.offeredWrites = flushed;
+  }
+
+  /** @internal */
+  offerFlush(): number {
+    if (!this.isFlushWaiting || this.offeredWrites > 0) return -1;
+    try {
+      this.offer();
+      return this.socket!.fd;
+    } catch {
+      // resumeFlush meets the same error, where handlers may run.
+      return -1;
+    }
+  }
+
+  /** @internal */
+  onWrittenAhead(result: number): void {
+    this.writeResult = result;
+  }
+
+  /** Also for whatever would stop a flush that waits for the batch from being sent. @internal */
+  resumeFlush(): void {
+    if (this.isFlushWaiting) this.sendFlushed();
+  }
+
+  /** @internal */
+  override deregisterNow(promise: ChannelPromise): void {
+    this.resumeFlush();
+    super.deregisterNow(promise);
   }
 
   /** Credits `bytes` to the first `count` writes. Their listeners may add more behind them. */

@@ -3,6 +3,7 @@ import { resolve } from 'node:path';
 import { PathAddress, readAddress, type Resolved } from './addresses';
 import { checked } from './errors';
 import * as loop from './event-loop';
+import type { SocketOwner } from './socket-owner';
 import { type Family, native, Poll } from './tables';
 
 let generations = 0;
@@ -18,7 +19,7 @@ export class Socket implements loop.Registration {
   fd: number;
   readonly family: Family;
   readonly generation = (generations = (generations + 1) & 0x3fffffff);
-  owner: loop.SocketOwner;
+  owner: SocketOwner;
   /** The events that it is watched for. */
   watched = 0;
   private isReferenced = false;
@@ -26,14 +27,14 @@ export class Socket implements loop.Registration {
   /** The file that binding made. */
   private file: SocketFile | undefined = undefined;
 
-  private constructor(fd: number, family: Family, owner: loop.SocketOwner) {
+  private constructor(fd: number, family: Family, owner: SocketOwner) {
     this.fd = fd;
     this.family = family;
     this.owner = owner;
     loop.register(this);
   }
 
-  static open(family: Family, isStream: boolean, owner: loop.SocketOwner): Socket {
+  static open(family: Family, isStream: boolean, owner: SocketOwner): Socket {
     loop.enter();
     const fd = native.open(family, isStream ? 1 : 0);
     if (fd < 0) loop.leave();
@@ -41,7 +42,7 @@ export class Socket implements loop.Registration {
   }
 
   /** Shares a non-blocking socket that somebody else has opened. `original` stays theirs. */
-  static duplicate(original: number, family: Family, owner: loop.SocketOwner): Socket {
+  static duplicate(original: number, family: Family, owner: SocketOwner): Socket {
     loop.enter();
     const fd = native.duplicate(original, family);
     if (fd < 0) loop.leave();

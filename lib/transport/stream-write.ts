@@ -28,6 +28,7 @@ export class StreamWrite implements BufferWrite {
  * bytes that is. Throws if some of them are gone.
  */
 export function gather(first: StreamWrite, count: number): number {
+  const before = parts.count;
   let total = 0;
   try {
     for (let write = first, left = count; left > 0; write = write.next!, left--) {
@@ -38,7 +39,8 @@ export function gather(first: StreamWrite, count: number): number {
       if (added < unsent) break;
     }
   } catch (error) {
-    parts.clear();
+    // Other streams may have listed theirs already.
+    parts.count = before;
     throw error;
   }
   return total;

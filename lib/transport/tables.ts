@@ -48,6 +48,15 @@ export const enum Outgoing {
   MaxRows = 256,
 }
 
+/** One read or write of a stream. */
+export const enum Transfer {
+  Descriptor = 0,
+  Parts = 1,
+  Result = 2,
+  Words = 3,
+  MaxRows = 64,
+}
+
 export const enum Part {
   /** Which of the call's Uint8Arrays. */
   Memory = 0,

@@ -20,15 +20,26 @@ struct Part {
   uint32_t position;
 };
 
+// One read or write of a stream, among several that are made in one call.
+struct Transfer {
+  int32_t fd;
+  // How many of the batch's parts are its bytes.
+  uint32_t parts;
+  // A count, or -errno.
+  int32_t result;
+};
+
 // What a batch is described in, in both directions. TypeScript sees each field as an Int32Array,
 // and lib/transport/tables.ts has their layouts. Nothing that it writes here is trusted.
 struct Tables {
   static constexpr size_t kMaxParts = 1024;  // UIO_MAXIOV
+  static constexpr size_t kMaxTransfers = 64;
 
   Endpoint addresses[2];
   ReadyEvent ready[Poller::kMaxEvents];
   ReceivedDatagram received[DatagramReceiver::kMaxBatch];
   OutgoingDatagram outgoing[DatagramSender::kMaxBatch];
+  Transfer transfers[kMaxTransfers];
   Part parts[kMaxParts];
 };
 
@@ -40,9 +51,10 @@ struct Loop {
       : memory(std::move(table_memory)), tables(*reinterpret_cast<Tables*>(memory->data())) {}
 
   // Throws unless the value is the descriptor of a socket that this loop opened and still has.
-  Socket& ToSocket(Napi::Value fd) {
-    Socket* socket = poller.Find(ToInt32(fd));
-    if (!socket) throw Napi::RangeError::New(fd.Env(), "The descriptor is not an open socket");
+  Socket& ToSocket(Napi::Value fd) { return ToSocket(fd.Env(), ToInt32(fd)); }
+  Socket& ToSocket(Napi::Env env, int fd) {
+    Socket* socket = poller.Find(fd);
+    if (!socket) throw Napi::RangeError::New(env, "The descriptor is not an open socket");
     return *socket;
   }
 

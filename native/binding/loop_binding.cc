@@ -100,6 +100,7 @@ Napi::Value CreateLoop(Info info) {
   share("ready", offsetof(Tables, ready), sizeof(Tables::ready));
   share("received", offsetof(Tables, received), sizeof(Tables::received));
   share("outgoing", offsetof(Tables, outgoing), sizeof(Tables::outgoing));
+  share("transfers", offsetof(Tables, transfers), sizeof(Tables::transfers));
   share("parts", offsetof(Tables, parts), sizeof(Tables::parts));
 
   Define(result, "start", loop, [loop](Loop&, Info call) {

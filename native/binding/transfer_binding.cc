@@ -10,6 +10,7 @@ using Info = const Napi::CallbackInfo&;
 // Turns the first `count` parts into `loop.vectors`. Their arrays are the arguments from `first`
 // on.
 void ResolveParts(Loop& loop, size_t count, Info info, size_t first) {
+  if (count > Tables::kMaxParts) throw Napi::RangeError::New(info.Env(), "Too many parts");
   // Buffers of a few chunks tend to alternate, and looking an array up costs more than a copy.
   constexpr size_t kRemembered = 8;
   struct {
@@ -28,18 +29,29 @@ void ResolveParts(Loop& loop, size_t count, Info info, size_t first) {
   }
 }
 
-Napi::Value Read(Loop& loop, Info info) {
-  const auto bytes = ToBytes(info[1], info[2], info[3]);
-  return Number(info, loop.ToSocket(info[0]).Read(bytes.data, bytes.size));
-}
+// Everything is checked before the first system call. Each of those leaves the processor's caches
+// cold, so the loop that makes them touches as little memory as it can.
+template <int (Socket::*kMove)(iovec*, size_t) const>
+void TransferEach(Loop& loop, Info info) {
+  const size_t count = ToInteger(info[0], 1, Tables::kMaxTransfers);
+  struct {
+    Socket socket;
+    size_t parts;
+    int result;
+  } steps[Tables::kMaxTransfers];
+  size_t parts = 0;
+  for (size_t i = 0; i < count; i++) {
+    const Transfer transfer = loop.tables.transfers[i];
+    steps[i] = {loop.ToSocket(info.Env(), transfer.fd), transfer.parts, 0};
+    parts += transfer.parts;
+  }
+  ResolveParts(loop, parts, info, 1);
 
-Napi::Value Write(Loop& loop, Info info) {
-  const Socket& socket = loop.ToSocket(info[0]);
-  const size_t count = ToInteger(info[1], 1, Tables::kMaxParts);
-  ResolveParts(loop, count, info, 2);
-  if (count > 1) return Number(info, socket.Write(loop.vectors, count));
-  const iovec only = loop.vectors[0];
-  return Number(info, socket.Write(static_cast<uint8_t*>(only.iov_base), only.iov_len));
+  iovec* next = loop.vectors;
+  for (size_t i = 0; i < count; next += steps[i++].parts) {
+    steps[i].result = (steps[i].socket.*kMove)(next, steps[i].parts);
+  }
+  for (size_t i = 0; i < count; i++) loop.tables.transfers[i].result = steps[i].result;
 }
 
 Napi::Value Receive(Loop& loop, Info info) {
@@ -64,7 +76,6 @@ Napi::Value Send(Loop& loop, Info info) {
   const size_t count = ToInteger(info[1], 1, DatagramSender::kMaxBatch);
   uint64_t parts = 0;
   for (size_t i = 0; i < count; i++) parts += loop.tables.outgoing[i].parts;
-  if (parts > Tables::kMaxParts) throw Napi::RangeError::New(info.Env(), "Too many parts");
   ResolveParts(loop, parts, info, 2);
   return Number(info, loop.sender.Send(socket, loop.tables.outgoing, count, loop.vectors));
 }
@@ -72,8 +83,8 @@ Napi::Value Send(Loop& loop, Info info) {
 }  // namespace
 
 void DefineTransfers(Napi::Object target, const std::shared_ptr<Loop>& loop) {
-  Define(target, "read", loop, Read);
-  Define(target, "write", loop, Write);
+  Define(target, "read", loop, TransferEach<&Socket::Read>);
+  Define(target, "write", loop, TransferEach<&Socket::Write>);
   Define(target, "receive", loop, Receive);
   Define(target, "copyReceived", loop, CopyReceived);
   Define(target, "send", loop, Send);

@@ -39,15 +39,15 @@ int Socket::LocalAddress(Endpoint* out) const { return NameOf(getsockname, fd, o
 
 int Socket::PeerAddress(Endpoint* out) const { return NameOf(getpeername, fd, out); }
 
-int Socket::Read(uint8_t* data, size_t size) const {
-  return SystemCall([&] { return recv(fd, data, size, 0); });
-}
-
-int Socket::Write(const uint8_t* data, size_t size) const {
-  return SystemCall([&] { return send(fd, data, size, MSG_NOSIGNAL); });
+int Socket::Read(iovec* parts, size_t count) const {
+  if (count != 1) return -EINVAL;
+  return SystemCall([&] { return recv(fd, parts->iov_base, parts->iov_len, 0); });
 }
 
 int Socket::Write(iovec* parts, size_t count) const {
+  if (count == 1) {
+    return SystemCall([&] { return send(fd, parts->iov_base, parts->iov_len, MSG_NOSIGNAL); });
+  }
   msghdr message{};
   message.msg_iov = parts;
   message.msg_iovlen = count;

@@ -27,8 +27,8 @@ struct Socket {
   int LocalAddress(Endpoint* out) const;
   int PeerAddress(Endpoint* out) const;
 
-  int Read(uint8_t* data, size_t size) const;
-  int Write(const uint8_t* data, size_t size) const;
+  // A read fills exactly one part.
+  int Read(iovec* parts, size_t count) const;
   int Write(iovec* parts, size_t count) const;
 
   // Options that are one int, by their C names. An unknown name gives ENOPROTOOPT.

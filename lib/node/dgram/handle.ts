@@ -3,7 +3,7 @@ import type { EventEmitter } from 'node:events';
 import { type AddressInfo, isIP } from 'node:net';
 import { InvalidArgumentError } from '../../common/errors';
 import { checked, systemError } from '../../transport/errors';
-import type { SocketOwner } from '../../transport/event-loop';
+import type { SocketOwner } from '../../transport/socket-owner';
 import type { IpAddress } from '../../transport/ip-address';
 import { setMembership } from '../../transport/multicast';
 import { Socket } from '../../transport/socket';
