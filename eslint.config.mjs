@@ -16,6 +16,12 @@ const layers = {
   node: ['common', 'buffer', 'channel', 'transport', 'codec'],
 };
 
+const throughIndex = {
+  regex: '^(\\.\\./)+(buffer|channel)$',
+  allowTypeImports: true,
+  message: 'Import a value from its own file. An index compiles to getters that V8 cannot inline.',
+};
+
 const oneWayImports = Object.entries(layers).map(([layer, allowed]) => {
   const banned = [...Object.keys(layers), 'addon', 'index'].filter(
     (other) => other !== layer && !allowed.includes(other),
@@ -26,7 +32,7 @@ const oneWayImports = Object.entries(layers).map(([layer, allowed]) => {
   };
   return {
     files: [`lib/${layer}/**`],
-    rules: { 'no-restricted-imports': ['error', { patterns: [pattern] }] },
+    rules: { 'no-restricted-imports': ['error', { patterns: [pattern, throughIndex] }] },
   };
 });
 

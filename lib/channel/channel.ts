@@ -1,8 +1,8 @@
 import { AsyncResource } from 'node:async_hooks';
 import { inspect } from 'node:util';
 import { threadId } from 'node:worker_threads';
-import { type ByteBufAllocator, release } from '../buffer';
-import { releaseIfLive } from '../buffer/reference-counted';
+import type { ByteBufAllocator } from '../buffer';
+import { release, releaseIfLive } from '../buffer/reference-counted';
 import { checkOption, type Rule, ruleFor } from '../common/options';
 import { warn } from '../common/warnings';
 import type { Address, SocketAddress } from './address';

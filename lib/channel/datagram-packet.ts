@@ -1,7 +1,9 @@
 import { inspect } from 'node:util';
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf, type ReferenceCounted, Unpooled } from '../buffer';
+import type { ReferenceCounted } from '../buffer';
+import { ByteBuf } from '../buffer/byte-buf';
 import { type LeakTracker, TRACKER } from '../buffer/leak-tracker';
+import { Unpooled } from '../buffer/unpooled';
 import { IllegalStateError, InvalidArgumentError } from '../common/errors';
 import type { Address, SocketAddress } from './address';
 

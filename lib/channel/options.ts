@@ -1,4 +1,5 @@
-import { ByteBufAllocator, PooledByteBufAllocator } from '../buffer';
+import { ByteBufAllocator } from '../buffer/allocator';
+import { PooledByteBufAllocator } from '../buffer/pooled-allocator';
 import {
   boolean,
   either,

@@ -1,5 +1,5 @@
 // The two handlers that every pipeline has. They keep no state, so all pipelines share them.
-import { release } from '../buffer';
+import { release } from '../buffer/reference-counted';
 import type { ChannelHandler } from './handler';
 
 /** Hands outbound operations to the channel's transport. */

@@ -1,5 +1,4 @@
-import { release } from '../buffer';
-import { releaseIfLive } from '../buffer/reference-counted';
+import { release, releaseIfLive } from '../buffer/reference-counted';
 import type { ChannelHandlerContext } from './context';
 import type { ChannelHandler } from './handler';
 import { isAsync } from './promises';

@@ -1,4 +1,4 @@
-import { ByteBuf } from '../buffer';
+import { ByteBuf } from '../buffer/byte-buf';
 import type { ChannelPromise } from './future';
 
 /** What each queued message counts for beside its bytes, so that empty ones are bounded too. */

@@ -1,10 +1,8 @@
-import { ByteBuf, Unpooled } from '../buffer';
+import { ByteBuf } from '../buffer/byte-buf';
 import { MAX_CAPACITY } from '../buffer/storage';
-import {
-  type ChannelHandler,
-  type ChannelHandlerContext,
-  ChannelInputShutdownEvent,
-} from '../channel';
+import { Unpooled } from '../buffer/unpooled';
+import type { ChannelHandler, ChannelHandlerContext } from '../channel';
+import { ChannelInputShutdownEvent } from '../channel/events';
 import { IllegalStateError } from '../common/errors';
 import { boolean, checkOptions, integer, oneOf, type Rules } from '../common/options';
 import { Cumulation, type Cumulator } from './cumulation';

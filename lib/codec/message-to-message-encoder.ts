@@ -1,5 +1,4 @@
-import { release } from '../buffer';
-import { releaseIfLive } from '../buffer/reference-counted';
+import { release, releaseIfLive } from '../buffer/reference-counted';
 import type {
   ChannelFuture,
   ChannelHandler,

@@ -1,4 +1,5 @@
-import { ByteBuf, type ByteProcessor } from '../buffer';
+import type { ByteProcessor } from '../buffer';
+import { ByteBuf } from '../buffer/byte-buf';
 import { Flag } from '../buffer/indexed-buffer';
 import { MAX_CAPACITY } from '../buffer/storage';
 import { MillraceError, UnsupportedOperationError } from '../common/errors';

@@ -1,13 +1,8 @@
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf } from '../buffer';
+import { ByteBuf } from '../buffer/byte-buf';
 import { formatHexRows } from '../buffer/hex-dump';
-import {
-  type Address,
-  type ChannelHandler,
-  type ChannelHandlerContext,
-  type ChannelPromise,
-  DatagramPacket,
-} from '../channel';
+import type { Address, ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../channel';
+import { DatagramPacket } from '../channel/datagram-packet';
 import { describe, toError } from '../common/errors';
 import { callback, checkOptions, integer, oneOf, type Rules, text } from '../common/options';
 import { printable, warn } from '../common/warnings';

@@ -1,8 +1,10 @@
 import { Transform, type TransformCallback } from 'node:stream';
 import { setImmediate } from 'node:timers';
-import { type AllocatorMetrics, type ByteBuf, ByteBufAllocator, Unpooled } from '../buffer';
+import type { AllocatorMetrics, ByteBuf } from '../buffer';
+import { ByteBufAllocator } from '../buffer/allocator';
 import { Memory } from '../buffer/memory';
 import { Storage } from '../buffer/storage';
+import { Unpooled } from '../buffer/unpooled';
 import {
   type CompressionFormat,
   type Compressor,

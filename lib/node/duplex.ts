@@ -1,16 +1,11 @@
 import type { AddressInfo } from 'node:net';
 import { Duplex } from 'node:stream';
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf } from '../buffer';
+import { ByteBuf } from '../buffer/byte-buf';
 import { releaseIfLive } from '../buffer/reference-counted';
-import {
-  type Channel,
-  type ChannelFuture,
-  type ChannelHandler,
-  type ChannelHandlerContext,
-  ChannelInputShutdownEvent,
-  EmbeddedChannel,
-} from '../channel';
+import type { Channel, ChannelFuture, ChannelHandler, ChannelHandlerContext } from '../channel';
+import { EmbeddedChannel } from '../channel/embedded-channel';
+import { ChannelInputShutdownEvent } from '../channel/events';
 import { cutOff } from '../channel/stream-layer';
 import { schedule } from '../channel/timer';
 import { MESSAGE_OVERHEAD } from '../channel/write-queue';

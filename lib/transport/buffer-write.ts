@@ -1,5 +1,6 @@
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf, type ByteBufAllocator } from '../buffer';
+import type { ByteBufAllocator } from '../buffer';
+import { ByteBuf } from '../buffer/byte-buf';
 import type { ChannelPromise } from '../channel';
 import type { QueuedWrite } from '../channel/write-queue';
 

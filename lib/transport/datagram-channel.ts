@@ -1,12 +1,8 @@
 import { performance } from 'node:perf_hooks';
 import { setTimeout } from 'node:timers';
-import {
-  type Address,
-  type ChannelPromise,
-  type DatagramOptions,
-  DatagramPacket,
-  UnsupportedMessageError,
-} from '../channel';
+import type { Address, ChannelPromise, DatagramOptions } from '../channel';
+import { DatagramPacket } from '../channel/datagram-packet';
+import { UnsupportedMessageError } from '../channel/errors';
 import { DATAGRAM_RULES } from '../channel/options';
 import { IllegalStateError, toError } from '../common/errors';
 import type { Rule } from '../common/options';

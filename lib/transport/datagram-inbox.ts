@@ -1,5 +1,6 @@
 import type { ByteBufAllocator } from '../buffer';
-import { DatagramPacket, type SocketAddress } from '../channel';
+import type { SocketAddress } from '../channel';
+import { DatagramPacket } from '../channel/datagram-packet';
 import { toError } from '../common/errors';
 import { PathAddress, type Resolved } from './addresses';
 import { Counter } from './counters';

@@ -1,12 +1,6 @@
 import type { LookupFunction } from 'node:net';
-import {
-  type Address,
-  Channel,
-  type ChannelOptions,
-  type ChannelPromise,
-  type SocketAddress,
-} from '../channel';
-import type { Settings } from '../channel/channel';
+import type { Address, ChannelOptions, ChannelPromise, SocketAddress } from '../channel';
+import { Channel, type Settings } from '../channel/channel';
 import { CLOSED, publish, publishError } from '../channel/diagnostics';
 import { IllegalStateError, toError } from '../common/errors';
 import { familyOf, HostName, parseAddress, type Resolved, toPlain } from './addresses';

@@ -1,15 +1,15 @@
 import { constants } from 'node:os';
 import { setTimeout } from 'node:timers';
-import {
-  type Address,
-  type ChannelOptions,
-  type ChannelPromise,
-  type ListenerOptions,
-  type StreamOptions,
-  UnsupportedMessageError,
+import type {
+  Address,
+  ChannelOptions,
+  ChannelPromise,
+  ListenerOptions,
+  StreamOptions,
 } from '../channel';
 import type { Settings } from '../channel/channel';
 import { BOUND, publish } from '../channel/diagnostics';
+import { UnsupportedMessageError } from '../channel/errors';
 import { LISTENER_RULES } from '../channel/options';
 import { InvalidOptionError, toError, UnsupportedOperationError } from '../common/errors';
 import type { Rule } from '../common/options';

@@ -1,17 +1,16 @@
 import type { ByteBuf } from '../buffer';
-import {
-  type Address,
-  type Channel,
-  type ChannelFuture,
-  ChannelInputShutdownEvent,
-  type ChannelOptions,
-  type ChannelPromise,
-  ClosedChannelError,
-  type StreamOptions,
-  UnsupportedMessageError,
+import type {
+  Address,
+  Channel,
+  ChannelFuture,
+  ChannelOptions,
+  ChannelPromise,
+  StreamOptions,
 } from '../channel';
 import type { Settings } from '../channel/channel';
 import { CONNECTED, publish } from '../channel/diagnostics';
+import { ClosedChannelError, UnsupportedMessageError } from '../channel/errors';
+import { ChannelInputShutdownEvent } from '../channel/events';
 import { STREAM_RULES } from '../channel/options';
 import { IllegalStateError, toError } from '../common/errors';
 import type { Rule } from '../common/options';

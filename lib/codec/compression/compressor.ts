@@ -1,5 +1,8 @@
-import { ByteBuf, type ByteBufAllocator, PooledByteBufAllocator, Unpooled } from '../../buffer';
+import type { ByteBufAllocator } from '../../buffer';
+import { ByteBuf } from '../../buffer/byte-buf';
+import { PooledByteBufAllocator } from '../../buffer/pooled-allocator';
 import { MAX_CAPACITY } from '../../buffer/storage';
+import { Unpooled } from '../../buffer/unpooled';
 import { IllegalStateError, InvalidArgumentError } from '../../common/errors';
 import { EncoderError } from '../errors';
 

@@ -1,4 +1,7 @@
-import { ByteBuf, type ByteBufAllocator, PooledByteBufAllocator, Unpooled } from '../../buffer';
+import type { ByteBufAllocator } from '../../buffer';
+import { ByteBuf } from '../../buffer/byte-buf';
+import { PooledByteBufAllocator } from '../../buffer/pooled-allocator';
+import { Unpooled } from '../../buffer/unpooled';
 import { IllegalStateError, InvalidArgumentError } from '../../common/errors';
 import { type CompressionFormat, DecompressionError, Fault } from './errors';
 

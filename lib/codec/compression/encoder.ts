@@ -1,6 +1,7 @@
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf, Unpooled } from '../../buffer';
+import { ByteBuf } from '../../buffer/byte-buf';
 import { releaseIfLive } from '../../buffer/reference-counted';
+import { Unpooled } from '../../buffer/unpooled';
 import type {
   ChannelFuture,
   ChannelHandler,

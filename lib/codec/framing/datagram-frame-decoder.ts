@@ -1,5 +1,6 @@
 import type { ByteBuf } from '../../buffer';
-import { type ChannelHandlerContext, DatagramPacket } from '../../channel';
+import type { ChannelHandlerContext } from '../../channel';
+import { DatagramPacket } from '../../channel/datagram-packet';
 import { InvalidArgumentError } from '../../common/errors';
 import { DECODE_STEP, HAS_ENDED } from '../byte-to-message-decoder';
 import { TooLongFrameError } from '../errors';

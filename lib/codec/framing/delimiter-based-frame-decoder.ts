@@ -1,5 +1,5 @@
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf } from '../../buffer';
+import { ByteBuf } from '../../buffer/byte-buf';
 import { MAX_CAPACITY } from '../../buffer/storage';
 import { checkOptions, integer, required, rule, type Rules } from '../../common/options';
 import {

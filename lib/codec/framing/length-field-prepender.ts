@@ -1,12 +1,10 @@
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf, type ByteBufAllocator, type ByteOrder, Unpooled } from '../../buffer';
+import type { ByteBufAllocator, ByteOrder } from '../../buffer';
+import { ByteBuf } from '../../buffer/byte-buf';
 import { releaseIfLive } from '../../buffer/reference-counted';
-import {
-  type ChannelHandler,
-  type ChannelHandlerContext,
-  type ChannelPromise,
-  DatagramPacket,
-} from '../../channel';
+import { Unpooled } from '../../buffer/unpooled';
+import type { ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../../channel';
+import { DatagramPacket } from '../../channel/datagram-packet';
 import { boolean, checkOptions, type Rules } from '../../common/options';
 import { EncoderError } from '../errors';
 import { LENGTH_FIELD_RULES, type LengthFieldLength, writeLength } from './length-field';

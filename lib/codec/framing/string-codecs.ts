@@ -1,10 +1,7 @@
-import { ByteBuf, Unpooled } from '../../buffer';
-import {
-  type ChannelHandler,
-  type ChannelHandlerContext,
-  ChannelInputShutdownEvent,
-  type ChannelPromise,
-} from '../../channel';
+import { ByteBuf } from '../../buffer/byte-buf';
+import { Unpooled } from '../../buffer/unpooled';
+import type { ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../../channel';
+import { ChannelInputShutdownEvent } from '../../channel/events';
 import { boolean, checkOptions, rule, type Rules } from '../../common/options';
 import { asCodecError, EncoderError } from '../errors';
 import { MessageToMessageDecoder } from '../message-to-message-decoder';

@@ -1,11 +1,6 @@
 // A version 2 header at the start of every datagram.
-import {
-  type Address,
-  type ChannelHandlerContext,
-  type DatagramContent,
-  DatagramPacket,
-  type SocketAddress,
-} from '../../channel';
+import type { Address, ChannelHandlerContext, DatagramContent, SocketAddress } from '../../channel';
+import { DatagramPacket } from '../../channel/datagram-packet';
 import { checkOptions } from '../../common/options';
 import { MessageToMessageDecoder } from '../message-to-message-decoder';
 import { detect } from './detection';

@@ -1,7 +1,8 @@
 // What a header says, and the checks on one that a user makes.
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf, Unpooled } from '../../buffer';
+import { ByteBuf } from '../../buffer/byte-buf';
 import { releaseIfLive } from '../../buffer/reference-counted';
+import { Unpooled } from '../../buffer/unpooled';
 import { InvalidOptionError } from '../../common/errors';
 import {
   anything,

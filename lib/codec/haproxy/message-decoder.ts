@@ -1,4 +1,4 @@
-import { ByteBuf } from '../../buffer';
+import { ByteBuf } from '../../buffer/byte-buf';
 import type { ChannelHandlerContext } from '../../channel';
 import { schedule } from '../../channel/timer';
 import { InvalidArgumentError } from '../../common/errors';

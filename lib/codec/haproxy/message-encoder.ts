@@ -1,5 +1,7 @@
-import { type ByteBuf, IllegalReferenceCountError } from '../../buffer';
-import { type Address, type ChannelHandlerContext, DatagramPacket } from '../../channel';
+import type { ByteBuf } from '../../buffer';
+import { IllegalReferenceCountError } from '../../buffer/errors';
+import type { Address, ChannelHandlerContext } from '../../channel';
+import { DatagramPacket } from '../../channel/datagram-packet';
 import { boolean, checkOptions, type Rules } from '../../common/options';
 import { EncoderError } from '../errors';
 import { MessageToMessageEncoder } from '../message-to-message-encoder';

@@ -1,14 +1,9 @@
 import { setImmediate } from 'node:timers';
 import type { ByteBuf } from '../../buffer';
 import { releaseIfLive } from '../../buffer/reference-counted';
-import {
-  type Channel,
-  type ChannelFuture,
-  type ChannelHandlerContext,
-  ChannelInputShutdownEvent,
-  type ChannelPromise,
-  ClosedChannelError,
-} from '../../channel';
+import type { Channel, ChannelFuture, ChannelHandlerContext, ChannelPromise } from '../../channel';
+import { ClosedChannelError } from '../../channel/errors';
+import { ChannelInputShutdownEvent } from '../../channel/events';
 import type { StreamLayer } from '../../channel/stream-layer';
 import { schedule } from '../../channel/timer';
 import { IllegalStateError, toError } from '../../common/errors';

@@ -1,12 +1,9 @@
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf, type ByteBufAllocator } from '../../buffer';
+import type { ByteBufAllocator } from '../../buffer';
+import { ByteBuf } from '../../buffer/byte-buf';
 import { releaseIfLive } from '../../buffer/reference-counted';
-import {
-  type ChannelFuture,
-  type ChannelHandlerContext,
-  type ChannelPromise,
-  UnsupportedMessageError,
-} from '../../channel';
+import type { ChannelFuture, ChannelHandlerContext, ChannelPromise } from '../../channel';
+import { UnsupportedMessageError } from '../../channel/errors';
 import { MESSAGE_OVERHEAD, type QueuedWrite, WriteQueue } from '../../channel/write-queue';
 import type { Engine } from './engine';
 

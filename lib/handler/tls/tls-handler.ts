@@ -5,15 +5,15 @@ import type {
   PeerCertificate,
   TLSSocket,
 } from 'node:tls';
-import { ByteBuf } from '../../buffer';
-import {
-  type Address,
-  type ChannelFuture,
-  type ChannelHandler,
-  type ChannelHandlerContext,
-  ChannelInputShutdownEvent,
-  type ChannelPromise,
+import { ByteBuf } from '../../buffer/byte-buf';
+import type {
+  Address,
+  ChannelFuture,
+  ChannelHandler,
+  ChannelHandlerContext,
+  ChannelPromise,
 } from '../../channel';
+import { ChannelInputShutdownEvent } from '../../channel/events';
 import { IllegalStateError } from '../../common/errors';
 import { Connection } from './connection';
 import { checkTlsOptions, type TlsHandlerOptions } from './options';
