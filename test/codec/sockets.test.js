@@ -15,7 +15,7 @@ const {
 } = require('millrace');
 const { consume } = require('../support/decoding');
 const { deferred, inChild } = require('../support/helpers');
-const { useListeners } = require('../support/loopback');
+const { listen: listenWith } = require('../support/streams');
 const { TCP4_HEX, v2 } = require('./haproxy/support');
 
 /** Writes back what `reply` makes of each message, and ends its output when the input has. */
@@ -26,9 +26,11 @@ const replier = (reply) => ({
   },
 });
 
-describe('over TCP', () => {
-  const listen = useListeners();
+async function listen(initializer, childOptions) {
+  return (await listenWith({ initializer, childOptions })).address;
+}
 
+describe('over TCP', () => {
   /** Resolves to all that the handlers send back to a client that sends `input` and its end. */
   async function converse(makeHandlers, input) {
     const initializer = ({ pipeline }) => pipeline.addLast(...makeHandlers());

@@ -1,25 +1,19 @@
-const { once } = require('node:events');
-const net = require('node:net');
 const { IdleStateHandler, WriteTimeoutHandler } = require('millrace');
-const { deferred, until } = require('../support/helpers');
-const { useListeners } = require('../support/loopback');
+const { until } = require('../support/helpers');
+const { listen, netConnect, SMALL_BUFFER } = require('../support/streams');
 
 describe('with one large write to a reader that is not reading', () => {
-  const listen = useListeners();
   let reader;
 
   // Only the handlers' clock is fake, so that the reader's pace does not matter.
   beforeEach(() => jest.useFakeTimers({ doNotFake: ['nextTick', 'setImmediate'] }));
-  afterEach(() => {
-    jest.useRealTimers();
-    reader.destroy();
-  });
+  afterEach(() => jest.useRealTimers());
 
   async function stall(...handlers) {
-    const accepted = deferred();
-    reader = net.connect(await listen(accepted.resolve, { sendBufferSize: 16_384 })).pause();
-    const [channel] = await Promise.all([accepted, once(reader, 'connect')]);
-    channel.pipeline.addLast(...handlers);
+    const { address, accepted } = await listen({ childOptions: SMALL_BUFFER });
+    reader = await netConnect(address);
+    const { channel } = await until(() => accepted[0]);
+    channel.pipeline.addFirst(...handlers);
     const write = channel.write(Buffer.alloc(16 * 1024 * 1024)).addListener(() => {});
     const state = { channel, write, sent: 0 };
     write.addProgressListener((sent) => (state.sent = sent));

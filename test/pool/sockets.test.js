@@ -2,7 +2,7 @@ const { AsyncLocalStorage } = require('node:async_hooks');
 const { Bootstrap, FixedChannelPool, LineBasedFrameDecoder } = require('millrace');
 const { consume } = require('../support/decoding');
 const { deferred, inChild, until } = require('../support/helpers');
-const { useListeners } = require('../support/loopback');
+const { ECHO, listen } = require('../support/streams');
 
 /** Sends a line, and resolves to what `onReply` makes of the line that comes back. */
 function ask(channel, line, onReply = (reply) => reply) {
@@ -18,16 +18,13 @@ function ask(channel, line, onReply = (reply) => reply) {
 }
 
 describe('a pool of TCP connections', () => {
-  const listen = useListeners();
   const bootstrap = new Bootstrap({
     initializer: ({ pipeline }) => pipeline.addLast(new LineBasedFrameDecoder()),
   });
 
   async function poolToEcho(options) {
-    const accepted = [];
-    const address = await listen((channel) => {
-      accepted.push(channel);
-      channel.pipeline.addLast({ channelRead: (ctx, bytes) => ctx.writeAndFlush(bytes) });
+    const { accepted, address } = await listen({
+      initializer: (each) => each.pipeline.addLast(ECHO),
     });
     return { accepted, pool: new FixedChannelPool({ bootstrap, address, ...options }) };
   }
@@ -37,7 +34,7 @@ describe('a pool of TCP connections', () => {
     const lines = Array.from({ length: 200 }, (_, i) => String(i));
     const askAll = () => Promise.all(lines.map((line) => pool.use((each) => ask(each, line))));
     expect([await askAll(), accepted.length]).toEqual([lines, 4]);
-    for (const channel of accepted) channel.close();
+    for (const { channel } of accepted) channel.close();
     await until(() => pool.idleChannelCount === 0);
     expect([await askAll(), accepted.length]).toEqual([lines, 8]);
     await pool.close();
@@ -54,7 +51,7 @@ describe('a pool of TCP connections', () => {
 
   test('a handler that channelCreated adds sees what the server says first', async () => {
     const greeting = deferred();
-    const address = await listen((channel) => void channel.writeAndFlush('hello\n'));
+    const { address } = await listen({ initializer: (each) => void each.writeAndFlush('hello\n') });
     const reader = { channelRead: (_ctx, line) => greeting.resolve(consume(line)) };
     const handler = { channelCreated: ({ pipeline }) => pipeline.addLast(reader) };
     const pool = new FixedChannelPool({ bootstrap, address, handler, maxConnections: 1 });
