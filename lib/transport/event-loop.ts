@@ -37,7 +37,7 @@ function dispatch(count: number): void {
       const owner = ownerAt(row);
       // eslint-disable-next-line @typescript-eslint/unbound-method -- It is called on its owner.
       if (owner !== undefined) runEvent(owner, owner.onReady, eventsAt(row));
-      batch.writeIfLate();
+      batch.writeIfDue();
     }
     batch.end();
   }

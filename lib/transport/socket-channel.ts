@@ -305,7 +305,7 @@ export class SocketChannel extends NativeChannel {
   protected doFlush(): void {
     this.isFlushWaiting = this.mayJoinFlush && this.canSend && this.writes.isWritable;
     this.mayJoinFlush = false;
-    if (this.isFlushWaiting) return batch.addFlush(this);
+    if (this.isFlushWaiting) return batch.addFlush(this, this.writes.flushed);
 
     for (let attempts = 0; this.canSend; attempts++) {
       if (attempts === MAX_WRITE_ATTEMPTS) return this.awaitRoom();

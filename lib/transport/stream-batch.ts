@@ -11,6 +11,8 @@ const rows = native.transfers;
 
 /** The buffers of one batch's reads add up to about this, so that they stay in the cache. */
 const MAX_READ_BYTES = 512 * 1024;
+/** More would outgrow the cache too, and the allocator's stacks of free slots. */
+const MAX_WAITING_WRITES = 256;
 /** With slow handlers, a flush waits for the others only this many milliseconds. */
 const MAX_FLUSH_DELAY = 0.25;
 
@@ -55,6 +57,7 @@ class StreamBatch {
   private readers: BatchMember[] = [];
   private readBytes = 0;
   private flushers: BatchMember[] = [];
+  private waitingWrites = 0;
   private flushDeadline = 0;
 
   get hasRoom(): boolean {
@@ -81,12 +84,15 @@ class StreamBatch {
     for (let row = 0; row < readers.length; row++) readers[row].onReadAhead(resultAt(row));
   }
 
-  addFlush(stream: BatchMember): void {
+  addFlush(stream: BatchMember, writes: number): void {
+    this.waitingWrites += writes;
     if (this.flushers.push(stream) === 1) this.flushDeadline = performance.now() + MAX_FLUSH_DELAY;
   }
 
-  writeIfLate(): void {
-    if (this.flushers.length > 0 && performance.now() > this.flushDeadline) this.write();
+  writeIfDue(): void {
+    if (this.flushers.length === 0) return;
+    if (this.waitingWrites >= MAX_WAITING_WRITES || performance.now() > this.flushDeadline)
+      this.write();
   }
 
   end(): void {
@@ -97,6 +103,7 @@ class StreamBatch {
   private write(): void {
     const { flushers } = this;
     this.flushers = [];
+    this.waitingWrites = 0;
     const writers: BatchMember[] = [];
     for (const stream of flushers) {
       if (parts.isFull || writers.length === (Transfer.MaxRows as number)) break;

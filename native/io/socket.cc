@@ -1,9 +1,15 @@
 #include "io/socket.h"
 
+#include <cstring>
+
 #include "io/system.h"
 
 namespace millrace {
 namespace {
+
+// The kernel spends more on each part of a gathered write than it costs to copy a small one.
+constexpr size_t kSmallPart = 256;
+constexpr size_t kMaxJoinedBytes = 16 * 1024;
 
 int NameOf(int (*call)(int, sockaddr*, socklen_t*), int fd, Endpoint* out) {
   SocketAddress address;
@@ -45,8 +51,19 @@ int Socket::Read(iovec* parts, size_t count) const {
 }
 
 int Socket::Write(iovec* parts, size_t count) const {
-  if (count == 1) {
-    return SystemCall([&] { return send(fd, parts->iov_base, parts->iov_len, MSG_NOSIGNAL); });
+  const auto send_whole = [this](const void* data, size_t size) {
+    return SystemCall([&] { return send(fd, data, size, MSG_NOSIGNAL); });
+  };
+  if (count == 1) return send_whole(parts->iov_base, parts->iov_len);
+
+  size_t total = 0;
+  for (size_t i = 0; i < count; i++) total += parts[i].iov_len;
+  if (total <= kMaxJoinedBytes && total <= count * kSmallPart) {
+    char joined[kMaxJoinedBytes];
+    for (size_t i = 0, at = 0; i < count; at += parts[i++].iov_len) {
+      std::memcpy(joined + at, parts[i].iov_base, parts[i].iov_len);
+    }
+    return send_whole(joined, total);
   }
   msghdr message{};
   message.msg_iov = parts;
