@@ -45,6 +45,36 @@ function load(file: string, advice: string): unknown {
   }
 }
 
+/**
+ * Has node-gyp-build pick among the prebuilds. As it loads, it takes the system from variables that
+ * are meant for cross builds, and every musl but Alpine's for glibc. So a copy that no other package
+ * shares is loaded, and told the facts. The real environment, which threads share, is not written.
+ */
+function findPrebuild(libc: string): string | undefined {
+  const id = require.resolve('node-gyp-build/node-gyp-build.js');
+  const { env, arch, platform } = process;
+  const shared = require.cache[id];
+  const system = { LIBC: libc, npm_config_arch: arch, npm_config_platform: platform };
+  let resolver: { resolve(folder: string): string };
+  try {
+    delete require.cache[id];
+    process.env = { ...env, ...system, PREBUILDS_ONLY: '1' };
+    // eslint-disable-next-line @typescript-eslint/no-require-imports -- It must load just now.
+    resolver = require(id) as typeof resolver;
+  } finally {
+    process.env = env;
+    if (shared) require.cache[id] = shared;
+    else delete require.cache[id];
+  }
+  try {
+    // Its last resort is any addon that lies beside Node's executable.
+    const file = resolver.resolve(root);
+    return file.startsWith(join(root, 'prebuilds/')) ? file : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
 export function loadBinary(): unknown {
   checkRuntime();
   const chosen = process.env.MILLRACE_PREBUILD;
@@ -55,8 +85,8 @@ export function loadBinary(): unknown {
   if (existsSync(built)) return load(built, REBUILD);
 
   const libc = familySync() === MUSL ? 'musl' : 'glibc';
-  const prebuilt = join(root, `prebuilds/linux-${process.arch}/millrace.${libc}.node`);
-  if (existsSync(prebuilt)) return load(prebuilt, REBUILD);
+  const prebuilt = findPrebuild(libc);
+  if (prebuilt !== undefined) return load(prebuilt, REBUILD);
   throw new BinaryError(
     `millrace has no prebuilt binary for linux-${process.arch} with ${libc}, ` +
       `and none was built when it was installed in ${root}. ${REBUILD}`,

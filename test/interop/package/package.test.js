@@ -194,7 +194,12 @@ describe('a release', () => {
 
 describe('choosing the binary', () => {
   const MUSL = `require(require.resolve('detect-libc', { paths: ['.'] })).familySync = () => 'musl'`;
+  const CROSS = `Object.assign(process.env, { LIBC: 'musl', npm_config_arch: 'arm64' })`;
+  const RESOLVER = `require.resolve('node-gyp-build/node-gyp-build.js')`;
+  const SHARE = `require(${RESOLVER})`;
+  const FOR_MUSL = 'prebuilds/linux-x64/millrace.musl.node';
   const nothing = () => {};
+  const addMusl = (cwd) => fs.copyFileSync(`${cwd}/${prebuilt('x64')}`, `${cwd}/${FOR_MUSL}`);
   const remove = (cwd) => fs.rmSync(path.join(cwd, prebuilt('x64')));
   const damage = (file) => (cwd) => write(path.join(cwd, file), 'not a binary');
   const asCheckout = (cwd) => write(path.join(cwd, 'lib/binary.ts'), '');
@@ -223,6 +228,21 @@ describe('choosing the binary', () => {
     const lines = (await run([process.execPath, '-e', load], variant(change, preload))).split('\n');
     const expected = expect.stringMatching(new RegExp(`^ERR_MILLRACE_${code} .*${message.source}`));
     expect(lines).toEqual([expected, expected, '']);
+  });
+
+  test.each([
+    ['settings for a cross build', nothing, CROSS, prebuilt('x64')],
+    ['a resolver that another package has loaded', nothing, `${CROSS}; ${SHARE}`, prebuilt('x64')],
+    ['a debug build', damage('build/Debug/millrace.node'), '', prebuilt('x64')],
+    ['musl and a prebuild for it', addMusl, MUSL, FOR_MUSL],
+  ])('with %s, the right prebuild loads and leaves no trace', async (_, change, preload, file) => {
+    const load = `const state = () => [process.env, { ...process.env }, require.cache[${RESOLVER}]];
+      const before = state();
+      require('millrace');
+      assert.deepStrictEqual(state(), before);
+      console.log(Object.keys(require.cache).filter((name) => name.endsWith('.node')).join());`;
+    const options = variant(change, preload);
+    expect(await run([process.execPath, '-e', load], options)).toBe(`${options.cwd}/${file}\n`);
   });
 
   test.each([
