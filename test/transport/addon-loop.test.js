@@ -1,6 +1,7 @@
 // The native loop is not public, but no call of it may crash the process or touch what is not its
 // own. Whatever is sent here goes between sockets of the child, on loopback.
-const { EALREADY, EBADF, ENOTSOCK } = require('node:os').constants.errno;
+const { EAGAIN, EALREADY, EBADF, EDESTADDRREQ, EINVAL, ENOTSOCK } =
+  require('node:os').constants.errno;
 const { inChild } = require('../support/helpers');
 
 /** Runs `main(fixture)` in a child. `fd` is a UDP socket that is connected to itself. */
@@ -20,7 +21,13 @@ function withLoop(main) {
         return error.name;
       }
     };
-    return Promise.resolve((${main})({ loop, fd, events, outcome })).finally(loop.stop);
+    // One read or write of the first parts, which gives its count or -errno.
+    const transfer = (call, fd, parts, ...memories) => {
+      loop.transfers.set([fd, parts, 0]);
+      call(1, ...memories);
+      return loop.transfers[2];
+    };
+    return Promise.resolve((${main})({ loop, fd, events, outcome, transfer })).finally(loop.stop);
   }`);
 }
 
@@ -29,6 +36,7 @@ test('every argument of every function is checked', async () => {
     const bytes = new Uint8Array(8);
     loop.parts.set([0, 0, 8, 0]);
     loop.outgoing[0] = 1;
+    loop.transfers.set([fd, 1]);
     const onSocket = ['close', 'accept', 'bind', 'connect', 'localAddress', 'peerAddress'];
     onSocket.push('shutDownOutput', 'maxSegment', 'refuseInput', 'dropCount');
     const valid = {
@@ -48,8 +56,8 @@ test('every argument of every function is checked', async () => {
       balanceRandomly: [fd, 1],
       interfaceIndex: ['lo'],
       interfaceName: [1],
-      read: [fd, bytes, 0, 8],
-      write: [fd, 1, bytes],
+      read: [1, bytes],
+      write: [1, bytes],
       receive: [fd, 1, 8],
       copyReceived: [1, bytes],
       send: [fd, 1, bytes],
@@ -73,7 +81,7 @@ test('every argument of every function is checked', async () => {
 });
 
 test('closed and foreign descriptors are refused, and left alone', async () => {
-  const result = await withLoop(({ loop, outcome }) => {
+  const result = await withLoop(({ loop, outcome, transfer }) => {
     const fs = require('node:fs');
     const other = require('./dist/addon').addon.createLoop();
     other.start(() => {});
@@ -87,7 +95,7 @@ test('closed and foreign descriptors are refused, and left alone', async () => {
       if (typeof call !== 'function' || free.includes(name) || /^interface/.test(name)) continue;
       for (const fd of [foreign, file, -1, 2 ** 31 - 1]) {
         try {
-          messages.add(call(fd, name === 'read' ? new Uint8Array(1) : 1, 0, 1));
+          messages.add(/^(read|write)$/.test(name) ? transfer(call, fd, 0) : call(fd, 1, 0, 1));
         } catch (error) {
           messages.add(error.message);
         }
@@ -108,11 +116,12 @@ test('closed and foreign descriptors are refused, and left alone', async () => {
 });
 
 test('a duplicate of a file cannot be read, and closing it leaves the original', async () => {
-  const result = await withLoop(({ loop }) => {
+  const result = await withLoop(({ loop, transfer }) => {
     const fs = require('node:fs');
     const file = fs.openSync('package.json');
     const copy = loop.duplicate(file, 4);
-    const errors = [loop.read(copy, new Uint8Array(1), 0, 1), loop.receive(copy, 1, 1)];
+    loop.parts.set([0, 0, 1, 0]);
+    const errors = [transfer(loop.read, copy, 1, new Uint8Array(1)), loop.receive(copy, 1, 1)];
     loop.close(copy);
     return [...errors, loop.duplicate(copy, 4), fs.fstatSync(file).isFile()];
   });
@@ -120,7 +129,7 @@ test('a duplicate of a file cannot be read, and closing it leaves the original',
 });
 
 test('ranges outside their memory are refused, also when it was detached', async () => {
-  const outcomes = await withLoop(({ loop, fd, outcome }) => {
+  const outcomes = await withLoop(({ loop, fd, outcome, transfer }) => {
     const bytes = new Uint8Array(8);
     const detached = new Uint8Array(8);
     structuredClone(detached.buffer, { transfer: [detached.buffer] });
@@ -137,8 +146,8 @@ test('ranges outside their memory are refused, also when it was detached', async
     ]) {
       loop.parts.set([0, offset, length, 0]);
       calls.push(
-        outcome(() => loop.read(fd, memory, offset, length)),
-        outcome(() => loop.write(fd, 1, memory)),
+        outcome(() => transfer(loop.read, fd, 1, memory)),
+        outcome(() => transfer(loop.write, fd, 1, memory)),
         outcome(() => loop.send(fd, 1, memory)),
         outcome(() => loop.copyReceived(1, memory)),
       );
@@ -150,13 +159,73 @@ test('ranges outside their memory are refused, also when it was detached', async
       () => loop.copyReceived(1025, bytes),
       () => loop.send(fd, 1, bytes),
       () => loop.send(fd, 257, bytes),
-      () => loop.write(fd, 1025, bytes),
+      ...[loop.read, loop.write].flatMap((call) => [
+        () => transfer(call, fd, 1025, bytes),
+        () => transfer(call, fd, -1, bytes),
+        () => call(65, bytes),
+        // Counts of parts that are too many only together, and whose sum wraps to 0 in 32 bits.
+        ...[513, 2 ** 31].map((parts) => () => {
+          loop.transfers.set([fd, parts, 0, fd, parts, 0]);
+          call(2, bytes);
+        }),
+      ]),
       () => loop.receive(fd, 65, 8),
       () => loop.receive(fd, 1, 2 ** 22 + 1),
     ];
     return [...calls, ...tooLarge.map(outcome)];
   });
-  expect(outcomes).toEqual(Array(31).fill('RangeError'));
+  expect(outcomes).toEqual(Array(40).fill('RangeError'));
+});
+
+test('each row of a batch moves its own parts and has its own result', async () => {
+  const result = await withLoop(({ loop, fd }) => {
+    const results = (count) => Array.from({ length: count }, (_, i) => loop.transfers[3 * i + 2]);
+    const unconnected = loop.open(4, 0);
+    loop.parts.set([0, 0, 2, 0, 1, 0, 1, 0, 0, 2, 1, 0, 1, 1, 2, 0]);
+    loop.transfers.set([fd, 2, 0, unconnected, 1, 0, fd, 1, 0]);
+    loop.write(3, Buffer.from('abc'), Buffer.from('xyz'));
+    const written = results(3);
+    const target = Buffer.alloc(12, '.');
+    [0, 0, 1, 5, 9].forEach((offset, row) => loop.parts.set([0, offset, 3, 0], 4 * row));
+    // A read takes exactly one part.
+    loop.transfers.set([fd, 2, 0, fd, 1, 0, fd, 1, 0, fd, 1, 0]);
+    loop.read(4, target);
+    return { written, read: results(4), text: target.toString() };
+  });
+  expect(result).toEqual({
+    written: [3, -EDESTADDRREQ, 2],
+    read: [-EINVAL, 3, 2, -EAGAIN],
+    text: '.abx.yz.....',
+  });
+});
+
+test('a full batch is served, and one with a bad last row moves nothing', async () => {
+  const result = await withLoop(({ loop, fd, outcome }) => {
+    const bytes = new Uint8Array(16);
+    for (let i = 0; i < 1024; i++) loop.parts.set([0, i % 16, 1, 0], 4 * i);
+    for (let i = 0; i < 64; i++) loop.transfers.set([fd, 16, 0], 3 * i);
+    const withWord = (table, index, value) => {
+      const right = table.at(index);
+      table[table.length + index] = value;
+      const result = outcome(() => loop.write(64, bytes));
+      table[table.length + index] = right;
+      return result;
+    };
+    const refused = [
+      withWord(loop.transfers, -3, -1),
+      withWord(loop.transfers, -2, 17),
+      withWord(loop.parts, -4, 1),
+      withWord(loop.parts, -2, 2),
+    ];
+    const early = loop.receive(fd, 64, 16);
+    loop.write(64, bytes);
+    return { refused, early, results: loop.transfers.filter((_, i) => i % 3 === 2).join() };
+  });
+  expect(result).toEqual({
+    refused: ['RangeError', 'RangeError', 'TypeError', 'RangeError'],
+    early: -EAGAIN,
+    results: Array(64).fill(16).join(),
+  });
 });
 
 test('garbage in the tables touches no byte outside the memory that is given', async () => {
@@ -174,10 +243,14 @@ test('garbage in the tables touches no byte outside the memory that is given', a
       }
       // The addresses stay empty, so that datagrams go to the socket itself.
       for (let row = 0; row < 4; row++) loop.outgoing[35 * row] = word() >> 3;
+      for (let row = 0; row < 4; row++) {
+        loop.transfers.set([random() >>> 28 ? fd : ~(word() >>> 1), word() >> 3, word()], 3 * row);
+      }
       const count = 1 + (random() >>> 30);
       for (const call of [
         () => loop.send(fd, count, ...memories),
-        () => loop.write(fd, count, ...memories),
+        () => loop.write(count, ...memories),
+        () => loop.read(count, ...memories),
         () => loop.receive(fd, 64, 1 + (random() >>> 10)),
         () => loop.copyReceived(count, ...memories),
       ]) {
@@ -194,11 +267,12 @@ test('garbage in the tables touches no byte outside the memory that is given', a
 test('tables that were detached are still there for native code', async () => {
   const text = await withLoop(({ loop, fd }) => {
     loop.parts.set([0, 0, 2, 0]);
+    loop.transfers.set([fd, 1]);
     structuredClone(loop.parts.buffer, { transfer: [loop.parts.buffer] });
     require('node:v8').setFlagsFromString('--expose-gc');
     require('node:vm').runInNewContext('gc')();
     const target = Buffer.alloc(2);
-    loop.write(fd, 1, Buffer.from('ok'));
+    loop.write(1, Buffer.from('ok'));
     loop.receive(fd, 1, 8);
     loop.copyReceived(1, target);
     return target.toString();
@@ -207,11 +281,11 @@ test('tables that were detached are still there for native code', async () => {
 });
 
 test('a throw from the callback is an uncaught exception, and the loop goes on', async () => {
-  const log = await withLoop(({ loop, fd, events }) => {
+  const log = await withLoop(({ loop, fd, events, transfer }) => {
     const log = [];
     process.on('uncaughtException', ({ message }) => log.push(message));
     loop.parts.set([0, 0, 1, 0]);
-    loop.write(fd, 1, new Uint8Array(1));
+    transfer(loop.write, fd, 1, new Uint8Array(1));
     loop.watch(fd, 1, 0);
     return new Promise((resolve) => {
       events.onReady = () => {
