@@ -12,9 +12,14 @@ export MILLRACE_PREBUILD="$PWD/out/cmake"
 # __cxa_throw only if the C++ library is there by then.
 LD_PRELOAD="$(g++ -print-file-name=libasan.so) $(g++ -print-file-name=libstdc++.so)"
 export LD_PRELOAD
-# Node frees little at exit. A small quarantine lets the tests of flat memory hold.
-export ASAN_OPTIONS=detect_leaks=0:quarantine_size_mb=8:abort_on_error=1
-export UBSAN_OPTIONS=print_stacktrace=1
+# Reports go to files, since a test may expect its child to fail and never show what it printed.
+reports="$MILLRACE_PREBUILD/reports"
+rm -rf "$reports"
+mkdir "$reports"
+trap '[ -z "$(ls "$reports")" ] || { cat "$reports"/* >&2; exit 1; }' EXIT
+# Node frees little at exit. A small quarantine and short traces keep its own allocations quick.
+export ASAN_OPTIONS="detect_leaks=0:quarantine_size_mb=8:malloc_context_size=8:log_path='$reports/asan'"
+export UBSAN_OPTIONS="print_stacktrace=1:log_path='$reports/ubsan'"
 
 node -e "
   require('millrace');
@@ -22,4 +27,4 @@ node -e "
     'The sanitized addon was not the one loaded')"
 
 [ $# -gt 0 ] || set -- test/buffer test/transport test/server test/codec
-exec node_modules/.bin/jest --selectProjects unit -- "$@"
+node_modules/.bin/jest --selectProjects unit -- "$@"

@@ -4,8 +4,14 @@ const { inChild, spawnNode } = require('../support/helpers');
 const MiB = 2 ** 20;
 const flags = ['--expose-gc'];
 
+/** AddressSanitizer, where it is loaded, holds freed memory back, which would count as ours. */
+function measure(main) {
+  const ASAN_OPTIONS = `${process.env.ASAN_OPTIONS ?? ''}:quarantine_size_mb=0`;
+  return inChild(main, { env: { ASAN_OPTIONS } });
+}
+
 test('memory stays flat in a loop that never yields', async () => {
-  const growth = await inChild(({ PooledByteBufAllocator }) => {
+  const growth = await measure(({ PooledByteBufAllocator }) => {
     const alloc = PooledByteBufAllocator.DEFAULT;
     const run = (count) => {
       for (let i = 0; i < count; i++) {
@@ -33,7 +39,7 @@ test.each(['PooledByteBufAllocator', 'SlicingByteBufAllocator'])(
 );
 
 test('trim returns resident memory, even around buffers that stay', async () => {
-  const { peak, after, kept } = await inChild(({ PooledByteBufAllocator }) => {
+  const { peak, after, kept } = await measure(({ PooledByteBufAllocator }) => {
     const alloc = new PooledByteBufAllocator();
     const start = process.memoryUsage.rss();
     const buffers = Array.from({ length: 4096 }, () => alloc.buffer(2 ** 15).writeZero(2 ** 15));
@@ -101,7 +107,7 @@ test('a view outlives its buffer, its chunk and its allocator without a crash', 
 });
 
 test('a worker that ends with buffers outstanding gives its memory back', async () => {
-  const growth = await inChild(async () => {
+  const growth = await measure(async () => {
     const { Worker } = require('node:worker_threads');
     const { once } = require('node:events');
     const source = `
