@@ -9,24 +9,24 @@ import type { Decompressor } from './decompressor';
  * while the channel is not reading. After bad input it reports one error and drops all that follows.
  */
 export class DecompressionDecoder extends ByteToMessageDecoder<ByteBuf> {
-  private readonly decompressor: Decompressor;
+  readonly #decompressor: Decompressor;
 
   constructor(newDecompressor: () => Decompressor) {
     super({ paced: true });
     checkFunction('newDecompressor', newDecompressor);
-    this.decompressor = newDecompressor();
+    this.#decompressor = newDecompressor();
   }
 
   protected decode(ctx: ChannelHandlerContext, input: ByteBuf, out: ByteBuf[]): void {
-    const block = this.decompressor.decompress(input, ctx.alloc);
+    const block = this.#decompressor.decompress(input, ctx.alloc);
     if (block !== undefined) out.push(block);
   }
 
   protected override decodeLast(_ctx: ChannelHandlerContext, rest: ByteBuf): void {
-    this.decompressor.finish(rest);
+    this.#decompressor.finish(rest);
   }
 
   protected override decoderRemoved(): void {
-    this.decompressor.close();
+    this.#decompressor.close();
   }
 }

@@ -29,68 +29,68 @@ export interface CompressionEncoderOptions {
  * messages pass by. Closing the channel ends the stream first. Removing this handler does not.
  */
 export class CompressionEncoder implements ChannelHandler {
-  private readonly gatherer: Gatherer;
-  private readonly closeTimeout: number;
-  private ctx: ChannelHandlerContext | undefined = undefined;
+  readonly #gatherer: Gatherer;
+  readonly #closeTimeout: number;
+  #ctx: ChannelHandlerContext | undefined = undefined;
   /** The writes that have bytes in the gatherer. */
-  private waiting: ChannelPromise[] = [];
+  #waiting: ChannelPromise[] = [];
   /** What those writes add to the channel's pending bytes. */
-  private counted = 0;
-  private lastWrite: ChannelFuture | undefined = undefined;
+  #counted = 0;
+  #lastWrite: ChannelFuture | undefined = undefined;
   /** Exists once the stream has ended, and is done when all of it has been sent. */
-  private ending: ChannelPromise | undefined = undefined;
+  #ending: ChannelPromise | undefined = undefined;
   /** Gathered bytes were lost, so the stream must neither go on nor appear complete. */
-  private failure: Error | undefined = undefined;
+  #failure: Error | undefined = undefined;
 
   constructor(newCompressor: () => Compressor, options: CompressionEncoderOptions = {}) {
     checkFunction('newCompressor', newCompressor);
     checkOptions(new.target.name, options, { closeTimeout: milliseconds });
-    this.closeTimeout = options.closeTimeout ?? 10_000;
-    this.gatherer = new Gatherer(newCompressor());
+    this.#closeTimeout = options.closeTimeout ?? 10_000;
+    this.#gatherer = new Gatherer(newCompressor());
   }
 
   /** Whether the stream has ended. Writes fail from then on. */
   get isClosed(): boolean {
-    return this.ending !== undefined || this.ctx?.isRemoved === true;
+    return this.#ending !== undefined || this.#ctx?.isRemoved === true;
   }
 
   handlerAdded(ctx: ChannelHandlerContext): void {
-    this.ctx = ctx;
+    this.#ctx = ctx;
   }
 
   handlerRemoved(ctx: ChannelHandlerContext): void {
-    if (ctx.channel.isOpen) this.sendGathered(ctx);
-    else if (this.waiting.length > 0) this.abandon(ctx, ctx.channel.closedChannelError());
-    this.gatherer.compressor.close();
+    if (ctx.channel.isOpen) this.#sendGathered(ctx);
+    else if (this.#waiting.length > 0) this.#abandon(ctx, ctx.channel.closedChannelError());
+    this.#gatherer.compressor.close();
   }
 
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
     const isBytes =
       message instanceof ByteBuf || isUint8Array(message) || typeof message === 'string';
     if (!isBytes || !ctx.channel.isOpen) {
-      this.sendGathered(ctx);
+      this.#sendGathered(ctx);
       return void ctx.write(message, promise);
     }
-    const { gatherer } = this;
+    const gatherer = this.#gatherer;
     const heldBefore = gatherer.heldBytes;
     if (heldBefore > 0) {
       const length = estimateSize(message);
       if (!ctx.channel.admit({ message, length, promise, next: undefined })) return;
     }
-    const ready = this.compress(ctx, message);
+    const ready = this.#compress(ctx, message);
     if (heldBefore === 0 && gatherer.heldBytes === 0) {
-      this.lastWrite = promise;
+      this.#lastWrite = promise;
       return void ctx.write(ready, promise);
     }
-    if (ready.isReadable()) return this.send(ctx, ready, promise);
-    this.waiting.push(promise);
+    if (ready.isReadable()) return this.#send(ctx, ready, promise);
+    this.#waiting.push(promise);
     const added = gatherer.heldBytes - heldBefore + MESSAGE_OVERHEAD;
-    this.counted += added;
+    this.#counted += added;
     ctx.channel.addPendingBytes(added);
   }
 
   flush(ctx: ChannelHandlerContext): void {
-    this.sendGathered(ctx);
+    this.#sendGathered(ctx);
     ctx.flush();
   }
 
@@ -99,28 +99,28 @@ export class CompressionEncoder implements ChannelHandler {
   /** The pipeline's call: ends the stream, waits for that to be sent, and closes the channel. */
   close(ctx: ChannelHandlerContext, promise: ChannelPromise): void;
   close(ctx?: ChannelHandlerContext, promise?: ChannelPromise): ChannelFuture | void {
-    if (ctx !== undefined) return this.closeChannel(ctx, promise!);
-    if (this.ending) return this.ending;
-    const own = this.ctx;
+    if (ctx !== undefined) return this.#closeChannel(ctx, promise!);
+    if (this.#ending) return this.#ending;
+    const own = this.#ctx;
     if (own?.channel.isOpen === false) {
       return own.newPromise().setFailure(own.channel.closedChannelError());
     }
-    if (own?.isRemoved === false) return this.end(own);
+    if (own?.isRemoved === false) return this.#end(own);
     throw new IllegalStateError(`The ${this.constructor.name} is not in a pipeline`);
   }
 
   /** Releases `message`, also if it throws. */
-  private compress(ctx: ChannelHandlerContext, message: ByteBuf | Uint8Array | string): ByteBuf {
+  #compress(ctx: ChannelHandlerContext, message: ByteBuf | Uint8Array | string): ByteBuf {
     let input = message instanceof ByteBuf ? message : undefined;
     try {
-      if (this.failure) throw this.failure;
-      if (this.ending) throw new EncoderError('The compressed stream has ended');
+      if (this.#failure) throw this.#failure;
+      if (this.#ending) throw new EncoderError('The compressed stream has ended');
       input ??=
         typeof message === 'string'
           ? ctx.alloc.buffer(Buffer.byteLength(message)).writeString(message)
           : Unpooled.wrappedBuffer(message);
       // The same buffer may be written to many channels, so its indexes are left alone.
-      return this.gatherer.add(input.duplicate(), ctx.alloc);
+      return this.#gatherer.add(input.duplicate(), ctx.alloc);
     } catch (error) {
       throw asCodecError(EncoderError, this, error);
     } finally {
@@ -132,12 +132,13 @@ export class CompressionEncoder implements ChannelHandler {
    * Writes `out`, which completes the waiting writes. It has the start of the write `latest`, too,
    * whose rest may be in the gatherer. The state is settled first, since a write can re-enter.
    */
-  private send(ctx: ChannelHandlerContext, out: ByteBuf, latest?: ChannelPromise): void {
-    const { waiting: complete, counted } = this;
-    const { heldBytes } = this.gatherer;
-    this.waiting = [];
-    if (latest) (heldBytes > 0 ? this.waiting : complete).push(latest);
-    this.counted = heldBytes;
+  #send(ctx: ChannelHandlerContext, out: ByteBuf, latest?: ChannelPromise): void {
+    const complete = this.#waiting;
+    const counted = this.#counted;
+    const { heldBytes } = this.#gatherer;
+    this.#waiting = [];
+    if (latest) (heldBytes > 0 ? this.#waiting : complete).push(latest);
+    this.#counted = heldBytes;
     const isOwn = complete.length === 1 && heldBytes === 0 && !complete[0].isDone;
     const carrier = isOwn ? complete[0] : ctx.newPromise();
     if (!isOwn) {
@@ -146,45 +147,46 @@ export class CompressionEncoder implements ChannelHandler {
         if (cause) latest?.tryFailure(cause);
       });
     }
-    this.lastWrite = carrier;
+    this.#lastWrite = carrier;
     ctx.channel.handOverPendingBytes(counted - heldBytes, () => void ctx.write(out, carrier));
   }
 
-  private sendGathered(ctx: ChannelHandlerContext): void {
-    if (this.gatherer.heldBytes === 0) return;
+  #sendGathered(ctx: ChannelHandlerContext): void {
+    if (this.#gatherer.heldBytes === 0) return;
     let out: ByteBuf;
     try {
-      out = this.gatherer.drain(ctx.alloc);
+      out = this.#gatherer.drain(ctx.alloc);
     } catch (error) {
-      return this.abandon(ctx, asCodecError(EncoderError, this, error));
+      return this.#abandon(ctx, asCodecError(EncoderError, this, error));
     }
-    this.send(ctx, out);
+    this.#send(ctx, out);
   }
 
-  private abandon(ctx: ChannelHandlerContext, cause: Error): void {
-    const { waiting, counted } = this;
-    this.failure = cause;
-    this.waiting = [];
-    this.counted = 0;
-    this.gatherer.discard();
+  #abandon(ctx: ChannelHandlerContext, cause: Error): void {
+    const waiting = this.#waiting;
+    const counted = this.#counted;
+    this.#failure = cause;
+    this.#waiting = [];
+    this.#counted = 0;
+    this.#gatherer.discard();
     ctx.channel.handOverPendingBytes(counted, () => {
       for (const promise of waiting) promise.tryFailure(cause);
     });
   }
 
-  private end(ctx: ChannelHandlerContext): ChannelPromise {
-    if (this.ending) return this.ending;
-    const ending = (this.ending = ctx.newPromise());
-    this.sendGathered(ctx);
+  #end(ctx: ChannelHandlerContext): ChannelPromise {
+    if (this.#ending) return this.#ending;
+    const ending = (this.#ending = ctx.newPromise());
+    this.#sendGathered(ctx);
     try {
-      if (this.failure) throw this.failure;
-      const trailer = this.gatherer.compressor.finish(ctx.alloc);
+      if (this.#failure) throw this.#failure;
+      const trailer = this.#gatherer.compressor.finish(ctx.alloc);
       if (trailer.isReadable()) {
         ending.follow(ctx.write(trailer));
       } else {
         trailer.release();
-        if (this.lastWrite === undefined) ending.trySuccess();
-        this.lastWrite?.observe(({ cause }) => settle(ending, cause));
+        if (this.#lastWrite === undefined) ending.trySuccess();
+        this.#lastWrite?.observe(({ cause }) => settle(ending, cause));
       }
     } catch (error) {
       ending.tryFailure(asCodecError(EncoderError, this, error));
@@ -193,14 +195,14 @@ export class CompressionEncoder implements ChannelHandler {
     return ending;
   }
 
-  private closeChannel(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
+  #closeChannel(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     if (!ctx.channel.isActive) return void ctx.close(promise);
-    const ending = this.end(ctx);
+    const ending = this.#end(ctx);
     const giveUp = (): void => {
-      const message = `The end of the stream was not sent within closeTimeout, ${this.closeTimeout} ms`;
+      const message = `The end of the stream was not sent within closeTimeout, ${this.#closeTimeout} ms`;
       ending.tryFailure(new EncoderError(message));
     };
-    const timer = ending.isDone ? undefined : schedule(ctx.channel, this.closeTimeout, giveUp);
+    const timer = ending.isDone ? undefined : schedule(ctx.channel, this.#closeTimeout, giveUp);
     ending.addListener(({ cause }) => {
       clearTimeout(timer);
       // That a peer has gone, and cannot be sent the end, is no news to whoever is closing.

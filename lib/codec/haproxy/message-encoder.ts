@@ -37,7 +37,8 @@ export class HAProxyMessageEncoder extends MessageToMessageEncoder<Encodable> {
     return message instanceof HAProxyMessage || message instanceof HAProxyDatagramPacket;
   }
 
-  protected encode({ alloc }: ChannelHandlerContext, message: Encodable, out: unknown[]): void {
+  protected encode(ctx: ChannelHandlerContext, message: Encodable, out: unknown[]): void {
+    const { alloc } = ctx;
     if (message instanceof HAProxyMessage) {
       const header = this.#format(message);
       out.push(alloc.buffer(header.length).writeBytes(header));

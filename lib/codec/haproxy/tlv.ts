@@ -41,11 +41,11 @@ export function isSSLTLV(tlv: HAProxyTLV): tlv is HAProxySSLTLV {
 }
 
 /** @internal */
-export const TLV_HEAD = 3;
+const TLV_HEAD = 3;
 /** The flags and the result of verifying. @internal */
 export const SSL_HEAD = 5;
 /** @internal */
-export const MAX_SSL_DEPTH = 16;
+const MAX_SSL_DEPTH = 16;
 const MAX_UNIQUE_ID = 128;
 
 /** @internal */

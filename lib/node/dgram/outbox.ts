@@ -63,7 +63,7 @@ let holds = 0;
 let holdDeadline = 0;
 let isExiting = false;
 
-export function flushAll(): void {
+function flushAll(): void {
   for (const outbox of due) outbox.flush();
   due.length = staged = 0;
 }
