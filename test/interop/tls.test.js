@@ -7,7 +7,7 @@ const path = require('node:path');
 const tls = require('node:tls');
 const { TlsHandler, toDuplex } = require('millrace');
 const { certs, serve } = require('../handler/tls/support');
-const { closeAfterEach, HOST, listen, readAll } = require('../support/stream-peers');
+const { HOST, listen, readAll } = require('../support/stream-peers');
 
 const BODY = randomBytes(3 * 1024 * 1024);
 const digest = (bytes) => createHash('sha256').update(bytes).digest('hex');
@@ -35,8 +35,6 @@ function run(command, args, input = '') {
 }
 
 describe('curl', () => {
-  closeAfterEach();
-
   async function curl(options, args, paths = ['/']) {
     const server = http.createServer(async (request, response) => {
       const handler = request.socket.channel.pipeline.get(TlsHandler);
@@ -70,8 +68,6 @@ describe('curl', () => {
 });
 
 describe('openssl s_client', () => {
-  closeAfterEach();
-
   const answer = {
     sharable: true,
     channelRead: (ctx, message) => ctx.write('got ') && ctx.write(message) && ctx.close(),

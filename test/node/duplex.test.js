@@ -5,7 +5,6 @@ const { finished, pipeline } = require('node:stream/promises');
 const { DatagramChannel, EmbeddedChannel, LineBasedFrameDecoder, toDuplex } = require('millrace');
 const { inChild, until } = require('../support/helpers');
 const {
-  closeAfterEach,
   connect,
   HOST,
   listen,
@@ -24,8 +23,6 @@ async function duplexPair(config, options) {
 }
 
 describe('toDuplex', () => {
-  closeAfterEach();
-
   test.each([true, false])('echoes through a pipeline, with autoRead %s', async (autoRead) => {
     const { port, accepted } = await listen(
       (channel) => {

@@ -8,7 +8,6 @@ const { TlsHandler, toDuplex } = require('millrace');
 const { certs, nodeDial } = require('../handler/tls/support');
 const { nextTurn } = require('../support/helpers');
 const {
-  closeAfterEach,
   connect,
   HOST,
   listen,
@@ -32,7 +31,6 @@ describe.each([
   ['plain', false],
   ['TLS', true],
 ])('HTTP over a %s Duplex', (_, isSecure) => {
-  closeAfterEach();
   const client = isSecure ? https : http;
   const dial = isSecure ? nodeDial : nodeConnect;
 
@@ -131,8 +129,6 @@ describe.each([
 });
 
 describe('a Duplex over TLS', () => {
-  closeAfterEach();
-
   async function securePair(options) {
     const { port, accepted } = await listen((channel) => {
       channel.pipeline.addLast(new TlsHandler({ isServer: true, ...certs.server }));

@@ -10,7 +10,6 @@ const {
 } = require('millrace');
 const { deferred, until } = require('../support/helpers');
 const {
-  closeAfterEach,
   connect,
   HOST,
   nodeConnect,
@@ -35,8 +34,6 @@ async function collect(messages, into = []) {
 }
 
 describe('for await over a channel', () => {
-  closeAfterEach();
-
   test.each([true, false])(
     'loses nothing right after connect, with autoRead %s',
     async (autoRead) => {

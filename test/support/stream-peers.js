@@ -2,21 +2,14 @@
 const { once } = require('node:events');
 const net = require('node:net');
 const { Bootstrap, ServerBootstrap } = require('millrace');
+const { closing } = require('./closing');
 const { deferred, nextTurn, until } = require('./helpers');
 
 const HOST = '127.0.0.1';
-const cleanups = [];
-
-/** Call it inside a `describe`, so that it runs before the check for leaks. */
-function closeAfterEach() {
-  afterEach(async () => {
-    for (const cleanup of cleanups.splice(0).reverse()) await cleanup();
-  });
-}
 
 /** Has a channel, or a socket or server of Node's, closed after the test. */
 function owned(resource) {
-  cleanups.push(() => (resource.destroy ? resource.destroy() : resource.close()));
+  closing({ close: () => (resource.destroy ? resource.destroy() : resource.close()) });
   return resource;
 }
 
@@ -76,7 +69,6 @@ async function stalled(measure) {
 }
 
 module.exports = {
-  closeAfterEach,
   connect,
   HOST,
   listen,

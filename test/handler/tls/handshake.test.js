@@ -6,7 +6,7 @@ const { inChild, thrownBy, until } = require('../../support/helpers');
 const peers = require('../../support/stream-peers');
 const { certs, dial, echo, established, nodeDial, nodeServe, secure, serve } = require('./support');
 
-const { closeAfterEach, HOST, listen, nodeConnect, nodeListen, pair, readAll } = peers;
+const { HOST, listen, nodeConnect, nodeListen, pair, readAll } = peers;
 const lookup = (name, options, done) => done(null, [{ address: HOST, family: 4 }]);
 
 async function expectFailure(seen, code) {
@@ -17,8 +17,6 @@ async function expectFailure(seen, code) {
 }
 
 describe.each(['TLSv1.2', 'TLSv1.3'])('a handshake in %s', (maxVersion) => {
-  closeAfterEach();
-
   test('tells both ends what was agreed', async () => {
     const options = { maxVersion, ALPNProtocols: ['h2', 'http/1.1'] };
     const client = { servername: 'localhost', ALPNProtocols: ['spdy', 'http/1.1', 'h2'] };
@@ -79,8 +77,6 @@ describe.each(['TLSv1.2', 'TLSv1.3'])('a handshake in %s', (maxVersion) => {
 });
 
 describe('a client', () => {
-  closeAfterEach();
-
   test('asks for and verifies the name that it connects to', async () => {
     const { port, accepted } = await nodeServe({ ...certs.other, ALPNProtocols: ['b'] });
     const options = { ca: certs.ca, ALPNProtocols: ['a', 'b'] };
@@ -157,8 +153,6 @@ describe('a client', () => {
 });
 
 describe('a server', () => {
-  closeAfterEach();
-
   test('picks a certificate by name, with an async SNICallback', async () => {
     const context = tls.createSecureContext(certs.other);
     const SNICallback = (name, done) => setTimeout(done, 5, null, name === 'other.test' && context);
@@ -217,7 +211,6 @@ describe('a server', () => {
 });
 
 describe('the handshake timeout', () => {
-  closeAfterEach();
   const TIMEOUT = 'ERR_MILLRACE_TLS_HANDSHAKE_TIMEOUT';
   const handshakeTimeout = 20;
 

@@ -13,15 +13,13 @@ const { deferred, nextTurn, until } = require('../../support/helpers');
 const peers = require('../../support/stream-peers');
 const { certs, dial, echo, established, nodeDial, nodeServe, secure, serve } = require('./support');
 
-const { closeAfterEach, connect, listen, nodeConnect, pair, readAll, stalled } = peers;
+const { connect, listen, nodeConnect, pair, readAll, stalled } = peers;
 const MiB = 1024 * 1024;
 const HANDSHAKE = 'TlsHandshakeCompletionEvent';
 const CLOSED = 'TlsCloseCompletionEvent';
 const TRUNCATED = `${CLOSED} ERR_MILLRACE_TLS_TRUNCATED`;
 
 describe('writing', () => {
-  closeAfterEach();
-
   test('echoes megabytes exactly, though each buffer is reused as soon as it is released', async () => {
     const { peer } = await established({ handlers: [echo], childOptions: { allowHalfOpen: true } });
     const data = randomBytes(6 * MiB);
@@ -108,8 +106,6 @@ describe('writing', () => {
 });
 
 describe('reading', () => {
-  closeAfterEach();
-
   test('with autoRead off shakes hands, and gives one message for each read', async () => {
     const seen = await established({ childOptions: { autoRead: false } });
     const data = randomBytes(100_000);
@@ -208,8 +204,6 @@ describe('reading', () => {
 });
 
 describe('ending', () => {
-  closeAfterEach();
-
   test('answers a request that comes together with the handshake and the end', async () => {
     const { port, accepted } = await serve({}, [echo]);
     expect(String(await readAll(nodeDial(port).end('hello')))).toBe('hello');
@@ -319,7 +313,6 @@ describe('ending', () => {
 });
 
 describe('in a live pipeline', () => {
-  closeAfterEach();
   const server = () => new TlsHandler({ isServer: true, ...certs.server });
 
   function serveStartTls() {
