@@ -1,4 +1,5 @@
-// Compiles each TypeScript sample of the manual as a module of its own, and follows its links.
+// Compiles each TypeScript sample of the manual as a module of its own, follows its links, and
+// compares its list of error and warning codes with those in lib/.
 import { spawnSync } from 'node:child_process';
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
@@ -7,16 +8,31 @@ import { fileURLToPath } from 'node:url';
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 
 const SAMPLES = 'out/samples';
+const CODES_PAGE = 'docs/limits.md';
 const pages = ['README.md', ...readdirSync('docs').map((name) => join('docs', name))].filter(
   (page) => page.endsWith('.md'),
 );
+
+/** @param {string} problem */
+function report(problem) {
+  console.error(problem);
+  process.exitCode = 1;
+}
+
+/**
+ * @param {string} page
+ * @returns {string} Its text without the blocks of code.
+ */
+function proseOf(page) {
+  return readFileSync(page, 'utf8').replace(/^```.*?^```/gms, '');
+}
 
 /**
  * @param {string} page
  * @returns {string[]} The anchors that GitHub gives its headings.
  */
 function anchorsOf(page) {
-  return [...readFileSync(page, 'utf8').matchAll(/^#+ (.*)/gm)].map(([, heading]) =>
+  return [...proseOf(page).matchAll(/^#+ (.*)/gm)].map(([, heading]) =>
     heading
       .toLowerCase()
       .replace(/[^\p{L}\d _-]/gu, '')
@@ -35,6 +51,21 @@ function leadsSomewhere(page, link) {
   return existsSync(target) && (anchor === undefined || anchorsOf(target).includes(anchor));
 }
 
+/** @returns {void} */
+function checkCodes() {
+  const source = readdirSync('lib', { recursive: true, encoding: 'utf8' })
+    .filter((name) => name.endsWith('.ts'))
+    .map((name) => readFileSync(join('lib', name), 'utf8'))
+    .join('\n');
+  // Only its place tells a warning's code from the name of a variable or an async resource.
+  const used = new Set(
+    source.match(/(?<=')ERR_MILLRACE_\w+|(?<=(warn\(|code[: =]+)\s*')MILLRACE_\w+/g),
+  );
+  const listed = new Set(proseOf(CODES_PAGE).match(/(?<=^\| `)(ERR_)?MILLRACE_\w+/gm));
+  for (const code of used) if (!listed.has(code)) report(`${CODES_PAGE}: ${code} is missing`);
+  for (const code of listed) if (!used.has(code)) report(`${CODES_PAGE}: ${code} is not in lib/`);
+}
+
 rmSync(SAMPLES, { recursive: true, force: true });
 mkdirSync(SAMPLES, { recursive: true });
 for (const page of pages) {
@@ -44,12 +75,12 @@ for (const page of pages) {
     const line = text.slice(0, index).split('\n').length;
     writeFileSync(join(SAMPLES, `${basename(page)}.${line}.mts`), '\n'.repeat(line) + code);
   }
-  for (const [, link] of text.replace(/^```.*?^```/gms, '').matchAll(/\]\((?!https?:)(.+?)\)/g)) {
-    if (leadsSomewhere(page, link)) continue;
-    console.error(`${page}: the link to ${link} is broken`);
-    process.exitCode = 1;
+  const withoutCode = proseOf(page).replace(/(`+).+?\1/gs, '');
+  for (const [, link] of withoutCode.matchAll(/\]\((?!https?:)(.+?)\)/g)) {
+    if (!leadsSomewhere(page, link)) report(`${page}: the link to ${link} is broken`);
   }
 }
+checkCodes();
 
 const compilerOptions = {
   strict: true,

@@ -11,7 +11,7 @@ const {
 const SEEDS = 30;
 const STEPS = 200;
 
-/** The calls on which docs/buffers.md says that the two differ. The model test covers them. */
+/** The calls on which docs/from-netty.md says that the two differ. The model test covers them. */
 function isDeparture([method, ...args], buffer, { netty }) {
   const { capacity, writerIndex } = buffer;
   const [first, second] = args;
