@@ -108,6 +108,9 @@ export async function race<Name extends string>(
       running.push({ name, contestant, samples: [] });
       // Compilers share the server's core, and Java's takes the longest.
       const warmUp = command[0] === 'java' ? 6 : command[0] === process.execPath ? 1.5 : 0.2;
+      // A trickle would leave them compiling throughout the rounds.
+      if (load.mode === 'paced')
+        await contestant.run({ ...load, mode: 'spin', shape: '1x1x64' }, 2);
       await contestant.run(load, warmUp);
     }
     for (let round = 0; round < rounds; round++) {

@@ -76,19 +76,24 @@ async function threads(timing: Timing): Promise<void> {
   printTable('A handler that takes 50 µs: replies a second', header, rows);
 }
 
+/** V8 enlarges its young generation in steps, up to a limit, so one row starts at that limit. */
 async function memory(): Promise<void> {
-  await using server = await Contestant.start(millrace('udp-echo'));
-  const resident = [];
-  let packets = 0;
-  for (const goal of [1e6, 1e7]) {
-    while (packets < goal) packets += (await server.run({ ...ECHO, shape: '64x4x64' }, 0.25)).count;
-    resident.push(await server.residentBytes());
+  const [program, ...args] = millrace('udp-echo');
+  const settings = { default: [], 'full from the start': ['--min-semi-space-size=16'] };
+  const rows = [];
+  for (const [name, flags] of Object.entries(settings)) {
+    await using server = await Contestant.start([program, ...flags, ...args]);
+    const resident = [];
+    let packets = 0;
+    for (const goal of [1e6, 1e7]) {
+      while (packets < goal)
+        packets += (await server.run({ ...ECHO, shape: '64x4x64' }, 0.25)).count;
+      resident.push(await server.residentBytes());
+    }
+    rows.push([name, ...resident.map(megabytes), atMost(resident[1] / resident[0], 1.05)]);
   }
-  printTable(
-    'Resident memory of the echo server',
-    ['After 1 million packets', 'After 10 million', 'Ratio'],
-    [[...resident.map(megabytes), atMost(resident[1] / resident[0], 1.05)]],
-  );
+  const header = ["V8's young generation", 'After 1 million packets', 'After 10 million', 'Ratio'];
+  printTable('Resident memory of the echo server', header, rows);
 }
 
 export function run(args: string[]): Promise<void> {
