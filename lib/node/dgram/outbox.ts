@@ -125,7 +125,7 @@ export class Outbox {
     if (receipt !== undefined) receipt.settle(ENOBUFS);
     else {
       const summary = `A datagram of ${length} bytes was dropped, since ${waiting} are waiting`;
-      warn('ERR_MILLRACE_SEND_QUEUE_FULL', summary, addressError(ENOBUFS, 'send'));
+      warn('MILLRACE_SEND_QUEUE_FULL', summary, addressError(ENOBUFS, 'send'));
     }
     return false;
   }

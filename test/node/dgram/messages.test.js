@@ -283,7 +283,7 @@ describe('unlike Node', () => {
     expect((await send(socket, 'x', server.port, 'slow'))[0].code).toBe('ENOBUFS');
     const warn = jest.spyOn(process, 'emitWarning').mockImplementation(() => {});
     socket.send('x', server.port, 'slow');
-    expect(warn.mock.calls.map(([{ code }]) => code)).toEqual(['ERR_MILLRACE_SEND_QUEUE_FULL']);
+    expect(warn.mock.calls.map(([{ code }]) => code)).toEqual(['MILLRACE_SEND_QUEUE_FULL']);
     warn.mockRestore();
     expect(answers).toHaveLength(4);
     for (const answer of answers) answer(null, HOST);
