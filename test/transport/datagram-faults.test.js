@@ -1,21 +1,10 @@
 // What the kernel does only on real networks, played by fixtures/faults.c.
-const { execFileSync } = require('node:child_process');
-const { mkdtempSync, rmSync } = require('node:fs');
-const { constants, tmpdir } = require('node:os');
-const { join } = require('node:path');
+const { constants } = require('node:os');
 const { inChild, spawnNode } = require('../support/helpers');
+const { withFaults } = require('./fixtures/faults');
 
 const { EAGAIN, EHOSTUNREACH, EINTR, EINVAL, EIO, EMSGSIZE, ENOBUFS } = constants.errno;
-const folder = mkdtempSync(join(tmpdir(), 'millrace-'));
-const library = join(folder, 'faults.so');
-// A sanitizer's runtime has to stay first.
-const env = { LD_PRELOAD: `${process.env.LD_PRELOAD ?? ''} ${library}` };
-
-beforeAll(() => {
-  const source = join(__dirname, 'fixtures/faults.c');
-  execFileSync('gcc', ['-shared', '-fPIC', '-o', library, source, '-ldl']);
-});
-afterAll(() => rmSync(folder, { recursive: true }));
+const env = withFaults();
 
 /**
  * Flushes datagrams of the sizes in each of `flushes`, and checks that exactly those that were
@@ -133,9 +122,10 @@ test('without IPv6 the default host is that of IPv4, and an IPv6 host is an erro
   const main = async ({ bindUdp }) => {
     const server = await bindUdp({ sockets: 2, initializer() {} });
     await server.close();
-    const error = await bindUdp({ host: '::', initializer() {} }).catch((error) => error);
-    return [server.address.host, error.code];
+    const codeOf = (config) => bindUdp({ ...config, initializer() {} }).catch(({ code }) => code);
+    const refused = [await codeOf({ host: '::' }), await codeOf({ options: { ipv6Only: true } })];
+    return [server.address.host, ...refused];
   };
   const result = await inChild(main, { env: { ...env, FAULT_NO_IPV6: 1 } });
-  expect(result).toEqual(['0.0.0.0', 'EAFNOSUPPORT']);
+  expect(result).toEqual(['0.0.0.0', 'EAFNOSUPPORT', 'EAFNOSUPPORT']);
 });
