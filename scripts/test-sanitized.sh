@@ -18,8 +18,10 @@ rm -rf "$reports"
 mkdir "$reports"
 trap '[ -z "$(ls "$reports")" ] || { cat "$reports"/* >&2; exit 1; }' EXIT
 # Node frees little at exit. A small quarantine and short traces keep its own allocations quick.
-export ASAN_OPTIONS="detect_leaks=0:quarantine_size_mb=8:malloc_context_size=8:log_path='$reports/asan'"
-export UBSAN_OPTIONS="print_stacktrace=1:log_path='$reports/ubsan'"
+export ASAN_OPTIONS=detect_leaks=0:quarantine_size_mb=8:malloc_context_size=8
+# GCC's UBSan ignores log_path beside AddressSanitizer, so it aborts, and the latter logs that.
+ASAN_OPTIONS="$ASAN_OPTIONS:handle_abort=1:log_path='$reports/asan'"
+export UBSAN_OPTIONS="print_stacktrace=1:abort_on_error=1:log_path='$reports/asan'"
 
 node -e "
   require('millrace');
