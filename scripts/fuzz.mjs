@@ -3,10 +3,10 @@
 import { execFile, execFileSync } from 'node:child_process';
 import { mkdirSync, readdirSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
-import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
+import { root } from './commands.mjs';
 
-process.chdir(fileURLToPath(new URL('..', import.meta.url)));
+process.chdir(root);
 
 const [seconds = '600', pattern = ''] = process.argv.slice(2);
 const BUILD = 'out/fuzz';

@@ -2,7 +2,7 @@
 const { ByteBuf, EmbeddedChannel, PooledByteBufAllocator, release } = require('millrace');
 
 /** A pooled buffer, so that the leak check sees it. A string is one byte for each character. */
-function pooled(bytes) {
+function pooled(bytes = 'x') {
   const source = Buffer.from(bytes, 'latin1');
   return PooledByteBufAllocator.DEFAULT.buffer(source.length).writeBytes(source);
 }

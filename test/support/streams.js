@@ -2,18 +2,14 @@
 const { AsyncResource, createHook, executionAsyncResource } = require('node:async_hooks');
 const { once } = require('node:events');
 const net = require('node:net');
-const { Bootstrap, ByteBuf, PooledByteBufAllocator, ServerBootstrap } = require('millrace');
+const { Bootstrap, ByteBuf, ServerBootstrap } = require('millrace');
 const { closing } = require('./closing');
+const { pooled } = require('./decoding');
 const { sleep, until } = require('./helpers');
 
 const LOOPBACK = { host: '127.0.0.1', port: 0 };
 /** So small that a write of a megabyte has to wait for its reader. */
 const SMALL_BUFFER = { sendBufferSize: 16 * 1024 };
-
-/** A pooled buffer, whose leak fails the test. */
-function pooled(content = 'x') {
-  return PooledByteBufAllocator.DEFAULT.buffer().writeBytes(Buffer.from(content));
-}
 
 /** Bytes in which a piece that is missing, repeated or out of place shows. */
 function pattern(length) {

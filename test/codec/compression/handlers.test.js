@@ -1,7 +1,4 @@
-const { once } = require('node:events');
-const net = require('node:net');
 const {
-  Bootstrap,
   CompressionEncoder,
   DecompressionDecoder,
   EmbeddedChannel,
@@ -9,6 +6,7 @@ const {
   Unpooled,
 } = require('millrace');
 const { deferred, nextTurn, thrownBy, until } = require('../../support/helpers');
+const { pair, SMALL_BUFFER } = require('../../support/streams');
 const {
   alloc,
   CODECS,
@@ -30,24 +28,7 @@ const sent = (channel) => takeAll(() => channel.readOutbound());
 const blockLengths = (parts) => decode(lz4, parts).blocks.map(({ length }) => length);
 const ignore = () => {};
 
-/** Runs `body(channel, socket)` with a channel that is connected to one of Node's sockets. */
-async function connected(handlers, body) {
-  const server = net.createServer({ pauseOnConnect: true }).listen(0, '127.0.0.1');
-  await once(server, 'listening');
-  const accepted = once(server, 'connection');
-  const channel = await new Bootstrap({
-    options: { sendBufferSize: 16384 },
-    initializer: ({ pipeline }) => void pipeline.addLast(...handlers),
-  }).connect({ host: '127.0.0.1', port: server.address().port });
-  const [socket] = await accepted;
-  try {
-    await body(channel, socket.on('error', ignore));
-  } finally {
-    socket.destroy();
-    server.close();
-    await channel.close();
-  }
-}
+const connected = (handlers) => pair({ handlers, options: SMALL_BUFFER });
 
 describe.each(Object.values(CODECS))('the $format encoder', (codec) => {
   test('compresses buffers, byte arrays and strings, and lets other messages by in order', () => {
@@ -83,15 +64,14 @@ describe.each(Object.values(CODECS))('the $format encoder', (codec) => {
   test('closing the channel waits until a slow peer has been sent everything', async () => {
     const plain = Buffer.alloc(4_000_001, noise(70_000));
     const options = codec === lz4 ? frame : {};
-    await connected([new codec.Encoder(options)], async (channel, socket) => {
-      const written = channel.write(plain);
-      const closed = channel.close();
-      await nextTurn();
-      expect(closed.isDone).toBe(false);
-      expectSame(decompress(codec, await socket.toArray()), plain);
-      await written;
-      await closed;
-    });
+    const { channel, peer } = await connected([new codec.Encoder(options)]);
+    const written = channel.write(plain);
+    const closed = channel.close();
+    await nextTurn();
+    expect(closed.isDone).toBe(false);
+    expectSame(decompress(codec, await peer.toArray()), plain);
+    await written;
+    await closed;
   });
 });
 
@@ -197,12 +177,11 @@ describe('an encoder that gathers', () => {
 
   test('fails what it holds when the peer closes', async () => {
     const encoder = new Lz4FrameEncoder();
-    await connected([encoder], async (channel, socket) => {
-      const written = channel.write('held');
-      socket.end();
-      await expect(written).rejects.toMatchObject({ code: expect.stringMatching(/CLOSED/) });
-      await expect(encoder.close()).rejects.toBe(written.cause);
-    });
+    const { channel, peer } = await connected([encoder]);
+    const written = channel.write('held');
+    peer.end();
+    await expect(written).rejects.toMatchObject({ code: expect.stringMatching(/CLOSED/) });
+    await expect(encoder.close()).rejects.toBe(written.cause);
   });
 });
 
@@ -212,12 +191,11 @@ test('closing gives up after closeTimeout, and says so', async () => {
     new Lz4FrameEncoder({ closeTimeout: 5 }),
     { exceptionCaught: (_ctx, error) => errors.push(error.message) },
   ];
-  await connected(handlers, async (channel) => {
-    const written = channel.write(Buffer.alloc(2 ** 24, noise(70_000))).addListener(ignore);
-    await channel.close();
-    expect(errors).toEqual([expect.stringContaining('closeTimeout, 5 ms')]);
-    expect(written.cause.code).toMatch(/CLOSED/);
-  });
+  const { channel } = await connected(handlers);
+  const written = channel.write(Buffer.alloc(2 ** 24, noise(70_000))).addListener(ignore);
+  await channel.close();
+  expect(errors).toEqual([expect.stringContaining('closeTimeout, 5 ms')]);
+  expect(written.cause.code).toMatch(/CLOSED/);
 });
 
 test("the generic handlers take a format of the user's own", () => {
@@ -289,16 +267,15 @@ describe.each(Object.values(CODECS))('the $format decoder', (codec) => {
         block.release();
       },
     };
-    await connected([new codec.Decoder(), slow], async (channel, socket) => {
-      channel.setOption('maxConcurrency', 2);
-      socket.end(blocksOf(count));
-      await until(() => started > 0);
-      await nextTurn();
-      expect(started).toBeLessThanOrEqual(2);
-      gate.resolve();
-      await channel.closeFuture;
-      await until(() => started === count);
-      expect(peak).toBeLessThan(2 ** 20);
-    });
+    const { channel, peer } = await connected([new codec.Decoder(), slow]);
+    channel.setOption('maxConcurrency', 2);
+    peer.end(blocksOf(count));
+    await until(() => started > 0);
+    await nextTurn();
+    expect(started).toBeLessThanOrEqual(2);
+    gate.resolve();
+    await channel.closeFuture;
+    await until(() => started === count);
+    expect(peak).toBeLessThan(2 ** 20);
   });
 });

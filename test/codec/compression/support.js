@@ -1,5 +1,6 @@
 const { createHash } = require('node:crypto');
 const millrace = require('millrace');
+const { pooled } = require('../../support/decoding');
 
 const { PooledByteBufAllocator, Unpooled } = millrace;
 const alloc = PooledByteBufAllocator.DEFAULT;
@@ -71,7 +72,6 @@ function sample(length, seed = 1) {
 }
 
 const hex = (text) => Buffer.from(text.replaceAll(' ', ''), 'hex');
-const pooled = (bytes) => alloc.buffer(bytes.length).writeBytes(bytes);
 const digest = (bytes) => ({
   length: bytes.length,
   sha256: createHash('sha256').update(bytes).digest('hex'),
