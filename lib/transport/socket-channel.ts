@@ -9,6 +9,7 @@ import type {
 } from '../channel';
 import type { Settings } from '../channel/channel';
 import { CONNECTED, publish } from '../channel/diagnostics';
+import { endHandlersOutput } from '../channel/end-output';
 import { ClosedChannelError, UnsupportedMessageError } from '../channel/errors';
 import { ChannelInputShutdownEvent } from '../channel/events';
 import { STREAM_RULES } from '../channel/options';
@@ -93,6 +94,7 @@ export class SocketChannel extends NativeChannel {
    * Reading goes on, and the channel closes when the peer has finished too.
    */
   shutdownOutput(): ChannelFuture {
+    if (this.isActive && !this.isOutputShutdown) endHandlersOutput(this.pipeline);
     return this.layer?.shutdownOutput() ?? this.shutdownTransport();
   }
 

@@ -8,6 +8,7 @@ import type {
   ChannelHandlerContext,
   ChannelPromise,
 } from '../../channel';
+import { END_OUTPUT } from '../../channel/end-output';
 import { schedule } from '../../channel/timer';
 import { estimateSize, MESSAGE_OVERHEAD } from '../../channel/write-queue';
 import { checkFunction, IllegalStateError } from '../../common/errors';
@@ -26,7 +27,8 @@ export interface CompressionEncoderOptions {
 
 /**
  * Compresses every `ByteBuf`, `Uint8Array` and string that is written, as one stream. Other
- * messages pass by. Closing the channel ends the stream first. Removing this handler does not.
+ * messages pass by. Closing the channel, or shutting its output down, ends the stream first.
+ * Removing this handler does not.
  */
 export class CompressionEncoder implements ChannelHandler {
   readonly #gatherer: Gatherer;
@@ -107,6 +109,16 @@ export class CompressionEncoder implements ChannelHandler {
     }
     if (own?.isRemoved === false) return this.#end(own);
     throw new IllegalStateError(`The ${this.constructor.name} is not in a pipeline`);
+  }
+
+  /** @internal */
+  [END_OUTPUT](ctx: ChannelHandlerContext): void {
+    // Later handlers may hold writes that belong in the stream.
+    ctx.channel.flush();
+    if (this.#ending || ctx.isRemoved || !ctx.channel.isActive) return;
+    this.#end(ctx).addListener(({ cause }) => {
+      if (cause instanceof EncoderError) ctx.channel.report(cause);
+    });
   }
 
   /** Releases `message`, also if it throws. */
