@@ -45,7 +45,7 @@ abstract class PooledBacking implements Backing {
 }
 
 /** One size class: a bounded stack of free slots, so that most buffers need no native call. */
-export class SlotCache extends PooledBacking {
+class SlotCache extends PooledBacking {
   /** The chunk and the offset of each free slot. */
   private readonly memories: Memory[] = [];
   private readonly offsets: number[] = [];

@@ -3,7 +3,7 @@ import { IllegalStateError, InvalidArgumentError } from '../common/errors';
 import type { Storage } from './storage';
 import { copyIn, snapshot } from './transfer';
 
-export function checkEncoding(encoding: BufferEncoding): void {
+function checkEncoding(encoding: BufferEncoding): void {
   if (encoding !== 'utf8' && !Buffer.isEncoding(encoding)) {
     throw new InvalidArgumentError('encoding', 'an encoding that Node supports', encoding);
   }

@@ -21,7 +21,7 @@ export const ICMP_ERRORS: readonly number[] = [
 ];
 
 /** An address as one line of a message. */
-export function addressText({ host, port, path }: Address): string {
+function addressText({ host, port, path }: Address): string {
   if (path !== undefined) return printable(path.replace(/^\0/, '@'));
   if (host === undefined) return `port ${port}`;
   return printable(host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`);

@@ -91,8 +91,8 @@ class StreamBatch {
 
   writeIfDue(): void {
     if (this.flushers.length === 0) return;
-    if (this.waitingWrites >= MAX_WAITING_WRITES || performance.now() > this.flushDeadline)
-      this.write();
+    const isFull = this.waitingWrites >= MAX_WAITING_WRITES;
+    if (isFull || performance.now() > this.flushDeadline) this.write();
   }
 
   end(): void {

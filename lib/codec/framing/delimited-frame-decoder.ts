@@ -3,7 +3,13 @@ import type { ChannelHandlerContext } from '../../channel';
 import { boolean, type Rules } from '../../common/options';
 import { HAS_ENDED } from '../byte-to-message-decoder';
 import { TooLongFrameError } from '../errors';
-import { FRAME_RULES, FrameDecoder, type FrameDecoderOptions, RESET } from './frame-decoder';
+import {
+  FRAME_RULES,
+  FrameDecoder,
+  type FrameDecoderOptions,
+  RESET,
+  THROW_PENDING,
+} from './frame-decoder';
 
 export interface DelimitedFrameOptions extends FrameDecoderOptions {
   /** Whether to leave the delimiter off each frame. On by default. */
@@ -87,7 +93,7 @@ export abstract class DelimitedFrameDecoder extends FrameDecoder {
   }
 
   /** @internal */
-  protected override throwPendingError(): void {
+  override [THROW_PENDING](): void {
     if (this.#isDiscarding && !this.#limit.failFast) throw this.#tooLong();
   }
 

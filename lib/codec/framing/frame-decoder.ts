@@ -32,6 +32,8 @@ export const FRAME_RULES: Rules<FrameDecoderOptions> = {
 export const END_DATAGRAM = Symbol('end datagram');
 /** @internal */
 export const RESET = Symbol('reset');
+/** @internal */
+export const THROW_PENDING = Symbol('throw pending error');
 
 /**
  * What the frame decoders share. Their frames are retained slices of the input, so no bytes are
@@ -64,10 +66,10 @@ export abstract class FrameDecoder extends ByteToMessageDecoder<ByteBuf> {
   [RESET](): void {}
 
   /** Throws the error that is waiting for a too-long frame to end, if one is. @internal */
-  protected throwPendingError(): void {}
+  [THROW_PENDING](): void {}
 
   #end(input: ByteBuf, out: ByteBuf[], partialFrame: FrameDecoderOptions['partialFrame']): void {
-    this.throwPendingError();
+    this[THROW_PENDING]();
     const left = input.readableBytes;
     if (left === 0 || partialFrame === 'discard') return;
     if (partialFrame === 'emit') return void out.push(input.readRetainedSlice(left));

@@ -4,7 +4,13 @@ import type { ChannelHandlerContext } from '../../channel';
 import { boolean, checkOption, checkOptions, integer, oneOf } from '../../common/options';
 import type { Rules } from '../../common/options';
 import { CorruptedFrameError, TooLongFrameError } from '../errors';
-import { FRAME_RULES, FrameDecoder, type FrameDecoderOptions, RESET } from './frame-decoder';
+import {
+  FRAME_RULES,
+  FrameDecoder,
+  type FrameDecoderOptions,
+  RESET,
+  THROW_PENDING,
+} from './frame-decoder';
 import { getLength, LENGTH_FIELD_RULES, type LengthFieldLength } from './length-field';
 
 export interface LengthFieldBasedFrameDecoderOptions extends FrameDecoderOptions {
@@ -103,7 +109,7 @@ export class LengthFieldBasedFrameDecoder extends FrameDecoder {
   }
 
   /** @internal */
-  protected override throwPendingError(): void {
+  override [THROW_PENDING](): void {
     const error = this.#error;
     this.#error = undefined;
     if (error) throw error;
@@ -125,13 +131,13 @@ export class LengthFieldBasedFrameDecoder extends FrameDecoder {
     this.#bytesToDiscard = isCountable ? length : Infinity;
     this.#discard(input);
     // There is no waiting for the end of petabytes.
-    if (this.#failFast || !isCountable) this.throwPendingError();
+    if (this.#failFast || !isCountable) this[THROW_PENDING]();
   }
 
   #discard(input: ByteBuf): void {
     const count = Math.min(this.#bytesToDiscard, input.readableBytes) | 0;
     input.skipBytes(count);
     this.#bytesToDiscard -= count;
-    if (this.#bytesToDiscard === 0) this.throwPendingError();
+    if (this.#bytesToDiscard === 0) this[THROW_PENDING]();
   }
 }
