@@ -35,18 +35,14 @@ export class Socket implements loop.Registration {
   }
 
   static open(family: Family, isStream: boolean, owner: SocketOwner): Socket {
-    loop.enter();
-    const fd = native.open(family, isStream ? 1 : 0);
-    if (fd < 0) loop.leave();
-    return new Socket(checked(fd, 'socket'), family, owner);
+    const fd = enterWith('socket', () => native.open(family, isStream ? 1 : 0));
+    return new Socket(fd, family, owner);
   }
 
   /** Shares a non-blocking socket that somebody else has opened. `original` stays theirs. */
   static duplicate(original: number, family: Family, owner: SocketOwner): Socket {
-    loop.enter();
-    const fd = native.duplicate(original, family);
-    if (fd < 0) loop.leave();
-    return new Socket(checked(fd, 'fcntl'), family, owner);
+    const fd = enterWith('fcntl', () => native.duplicate(original, family));
+    return new Socket(fd, family, owner);
   }
 
   /** The next connection and its peer, or -errno. */
@@ -116,6 +112,14 @@ export class Socket implements loop.Registration {
     this.fd = -1;
     loop.leave();
   }
+}
+
+/** The loop must exist before it can make a descriptor, and must not outlast a failure to. */
+function enterWith(syscall: string, makeDescriptor: () => number): number {
+  loop.enter();
+  const fd = makeDescriptor();
+  if (fd < 0) loop.leave();
+  return checked(fd, syscall);
 }
 
 function identify(path: string): string | undefined {

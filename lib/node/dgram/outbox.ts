@@ -1,5 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import { performance } from 'node:perf_hooks';
+import { MESSAGE_OVERHEAD } from '../../channel/write-queue';
 import { Queue } from '../../common/queue';
 import { warn } from '../../common/warnings';
 import { EAGAIN } from '../../transport/errors';
@@ -12,9 +13,8 @@ import { nextTick, setImmediate } from './scheduling';
 
 export type SendCallback = (error: Error | null, bytes?: number) => void;
 
-/** What one socket may have waiting, with `OVERHEAD` counted for each datagram. */
+/** What one socket may have waiting, with `MESSAGE_OVERHEAD` counted for each datagram. */
 const MAX_WAITING_BYTES = 256 * 1024 * 1024;
-const OVERHEAD = 96;
 const MAX_DATAGRAM = 65535;
 const STAGE_SIZE = 512 * 1024;
 /** With slow listeners, replies wait this many milliseconds for the rest of their batch. */
@@ -111,16 +111,16 @@ export class Outbox {
   /** Makes room for a send that cannot be added yet, or else fails it and returns false. */
   reserve(length: number, receipt: Receipt | undefined): boolean {
     if (!this.admits(length, receipt)) return false;
-    this.reserved += length + OVERHEAD;
+    this.reserved += length + MESSAGE_OVERHEAD;
     return true;
   }
 
   unreserve(length: number): void {
-    this.reserved -= length + OVERHEAD;
+    this.reserved -= length + MESSAGE_OVERHEAD;
   }
 
   private admits(length: number, receipt: Receipt | undefined): boolean {
-    const waiting = this.reserved + this.backlogBytes + this.backlogCount * OVERHEAD;
+    const waiting = this.reserved + this.backlogBytes + this.backlogCount * MESSAGE_OVERHEAD;
     if (waiting < MAX_WAITING_BYTES) return true;
     if (receipt !== undefined) receipt.settle(ENOBUFS);
     else {
