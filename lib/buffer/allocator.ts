@@ -1,5 +1,5 @@
 import { checkInteger } from '../common/errors';
-import { ByteBuf } from './byte-buf';
+import { bufferOver, type ByteBuf } from './byte-buf';
 import { CompositeByteBuf } from './composite-byte-buf';
 import { isSampled, track } from './leak-tracker';
 import { Memory } from './memory';
@@ -27,9 +27,7 @@ export abstract class ByteBufAllocator {
 
   /** An empty direct buffer. Bytes that have not been written hold whatever was there before. */
   buffer(initialCapacity?: number, maxCapacity = MAX_CAPACITY): ByteBuf {
-    const storage = this.allocate(checkCapacities(initialCapacity, maxCapacity), maxCapacity);
-    if (this.needsRelease && isSampled()) storage.trackWith(track(storage, 'ByteBuf'));
-    return new ByteBuf(storage, this.bufferFlags, 0);
+    return this.direct(checkCapacities(initialCapacity, maxCapacity), maxCapacity);
   }
 
   /** The same as {@link buffer}. */
@@ -41,11 +39,7 @@ export abstract class ByteBufAllocator {
   heapBuffer(initialCapacity?: number, maxCapacity = MAX_CAPACITY): ByteBuf {
     const capacity = checkCapacities(initialCapacity, maxCapacity);
     const memory = Memory.allocate(capacity);
-    return new ByteBuf(
-      new Storage(this.heap, memory, 0, capacity, maxCapacity),
-      this.bufferFlags,
-      0,
-    );
+    return bufferOver(new Storage(this.heap, memory, 0, capacity, maxCapacity), this.bufferFlags);
   }
 
   /** An empty composite. Above `maxNumComponents`, unlimited by default, it consolidates itself. */
@@ -64,9 +58,19 @@ export abstract class ByteBufAllocator {
    * @internal
    */
   ioBuffer(capacity: number, origin: string): ByteBuf {
-    const storage = this.allocate(capacity | 0, MAX_CAPACITY);
-    if (this.needsRelease && isSampled()) storage.trackWith(track(storage, 'ByteBuf', origin));
-    return new ByteBuf(storage, this.bufferFlags, 0);
+    return this.direct(capacity | 0, MAX_CAPACITY, origin);
+  }
+
+  private direct(capacity: number, maxCapacity: number, origin?: string): ByteBuf {
+    if (this.needsRelease && isSampled()) return this.tracked(capacity, maxCapacity, origin);
+    return bufferOver(this.allocate(capacity, maxCapacity), this.bufferFlags);
+  }
+
+  /** A direct buffer that the leak detector watches. @internal */
+  protected tracked(capacity: number, maxCapacity: number, origin?: string): ByteBuf {
+    const storage = this.allocate(capacity, maxCapacity);
+    storage.trackWith(track(storage, 'ByteBuf', origin));
+    return bufferOver(storage, this.bufferFlags);
   }
 
   /** @internal */

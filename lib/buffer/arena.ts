@@ -1,10 +1,11 @@
 import { setTimeout } from 'node:timers';
 import { addon, type NativeArena } from '../addon';
 import type { ByteBufAllocator } from './allocator';
+import { bufferOver, type ByteBuf } from './byte-buf';
 import { OutOfMemoryError } from './errors';
 import { Memory, NO_MEMORY } from './memory';
 import type { PoolSettings } from './pool-settings';
-import { type Backing, Storage } from './storage';
+import { type Backing, MAX_CAPACITY, type Recycler, Storage } from './storage';
 
 /** Memory goes back to the system after one to two of these without use. */
 const SWEEP_INTERVAL_MS = 5000;
@@ -20,7 +21,6 @@ const blocks = new Int32Array(2 * MAX_CACHED_SLOTS);
 abstract class PooledBacking implements Backing {
   readonly isDirect = true;
   readonly alloc: ByteBufAllocator;
-  active = 0;
 
   constructor(protected readonly arena: Arena) {
     this.alloc = arena.alloc;
@@ -45,12 +45,21 @@ abstract class PooledBacking implements Backing {
 }
 
 /** One size class: a bounded stack of free slots, so that most buffers need no native call. */
-class SlotCache extends PooledBacking {
-  /** The chunk and the offset of each free slot. */
-  private readonly memories: Memory[] = [];
-  private readonly offsets: number[] = [];
+class SlotCache extends PooledBacking implements Recycler {
+  /** The first `cached` are free, with a count of 1. No buffer refers to those. */
+  private readonly slots: Storage[] = [];
+  /**
+   * Objects that `take` has left without a slot, for `free` to use. Otherwise new ones would slowly
+   * replace them, all over the heap, and each use of a slot would miss the processor's caches.
+   */
+  private readonly spares: Storage[] = [];
+  private readonly released = new Storage(this, NO_MEMORY, 0, 0, MAX_CAPACITY);
   private readonly limit: number;
   cached = 0;
+  /** The slots that native code has handed over, free or not. */
+  private held = 0;
+  /** `recycle` has more to do when `cached` reaches this. */
+  private watermark: number;
   /** Whether the class has held more than the cache can, since it was last empty. */
   private overflowed = false;
 
@@ -62,27 +71,49 @@ class SlotCache extends PooledBacking {
     super(arena);
     const slots = Math.floor(CACHE_BYTES / slotSize);
     this.limit = Math.min(MAX_CACHED_SLOTS, Math.max(MIN_CACHED_SLOTS, slots));
+    this.watermark = this.limit;
+    this.released.refs = 0;
+    this.released.limit = -1;
   }
 
+  get active(): number {
+    return this.held - this.cached;
+  }
+
+  /** The usual way to a buffer: with no `maxCapacity`, and not tracked for leaks. */
+  lend(capacity: number): ByteBuf {
+    const storage = this.pop(capacity);
+    storage.limit = storage.capacity = capacity;
+    const buffer = bufferOver(storage, 0);
+    storage.isRecyclable = true;
+    return buffer;
+  }
+
+  /** A new object, since one that `slots` still names could never be seen to leak. */
   take(capacity: number, maxCapacity: number): Storage {
-    if (this.cached === 0) this.refill(capacity);
-    const top = --this.cached;
-    this.active++;
-    return new Storage(this, this.memories[top], this.offsets[top], capacity, maxCapacity);
+    const slot = this.pop(capacity);
+    const { memory, offset } = slot;
+    slot.moveTo(NO_MEMORY, 0, 0);
+    if (this.spares.length < this.limit) this.spares.push(slot);
+    return new Storage(this, memory, offset, capacity, maxCapacity);
   }
 
-  free(storage: Storage): void {
-    if (this.cached === this.limit) this.spill();
-    const top = this.cached++;
-    this.memories[top] = storage.memory;
-    this.offsets[top] = storage.offset;
-    // After a burst the cached slots lie all over its chunks, and would keep them all.
-    if (--this.active === 0 && this.overflowed) this.drain();
+  recycle(storage: Storage): Storage {
+    this.slots[this.cached] = storage;
+    if (++this.cached === this.watermark) this.spill();
+    return this.released;
+  }
+
+  free({ memory, offset }: Storage): void {
+    const slot = this.spares.pop() ?? new Storage(this, NO_MEMORY, 0, 0, MAX_CAPACITY);
+    slot.moveTo(memory, offset, 0);
+    this.recycle(slot);
   }
 
   /** Returns every free slot to native code. */
   drain(): void {
     this.overflowed = false;
+    this.watermark = this.limit;
     if (this.cached > 0) this.giveBack(this.cached);
   }
 
@@ -90,50 +121,58 @@ class SlotCache extends PooledBacking {
     return this.slotSize;
   }
 
+  private pop(capacity: number): Storage {
+    if (this.cached === 0) this.refill(capacity);
+    return this.slots[--this.cached];
+  }
+
   private refill(capacity: number): void {
-    const { arena, memories, offsets, limit } = this;
+    const { arena, slots, limit } = this;
     let count = 0;
     arena.obtain(capacity, () => {
       count = arena.native.allocateSlots(this.index, blocks, limit >> 2);
       return count > 0;
     });
-    // Filled once, so that no store on the fast path ever has to grow them.
-    while (offsets.length < limit) {
-      memories.push(NO_MEMORY);
-      offsets.push(0);
-    }
+    // Filled once, so that no store on the fast path ever has to grow it.
+    while (slots.length < limit) slots.push(this.released);
     for (let i = 0; i < count; i++) {
-      memories[i] = arena.adopt(blocks[2 * i]);
-      offsets[i] = blocks[2 * i + 1];
+      slots[i] = new Storage(this, arena.adopt(blocks[2 * i]), blocks[2 * i + 1], 0, MAX_CAPACITY);
     }
     this.cached = count;
+    this.setHeld(this.held + count);
+  }
+
+  private setHeld(held: number): void {
+    this.held = held;
+    this.watermark = this.overflowed ? Math.min(held, this.limit) : this.limit;
   }
 
   private spill(): void {
+    // After a burst the cached slots lie all over its chunks, and would keep them all.
+    if (this.overflowed && this.active === 0) return this.drain();
     this.overflowed = true;
     this.giveBack(this.limit >> 1);
   }
 
   /** The oldest go, since the newest are the likeliest to be in the processor's cache. */
   private giveBack(count: number): void {
-    const { memories, offsets } = this;
+    const { slots } = this;
     for (let i = 0; i < count; i++) {
-      blocks[2 * i] = memories[i].chunkId;
-      blocks[2 * i + 1] = offsets[i];
+      blocks[2 * i] = slots[i].memory.chunkId;
+      blocks[2 * i + 1] = slots[i].offset;
     }
     this.cached -= count;
-    for (let i = 0; i < this.cached; i++) {
-      memories[i] = memories[count + i];
-      offsets[i] = offsets[count + i];
-    }
+    this.setHeld(this.held - count);
+    for (let i = 0; i < this.cached; i++) slots[i] = slots[count + i];
     // A leftover entry would keep its chunk mapped.
-    memories.fill(NO_MEMORY, this.cached);
+    slots.fill(this.released, this.cached);
     this.arena.free(count);
   }
 }
 
 /** Buffers above the largest size class: runs of pages, or a mapping of their own. */
 class PageRuns extends PooledBacking {
+  active = 0;
   usedBytes = 0;
 
   take(capacity: number, maxCapacity: number): Storage {

@@ -4,9 +4,10 @@ import { isUint8Array } from 'node:util/types';
 import { checkInteger, describe, InvalidArgumentError } from '../common/errors';
 import type { ByteBuf } from './byte-buf';
 import { IndexOutOfBoundsError } from './errors';
+import { Flag } from './indexed-buffer';
 import { PrimitiveBuffer } from './primitive-buffer';
 import { decode, encodable, encode, encodedLength } from './text';
-import { copy, copyIn, copyOut, peek, snapshot, zero } from './transfer';
+import { copy, copyContiguous, copyIn, copyOut, peek, snapshot, zero } from './transfer';
 import { readVarint32, readVarint64, writeVarint32, writeVarint64 } from './varint';
 
 /** What the bulk methods copy to or from. */
@@ -83,9 +84,27 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
   writeBytes(source: Bytes, length?: number): this;
   writeBytes(source: Bytes, sourceIndex: number, length: number): this;
   writeBytes(source: Bytes, first?: number, second?: number): this {
+    const isWhole = first === undefined && second === undefined && source instanceof BulkBuffer;
+    if (isWhole && this.tryAppend(source)) return this;
     const length = this.store(this.writer, source, first, second, true);
     this.writer += length | 0;
     return this;
+  }
+
+  /** The usual `writeBytes`, made short: plain buffers and enough room. Otherwise does nothing. */
+  private tryAppend(source: ByteBuf): boolean {
+    const { storage, writer } = this;
+    const { storage: origin, reader } = source;
+    const length = source.writer - reader;
+    const from = source.base + reader;
+    const to = this.base + writer;
+    if (length > origin.limit - from || length > storage.limit - to) return false;
+    if (length > this.length - writer || this.flags & Flag.ReadOnly) return false;
+    if (source.flags & Flag.Endless) return false;
+    copyContiguous(origin, from, storage, to, length);
+    source.reader = reader + length;
+    this.writer = writer + length;
+    return true;
   }
 
   /** The source is checked first, so that a bad one does not make this buffer grow. */

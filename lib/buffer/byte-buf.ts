@@ -1,11 +1,12 @@
 import { inspect } from 'node:util';
 import { checkInteger, InvalidArgumentError } from '../common/errors';
+import { flatConstructor } from '../common/flat-constructor';
 import { BulkBuffer } from './bulk-buffer';
 import { formatHexRows, spacedHex } from './hex-dump';
 import { Flag } from './indexed-buffer';
 import { type LeakTracker, TRACKER } from './leak-tracker';
 import type { ReferenceCounted } from './reference-counted';
-import { MAX_CAPACITY, PERMANENT, type Storage } from './storage';
+import { MAX_CAPACITY, PERMANENT, type Recycler, type Storage } from './storage';
 import { copy, find, peek, snapshot } from './transfer';
 
 export type ByteOrder = 'BE' | 'LE';
@@ -25,8 +26,8 @@ const INSPECTED_BYTES = 32;
 export class ByteBuf extends BulkBuffer implements ReferenceCounted {
   /** @internal */ declare parent: ByteBuf | undefined;
 
-  /** @internal */
-  constructor(storage: Storage, flags: number, writerIndex: number) {
+  /** For subclasses. Other buffers come from `PlainByteBuf`. @internal */
+  protected constructor(storage: Storage, flags: number, writerIndex: number) {
     super();
     this.storage = storage;
     this.base = 0;
@@ -37,6 +38,7 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
     this.readerMark = 0;
     this.writerMark = 0;
     this.parent = undefined;
+    storage.isRecyclable = false;
   }
 
   get refCnt(): number {
@@ -50,7 +52,14 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
   }
 
   release(decrement = 1): boolean {
-    return this.storage.release(decrement);
+    const { storage } = this;
+    if (storage.isRecyclable !== true || storage.refs !== 1 || decrement !== 1) {
+      return storage.release(decrement);
+    }
+    this.flags |= Flag.Recycled;
+    this.length = storage.capacity;
+    this.storage = (storage.backing as Recycler).recycle(storage);
+    return true;
   }
 
   touch(hint?: unknown): this {
@@ -93,23 +102,41 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
     return this.readSlice(length).retain();
   }
 
+  /**
+   * As `skipBytes(skip).readRetainedSlice(length)`, for a decoder that has checked `readableBytes`.
+   * @internal
+   */
+  cutFrame(skip: number, length: number): ByteBuf {
+    const { storage } = this;
+    const start = this.reader + skip;
+    const position = this.base + start;
+    if (start + length > this.writer || position + length > storage.limit) {
+      return this.skipBytes(skip).readRetainedSlice(length);
+    }
+    storage.retain(1);
+    this.reader = start + length;
+    return this.sliceAt(position, length);
+  }
+
   private sliceAt(position: number, length: number): ByteBuf {
-    const slice = new ByteBuf(this.storage, this.flags | Flag.Fixed, length);
-    slice.base = position | 0;
-    slice.length = length | 0;
-    slice.parent = this.parent ?? this;
-    return slice;
+    const { storage, flags, parent = this } = this;
+    return new PlainByteBuf(
+      storage,
+      flags | Flag.Fixed,
+      position | 0,
+      length | 0,
+      length | 0,
+      parent,
+    );
   }
 
   /** A view of the whole buffer, which starts with the same indexes. */
   duplicate(): ByteBuf {
     this.storage.checkLive();
-    const duplicate = new ByteBuf(this.storage, this.flags, this.writer);
-    duplicate.base = this.base;
-    duplicate.length = this.length;
+    const { storage, flags, base, length, writer, parent = this } = this;
+    const duplicate = new PlainByteBuf(storage, flags, base, length, writer, parent);
     duplicate.reader = duplicate.readerMark = this.reader;
-    duplicate.writerMark = this.writer;
-    duplicate.parent = this.parent ?? this;
+    duplicate.writerMark = writer;
     return duplicate;
   }
 
@@ -320,6 +347,34 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
     }
     return `<${name} ${traits.join(' ')}>`;
   }
+}
+
+const PlainByteBuf = flatConstructor(
+  ByteBuf,
+  function ByteBuf(
+    storage: Storage,
+    flags: number,
+    base: number,
+    length: number,
+    writer: number,
+    parent: ByteBuf | undefined,
+  ): void {
+    this.storage = storage;
+    this.base = base;
+    this.length = length;
+    this.flags = flags;
+    this.reader = 0;
+    this.writer = writer;
+    this.readerMark = 0;
+    this.writerMark = 0;
+    this.parent = parent;
+    storage.isRecyclable = false;
+  },
+);
+
+/** An empty buffer over the whole of `storage`, which is new. @internal */
+export function bufferOver(storage: Storage, flags: number): ByteBuf {
+  return new PlainByteBuf(storage, flags, 0, MAX_CAPACITY, 0, undefined);
 }
 
 /** A buffer in the opposite byte order. It has no indexes of its own, but uses the original's. */

@@ -10,6 +10,10 @@ export const enum Flag {
   ReadOnly = 2,
   /** A slice: its capacity is its `length`, whatever its storage does. */
   Fixed = 4,
+  /** It has given its storage back, and `length` is the capacity that it had. */
+  Recycled = 8,
+  /** A replaying decoder's input, whose `readableBytes` goes beyond its writer index. */
+  Endless = 16,
 }
 
 const GROWTH_STEP = 4 * 1024 * 1024;
@@ -56,7 +60,7 @@ export abstract class IndexedBuffer {
   }
 
   get capacity(): number {
-    return this.flags & Flag.Fixed ? this.length : this.storage.capacity;
+    return this.flags & (Flag.Fixed | Flag.Recycled) ? this.length : this.storage.capacity;
   }
 
   get maxCapacity(): number {

@@ -17,6 +17,8 @@ export const TRACKER = Symbol('leak tracker');
 const SAMPLING_INTERVAL = 128;
 const SAMPLES_PER_MS = 1;
 const SAMPLE_BURST = 200;
+/** A process that uses up its samples is busy, and a trace of optimised code can take 30 µs. */
+const PAUSE_MS = 4;
 const MAX_RECORDS = 8;
 const MAX_HINT_LENGTH = 200;
 const RESOLVE_DELAY_MS = 50;
@@ -134,21 +136,22 @@ function takeSample(): boolean {
   if (tracksAll()) return true;
   if (settings.level === 'disabled') return false;
   const now = performance.now();
+  if (now < budgetTime) return false;
   budget = Math.min(SAMPLE_BURST, budget + (now - budgetTime) * SAMPLES_PER_MS);
+  if (budget < 1) {
+    budgetTime = now + PAUSE_MS;
+    budget = 1;
+    return false;
+  }
   budgetTime = now;
-  if (budget < 1) return false;
   budget--;
   return true;
 }
 
-/** Counts a new object. If this returns false, it is for `isSampled` to decide. */
-export function passesUntracked(): boolean {
-  return --counters.untilSample > 0;
-}
-
 /** Counts a new object, and says whether to `track` it. */
 export function isSampled(): boolean {
-  return !passesUntracked() && takeSample();
+  // The comparison tells V8 that the result is a boolean, which a call alone would not.
+  return --counters.untilSample <= 0 && takeSample() === true;
 }
 
 /** `origin` is a description to report in place of the stack, or else where the stack starts. */

@@ -1,7 +1,7 @@
 import { type AllocatorMetrics, ByteBufAllocator } from './allocator';
 import { Arena } from './arena';
-import { ByteBuf } from './byte-buf';
-import { passesUntracked } from './leak-tracker';
+import type { ByteBuf } from './byte-buf';
+import { isSampled } from './leak-tracker';
 import {
   type PooledAllocatorOptions,
   settingsFromEnvironment,
@@ -52,29 +52,26 @@ export class PooledByteBufAllocator extends ByteBufAllocator {
   // These two keep the common case short enough for V8 to inline all of it into the caller.
 
   override buffer(initialCapacity?: number, maxCapacity?: number): ByteBuf {
-    if (maxCapacity === undefined && this.isPlain(initialCapacity)) {
-      return this.slot(initialCapacity | 0);
+    if (maxCapacity !== undefined || !this.fitsSlot(initialCapacity)) {
+      return super.buffer(initialCapacity, maxCapacity);
     }
-    return super.buffer(initialCapacity, maxCapacity);
+    if (isSampled()) return this.tracked(initialCapacity | 0, MAX_CAPACITY);
+    return this.arena.cacheFor(initialCapacity).lend(initialCapacity | 0);
   }
 
   /** @internal */
   override ioBuffer(capacity: number, origin: string): ByteBuf {
-    return this.isPlain(capacity) ? this.slot(capacity | 0) : super.ioBuffer(capacity, origin);
+    if (!this.fitsSlot(capacity)) return super.ioBuffer(capacity, origin);
+    if (isSampled()) return this.tracked(capacity | 0, MAX_CAPACITY, origin);
+    return this.arena.cacheFor(capacity).lend(capacity | 0);
   }
 
-  /** Whether the request is valid, fits a slot, and is not the next to be tracked for leaks. */
-  private isPlain(capacity: number | undefined): capacity is number {
+  private fitsSlot(capacity: number | undefined): capacity is number {
     return (
       typeof capacity === 'number' &&
       capacity >>> 0 === capacity &&
-      capacity <= this.arena.largestSlot &&
-      passesUntracked()
+      capacity <= this.arena.largestSlot
     );
-  }
-
-  private slot(capacity: number): ByteBuf {
-    return new ByteBuf(this.arena.cacheFor(capacity).take(capacity, MAX_CAPACITY), 0, 0);
   }
 
   /** Gives all free memory back to the system now, instead of after some idle seconds. */

@@ -21,6 +21,12 @@ export interface Backing {
   free(storage: Storage): void;
 }
 
+/** A backing that can take a storage back whole, and use the object again. */
+export interface Recycler extends Backing {
+  /** Returns a storage that is released for good, for the buffer to look at from now on. */
+  recycle(storage: Storage): Storage;
+}
+
 /** The backing of a composite, whose bytes lie in other storages. */
 export interface ScatteredBacking extends Backing {
   visit(position: number, length: number, visitor: PieceVisitor): void;
@@ -67,6 +73,11 @@ export class Storage {
   refs: number;
   backing: Backing;
   leak: LeakTracker | undefined;
+  /**
+   * Whether the backing is a {@link Recycler}, and one `ByteBuf` object alone has seen this storage.
+   * Its release then cuts the only link, so no stale reference can reach the next owner's bytes.
+   */
+  isRecyclable: boolean;
 
   constructor(
     backing: Backing,
@@ -84,6 +95,7 @@ export class Storage {
     this.refs = 1;
     this.backing = backing;
     this.leak = undefined;
+    this.isRecyclable = false;
   }
 
   get isScattered(): boolean {
@@ -96,6 +108,7 @@ export class Storage {
     this.view = memory.view;
     this.offset = offset;
     this.capacity = capacity | 0;
+    this.isRecyclable = false;
     this.limit = memory === STAGING || this.leak?.recordsAccesses ? -1 : this.capacity;
   }
 
@@ -155,7 +168,26 @@ export class Storage {
     );
   }
 
+  // These two are short for V8 to inline, and leave all but a step of one to the next.
+
   retain(increment: number): void {
+    const { refs } = this;
+    if (increment !== 1 || refs === 0 || refs >= PERMANENT - 1 || this.leak !== undefined) {
+      return this.countUp(increment);
+    }
+    this.refs = refs + 1;
+  }
+
+  release(decrement: number): boolean {
+    const { refs } = this;
+    if (decrement !== 1 || refs < 2 || refs === PERMANENT || this.leak !== undefined) {
+      return this.countDown(decrement);
+    }
+    this.refs = refs - 1;
+    return false;
+  }
+
+  private countUp(increment: number): void {
     if (increment !== 1) checkInteger('increment', increment, 1, MAX_CAPACITY);
     if (this.refs === 0 || this.refs >= PERMANENT - increment) {
       if (this.refs === PERMANENT) return;
@@ -165,33 +197,22 @@ export class Storage {
     this.leak?.record('retain');
   }
 
-  release(decrement: number): boolean {
-    if ((this.refs !== 1 || decrement !== 1) && !this.countDown(decrement)) return false;
-    this.refs = 0;
-    this.limit = -1;
-    // Pooled memory has a call site of its own, which other kinds cannot make megamorphic.
-    if (this.leak === undefined && this.memory.chunkId >= 0) this.backing.free(this);
-    else this.closeAndFree();
-    // A stale buffer object must not keep its chunk mapped.
-    this.memory = NO_MEMORY;
-    this.view = NO_VIEW;
-    return true;
-  }
-
-  private closeAndFree(): void {
-    this.leak?.close();
-    this.leak = undefined;
-    this.backing.free(this);
-  }
-
-  /** Returns true, and leaves the rest to `release`, if these are the last references. */
   private countDown(decrement: number): boolean {
     if (decrement !== 1) checkInteger('decrement', decrement, 1, MAX_CAPACITY);
     if (this.refs === PERMANENT) return false;
     if (decrement > this.refs) throw new IllegalReferenceCountError(this.refs, -decrement);
-    if (decrement === this.refs) return true;
     this.refs = (this.refs - decrement) | 0;
-    this.leak?.record('release');
-    return false;
+    if (this.refs > 0) {
+      this.leak?.record('release');
+      return false;
+    }
+    this.limit = -1;
+    this.leak?.close();
+    this.leak = undefined;
+    this.backing.free(this);
+    // A stale buffer object must not keep its chunk mapped.
+    this.memory = NO_MEMORY;
+    this.view = NO_VIEW;
+    return true;
   }
 }

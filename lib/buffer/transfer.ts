@@ -1,8 +1,8 @@
 // Bulk operations on ranges of storages. Callers have checked the ranges.
 import type { Storage } from './storage';
 
-/** Below this many bytes a loop beats the view that a native copy needs. */
-const SHORT_COPY = 48;
+/** Up to this many bytes a loop beats a native copy, and twice as many if that needs a view. */
+const SHORT_COPY = 96;
 
 export function copyOut(
   source: Storage,
@@ -51,10 +51,28 @@ export function copy(
 ): void {
   if (target.isScattered || (source.isScattered && mayOverlap(source, from, length, target))) {
     copyIn(snapshot(source, from, length), 0, target, to, length);
-  } else if (length < SHORT_COPY && !source.isScattered && isPooledApart(source, target)) {
+  } else if (source.isScattered) {
+    copyOut(source, from, target.memory.bytes, target.offset + to, length);
+  } else {
+    copyContiguous(source, from, target, to, length);
+  }
+}
+
+/** As `copy`, where neither is a composite. */
+export function copyContiguous(
+  source: Storage,
+  from: number,
+  target: Storage,
+  to: number,
+  length: number,
+): void {
+  const { memory } = source;
+  // Two wrapped buffers may show the same bytes, but two pooled ones never do.
+  const isApart = source !== target && (memory.chunkId | target.memory.chunkId) >= 0;
+  if (isApart && length <= (memory === target.memory ? SHORT_COPY : 2 * SHORT_COPY)) {
     copyShort(source.view, source.offset + from, target.view, target.offset + to, length);
   } else {
-    copyOut(source, from, target.memory.bytes, target.offset + to, length);
+    memory.copyTo(source.offset + from, target.memory.bytes, target.offset + to, length);
   }
 }
 
@@ -70,12 +88,24 @@ function mayOverlap(source: Storage, from: number, length: number, target: Stora
   return found;
 }
 
-/** Two wrapped buffers may show the same bytes, but two pooled ones never do. */
-function isPooledApart(source: Storage, target: Storage): boolean {
-  return source !== target && source.memory.chunkId >= 0 && target.memory.chunkId >= 0;
+function copyShort(
+  source: DataView,
+  from: number,
+  target: DataView,
+  to: number,
+  length: number,
+): void {
+  let i = 0;
+  for (; i + 8 <= length; i += 8) {
+    const word = source.getFloat64(from + i, true);
+    // Any eight bytes keep their bits as a double, unless they spell NaN.
+    if (word !== word) break;
+    target.setFloat64(to + i, word, true);
+  }
+  if (i < length) copyTail(source, from + i, target, to + i, length - i);
 }
 
-function copyShort(
+function copyTail(
   source: DataView,
   from: number,
   target: DataView,

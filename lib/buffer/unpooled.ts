@@ -1,7 +1,7 @@
 import { isAnyArrayBuffer } from 'node:util/types';
 import { InvalidArgumentError } from '../common/errors';
 import { type AllocatorMetrics, ByteBufAllocator, moveToOwnMemory } from './allocator';
-import { ByteBuf } from './byte-buf';
+import { bufferOver, ByteBuf } from './byte-buf';
 import { CompositeByteBuf } from './composite-byte-buf';
 import { IndexOutOfBoundsError } from './errors';
 import { Flag } from './indexed-buffer';
@@ -61,7 +61,7 @@ function wrap(data: ByteBuf | BinaryData): ByteBuf {
     throw new IndexOutOfBoundsError(`Cannot wrap ${length} bytes: the limit is ${MAX_CAPACITY}`);
   }
   const memory = new Memory(buffer, byteOffset, length);
-  return new ByteBuf(new Storage(alloc.heap, memory, 0, length, length), 0, length);
+  return bufferOver(new Storage(alloc.heap, memory, 0, length, length), 0).setIndex(0, length);
 }
 
 function constant(bytes: Uint8Array): ByteBuf {

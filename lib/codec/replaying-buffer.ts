@@ -29,7 +29,7 @@ export class ReplayingBuffer extends ByteBuf {
   declare private isLast: boolean;
 
   constructor(source: ByteBuf, isLast: boolean) {
-    super(source.storage, source.flags | Flag.ReadOnly | Flag.Fixed, source.writer);
+    super(source.storage, source.flags | Flag.ReadOnly | Flag.Fixed | Flag.Endless, source.writer);
     this.base = source.base;
     this.length = source.writer;
     this.source = source;
