@@ -1,7 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import { inspect } from 'node:util';
 import { threadId } from 'node:worker_threads';
-import type { ByteBufAllocator } from '../buffer';
+import type { ByteBuf, ByteBufAllocator } from '../buffer';
 import { release, releaseIfLive } from '../buffer/reference-counted';
 import { checkOption, type Rule, ruleFor } from '../common/options';
 import { warn } from '../common/warnings';
@@ -9,13 +9,13 @@ import type { Address, SocketAddress } from './address';
 import { Attribute, type AttributeKey } from './attribute';
 import { DeferredWork } from './deferred-work';
 import { ClosedChannelError } from './errors';
-import { type ChannelFuture, ChannelPromise } from './future';
+import { type ChannelFuture, type ChannelPromise, PendingPromise } from './future';
 import { iterateMessages } from './message-iterator';
 import { type ChannelOptions, type CommonOptions, snapshot } from './options';
 import { OutboundBuffer } from './outbound-buffer';
 import { ChannelPipeline } from './pipeline';
 import type { StreamLayer } from './stream-layer';
-import { MESSAGE_OVERHEAD, type QueuedWrite } from './write-queue';
+import type { QueuedWrite } from './write-queue';
 
 /** The options of a channel, with the defaults filled in. @internal */
 export type Settings = ChannelOptions & Required<CommonOptions>;
@@ -35,7 +35,7 @@ export abstract class Channel {
   readonly pipeline: ChannelPipeline;
 
   private readonly serial = ++channelsMade;
-  private readonly closed = new ChannelPromise(this);
+  private readonly closed = new PendingPromise(this);
   private attributes: Map<unknown, Attribute<unknown>> | undefined = undefined;
   /** Shared with other channels until `setOption` replaces it. @internal */
   protected settings: Settings;
@@ -166,7 +166,7 @@ export abstract class Channel {
   }
 
   newPromise(): ChannelPromise {
-    return new ChannelPromise(this);
+    return new PendingPromise(this);
   }
 
   /** Starts the pipeline, or resumes after `deregister`. Binding and connecting do it for you. */
@@ -479,10 +479,17 @@ export abstract class Channel {
       promise.tryFailure(error);
       return;
     }
-    const { writes } = this;
-    if (!writes.admit(write)) return;
-    writes.push(write);
-    writes.addPending(write.length + MESSAGE_OVERHEAD);
+    this.writes.add(write);
+  }
+
+  /** See `ChannelHandlerContext.tryWritePrefixed`. @internal */
+  tryEnqueuePrefixed(
+    _prefix: number,
+    _size: number,
+    _payload: ByteBuf,
+    _promise: ChannelPromise,
+  ): boolean {
+    return false;
   }
 
   /** Fails the write, and returns false, if there is no room for it. @internal */

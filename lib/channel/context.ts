@@ -1,4 +1,4 @@
-import type { ByteBufAllocator } from '../buffer';
+import type { ByteBuf, ByteBufAllocator } from '../buffer';
 import { noteHandler } from '../buffer/leak-tracker';
 import { releaseIfLive } from '../buffer/reference-counted';
 import { InvalidArgumentError, toError } from '../common/errors';
@@ -6,9 +6,10 @@ import { warn } from '../common/warnings';
 import type { Address } from './address';
 import type { Channel } from './channel';
 import { publishError } from './diagnostics';
-import { type ChannelFuture, ChannelPromise } from './future';
+import { type ChannelFuture, ChannelPromise, PendingPromise } from './future';
 import { type ChannelHandler, Method } from './handler';
 import type { ChannelPipeline } from './pipeline';
+import { HEAD } from './pipeline-ends';
 import { isAsync } from './promises';
 import { ReadGate } from './read-gate';
 
@@ -25,8 +26,7 @@ type Signal =
   | 'channelUnregistered'
   | 'channelActive'
   | 'channelInactive'
-  | 'channelWritabilityChanged'
-  | 'read';
+  | 'channelWritabilityChanged';
 
 /**
  * A handler's place in a pipeline. The `fire…` methods go on to the next handler towards the tail,
@@ -47,6 +47,14 @@ export class ChannelHandlerContext {
   /** Exists once `channelRead` has returned a promise. @internal */
   gate: ReadGate | undefined = undefined;
 
+  // The methods that run for every message or read. With many kinds of handler, V8 would have to
+  // search for them on each call.
+  private onRead: ChannelHandler['channelRead'] = undefined;
+  private onReadComplete: ChannelHandler['channelReadComplete'] = undefined;
+  private onDemand: ChannelHandler['read'] = undefined;
+  private onWrite: ChannelHandler['write'] = undefined;
+  private onFlush: ChannelHandler['flush'] = undefined;
+
   /** @internal */
   constructor(pipeline: ChannelPipeline, name: string, handler: ChannelHandler) {
     this.channel = pipeline.channel;
@@ -54,6 +62,18 @@ export class ChannelHandlerContext {
     this.name = name;
     this.handler = handler;
     this.previous = this.next = this;
+  }
+
+  /** Makes events stop here for `mask`, the methods that the handler has now. @internal */
+  open(mask: number): void {
+    this.mask = mask;
+    ({
+      channelRead: this.onRead,
+      channelReadComplete: this.onReadComplete,
+      read: this.onDemand,
+      write: this.onWrite,
+      flush: this.onFlush,
+    } = this.handler);
   }
 
   get alloc(): ByteBufAllocator {
@@ -65,7 +85,7 @@ export class ChannelHandlerContext {
   }
 
   newPromise(): ChannelPromise {
-    return new ChannelPromise(this.channel);
+    return new PendingPromise(this.channel);
   }
 
   fireChannelRegistered(): this {
@@ -148,18 +168,23 @@ export class ChannelHandlerContext {
 
   /** Asks for one read. It is needed only while `autoRead` is off. */
   read(): this {
-    this.outbound(Method.read).signal('read');
+    const target = this.outbound(Method.read);
+    try {
+      target.watch(target.onDemand!.call(target.handler, target));
+    } catch (error) {
+      target.raise(error);
+    }
     return this;
   }
 
   /** Queues `message` until the next flush. Takes ownership of it, whatever the outcome. */
   write(message: unknown, promise?: ChannelPromise): ChannelFuture {
-    if (promise === undefined) promise = new ChannelPromise(this.channel);
+    if (promise === undefined) promise = new PendingPromise(this.channel);
     else checkPromise(promise, message);
     const target = this.outbound(Method.write);
     noteHandler(message, target.name);
     try {
-      const result = target.handler.write!(target, message, promise);
+      const result = target.onWrite!.call(target.handler, target, message, promise);
       if (result !== undefined) target.watchOperation(result, promise);
     } catch (error) {
       target.fail(promise, error);
@@ -167,10 +192,27 @@ export class ChannelHandlerContext {
     return promise;
   }
 
+  /**
+   * As `write` of `size` bytes, 1 to 4, and then `payload`, without joining the two. The bytes are
+   * those of `prefix`, lowest first. Returns false, and does nothing, unless a stream's queue comes
+   * next: a handler must see one message.
+   * @internal
+   */
+  tryWritePrefixed(
+    prefix: number,
+    size: number,
+    payload: ByteBuf,
+    promise: ChannelPromise,
+  ): boolean {
+    const target = this.outbound(Method.write);
+    if (target.handler !== HEAD || promise.isDone) return false;
+    return this.channel.tryEnqueuePrefixed(prefix, size, payload, promise);
+  }
+
   flush(): this {
     const target = this.outbound(Method.flush);
     try {
-      target.watch(target.handler.flush!(target));
+      target.watch(target.onFlush!.call(target.handler, target));
     } catch (error) {
       target.raise(error);
     }
@@ -199,7 +241,7 @@ export class ChannelHandlerContext {
   /** @internal */
   deliver(message: unknown): void {
     try {
-      const result = this.handler.channelRead!(this, message);
+      const result = this.onRead!.call(this.handler, this, message);
       if (result !== undefined && isAsync(result)) (this.gate ??= new ReadGate(this)).track(result);
     } catch (error) {
       this.raise(error);
@@ -210,7 +252,7 @@ export class ChannelHandlerContext {
   deliverReadComplete(): void {
     if ((this.mask & Method.channelReadComplete) === 0) return void this.fireChannelReadComplete();
     try {
-      this.watch(this.handler.channelReadComplete!(this));
+      this.watch(this.onReadComplete!.call(this.handler, this));
     } catch (error) {
       this.raise(error);
     }

@@ -1,4 +1,10 @@
-import { checkFunction, IllegalStateError, toError } from '../common/errors';
+import {
+  checkFunction,
+  IllegalStateError,
+  toError,
+  UnsupportedOperationError,
+} from '../common/errors';
+import { flatConstructor } from '../common/flat-constructor';
 import type { Channel } from './channel';
 import { guard, isAsync } from './promises';
 
@@ -11,29 +17,29 @@ export type ProgressListener = (sent: number, total: number) => void;
 const MAX_LISTENER_DEPTH = 8;
 let listenerDepth = 0;
 
+/** Those who listen to one future. */
+class Audience {
+  readonly listeners: ChannelFutureListener[] = [];
+  progressListeners: ProgressListener[] | undefined = undefined;
+  /** Whether one of them will deal with a failure. */
+  takesFailure = false;
+}
+
 /**
  * The outcome of an outbound operation. It can be awaited, but is only a small object until then.
  * It is safe to ignore: a failure that nobody listens to goes to `exceptionCaught`, and never
  * becomes an unhandled rejection.
  */
 export class ChannelFuture implements PromiseLike<void> {
-  readonly channel: Channel;
+  declare readonly channel: Channel;
   /** `undefined` while pending, `null` after success. @internal */
-  protected outcome: Error | null | undefined;
-  /** @internal */
-  protected listeners: ChannelFutureListener[] | undefined;
-  /** Whether anyone has listened who will deal with a failure. @internal */
-  protected isTaken: boolean;
-  /** @internal */
-  progressListeners: ProgressListener[] | undefined;
+  declare outcome: Error | null | undefined;
+  /** Most futures never have one. @internal */
+  declare audience: Audience | undefined;
 
   /** @internal */
-  constructor(channel: Channel) {
-    this.channel = channel;
-    this.outcome = undefined;
-    this.listeners = undefined;
-    this.isTaken = false;
-    this.progressListeners = undefined;
+  protected constructor() {
+    throw new UnsupportedOperationError(`A ${new.target.name} comes from newPromise()`);
   }
 
   get isDone(): boolean {
@@ -52,22 +58,22 @@ export class ChannelFuture implements PromiseLike<void> {
   /** Calls `listener` when the operation is done: at once, if it is already. */
   addListener(listener: ChannelFutureListener): this {
     checkFunction('listener', listener);
-    this.isTaken = true;
+    (this.audience ??= new Audience()).takesFailure = true;
     return this.observe(listener);
   }
 
   /** As `addListener`, but a failure still goes to `exceptionCaught`. @internal */
   observe(listener: ChannelFutureListener): this {
-    (this.listeners ??= []).push(listener);
+    const count = (this.audience ??= new Audience()).listeners.push(listener);
     // A longer list is being worked through already, which keeps the listeners in order.
-    if (this.isDone && this.listeners.length === 1) this.notify();
+    if (this.isDone && count === 1) this.notify();
     return this;
   }
 
   /** Calls `listener` each time a stream has sent more of this write. Add it before flushing. */
   addProgressListener(listener: ProgressListener): this {
     checkFunction('listener', listener);
-    (this.progressListeners ??= []).push(listener);
+    ((this.audience ??= new Audience()).progressListeners ??= []).push(listener);
     return this;
   }
 
@@ -94,7 +100,7 @@ export class ChannelFuture implements PromiseLike<void> {
   /** @internal */
   protected notify(): void {
     if (listenerDepth >= MAX_LISTENER_DEPTH) return this.channel.defer(() => this.notify());
-    const listeners = this.listeners!;
+    const { listeners } = this.audience!;
     listenerDepth++;
     try {
       for (let i = 0; i < listeners.length; i++) this.call(listeners[i]);
@@ -120,7 +126,7 @@ export class ChannelPromise extends ChannelFuture {
   trySuccess(): boolean {
     if (this.outcome !== undefined) return false;
     this.outcome = null;
-    if (this.listeners !== undefined) this.notify();
+    if (this.audience !== undefined) this.notify();
     return true;
   }
 
@@ -128,8 +134,9 @@ export class ChannelPromise extends ChannelFuture {
   tryFailure(cause: unknown): boolean {
     if (this.outcome !== undefined) return false;
     const error = (this.outcome = toError(cause));
-    if (this.listeners !== undefined) this.notify();
-    if (!this.isTaken) this.channel.reportUnless(() => this.isTaken, error);
+    if (this.audience !== undefined) this.notify();
+    const isTaken = (): boolean => this.audience?.takesFailure === true;
+    if (!isTaken()) this.channel.reportUnless(isTaken, error);
     return true;
   }
 
@@ -151,7 +158,7 @@ export class ChannelPromise extends ChannelFuture {
 
   /** @internal */
   reportProgress(sent: number, total: number): void {
-    for (const listener of this.progressListeners ?? []) {
+    for (const listener of this.audience?.progressListeners ?? []) {
       try {
         listener(sent, total);
       } catch (error) {
@@ -160,3 +167,13 @@ export class ChannelPromise extends ChannelFuture {
     }
   }
 }
+
+/** @internal */
+export const PendingPromise = flatConstructor(
+  ChannelPromise,
+  function ChannelPromise(channel: Channel): void {
+    (this as { channel: Channel }).channel = channel;
+    this.outcome = undefined;
+    this.audience = undefined;
+  },
+);

@@ -43,14 +43,25 @@ export class OutboundBuffer extends WriteQueue {
     this.isWritable = false;
   }
 
+  /** Queues the write, or fails it if there is no room. */
+  add(write: QueuedWrite): void {
+    if (!this.admit(write)) return;
+    this.push(write);
+    this.addPending(write.length + MESSAGE_OVERHEAD);
+  }
+
   /** Fails the write, and returns false, if there is no room for it. */
-  admit({ message, length, promise }: QueuedWrite): boolean {
-    if (this.pending + length + MESSAGE_OVERHEAD <= this.limit) return true;
+  admit(write: QueuedWrite): boolean {
+    if (this.pending + write.length + MESSAGE_OVERHEAD <= this.limit) return true;
+    this.refuse(write);
+    return false;
+  }
+
+  private refuse({ message, length, promise }: QueuedWrite): void {
     const error = new TooManyPendingBytesError(length, this.pending, this.limit);
     releaseIfLive(message);
     this.channel.onOverflow(error);
     promise.tryFailure(error);
-    return false;
   }
 
   addPending(bytes: number): void {
@@ -81,6 +92,12 @@ export class OutboundBuffer extends WriteQueue {
     if (error === undefined) promise.trySuccess();
     else promise.tryFailure(error);
     if (!this.isWritable) this.updateWritability();
+  }
+
+  /** Ends the writes up to `last`, of `bytes` in all, whose promises the caller has completed. */
+  finishThrough(last: QueuedWrite, count: number, bytes: number): void {
+    this.dropThrough(last, count);
+    this.pending -= bytes + count * MESSAGE_OVERHEAD;
   }
 
   /** Releases and fails every write, with what closed the channel. */

@@ -39,8 +39,8 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
     const tail = (this.tail = new ChannelHandlerContext(this, 'the tail', TAIL));
     head.next = tail;
     tail.previous = head;
-    head.mask = HEAD_MASK;
-    tail.mask = TAIL_MASK;
+    head.open(HEAD_MASK);
+    tail.open(TAIL_MASK);
   }
 
   /** The handlers' names, from first to last. */
@@ -296,7 +296,7 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
 
   private callAdded(context: ChannelHandlerContext): void {
     context.stage = Stage.Added;
-    context.mask = methodsOf(context.handler);
+    context.open(methodsOf(context.handler));
     this.callLifecycle(context, 'handlerAdded');
   }
 

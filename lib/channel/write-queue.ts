@@ -37,6 +37,14 @@ export class WriteQueue {
     this.count++;
   }
 
+  /** Drops the first `count` writes, which are flushed, and of which `last` is the last. */
+  protected dropThrough(last: QueuedWrite, count: number): void {
+    this.first = last.next;
+    if ((this.count -= count) === 0) this.last = undefined;
+    this.flushed -= count;
+    last.next = undefined;
+  }
+
   /** The queue must not be empty. */
   shift(): QueuedWrite {
     const write = this.first!;

@@ -1,12 +1,8 @@
 import type { ByteBuf } from '../buffer';
 import type { ChannelHandlerContext } from '../channel';
 import { IllegalStateError } from '../common/errors';
-import {
-  ByteToMessageDecoder,
-  type ByteToMessageDecoderOptions,
-  DECODE_LAST,
-  DECODE_STEP,
-} from './byte-to-message-decoder';
+import { ByteToMessageDecoder, type ByteToMessageDecoderOptions } from './byte-to-message-decoder';
+import { DECODE_LAST, DECODE_STEP } from './decoder-driver';
 import { checkSynchronous, releaseAll } from './misuse';
 import { REPLAY, ReplayingBuffer } from './replaying-buffer';
 

@@ -28,6 +28,15 @@ class PartList {
     return at;
   }
 
+  /** Adds some of the four bytes of `word`, which travel in the row. There must be room. */
+  addWord(word: number, offset: number, length: number): void {
+    const at = Part.Words * this.count++;
+    table[at + Part.Memory] = Part.InRow;
+    table[at + Part.Offset] = offset;
+    table[at + Part.Length] = length;
+    table[at + Part.Position] = word;
+  }
+
   /**
    * Adds as much of a range as there is room for, and returns how many bytes that is. Throws if
    * the bytes are gone, because the buffer was released or shrunk, or its memory detached.

@@ -299,8 +299,27 @@ export class SocketChannel extends NativeChannel {
       this.onOverflow(toError(error));
       throw error;
     }
-    if (content !== undefined) return new StreamWrite(content, promise);
-    throw new UnsupportedMessageError(message, 'a ByteBuf, Uint8Array or string');
+    if (content === undefined) {
+      throw new UnsupportedMessageError(message, 'a ByteBuf, Uint8Array or string');
+    }
+    const length = content.writer - content.reader;
+    return new StreamWrite(content, content.checkReadable(length), length, promise, 0, 0);
+  }
+
+  /** Leaves every write that might fail to `enqueue`. @internal */
+  override tryEnqueuePrefixed(
+    prefix: number,
+    size: number,
+    payload: ByteBuf,
+    promise: ChannelPromise,
+  ): boolean {
+    const { reader } = payload;
+    const position = payload.base + reader;
+    const length = payload.writer - reader;
+    if (position + length > payload.storage.limit) return false;
+    if (this.shutdown !== undefined || !this.isOpen) return false;
+    this.writes.add(new StreamWrite(payload, position, size + length, promise, prefix, size));
+    return true;
   }
 
   /** @internal */
@@ -365,13 +384,30 @@ export class SocketChannel extends NativeChannel {
   /** Credits `bytes` to the first `count` writes. Their listeners may add more behind them. */
   private advance(bytes: number, count: number): void {
     this.counters[Counter.SentBytes] += bytes;
-    for (let left = bytes, i = 0; i < count; i++) {
+    let left = bytes;
+    let i = 0;
+    // No user's code runs for a write that nobody listens to, so a run of those leaves together.
+    let last: StreamWrite | undefined;
+    for (
+      let write = this.writes.first as StreamWrite;
+      i < count && this.writes.isWritable === true;
+      i++
+    ) {
+      if (write.sent > 0 || write.length > left || write.promise.audience !== undefined) break;
+      left -= write.length;
+      releaseWritten(write);
+      write.promise.trySuccess();
+      last = write;
+      write = write.next!;
+    }
+    if (last !== undefined) this.writes.finishThrough(last, i, bytes - left);
+    for (; i < count; i++) {
       const write = this.writes.first as StreamWrite;
       const { length, promise } = write;
       const taken = Math.min(left, length - write.sent);
       left -= taken;
       write.sent += taken;
-      if (promise.progressListeners !== undefined && taken > 0) {
+      if (promise.audience !== undefined && taken > 0) {
         promise.reportProgress(write.sent, length);
       }
       if (write.sent < length) return;

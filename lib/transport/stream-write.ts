@@ -9,17 +9,32 @@ const MAX_GATHERED = 4 * 1024 * 1024;
 export class StreamWrite implements BufferWrite {
   readonly message: ByteBuf;
   readonly position: number;
+  /** With the prefix. */
   readonly length: number;
   readonly promise: ChannelPromise;
-  next: StreamWrite | undefined = undefined;
+  /** Up to four bytes that go before the buffer's, lowest first. */
+  readonly prefix: number;
+  readonly prefixSize: number;
+  next: StreamWrite | undefined;
   /** How many of its bytes the kernel has taken. */
-  sent = 0;
+  sent: number;
 
-  constructor(content: ByteBuf, promise: ChannelPromise) {
+  constructor(
+    content: ByteBuf,
+    position: number,
+    length: number,
+    promise: ChannelPromise,
+    prefix: number,
+    prefixSize: number,
+  ) {
     this.message = content;
-    this.length = content.writer - content.reader;
-    this.position = content.checkReadable(this.length);
+    this.position = position;
+    this.length = length;
     this.promise = promise;
+    this.prefix = prefix;
+    this.prefixSize = prefixSize;
+    this.next = undefined;
+    this.sent = 0;
   }
 }
 
@@ -32,9 +47,18 @@ export function gather(first: StreamWrite, count: number): number {
   let total = 0;
   try {
     for (let write = first, left = count; left > 0; write = write.next!, left--) {
-      const unsent = write.length - write.sent;
+      const { prefixSize } = write;
+      let { sent } = write;
+      if (sent < prefixSize) {
+        if (parts.isFull || total + prefixSize > MAX_GATHERED) break;
+        parts.addWord(write.prefix, sent, prefixSize - sent);
+        total += prefixSize - sent;
+        sent = prefixSize;
+      }
+      const unsent = write.length - sent;
       const wanted = Math.min(unsent, MAX_GATHERED - total);
-      const added = parts.addRange(write.message.storage, write.position + write.sent, wanted);
+      const position = write.position + sent - prefixSize;
+      const added = parts.addRange(write.message.storage, position, wanted);
       total += added;
       if (added < unsent) break;
     }

@@ -66,6 +66,8 @@ export const enum Part {
   Position = 3,
   Words = 4,
   MaxRows = 1024,
+  /** As the memory: the four bytes of the row's own position. */
+  InRow = -1,
 }
 
 /** The bits of epoll's events. */

@@ -13,6 +13,9 @@ namespace millrace {
 
 // A range of one of the Uint8Arrays that a call is given.
 struct Part {
+  // As the memory: the four bytes of `position`, so that a frame's length needs no buffer.
+  static constexpr uint32_t kInRow = UINT32_MAX;
+
   uint32_t memory;
   uint32_t offset;
   uint32_t length;

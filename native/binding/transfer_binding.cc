@@ -20,12 +20,17 @@ void ResolveParts(Loop& loop, size_t count, Info info, size_t first) {
 
   for (size_t i = 0; i < count; i++) {
     const Part part = loop.tables.parts[i];
-    auto& memory = seen[part.memory % kRemembered];
-    if (memory.index != part.memory) memory = {part.memory, ToBytes(info[first + part.memory])};
-    if (uint64_t{part.offset} + part.length > memory.bytes.size) {
+    Span<uint8_t> bytes{reinterpret_cast<uint8_t*>(&loop.tables.parts[i].position),
+                        sizeof part.position};
+    if (part.memory != Part::kInRow) {
+      auto& memory = seen[part.memory % kRemembered];
+      if (memory.index != part.memory) memory = {part.memory, ToBytes(info[first + part.memory])};
+      bytes = memory.bytes;
+    }
+    if (uint64_t{part.offset} + part.length > bytes.size) {
       throw Napi::RangeError::New(info.Env(), "A part lies outside its memory");
     }
-    loop.vectors[i] = {memory.bytes.data + part.offset, part.length};
+    loop.vectors[i] = {bytes.data + part.offset, part.length};
   }
 }
 

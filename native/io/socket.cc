@@ -61,7 +61,9 @@ int Socket::Write(iovec* parts, size_t count) const {
   if (total <= kMaxJoinedBytes && total <= count * kSmallPart) {
     char joined[kMaxJoinedBytes];
     for (size_t i = 0, at = 0; i < count; at += parts[i++].iov_len) {
-      std::memcpy(joined + at, parts[i].iov_base, parts[i].iov_len);
+      const auto [data, size] = parts[i];
+      // Every other part may be a frame's length, and a constant size needs no call.
+      size == 4 ? std::memcpy(joined + at, data, 4) : std::memcpy(joined + at, data, size);
     }
     return send_whole(joined, total);
   }

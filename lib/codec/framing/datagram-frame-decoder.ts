@@ -2,7 +2,7 @@ import type { ByteBuf } from '../../buffer';
 import type { ChannelHandlerContext } from '../../channel';
 import { DatagramPacket } from '../../channel/datagram-packet';
 import { InvalidArgumentError } from '../../common/errors';
-import { DECODE_STEP, HAS_ENDED } from '../byte-to-message-decoder';
+import { DECODE_STEP, HAS_ENDED } from '../decoder-driver';
 import { TooLongFrameError } from '../errors';
 import { MessageToMessageDecoder } from '../message-to-message-decoder';
 import { END_DATAGRAM, FrameDecoder, RESET } from './frame-decoder';

@@ -1,7 +1,7 @@
 import type { ByteBuf } from '../../buffer';
 import type { ChannelHandlerContext } from '../../channel';
 import { boolean, type Rules } from '../../common/options';
-import { HAS_ENDED } from '../byte-to-message-decoder';
+import { HAS_ENDED } from '../decoder-driver';
 import { TooLongFrameError } from '../errors';
 import {
   FRAME_RULES,

@@ -84,9 +84,9 @@ export class LengthFieldBasedFrameDecoder extends FrameDecoder {
 
   protected decode(_ctx: ChannelHandlerContext, input: ByteBuf, out: ByteBuf[]): void {
     if (this.#bytesToDiscard > 0) return this.#discard(input);
-    const available = input.readableBytes;
+    const available = input.writer - input.reader;
     if (available < this.#headerLength) return;
-    const fieldIndex = input.readerIndex + this.#fieldOffset;
+    const fieldIndex = input.reader + this.#fieldOffset;
     const field = getLength(input, fieldIndex, this.#fieldLength, this.#isLittleEndian);
     const length = field + this.#adjustment + this.#headerLength;
     if (length > this.#maxFrameLength) return this.#refuse(input, length);
@@ -97,9 +97,8 @@ export class LengthFieldBasedFrameDecoder extends FrameDecoder {
     if (length < this.#bytesToStrip) {
       throw this.#corrupt(input, length, this.#bytesToStrip, 'initialBytesToStrip');
     }
-    input.readerIndex += this.#bytesToStrip;
     // `| 0` makes it a small integer again, which keeps every buffer one shape.
-    out.push(input.readRetainedSlice((length - this.#bytesToStrip) | 0));
+    out.push(input.cutFrame(this.#bytesToStrip, (length - this.#bytesToStrip) | 0));
   }
 
   /** @internal */

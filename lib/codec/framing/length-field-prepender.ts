@@ -7,7 +7,7 @@ import type { ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../.
 import { DatagramPacket } from '../../channel/datagram-packet';
 import { boolean, checkOptions, type Rules } from '../../common/options';
 import { EncoderError } from '../errors';
-import { LENGTH_FIELD_RULES, type LengthFieldLength, writeLength } from './length-field';
+import { LENGTH_FIELD_RULES, type LengthFieldLength, toWord, writeLength } from './length-field';
 
 export interface LengthFieldPrependerOptions {
   /** 4 by default. */
@@ -53,14 +53,24 @@ export class LengthFieldPrepender implements ChannelHandler {
   }
 
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
-    const { alloc } = ctx;
-    if (message instanceof ByteBuf) message = this.#frame(alloc, message);
-    else if (typeof message === 'string') message = this.#frameText(alloc, message);
-    else if (isUint8Array(message)) message = this.#frameBytes(alloc, message);
-    else if (message instanceof DatagramPacket) {
-      message = message.replace(this.#frame(alloc, message.content));
-    }
-    ctx.write(message, promise);
+    if (message instanceof ByteBuf && this.#tryWriteApart(ctx, message, promise)) return;
+    ctx.write(this.#join(ctx.alloc, message), promise);
+  }
+
+  /** Saves a buffer and a copy where the socket comes next. */
+  #tryWriteApart(ctx: ChannelHandlerContext, payload: ByteBuf, promise: ChannelPromise): boolean {
+    const size = this.#fieldLength;
+    const field = payload.writer - payload.reader + this.#adjustment;
+    if (size > 4 || field < 0 || field > this.#maxField) return false;
+    return ctx.tryWritePrefixed(toWord(field, size, this.#isLittleEndian), size, payload, promise);
+  }
+
+  #join(alloc: ByteBufAllocator, message: unknown): unknown {
+    if (message instanceof ByteBuf) return this.#frame(alloc, message);
+    if (typeof message === 'string') return this.#frameText(alloc, message);
+    if (isUint8Array(message)) return this.#frameBytes(alloc, message);
+    if (!(message instanceof DatagramPacket)) return message;
+    return message.replace(this.#frame(alloc, message.content));
   }
 
   /** Takes ownership of `payload`, even if it throws. */

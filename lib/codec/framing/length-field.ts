@@ -29,9 +29,14 @@ export function getLength(buffer: ByteBuf, index: number, size: number, little: 
   return length;
 }
 
+/** A field of up to four bytes as a word, whose lowest byte is the first on the wire. @internal */
+export function toWord(length: number, size: number, little: boolean): number {
+  return little ? length | 0 : swap32(length << (32 - 8 * size));
+}
+
 /** `length` is below 2^32. @internal */
 export function writeLength(buffer: ByteBuf, length: number, size: number, little: boolean): void {
-  if (size === 4) return void buffer.writeIntLE(little ? length : swap32(length));
+  if (size === 4) return void buffer.writeIntLE(toWord(length, size, little));
   for (let i = 0; i < size; i++) {
     const place = little ? i : size - 1 - i;
     buffer.writeByte(place < 4 ? (length >>> (8 * place)) & 0xff : 0);

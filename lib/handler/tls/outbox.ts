@@ -88,7 +88,7 @@ export class Outbox {
     const sent = this.slice;
     if (sent.length > 0) this.endSlice();
     for (const { promise, taken, length } of sent) {
-      if (promise.progressListeners && length > 0) promise.reportProgress(taken, length);
+      if (length > 0) promise.reportProgress(taken, length);
       if (taken === length) promise.trySuccess();
     }
     if (this.writes.flushed === 0) return;

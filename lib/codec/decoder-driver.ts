@@ -1,0 +1,269 @@
+import { ByteBuf } from '../buffer/byte-buf';
+import { Unpooled } from '../buffer/unpooled';
+import type { ChannelHandlerContext } from '../channel';
+import { ChannelInputShutdownEvent } from '../channel/events';
+import { IllegalStateError } from '../common/errors';
+import { Cumulation, type Cumulator } from './cumulation';
+import { asCodecError, DecoderError, TooLongFrameError } from './errors';
+
+// These are symbols, so that no name in a user's subclass can collide with one.
+export const DECODE_STEP = Symbol('decode step');
+export const DECODE_LAST = Symbol('decode last');
+export const HAS_ENDED = Symbol('has ended');
+export const REMOVED = Symbol('removed');
+
+/** What a driver needs of its `ByteToMessageDecoder`. */
+interface Decoder {
+  readonly singleDecode: boolean;
+  [HAS_ENDED]: boolean;
+  [DECODE_STEP](ctx: ChannelHandlerContext, input: ByteBuf, out: unknown[]): boolean;
+  [DECODE_LAST](ctx: ChannelHandlerContext, input: ByteBuf, out: unknown[]): void;
+  [REMOVED](ctx: ChannelHandlerContext): void;
+}
+
+/**
+ * Turns a pipeline's events into calls of one decoder, and holds the bytes between them. It is a
+ * class apart so that V8 sees one shape here, however many kinds of decoder a process has.
+ */
+export class DecoderDriver {
+  readonly cumulation = new Cumulation();
+
+  private isDecoding = false;
+  /** Calls that came in while decoding, and wait for it to end. */
+  private postponed: (() => void)[] | undefined = undefined;
+  /** The stream cannot be followed any further, so input is dropped. */
+  private isBroken = false;
+
+  private batchHadInput = false;
+  private batchHadOutput = false;
+
+  /** A paced decoder has stopped with input left. */
+  private isHolding = false;
+  /** A `read()` has reached a paced decoder since its last message. */
+  private isAsked = false;
+  private isResuming = false;
+
+  constructor(
+    private readonly decoder: Decoder,
+    private readonly cumulator: Cumulator,
+    private readonly maxCumulation: number,
+    private readonly isPaced: boolean,
+  ) {}
+
+  get internalBuffer(): ByteBuf {
+    return this.cumulation.buffer ?? Unpooled.EMPTY_BUFFER;
+  }
+
+  channelRead(ctx: ChannelHandlerContext, message: unknown): void {
+    if (this.isDecoding) return this.postponeRead(ctx, message);
+    this.receive(ctx, message);
+    if (this.postponed !== undefined) this.runPostponed();
+  }
+
+  channelReadComplete(ctx: ChannelHandlerContext): void {
+    if (this.isDecoding) return this.postpone(this.completeBatch.bind(this, ctx));
+    this.completeBatch(ctx);
+  }
+
+  read(ctx: ChannelHandlerContext): void {
+    if (!this.isPaced) return void ctx.read();
+    this.isAsked = true;
+    if (!this.isDecoding && !this.isResuming) this.resume(ctx);
+  }
+
+  userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
+    if (event instanceof ChannelInputShutdownEvent) {
+      this.endInput(ctx, () => ctx.fireUserEventTriggered(event));
+    } else {
+      ctx.fireUserEventTriggered(event);
+    }
+  }
+
+  channelInactive(ctx: ChannelHandlerContext): void {
+    this.endInput(ctx, () => ctx.fireChannelInactive());
+  }
+
+  handlerRemoved(ctx: ChannelHandlerContext): void {
+    if (!this.isDecoding) return this.handOver(ctx);
+    // Ahead of any postponed reads, whose bytes come after the ones held here.
+    (this.postponed ??= []).unshift(() => {
+      try {
+        this.handOver(ctx);
+      } catch (error) {
+        ctx.raise(error);
+      }
+    });
+  }
+
+  private receive(ctx: ChannelHandlerContext, message: unknown): void {
+    if (!(message instanceof ByteBuf) || ctx.isRemoved) return void ctx.fireChannelRead(message);
+    if (this.isBroken) return void message.release();
+    this.batchHadInput = true;
+    try {
+      this.cumulation.append(ctx.alloc, message, this.cumulator);
+    } catch (error) {
+      return this.giveUp(ctx, error);
+    }
+    if (!this.isHolding || !this.mustHold(ctx)) this.decodeAll(ctx, false);
+    const held = this.cumulation.readableBytes;
+    if (held > this.maxCumulation && !ctx.isRemoved) this.overflow(ctx, held);
+  }
+
+  /** Returns false if `decode` is stuck on an error. */
+  private decodeAll(ctx: ChannelHandlerContext, isLast: boolean): boolean {
+    const input = this.cumulation.buffer;
+    if (input === undefined) return true;
+    // A new array is in V8's young generation, where storing a message costs the least.
+    const out: unknown[] = [];
+    let isStuck = false;
+    this.isDecoding = true;
+    this.isHolding = false;
+    for (let goesOn = true; goesOn && !ctx.isRemoved && !this.isBroken;) {
+      const before = input.writer - input.reader;
+      if (before === 0) break;
+      try {
+        goesOn = this.decoder[DECODE_STEP](ctx, input, out);
+      } catch (error) {
+        goesOn = input.readableBytes < before && input.refCnt > 0;
+        isStuck = !goesOn;
+        this.passOn(ctx, out);
+        this.report(ctx, error);
+      }
+      const hadOutput = this.passOn(ctx, out);
+      if (input.storage.refs === 0) {
+        const mistake = 'decode() released its input, or gave a slice of it that was not retained';
+        this.giveUp(ctx, new IllegalStateError(mistake));
+      } else if (hadOutput && !isLast) {
+        if (this.decoder.singleDecode) break;
+        this.isHolding = this.isPaced && input.isReadable() && this.mustHold(ctx);
+        if (this.isHolding) break;
+      }
+    }
+    this.isDecoding = false;
+    if (!input.isReadable() || this.isBroken) this.cumulation.clear();
+    // A read() that came in meanwhile, and that the input held here could not answer.
+    if (this.isAsked && !this.isHolding && !this.isResuming && !isLast) this.forwardRead(ctx);
+    return !isStuck;
+  }
+
+  /** Empties `out`. Returns whether it held anything. */
+  private passOn(ctx: ChannelHandlerContext, out: unknown[]): boolean {
+    if (out.length === 0) return false;
+    this.batchHadOutput = true;
+    this.isAsked = false;
+    // pop() keeps the array's storage, which setting its length would drop for every message.
+    if (out.length === 1) ctx.fireChannelRead(out.pop());
+    else for (const message of out.splice(0)) ctx.fireChannelRead(message);
+    return true;
+  }
+
+  private report(ctx: ChannelHandlerContext, thrown: unknown): void {
+    const wasOpen = ctx.channel.isOpen;
+    ctx.raise(asCodecError(DecoderError, this.decoder, thrown));
+    // Whoever closes the channel over an error does not want the bytes behind it decoded.
+    if (wasOpen && !ctx.channel.isOpen) this.isBroken = true;
+  }
+
+  private overflow(ctx: ChannelHandlerContext, held: number): void {
+    const message =
+      `${this.decoder.constructor.name} holds ${held} bytes that it has not decoded, ` +
+      `and maxCumulationBytes is ${this.maxCumulation}`;
+    this.giveUp(ctx, new TooLongFrameError(message));
+  }
+
+  /** Bytes have been lost, so there is no telling where the next message starts. */
+  private giveUp(ctx: ChannelHandlerContext, thrown: unknown): void {
+    this.isBroken = true;
+    this.isHolding = false;
+    this.cumulation.clear();
+    this.report(ctx, thrown);
+    ctx.close();
+  }
+
+  private completeBatch(ctx: ChannelHandlerContext): void {
+    const isStarved = this.batchHadInput && !this.batchHadOutput && !this.isHolding;
+    this.batchHadInput = this.batchHadOutput = false;
+    try {
+      this.cumulation.compact(ctx.alloc);
+    } catch (error) {
+      this.giveUp(ctx, error);
+    }
+    // Whoever asked for a message is still waiting for it.
+    if (isStarved && !ctx.channel.autoRead) ctx.read();
+    ctx.fireChannelReadComplete();
+  }
+
+  private mustHold({ channel }: ChannelHandlerContext): boolean {
+    return channel.autoRead ? channel.isReadPaused : !this.isAsked;
+  }
+
+  /** Answers `read()` from the input that is held, in a loop since each answer may ask again. */
+  private resume(ctx: ChannelHandlerContext): void {
+    this.isResuming = true;
+    while (this.isHolding && !this.mustHold(ctx)) {
+      this.batchHadOutput = false;
+      this.decodeAll(ctx, false);
+      const hadOutput = this.batchHadOutput;
+      this.runPostponed();
+      if (hadOutput) ctx.fireChannelReadComplete();
+    }
+    this.isResuming = false;
+    if (!this.isHolding && (this.isAsked || ctx.channel.autoRead)) this.forwardRead(ctx);
+  }
+
+  private forwardRead(ctx: ChannelHandlerContext): void {
+    this.isAsked = this.batchHadInput = false;
+    ctx.read();
+  }
+
+  private endInput(ctx: ChannelHandlerContext, forward: () => void): void {
+    if (this.isDecoding) return this.postpone(() => this.endInput(ctx, forward));
+    if (!this.decoder[HAS_ENDED] && !ctx.isRemoved) {
+      this.decoder[HAS_ENDED] = true;
+      this.batchHadOutput = false;
+      const isSound = this.decodeAll(ctx, true);
+      if (isSound && !this.isBroken && !ctx.isRemoved) this.decodeRest(ctx);
+      if (!ctx.isRemoved) this.cumulation.clear();
+      const hadOutput = this.batchHadOutput;
+      this.runPostponed();
+      if (hadOutput) ctx.fireChannelReadComplete();
+    }
+    forward();
+  }
+
+  private decodeRest(ctx: ChannelHandlerContext): void {
+    const out: unknown[] = [];
+    this.isDecoding = true;
+    try {
+      this.decoder[DECODE_LAST](ctx, this.internalBuffer, out);
+    } catch (error) {
+      this.passOn(ctx, out);
+      this.report(ctx, error);
+    }
+    this.passOn(ctx, out);
+    this.isDecoding = false;
+  }
+
+  private handOver(ctx: ChannelHandlerContext): void {
+    const owesRead = this.isHolding && (this.isAsked || ctx.channel.autoRead);
+    this.isHolding = false;
+    if (this.cumulation.readableBytes === 0) this.cumulation.clear();
+    else ctx.fireChannelRead(this.cumulation.take()).fireChannelReadComplete();
+    if (owesRead) ctx.channel.read();
+    this.decoder[REMOVED](ctx);
+  }
+
+  /** Apart from `channelRead`, which would otherwise allocate this closure's scope on every call. */
+  private postponeRead(ctx: ChannelHandlerContext, message: unknown): void {
+    this.postpone(() => this.receive(ctx, message));
+  }
+
+  private postpone(call: () => void): void {
+    (this.postponed ??= []).push(call);
+  }
+
+  private runPostponed(): void {
+    for (let call; (call = this.postponed?.shift());) call();
+    this.postponed = undefined;
+  }
+}
