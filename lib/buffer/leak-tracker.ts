@@ -17,8 +17,11 @@ export const TRACKER = Symbol('leak tracker');
 const SAMPLING_INTERVAL = 128;
 const SAMPLES_PER_MS = 1;
 const SAMPLE_BURST = 200;
-/** A process that uses up its samples is busy, and a trace of optimised code can take 30 µs. */
-const PAUSE_MS = 4;
+/**
+ * The wait after the samples have run out. Such a thread is busy, and there a trace runs cold and
+ * through optimised frames: it takes up to 100 µs, against 4 in a loop.
+ */
+const PAUSE_MS = 20;
 const MAX_RECORDS = 8;
 const MAX_HINT_LENGTH = 200;
 const RESOLVE_DELAY_MS = 50;

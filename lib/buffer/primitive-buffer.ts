@@ -3,9 +3,15 @@ import { Flag, IndexedBuffer } from './indexed-buffer';
 
 // Values are checked before an index moves, so a refused write leaves the buffer as it was.
 
+const { isInteger } = Number;
+
+/** The throw is apart, so that this is short enough for V8 to inline it everywhere. */
 function whole(value: number): number {
-  if (!Number.isInteger(value)) throw new InvalidArgumentError('value', 'an integer', value);
-  return value;
+  return isInteger(value) ? value : notWhole(value);
+}
+
+function notWhole(value: unknown): never {
+  throw new InvalidArgumentError('value', 'an integer', value);
 }
 
 function real(value: number): number {

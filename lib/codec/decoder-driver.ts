@@ -135,8 +135,7 @@ export class DecoderDriver {
         this.giveUp(ctx, new IllegalStateError(mistake));
       } else if (hadOutput && !isLast) {
         if (this.decoder.singleDecode) break;
-        this.isHolding = this.isPaced && input.isReadable() && this.mustHold(ctx);
-        if (this.isHolding) break;
+        if (this.isPaced && (this.isHolding = input.isReadable() && this.mustHold(ctx))) break;
       }
     }
     this.isDecoding = false;
