@@ -17,6 +17,7 @@
         "native/codec/crc32c.cc",
         "native/codec/fastlz_compress.cc",
         "native/codec/fastlz_decompress.cc",
+        "native/codec/lz4_fast.cc",
         "native/codec/lz4_high.cc",
         "native/codec/xxh32.cc",
         "native/binding/loop_binding.cc",

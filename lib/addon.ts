@@ -119,6 +119,7 @@ interface NativeCodecs {
   /** Returns 0 if the input fills the output exactly, or else the number of the fault. */
   decompressFastLz(...args: [...BlockRanges, maxLevel: 1 | 2]): number;
   /** Returns the length. The output must have room for the worst case. */
+  compressLz4(...args: BlockRanges): number;
   compressLz4High(...args: BlockRanges): number;
   /** Detaches an array that has its ArrayBuffer to itself. Returns whether it could. */
   freeArray(bytes: Uint8Array): boolean;

@@ -106,10 +106,7 @@ const alloc = new CollectedAllocator();
 /** Goes through the queue of writes, to keep its place among them. */
 const FLUSH = Buffer.alloc(0);
 
-/**
- * lz4-napi frees what it has compressed only when the event loop turns, and a pipeline of streams
- * that never wait would not let it.
- */
+/** A pipeline of streams that never wait would otherwise keep the event loop from turning. */
 const BYTES_PER_TURN = 2 * 1024 * 1024;
 
 class Compressing extends Transform implements CompressStream {

@@ -4,7 +4,7 @@
 #include "binding/bindings.h"
 #include "codec/checksums.h"
 #include "codec/fastlz.h"
-#include "codec/lz4_high.h"
+#include "codec/lz4.h"
 
 namespace millrace {
 namespace {
@@ -77,10 +77,11 @@ Napi::Value DecompressFastLz(const Info& info) {
   return Number(info, static_cast<int>(status));
 }
 
-Napi::Value CompressLz4High(const Info& info) {
+template <size_t (*Compress)(const uint8_t*, size_t, uint8_t*)>
+Napi::Value CompressLz4(const Info& info) {
   const Block block(info);
   block.CheckSizes(kLz4MaxInput, Lz4Bound(block.in.size));
-  return Number(info, Lz4CompressHigh(block.in.data, block.in.size, block.out.data));
+  return Number(info, Compress(block.in.data, block.in.size, block.out.data));
 }
 
 // Leaves an array alone if it shares its ArrayBuffer with other bytes, or that cannot be detached.
@@ -109,7 +110,8 @@ void ExportCodec(Napi::Object exports) {
   Export<ContinueXxh32>(exports, "continueXxh32");
   Export<CompressFastLz>(exports, "compressFastLz");
   Export<DecompressFastLz>(exports, "decompressFastLz");
-  Export<CompressLz4High>(exports, "compressLz4High");
+  Export<CompressLz4<Lz4Compress>>(exports, "compressLz4");
+  Export<CompressLz4<Lz4CompressHigh>>(exports, "compressLz4High");
   Export<FreeArray>(exports, "freeArray");
 }
 

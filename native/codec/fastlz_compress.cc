@@ -2,6 +2,7 @@
 
 #include "codec/bytes.h"
 #include "codec/fastlz.h"
+#include "codec/recent_positions.h"
 
 namespace millrace {
 namespace {
@@ -9,7 +10,6 @@ namespace {
 constexpr size_t kMaxRun = 32;
 constexpr size_t kWindow = 8192;
 constexpr size_t kMaxLevel1Match = 264;
-constexpr int kMaxHashBits = 14;
 // No match starts this near the end, so that a word can be loaded wherever one does.
 constexpr size_t kEndMargin = 8;
 
@@ -58,31 +58,6 @@ inline uint8_t* PutMatch(uint8_t* out, size_t length, size_t distance) {
   return PutInstruction<kLevel>(out, length, distance - 1);
 }
 
-// Where each four bytes were last seen. Clearing it is a large part of the work for a short
-// input, so only as much of it is used as the input can fill.
-class RecentPositions {
- public:
-  RecentPositions(const uint8_t* in, size_t size) : in_(in) {
-    int bits = 8;
-    while (bits < kMaxHashBits && size_t{1} << bits < 2 * size) bits++;
-    shift_ = 32 - bits;
-    std::fill_n(slots_, size_t{1} << bits, uint16_t{0});
-  }
-
-  // Notes `at`, and returns the position that it replaces.
-  size_t Exchange(size_t at) {
-    uint16_t& slot = slots_[Load<uint32_t>(in_ + at) * 0x9E3779B1u >> shift_];
-    const size_t previous = slot;
-    slot = static_cast<uint16_t>(at);
-    return previous;
-  }
-
- private:
-  const uint8_t* in_;
-  int shift_;
-  uint16_t slots_[size_t{1} << kMaxHashBits];
-};
-
 // Whether a match from `earlier` to `at` exists and saves bytes. It has no branch, since the one
 // on its result is hard enough to predict.
 template <int kLevel>
@@ -97,7 +72,7 @@ template <int kLevel>
 size_t Compress(const uint8_t* in, size_t size, uint8_t* const start) {
   const uint8_t* const end = in + size;
   const size_t last_start = size > kEndMargin ? size - kEndMargin : 0;
-  RecentPositions recent(in, size);
+  RecentPositions<4> recent(in, size);
   uint8_t* out = start;
   size_t written = 0;
   for (size_t at = 1; at < last_start;) {

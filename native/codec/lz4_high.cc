@@ -1,26 +1,17 @@
-#include "codec/lz4_high.h"
-
 #include <algorithm>
 #include <vector>
 
-#include "codec/bytes.h"
+#include "codec/lz4.h"
+#include "codec/lz4_writer.h"
 
 namespace millrace {
 namespace {
 
-constexpr size_t kMinMatch = 4;
-constexpr size_t kMaxDistance = 65535;
-// The format's rules for the end of a block, on which fast decoders rely.
-constexpr size_t kLastLiterals = 5;
-constexpr size_t kLastMatchStart = 12;
+using namespace lz4;
+
 // These two bound the work for each byte, whatever the input.
 constexpr int kMaxCandidates = 128;
 constexpr size_t kLongEnough = 512;
-
-struct Match {
-  size_t length;
-  size_t distance;
-};
 
 // Links each position to the one before it whose four bytes have the same hash.
 class HashChains {
@@ -71,25 +62,6 @@ class HashChains {
   size_t linked_ = 0;
 };
 
-// Writes what does not fit in a nibble, and returns the nibble.
-uint8_t PutLength(uint8_t*& out, size_t length) {
-  if (length < 15) return static_cast<uint8_t>(length);
-  for (length -= 15; length >= 255; length -= 255) *out++ = 255;
-  *out++ = static_cast<uint8_t>(length);
-  return 15;
-}
-
-// A match of length 0 makes it the last sequence.
-void PutSequence(uint8_t*& out, const uint8_t* literals, size_t count, Match match) {
-  uint8_t* const token = out++;
-  *token = static_cast<uint8_t>(PutLength(out, count) << 4);
-  out = std::copy_n(literals, count, out);
-  if (match.length == 0) return;
-  *out++ = static_cast<uint8_t>(match.distance);
-  *out++ = static_cast<uint8_t>(match.distance >> 8);
-  *token |= PutLength(out, match.length - kMinMatch);
-}
-
 // Moves `at` on while waiting a byte or two gives a match that is longer by at least as much.
 Match Postpone(HashChains& chains, size_t& at, size_t last_start, Match match) {
   for (size_t wait = 1; wait <= 2 && at + wait <= last_start && match.length < kLongEnough;) {
@@ -107,9 +79,8 @@ Match Postpone(HashChains& chains, size_t& at, size_t last_start, Match match) {
 
 }  // namespace
 
-size_t Lz4CompressHigh(const uint8_t* in, size_t size, uint8_t* const start) {
-  uint8_t* out = start;
-  size_t written = 0;
+size_t Lz4CompressHigh(const uint8_t* in, size_t size, uint8_t* out) {
+  BlockWriter block(in, size, out);
   if (size > kLastMatchStart) {
     HashChains chains(in, size);
     const size_t last_start = size - kLastMatchStart;
@@ -120,15 +91,11 @@ size_t Lz4CompressHigh(const uint8_t* in, size_t size, uint8_t* const start) {
         continue;
       }
       match = Postpone(chains, at, last_start, match);
-      while (at > written && at > match.distance && in[at - 1] == in[at - 1 - match.distance]) {
-        at--, match.length++;
-      }
-      PutSequence(out, in + written, at - written, match);
-      written = at += match.length;
+      block.Put(at, match);
+      at = block.covered();
     }
   }
-  PutSequence(out, in + written, size - written, {0, 0});
-  return static_cast<size_t>(out - start);
+  return block.Finish();
 }
 
 }  // namespace millrace

@@ -31,7 +31,7 @@ Bytes Echo(size_t length, size_t distance) {
 }
 
 bool AllRoundTrip(const Bytes& plain) {
-  return FastLzRoundTrips(plain, 1) && FastLzRoundTrips(plain, 2) && Lz4HighRoundTrips(plain);
+  return FastLzRoundTrips(plain, 1) && FastLzRoundTrips(plain, 2) && Lz4RoundTrips(plain);
 }
 
 BlockStatus StatusOf(const Bytes& block, size_t size, int max_level = 2) {
@@ -104,17 +104,33 @@ TEST(FastLz, JudgesDamagedBlocksAsTheReferenceDoes) {
   }
 }
 
-TEST(Lz4High, RoundTripsBlocksLongerThanItsWindow) {
-  EXPECT_TRUE(Lz4HighRoundTrips({}));
-  EXPECT_TRUE(Lz4HighRoundTrips(Repetitive(1 << 20, 1)));
-  EXPECT_TRUE(Lz4HighRoundTrips(Noise(300000, 1)));
+TEST(Lz4, RoundTripsBlocksLongerThanItsWindow) {
+  EXPECT_TRUE(Lz4RoundTrips({}));
+  EXPECT_TRUE(Lz4RoundTrips(Repetitive(1 << 20, 1)));
+  EXPECT_TRUE(Lz4RoundTrips(Noise(300000, 1)));
   for (const size_t distance : {65534, 65535, 65536, 65537, 131072}) {
-    EXPECT_TRUE(Lz4HighRoundTrips(Echo(200, distance))) << distance;
+    EXPECT_TRUE(Lz4RoundTrips(Echo(200, distance))) << distance;
   }
 }
 
-TEST(Lz4High, ReachesAsFarAsItMay) {
-  EXPECT_LT(PackLz4High(Echo(200, 65535)).size() + 150, PackLz4High(Echo(200, 65536)).size());
+TEST(Lz4, ReachesAsFarAsItMay) {
+  for (const auto compress : {Lz4Compress, Lz4CompressHigh}) {
+    const auto size = [&](size_t distance) {
+      return PackLz4(Echo(200, distance), compress).size();
+    };
+    EXPECT_LT(size(65535) + 150, size(65536));
+  }
+}
+
+// Short runs of literals are copied in a fixed length, which must stay inside both buffers.
+TEST(Lz4, RoundTripsAMatchNearTheEndOfIncompressibleBytes) {
+  for (size_t size = 250; size < 1100; size += 17) {
+    for (size_t tail = 0; tail < 40; tail++) {
+      Bytes plain = Noise(size, size);
+      std::copy_n(plain.begin() + 1, 6, plain.end() - 6 - tail);
+      ASSERT_TRUE(Lz4RoundTrips(plain)) << size << " with " << tail;
+    }
+  }
 }
 
 }  // namespace

@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "codec/fastlz.h"
-#include "codec/lz4_high.h"
+#include "codec/lz4.h"
 
 // What the codecs' tests and fuzzers share. The reference decoders are as plain as can be, and
 // every buffer has its exact size, so that a sanitizer sees the first byte out of bounds.
@@ -98,9 +98,9 @@ inline Bytes PackFastLz(const Bytes& plain, int level) {
   return Bytes(room.begin(), room.begin() + size);
 }
 
-inline Bytes PackLz4High(const Bytes& plain) {
+inline Bytes PackLz4(const Bytes& plain, decltype(Lz4Compress)* compress) {
   Bytes room(Lz4Bound(plain.size()));
-  const size_t size = Lz4CompressHigh(plain.data(), plain.size(), room.data());
+  const size_t size = compress(plain.data(), plain.size(), room.data());
   return Bytes(room.begin(), room.begin() + size);
 }
 
@@ -124,8 +124,9 @@ inline bool FastLzRoundTrips(const Bytes& plain, int level) {
          FastLzDecodesAsReference(block, level, plain.size() - 1);
 }
 
-inline bool Lz4HighRoundTrips(const Bytes& plain) {
-  return ReferenceDecoder(PackLz4High(plain)).Lz4() == plain;
+inline bool Lz4RoundTrips(const Bytes& plain) {
+  return ReferenceDecoder(PackLz4(plain, Lz4Compress)).Lz4() == plain &&
+         ReferenceDecoder(PackLz4(plain, Lz4CompressHigh)).Lz4() == plain;
 }
 
 }  // namespace millrace

@@ -33,11 +33,11 @@ function damaged(cause: unknown): Fault {
 const WORTH_FREEING = 4096;
 
 /**
- * Appends a package's result to `out`, from `start` on, and frees it. Left to the collector, such
- * results pile up by the hundred megabytes, and each new one has to fault in fresh pages.
+ * Appends a package's result to `out`, and frees it. Left to the collector, such results pile up
+ * by the hundred megabytes, and each new one has to fault in fresh pages.
  */
-function moveInto(out: ByteBuf, result: Buffer, start = 0): ByteBuf {
-  out.writeBytes(result, start, result.length - start);
+function moveInto(out: ByteBuf, result: Buffer): ByteBuf {
+  out.writeBytes(result);
   if (result.length >= WORTH_FREEING) addon.freeArray(result);
   return out;
 }
@@ -99,24 +99,21 @@ export function decompressFastLz(
 
 /** No byte of a block stands for more plain bytes than this. */
 export const LZ4_MAX_EXPANSION = 255;
-/** lz4-napi wants the plain length before each block, and writes it there. */
+/** lz4-napi wants the plain length before each block. */
 const LZ4_PREFIX = 4;
 const LZ4_STAGING_SIZE = 66 * 1024;
 let lz4Staging: Buffer | undefined;
 
-/** As `Lz4Bound` in native/codec/lz4_high.h. */
+/** As `Lz4Bound` in native/codec/lz4.h. */
 export function lz4Bound(length: number): number {
   return length + Math.floor(length / 255) + 16;
 }
 
-export function compressLz4(plain: Range, out: ByteBuf): void {
-  // Its types ask for a Buffer, but Node-API makes no difference.
-  moveInto(out, loadLz4().compressSync(viewOf(plain) as Buffer), LZ4_PREFIX);
-}
-
-export function compressLz4High({ bytes, offset, length }: Range, out: ByteBuf): void {
+/** Ours, since lz4-napi has no high compression and cannot write into our memory. */
+export function compressLz4({ bytes, offset, length }: Range, out: ByteBuf, isHigh: boolean): void {
   const to = roomIn(out, lz4Bound(length));
-  out.writerIndex += addon.compressLz4High(bytes, offset, length, to.bytes, to.offset, to.length);
+  const compress = isHigh ? addon.compressLz4High : addon.compressLz4;
+  out.writerIndex += compress(bytes, offset, length, to.bytes, to.offset, to.length);
 }
 
 /**

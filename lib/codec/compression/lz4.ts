@@ -12,7 +12,7 @@ import {
 } from '../../common/options';
 import { BlockCompressor, factoryOf } from './compressor';
 import { BlockDecompressor } from './decompressor';
-import { compressLz4, compressLz4High, loadLz4, lz4Bound } from './engines';
+import { compressLz4, loadLz4, lz4Bound } from './engines';
 import {
   LZ4_BLOCK_HEADER,
   lz4BlockChecksum,
@@ -80,11 +80,11 @@ const FRAME_RULES: Rules<Lz4CompressorOptions> = {
   contentChecksum: boolean,
 };
 
-function packerOf(compress: typeof compressLz4): Lz4Packer {
+function packerOf(isHigh: boolean): Lz4Packer {
   return (input, index, length, out) => {
     const start = out.writerIndex;
     if (length >= MIN_TO_COMPRESS) {
-      compress(rangeOf(input, index, length), out);
+      compressLz4(rangeOf(input, index, length), out, isHigh);
       if (out.writerIndex - start < length) return true;
       out.writerIndex = start;
     }
@@ -93,8 +93,8 @@ function packerOf(compress: typeof compressLz4): Lz4Packer {
   };
 }
 
-const packFast = packerOf(compressLz4);
-const packHigh = packerOf(compressLz4High);
+const packFast = packerOf(false);
+const packHigh = packerOf(true);
 
 /** Writes Netty's LZ4Block stream, or a standard LZ4 frame. */
 export class Lz4Compressor extends BlockCompressor {
@@ -107,7 +107,6 @@ export class Lz4Compressor extends BlockCompressor {
     super(blockSize);
     this.gatherSize = blockSize;
     this.maxEncodeSize = options.maxEncodeSize ?? MAX_CAPACITY;
-    if (!options.highCompression) loadLz4();
     const pack = options.highCompression ? packHigh : packFast;
     this.writer = isFrame
       ? new Lz4FrameWriter(blockSize, pack, blockChecksums, contentChecksum)

@@ -11,6 +11,7 @@ function misuse() {
     continueXxh32: () => [...range(64), new Uint8Array(40)],
     compressFastLz: () => [...range(64), ...range(200), 1],
     decompressFastLz: () => [...range(64), ...range(200), 2],
+    compressLz4: () => [...range(64), ...range(200)],
     compressLz4High: () => [...range(64), ...range(200)],
   };
   const detached = new Uint8Array(200);
@@ -55,8 +56,10 @@ function misuse() {
   attempt('compressFastLz', 'little room', [...range(64), ...range(105), 1]);
   attempt('compressFastLz', 'long input', [...range(65536), ...range(80_000), 1]);
   attempt('compressFastLz', 'level 3', [...range(64), ...range(200), 3]);
-  attempt('compressLz4High', 'little room', [...range(64), ...range(79)]);
-  attempt('compressLz4High', 'long input', [...range(2 ** 25 + 1), ...range(2 ** 26)]);
+  for (const name of ['compressLz4', 'compressLz4High']) {
+    attempt(name, 'little room', [...range(64), ...range(79)]);
+    attempt(name, 'long input', [...range(2 ** 25 + 1), ...range(2 ** 26)]);
+  }
 
   // These are valid: a detached array is empty, and any bytes are a state.
   const empty = addon.adler32(detached, 0, 0);

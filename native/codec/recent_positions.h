@@ -1,0 +1,41 @@
+#pragma once
+
+#include <algorithm>
+
+#include "codec/bytes.h"
+
+namespace millrace {
+
+// Where each `kBytes` bytes were last seen, for the fast compressors. Clearing it is a large part
+// of the work for a short input, so only as much of it is used as the input can fill.
+template <int kBytes>
+class RecentPositions {
+ public:
+  RecentPositions(const uint8_t* in, size_t size) : in_(in) {
+    while (bits_ < kMaxBits && size_t{1} << bits_ < 2 * size) bits_++;
+    std::fill_n(slots_, size_t{1} << bits_, uint16_t{0});
+  }
+
+  // Notes `at`, where 8 bytes must be readable. Returns the low 16 bits of the position that it
+  // replaces.
+  size_t Exchange(size_t at) {
+    uint16_t& slot = slots_[Hash(in_ + at)];
+    const size_t previous = slot;
+    slot = static_cast<uint16_t>(at);
+    return previous;
+  }
+
+ private:
+  static constexpr int kMaxBits = 14;
+
+  size_t Hash(const uint8_t* at) const {
+    if (kBytes == 4) return Load<uint32_t>(at) * 0x9E3779B1u >> (32 - bits_);
+    return Load<uint64_t>(at) * (0x9E3779B97F4A7C15u << (64 - 8 * kBytes)) >> (64 - bits_);
+  }
+
+  const uint8_t* in_;
+  int bits_ = 8;
+  uint16_t slots_[size_t{1} << kMaxBits];
+};
+
+}  // namespace millrace
