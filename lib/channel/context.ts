@@ -67,6 +67,7 @@ export class ChannelHandlerContext {
   /** Makes events stop here for `mask`, the methods that the handler has now. @internal */
   open(mask: number): void {
     this.mask = mask;
+    /* eslint-disable @typescript-eslint/unbound-method -- Each is called on the handler. */
     ({
       channelRead: this.onRead,
       channelReadComplete: this.onReadComplete,
@@ -74,6 +75,7 @@ export class ChannelHandlerContext {
       write: this.onWrite,
       flush: this.onFlush,
     } = this.handler);
+    /* eslint-enable @typescript-eslint/unbound-method */
   }
 
   get alloc(): ByteBufAllocator {

@@ -112,8 +112,8 @@ export function lz4Bound(length: number): number {
 /** Ours, since lz4-napi has no high compression and cannot write into our memory. */
 export function compressLz4({ bytes, offset, length }: Range, out: ByteBuf, isHigh: boolean): void {
   const to = roomIn(out, lz4Bound(length));
-  const compress = isHigh ? addon.compressLz4High : addon.compressLz4;
-  out.writerIndex += compress(bytes, offset, length, to.bytes, to.offset, to.length);
+  const engine = isHigh ? 'compressLz4High' : 'compressLz4';
+  out.writerIndex += addon[engine](bytes, offset, length, to.bytes, to.offset, to.length);
 }
 
 /**
