@@ -36,7 +36,7 @@ export interface NativeLoop {
   readonly parts: Int32Array;
 
   /** `dispatch` is called from Node's loop with the number of rows of `ready`. */
-  start(dispatch: (count: number) => void): number;
+  start(dispatch: (count: number) => void, mayUseRing: Bit): number;
   /** Closes the set and every socket. */
   stop(): void;
   keepAlive(keep: Bit): void;

@@ -22,6 +22,8 @@ export ASAN_OPTIONS=detect_leaks=0:quarantine_size_mb=8:malloc_context_size=8
 # GCC's UBSan ignores log_path beside AddressSanitizer, so it aborts, and the latter logs that.
 ASAN_OPTIONS="$ASAN_OPTIONS:handle_abort=1:log_path='$reports/asan'"
 export UBSAN_OPTIONS="print_stacktrace=1:abort_on_error=1:log_path='$reports/asan'"
+# AddressSanitizer checks the memory that recv and send are given, and cannot see into a ring.
+export MILLRACE_IO_URING=0
 
 node -e "
   require('millrace');

@@ -1,10 +1,10 @@
+import { environmentValue } from '../common/environment';
 import { totalmem } from 'node:os';
 import { describe, InvalidOptionError } from '../common/errors';
 import {
   anything,
   checkOption,
   checkOptions,
-  environmentValue,
   integer,
   powerOfTwo,
   type Rule,

@@ -23,36 +23,48 @@ export interface QueuedWrite {
   next: QueuedWrite | undefined;
 }
 
+/**
+ * The ends of a queue that is not empty. They are in a new object each time, since storing a new
+ * write in an old object makes V8 note the place, which is slow.
+ */
+class Ends {
+  constructor(
+    public first: QueuedWrite,
+    public last: QueuedWrite,
+  ) {}
+}
+
 /** Writes in order. The first `flushed` of them may be sent. */
 export class WriteQueue {
-  first: QueuedWrite | undefined = undefined;
-  private last: QueuedWrite | undefined = undefined;
+  private ends: Ends | undefined = undefined;
   count = 0;
   flushed = 0;
 
-  push(write: QueuedWrite): void {
-    if (this.last === undefined) this.first = write;
-    else this.last.next = write;
-    this.last = write;
-    this.count++;
+  get first(): QueuedWrite | undefined {
+    return this.ends?.first;
   }
 
-  /** Drops the first `count` writes, which are flushed, and of which `last` is the last. */
-  protected dropThrough(last: QueuedWrite, count: number): void {
-    this.first = last.next;
-    if ((this.count -= count) === 0) this.last = undefined;
-    this.flushed -= count;
-    last.next = undefined;
+  push(write: QueuedWrite): void {
+    const { ends } = this;
+    if (ends === undefined) this.ends = new Ends(write, write);
+    else ends.last = ends.last.next = write;
+    this.count++;
   }
 
   /** The queue must not be empty. */
   shift(): QueuedWrite {
-    const write = this.first!;
-    this.first = write.next;
-    if (--this.count === 0) this.last = undefined;
-    if (this.flushed > 0) this.flushed--;
-    // A dead entry in the old generation would keep all later ones alive through a scavenge.
-    write.next = undefined;
+    const write = this.ends!.first;
+    this.dropThrough(write, 1);
     return write;
+  }
+
+  /** Drops the first `count` writes, of which `last` is the last. */
+  protected dropThrough(last: QueuedWrite, count: number): void {
+    if (last.next === undefined) this.ends = undefined;
+    else this.ends!.first = last.next;
+    this.count -= count;
+    this.flushed = Math.max(0, this.flushed - count);
+    // A dead entry in the old generation would keep all later ones alive through a scavenge.
+    last.next = undefined;
   }
 }

@@ -96,8 +96,3 @@ export function checkOptions<Options extends object>(
   }
   return options;
 }
-
-/** An environment variable without surrounding space, or `undefined` if it is unset or blank. */
-export function environmentValue(name: string): string | undefined {
-  return process.env[name]?.trim() || undefined;
-}

@@ -1,4 +1,5 @@
 // This thread's epoll set. It exists while the thread has a socket, and no longer.
+import { environmentFlag } from '../common/environment';
 import { checked } from './errors';
 import { runEvent, type SocketOwner } from './socket-owner';
 import { batch } from './stream-batch';
@@ -46,7 +47,8 @@ function dispatch(count: number): void {
 /** Keeps the set in being until the matching `leave`. */
 export function enter(): void {
   if (users === 0) {
-    checked(native.start(dispatch), 'epoll_create1');
+    const mayUseRing = environmentFlag('millrace', 'MILLRACE_IO_URING') ?? true;
+    checked(native.start(dispatch, mayUseRing ? 1 : 0), 'epoll_create1');
     native.keepAlive(0);
   }
   users++;

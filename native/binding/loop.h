@@ -8,6 +8,7 @@
 #include "io/datagram_receiver.h"
 #include "io/datagram_sender.h"
 #include "io/poller.h"
+#include "io/stream_mover.h"
 
 namespace millrace {
 
@@ -23,26 +24,16 @@ struct Part {
   uint32_t position;
 };
 
-// One read or write of a stream, among several that are made in one call.
-struct Transfer {
-  int32_t fd;
-  // How many of the batch's parts are its bytes.
-  uint32_t parts;
-  // A count, or -errno.
-  int32_t result;
-};
-
 // What a batch is described in, in both directions. TypeScript sees each field as an Int32Array,
 // and lib/transport/tables.ts has their layouts. Nothing that it writes here is trusted.
 struct Tables {
   static constexpr size_t kMaxParts = 1024;  // UIO_MAXIOV
-  static constexpr size_t kMaxTransfers = 64;
 
   Endpoint addresses[2];
   ReadyEvent ready[Poller::kMaxEvents];
   ReceivedDatagram received[DatagramReceiver::kMaxBatch];
   OutgoingDatagram outgoing[DatagramSender::kMaxBatch];
-  Transfer transfers[kMaxTransfers];
+  Transfer transfers[StreamMover::kMaxBatch];
   Part parts[kMaxParts];
 };
 
@@ -66,6 +57,7 @@ struct Loop {
   Poller poller;
   DatagramReceiver receiver;
   DatagramSender sender;
+  StreamMover streams;
   iovec vectors[Tables::kMaxParts];
   // Null while the loop is stopped.
   Watcher* watcher = nullptr;

@@ -46,6 +46,7 @@ class Watcher {
       if (hook) napi_remove_async_cleanup_hook(hook);
     });
     loop_->poller.Stop();
+    loop_->streams.Reset(false);
   }
 
   void KeepAlive(bool keep) { keep ? uv_ref(handle()) : uv_unref(handle()); }
@@ -59,7 +60,7 @@ class Watcher {
   // Plain Node-API: in a worker that is being terminated any call may fail, and a C++ exception
   // would have nowhere to go.
   void Dispatch() {
-    const int count = loop_->poller.Collect(loop_->tables.ready);
+    const int count = loop_->poller.CollectReady(loop_->tables.ready);
     napi_handle_scope scope;
     if (count <= 0 || napi_open_handle_scope(env_, &scope) != napi_ok) return;
     napi_value callback, argument, result, error;
@@ -105,7 +106,10 @@ Napi::Value CreateLoop(Info info) {
 
   Define(result, "start", loop, [loop](Loop&, Info call) {
     if (!call[0].IsFunction()) throw Napi::TypeError::New(call.Env(), "Expected a function");
-    return Number(call, Watcher::Start(loop, call[0].As<Napi::Function>()));
+    const bool may_use_ring = ToInteger(call[1], 0, 1);
+    const int result = Watcher::Start(loop, call[0].As<Napi::Function>());
+    if (result == 0) loop->streams.Reset(may_use_ring);
+    return Number(call, result);
   });
   Define(result, "stop", loop, [](Loop& self, Info) {
     if (self.watcher) self.watcher->Stop();

@@ -1,5 +1,7 @@
 // Moving bytes between sockets and Uint8Arrays. The arrays are arguments, not elements of a list,
 // because reading an element could run JavaScript that detaches one already looked at.
+#include <algorithm>
+
 #include "binding/loop.h"
 
 namespace millrace {
@@ -34,29 +36,28 @@ void ResolveParts(Loop& loop, size_t count, Info info, size_t first) {
   }
 }
 
-// Everything is checked before the first system call. Each of those leaves the processor's caches
-// cold, so the loop that makes them touches as little memory as it can.
-template <int (Socket::*kMove)(iovec*, size_t) const>
+// Everything is checked before the first system call, and on a copy, since the table itself may be
+// what is read into.
+template <bool kIsRead>
 void TransferEach(Loop& loop, Info info) {
-  const size_t count = ToInteger(info[0], 1, Tables::kMaxTransfers);
-  struct {
-    Socket socket;
-    size_t parts;
-    int result;
-  } steps[Tables::kMaxTransfers];
+  const size_t count = ToInteger(info[0], 1, StreamMover::kMaxBatch);
+  Transfer transfers[StreamMover::kMaxBatch];
   size_t parts = 0;
   for (size_t i = 0; i < count; i++) {
-    const Transfer transfer = loop.tables.transfers[i];
-    steps[i] = {loop.ToSocket(info.Env(), transfer.fd), transfer.parts, 0};
+    const Transfer& transfer = transfers[i] = loop.tables.transfers[i];
+    loop.ToSocket(info.Env(), transfer.fd);
+    if (kIsRead && transfer.parts != 1) {
+      throw Napi::RangeError::New(info.Env(), "A read fills exactly one part");
+    }
     parts += transfer.parts;
   }
   ResolveParts(loop, parts, info, 1);
-
-  iovec* next = loop.vectors;
-  for (size_t i = 0; i < count; next += steps[i++].parts) {
-    steps[i].result = (steps[i].socket.*kMove)(next, steps[i].parts);
+  if (kIsRead) {
+    loop.streams.Read(transfers, count, loop.vectors);
+  } else {
+    loop.streams.Write(transfers, count, loop.vectors);
   }
-  for (size_t i = 0; i < count; i++) loop.tables.transfers[i].result = steps[i].result;
+  std::copy_n(transfers, count, loop.tables.transfers);
 }
 
 Napi::Value Receive(Loop& loop, Info info) {
@@ -88,8 +89,8 @@ Napi::Value Send(Loop& loop, Info info) {
 }  // namespace
 
 void DefineTransfers(Napi::Object target, const std::shared_ptr<Loop>& loop) {
-  Define(target, "read", loop, TransferEach<&Socket::Read>);
-  Define(target, "write", loop, TransferEach<&Socket::Write>);
+  Define(target, "read", loop, TransferEach<true>);
+  Define(target, "write", loop, TransferEach<false>);
   Define(target, "receive", loop, Receive);
   Define(target, "copyReceived", loop, CopyReceived);
   Define(target, "send", loop, Send);

@@ -70,7 +70,7 @@ Socket* Poller::Find(int fd) {
 
 void Poller::Close(Socket& socket) {
   // A child between fork and exec shares the socket, which would keep it in the set.
-  Watch(socket, 0, 0);
+  if (Watch(socket, 0, 0) < 0) Count(socket, -1);
   // Never retried: the descriptor is gone even after EINTR, and may be another thread's by now.
   close(socket.fd);
   socket = {};
@@ -84,8 +84,24 @@ int Poller::Watch(Socket& socket, uint32_t events, uint32_t generation) {
   event.events = events;
   event.data.u64 = uint64_t{generation} << 32 | static_cast<uint32_t>(socket.fd);
   const int result = SystemCall([&] { return epoll_ctl(epoll_, operation, socket.fd, &event); });
-  if (result == 0) socket.watched = events;
-  return result;
+  if (result < 0) return result;
+  if (operation != EPOLL_CTL_MOD) Count(socket, events ? 1 : -1);
+  socket.watched = events;
+  socket.generation = generation;
+  return 0;
+}
+
+void Poller::Count(const Socket& member, int change) {
+  members_ += change;
+  member_fds_ ^= member.fd;
+}
+
+int Poller::CollectReady(ReadyEvent* out) {
+  if (members_ != 1) return Collect(out);
+  const Socket& only = sockets_[member_fds_];
+  if (only.watched != EPOLLIN) return Collect(out);
+  *out = {only.fd, only.generation, EPOLLIN};
+  return 1;
 }
 
 int Poller::Collect(ReadyEvent* out) {

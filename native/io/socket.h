@@ -16,6 +16,7 @@ struct Socket {
   Family family = kNoFamily;
   // The epoll events that it is registered for. With none it is not in the set at all.
   uint32_t watched = 0;
+  uint32_t generation = 0;  // As given to `Poller::Watch`.
   // The largest datagram that may be folded into a GSO send, or 0 for none.
   uint32_t max_segment = 0;
 
@@ -26,10 +27,6 @@ struct Socket {
   int ShutDownOutput() const;
   int LocalAddress(Endpoint* out) const;
   int PeerAddress(Endpoint* out) const;
-
-  // A read fills exactly one part.
-  int Read(iovec* parts, size_t count) const;
-  int Write(iovec* parts, size_t count) const;
 
   // Options that are one int, by their C names. An unknown name gives ENOPROTOOPT.
   int SetOption(std::string_view name, int value) const;

@@ -1,15 +1,19 @@
 // The native loop is not public, but no call of it may crash the process or touch what is not its
 // own. Whatever is sent here goes between sockets of the child, on loopback.
-const { EAGAIN, EALREADY, EBADF, EDESTADDRREQ, EINVAL, ENOTSOCK } =
-  require('node:os').constants.errno;
+const { EAGAIN, EALREADY, EBADF, EDESTADDRREQ, ENOTSOCK } = require('node:os').constants.errno;
 const { inChild } = require('../support/helpers');
 
+const RING = [
+  ['without io_uring', 0],
+  ['with io_uring allowed', 1],
+];
+
 /** Runs `main(fixture)` in a child. `fd` is a UDP socket that is connected to itself. */
-function withLoop(main) {
+function withLoop(main, mayUseRing = 0) {
   return inChild(`() => {
     const loop = require('./dist/addon').addon.createLoop();
     const events = { onReady() {} };
-    loop.start((count) => events.onReady(count));
+    loop.start((count) => events.onReady(count), ${mayUseRing});
     const loopback = new Int32Array(Uint8Array.of(127, 0, 0, 1).buffer)[0];
     const fd = loop.open(4, 0);
     loop.addresses.set([4 << 16, loopback]);
@@ -41,7 +45,7 @@ test('every argument of every function is checked', async () => {
     onSocket.push('shutDownOutput', 'maxSegment', 'refuseInput', 'dropCount');
     const valid = {
       ...Object.fromEntries(onSocket.map((name) => [name, [fd]])),
-      start: [() => {}],
+      start: [() => {}, 1],
       stop: [],
       keepAlive: [1],
       open: [4, 0],
@@ -84,7 +88,7 @@ test('closed and foreign descriptors are refused, and left alone', async () => {
   const result = await withLoop(({ loop, outcome, transfer }) => {
     const fs = require('node:fs');
     const other = require('./dist/addon').addon.createLoop();
-    other.start(() => {});
+    other.start(() => {}, 0);
     const foreign = other.open(4, 0);
     const reused = loop.open(4, 0);
     loop.close(reused);
@@ -105,7 +109,7 @@ test('closed and foreign descriptors are refused, and left alone', async () => {
     other.stop();
     other.stop();
     const stopped = [outcome(() => other.dropCount(foreign)), other.open(4, 0)];
-    return { messages: [...messages], alive, stopped, again: loop.start(() => {}) };
+    return { messages: [...messages], alive, stopped, again: loop.start(() => {}, 0) };
   });
   expect(result).toEqual({
     messages: ['The descriptor is not an open socket'],
@@ -169,15 +173,17 @@ test('ranges outside their memory are refused, also when it was detached', async
           call(2, bytes);
         }),
       ]),
+      // A read fills exactly one part.
+      ...[0, 2].map((parts) => () => transfer(loop.read, fd, parts, bytes)),
       () => loop.receive(fd, 65, 8),
       () => loop.receive(fd, 1, 2 ** 22 + 1),
     ];
     return [...calls, ...tooLarge.map(outcome)];
   });
-  expect(outcomes).toEqual(Array(40).fill('RangeError'));
+  expect(outcomes).toEqual(Array(42).fill('RangeError'));
 });
 
-test('each row of a batch moves its own parts and has its own result', async () => {
+test.each(RING)('each row of a batch has its own parts and result, %s', async (_, ring) => {
   const result = await withLoop(({ loop, fd }) => {
     const results = (count) => Array.from({ length: count }, (_, i) => loop.transfers[3 * i + 2]);
     const unconnected = loop.open(4, 0);
@@ -186,20 +192,34 @@ test('each row of a batch moves its own parts and has its own result', async () 
     loop.write(3, Buffer.from('abc'), Buffer.from('xyz'));
     const written = results(3);
     const target = Buffer.alloc(12, '.');
-    [0, 0, 1, 5, 9].forEach((offset, row) => loop.parts.set([0, offset, 3, 0], 4 * row));
-    // A read takes exactly one part.
-    loop.transfers.set([fd, 2, 0, fd, 1, 0, fd, 1, 0, fd, 1, 0]);
-    loop.read(4, target);
-    return { written, read: results(4), text: target.toString() };
-  });
+    [1, 5, 9].forEach((offset, row) => loop.parts.set([0, offset, 3, 0], 4 * row));
+    loop.transfers.set([fd, 1, 0, fd, 1, 0, fd, 1, 0]);
+    loop.read(3, target);
+    return { written, read: results(3), text: target.toString() };
+  }, ring);
   expect(result).toEqual({
     written: [3, -EDESTADDRREQ, 2],
-    read: [-EINVAL, 3, 2, -EAGAIN],
+    read: [3, 2, -EAGAIN],
     text: '.abx.yz.....',
   });
 });
 
-test('a full batch is served, and one with a bad last row moves nothing', async () => {
+test('a part in its row has the four bytes of its position, and no others', async () => {
+  const result = await withLoop(({ loop, fd, outcome, transfer }) => {
+    const send = (offset, length) => {
+      loop.parts.set([-1, offset, length, 0x64636261]);
+      return outcome(() => transfer(loop.write, fd, 1));
+    };
+    const sent = [send(1, 3), send(0, 5), send(4, 1), send(-1, 2)];
+    const target = Buffer.alloc(4, '.');
+    loop.parts.set([0, 0, 4, 0]);
+    transfer(loop.read, fd, 1, target);
+    return [...sent, target.toString()];
+  });
+  expect(result).toEqual([3, 'RangeError', 'RangeError', 'RangeError', 'bcd.']);
+});
+
+test.each(RING)('a full batch is served, and a bad last row stops it, %s', async (_, ring) => {
   const result = await withLoop(({ loop, fd, outcome }) => {
     const bytes = new Uint8Array(16);
     for (let i = 0; i < 1024; i++) loop.parts.set([0, i % 16, 1, 0], 4 * i);
@@ -220,7 +240,7 @@ test('a full batch is served, and one with a bad last row moves nothing', async 
     const early = loop.receive(fd, 64, 16);
     loop.write(64, bytes);
     return { refused, early, results: loop.transfers.filter((_, i) => i % 3 === 2).join() };
-  });
+  }, ring);
   expect(result).toEqual({
     refused: ['RangeError', 'RangeError', 'TypeError', 'RangeError'],
     early: -EAGAIN,
@@ -228,7 +248,7 @@ test('a full batch is served, and one with a bad last row moves nothing', async 
   });
 });
 
-test('garbage in the tables touches no byte outside the memory that is given', async () => {
+test.each(RING)('garbage in the tables touches only the memory given, %s', async (_, ring) => {
   const result = await withLoop(({ loop, fd, outcome }) => {
     let state = 20;
     const random = () => (state = (Math.imul(state, 1103515245) + 12345) | 0);
@@ -260,7 +280,7 @@ test('garbage in the tables touches no byte outside the memory that is given', a
     }
     const guards = [...whole.subarray(0, 64), ...whole.subarray(128)];
     return { seen: [...seen].sort(), isIntact: guards.every((byte) => byte === 0xee) };
-  });
+  }, ring);
   expect(result).toEqual({ seen: ['RangeError', 'TypeError', 'done', 'number'], isIntact: true });
 });
 
