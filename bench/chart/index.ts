@@ -12,6 +12,7 @@ import * as udp from '../udp';
 const WIDTH = 720;
 const BARS_FROM = 250;
 const ROW = 18;
+const COLOURS: Record<string, string> = { millrace: '#0b6fa4', 'no io_uring': '#7fb5d3' };
 
 function text(x: number, y: number, words: string, attributes = ''): string {
   return `<text x="${x.toFixed(0)}" y="${y}" ${attributes}>${words}</text>`;
@@ -31,7 +32,7 @@ function draw(groups: [title: string, rates: Rates][]): string {
     marks.push(text(12, y + 12, shape));
     Object.keys(rates).forEach((name, i) => {
       const ratio = ratios(rates)[i];
-      const fill = name === 'millrace' ? '#0b6fa4' : '#b4bcc4';
+      const fill = COLOURS[name] ?? '#b4bcc4';
       marks.push(
         text(BARS_FROM - 8, y + 12, name, 'text-anchor="end"'),
         `<rect x="${BARS_FROM}" y="${y + 1}" width="${(ratio * scale).toFixed(0)}" height="14" fill="${fill}"/>`,

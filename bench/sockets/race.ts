@@ -20,6 +20,11 @@ const script = (name: string, ...args: string[]): string[] => [
 export const commands = {
   millrace: (service: Service, options = {}) =>
     script('millrace-server.js', service, JSON.stringify(options)),
+  withoutRing: (service: Service): string[] => [
+    'env',
+    'MILLRACE_IO_URING=off',
+    ...commands.millrace(service),
+  ],
   node: (service: Service, dgram = 'node:dgram') => script('node-server.js', service, dgram),
   c: (service: Service) => [buildC('bench/sockets/c-loop.c'), service],
   netty: (service: Service) => [...buildJava('bench/sockets/NettyServer.java'), service],
@@ -107,7 +112,7 @@ export async function race<Name extends string>(
       const contestant = await Contestant.start(command, load.mode !== 'wait');
       running.push({ name, contestant, samples: [] });
       // Compilers share the server's core, and Java's takes the longest.
-      const warmUp = command[0] === 'java' ? 6 : command[0] === process.execPath ? 1.5 : 0.2;
+      const warmUp = command[0] === 'java' ? 6 : command.includes(process.execPath) ? 1.5 : 0.2;
       // A trickle would leave them compiling throughout the rounds.
       if (load.mode === 'paced')
         await contestant.run({ ...load, mode: 'spin', shape: '1x1x64' }, 2);

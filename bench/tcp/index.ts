@@ -4,7 +4,7 @@ import { commands, runParts, type Timing } from '../sockets/race';
 import { atLeast, printMachine } from '../support/report';
 import { bulk, idle } from './memory';
 
-const { c, millrace, netty, node } = commands;
+const { c, millrace, netty, node, withoutRing } = commands;
 const LOAD = { mode: 'spin', protocol: 'tcp' } as const;
 
 export function echo(timing: Timing): Promise<Record<string, Rates>> {
@@ -13,12 +13,14 @@ export function echo(timing: Timing): Promise<Record<string, Rates>> {
     Netty: netty('tcp-echo'),
     'C loop': c('tcp-echo'),
     millrace: millrace('tcp-echo'),
+    'no io_uring': withoutRing('tcp-echo'),
   };
   const targets: Record<string, number> = { '100x1x64': 0.85, '16x1x16384': 0.8 };
   return compare('TCP echo: replies', servers, { ...LOAD, shapes: Object.keys(targets) }, timing, [
     ['To net', (rates) => (rates.millrace / rates['node:net']).toFixed(2)],
     ['To Netty', (rates) => atLeast(rates.millrace / rates.Netty, 1)],
     ['To C', (rates, shape) => atLeast(rates.millrace / rates['C loop'], targets[shape])],
+    ['No io_uring, to C', (rates) => (rates['no io_uring'] / rates['C loop']).toFixed(2)],
   ]);
 }
 
@@ -27,6 +29,7 @@ export function rpc(timing: Timing): Promise<Record<string, Rates>> {
     'node:net': node('tcp-rpc'),
     Netty: netty('tcp-rpc'),
     millrace: millrace('tcp-rpc'),
+    'no io_uring': withoutRing('tcp-rpc'),
   };
   return compare(
     'Length-prefixed calls: replies',
@@ -36,6 +39,7 @@ export function rpc(timing: Timing): Promise<Record<string, Rates>> {
     [
       ['To net', (rates) => atLeast(rates.millrace / rates['node:net'], 1.5)],
       ['To Netty', (rates) => atLeast(rates.millrace / rates.Netty, 1)],
+      ['No io_uring, to net', (rates) => (rates['no io_uring'] / rates['node:net']).toFixed(2)],
     ],
   );
 }

@@ -16,7 +16,7 @@ import { STREAM_RULES } from '../channel/options';
 import { IllegalStateError, toError } from '../common/errors';
 import type { Rule } from '../common/options';
 import { parseAddress, type Resolved, toPlain } from './addresses';
-import { releaseWritten, toBuffer } from './buffer-write';
+import { toBuffer } from './buffer-write';
 import { Connector } from './connector';
 import { Counter } from './counters';
 import { EAGAIN, systemError } from './errors';
@@ -25,7 +25,7 @@ import { FIRST_READ_SIZE, nextReadSize } from './read-size';
 import { settingsOf } from './settings';
 import type { Socket } from './socket';
 import { batch, readAlone, writeAlone } from './stream-batch';
-import { gather, StreamWrite } from './stream-write';
+import { credit, gather, StreamWrite } from './stream-write';
 import { native, Poll } from './tables';
 
 /** Where the connections that belong to no listener count. Nobody reads it. */
@@ -341,7 +341,10 @@ export class SocketChannel extends NativeChannel {
       const { offeredWrites, offeredBytes, writeResult: sent } = this;
       this.offeredWrites = 0;
       if (sent < 0 && sent !== EAGAIN) return this.closeNow(systemError(sent, 'write'));
-      if (sent >= 0) this.advance(sent, offeredWrites);
+      if (sent >= 0) {
+        this.counters[Counter.SentBytes] += sent;
+        credit(this.writes, offeredWrites, sent);
+      }
       if (sent < offeredBytes) return this.awaitRoom();
     }
     this.endOutputIfSent();
@@ -379,41 +382,6 @@ export class SocketChannel extends NativeChannel {
   override deregisterNow(promise: ChannelPromise): void {
     this.resumeFlush();
     super.deregisterNow(promise);
-  }
-
-  /** Credits `bytes` to the first `count` writes. Their listeners may add more behind them. */
-  private advance(bytes: number, count: number): void {
-    this.counters[Counter.SentBytes] += bytes;
-    let left = bytes;
-    let i = 0;
-    // No user's code runs for a write that nobody listens to, so a run of those leaves together.
-    let last: StreamWrite | undefined;
-    for (
-      let write = this.writes.first as StreamWrite;
-      i < count && this.writes.isWritable === true;
-      i++
-    ) {
-      if (write.sent > 0 || write.length > left || write.promise.audience !== undefined) break;
-      left -= write.length;
-      releaseWritten(write);
-      write.promise.trySuccess();
-      last = write;
-      write = write.next!;
-    }
-    if (last !== undefined) this.writes.finishThrough(last, i, bytes - left);
-    for (; i < count; i++) {
-      const write = this.writes.first as StreamWrite;
-      const { length, promise } = write;
-      const taken = Math.min(left, length - write.sent);
-      left -= taken;
-      write.sent += taken;
-      if (promise.audience !== undefined && taken > 0) {
-        promise.reportProgress(write.sent, length);
-      }
-      if (write.sent < length) return;
-      releaseWritten(write);
-      this.finishWrite();
-    }
   }
 
   private endOutputIfSent(): void {

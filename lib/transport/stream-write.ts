@@ -1,6 +1,7 @@
 import type { ByteBuf } from '../buffer';
 import type { ChannelPromise } from '../channel';
-import type { BufferWrite } from './buffer-write';
+import type { OutboundBuffer } from '../channel/outbound-buffer';
+import { type BufferWrite, releaseWritten } from './buffer-write';
 import { parts } from './parts';
 
 /** A socket's buffer takes a few megabytes at most, so describing more would be wasted. */
@@ -68,4 +69,33 @@ export function gather(first: StreamWrite, count: number): number {
     throw error;
   }
   return total;
+}
+
+/** Credits `bytes` to the first `count` writes. Their listeners may add more behind them. */
+export function credit(writes: OutboundBuffer, count: number, bytes: number): void {
+  let left = bytes;
+  let done = 0;
+  // No user's code runs for a write that nobody listens to, so a run of those leaves together.
+  if (writes.isWritable) {
+    let last: StreamWrite | undefined;
+    for (let write = writes.first as StreamWrite; done < count; write = write.next!, done++) {
+      if (write.sent > 0 || write.length > left || write.promise.audience !== undefined) break;
+      left -= write.length;
+      releaseWritten(write);
+      write.promise.trySuccess();
+      last = write;
+    }
+    if (last !== undefined) writes.finishThrough(last, done, bytes - left);
+  }
+  for (; done < count; done++) {
+    const write = writes.first as StreamWrite;
+    const { length, promise } = write;
+    const taken = Math.min(left, length - write.sent);
+    left -= taken;
+    write.sent += taken;
+    if (promise.audience !== undefined && taken > 0) promise.reportProgress(write.sent, length);
+    if (write.sent < length) return;
+    releaseWritten(write);
+    writes.finish(undefined);
+  }
 }

@@ -23,7 +23,6 @@ class StreamMover {
 
   // Closes the ring. If `may_use_ring`, the next batch that could gain from one tries to open it.
   void Reset(bool may_use_ring);
-  bool has_ring() const { return ring_.is_open(); }
 
   // `parts` are those of all the transfers, in order. A read fills exactly one.
   void Read(Transfer* transfers, size_t count, iovec* parts);

@@ -129,6 +129,26 @@ TEST_F(IoTest, EventsCarryTheirGenerationAndRepeatUntilTheSocketIsRead) {
   close(copy);
 }
 
+TEST_F(IoTest, OnlyASoleReaderIsTakenToBeReady) {
+  ReadyEvent events[Poller::kMaxEvents];
+  const int other = poller_.Open(kIPv4, false);
+  ASSERT_EQ(poller_.Watch(*poller_.Find(other), EPOLLIN, 1), 0);
+  ASSERT_EQ(poller_.Watch(socket(), EPOLLIN, 2), 0);
+  EXPECT_EQ(poller_.CollectReady(events), 0);
+
+  poller_.Close(*poller_.Find(other));
+  ASSERT_EQ(poller_.CollectReady(events), 1);
+  EXPECT_EQ(events[0].fd, fd_);
+  EXPECT_EQ(events[0].generation, 2u);
+  EXPECT_EQ(events[0].events, EPOLLIN);
+
+  ASSERT_EQ(poller_.Watch(socket(), EPOLLIN | EPOLLOUT, 2), 0);
+  ASSERT_EQ(poller_.CollectReady(events), 1);
+  EXPECT_EQ(events[0].events, EPOLLOUT);
+  ASSERT_EQ(poller_.Watch(socket(), 0, 2), 0);
+  EXPECT_EQ(poller_.CollectReady(events), 0);
+}
+
 TEST_F(IoTest, TheLandingAreaServesEverySizeLimit) {
   for (const size_t limit : {size_t{2}, DatagramReceiver::kMaxSize, size_t{65535}, size_t{3}}) {
     ASSERT_EQ(Send({"abc"}), 1);

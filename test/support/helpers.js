@@ -34,15 +34,18 @@ function thrownBy(action) {
   throw new Error(`Nothing was thrown by ${action}`);
 }
 
-function openSockets() {
+/** How many descriptors there are whose target starts with `kind`. */
+function descriptorsOf(kind) {
   return readdirSync('/proc/self/fd').filter((fd) => {
     try {
-      return readlinkSync(`/proc/self/fd/${fd}`).startsWith('socket:');
+      return readlinkSync(`/proc/self/fd/${fd}`).startsWith(kind);
     } catch {
       return false; // The descriptor of the listing itself.
     }
   }).length;
 }
+
+const openSockets = () => descriptorsOf('socket:');
 
 /**
  * Runs `main(millrace, argument)` in a new Node process, where it can crash, exit or use up a
@@ -74,6 +77,7 @@ async function inChild(main, options) {
 
 module.exports = {
   deferred,
+  descriptorsOf,
   inChild,
   nextTurn,
   openSockets,
