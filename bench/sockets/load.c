@@ -153,6 +153,16 @@ static int ascending(const void* a, const void* b) {
   return (*(const float*)a > *(const float*)b) - (*(const float*)a < *(const float*)b);
 }
 
+// A server's work to accept a flow is no part of a message's round trip.
+static void greet_all(void) {
+  for (struct flow* flow = flows; flow < flows + flow_count; flow++) {
+    request(flow, 1);
+    for (const double end = now() + 2; collect(flow, 1) == 0;) {
+      if (now() > end) die("replies are missing");
+    }
+  }
+}
+
 // Times run from when a message was due, so a stall counts against all that it held up.
 static long paced(double start, double end) {
   static float samples[MAX_SAMPLES];
@@ -197,6 +207,7 @@ int main(int argc, char** argv) {
     pattern[i] = i % size < 4 ? ((const char*)&prefix)[i % size] : (char)(i % size * 7);
   }
   open_flows(atoi(argv[3]));
+  if (is_paced) greet_all();
 
   const double start = now(), end = start + atof(argv[5]), cpu = read_clock(server);
   printf("{");

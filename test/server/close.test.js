@@ -197,3 +197,12 @@ describe('TCP', () => {
     expect(await ended).toEqual([]);
   });
 });
+
+test('a worker that is stuck is ended, and the close says so', async () => {
+  const log = scratch('log');
+  const server = await UDP.serve({ threads: 1, data: { log } });
+  await UDP.tell(server.address, 'hang');
+  await until(() => linesOf(log).includes('hanging'));
+  await expect(server.close({ timeout: 0 })).rejects.toThrow(/had not stopped after \d+ ms/);
+  await UDP.occupy(server.address.port);
+});

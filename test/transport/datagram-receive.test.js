@@ -1,6 +1,7 @@
 const { AsyncLocalStorage } = require('node:async_hooks');
-const { DatagramPacket, PooledByteBufAllocator } = require('millrace');
-const { echo, numbers, open, pattern, peer, sendAll } = require('../support/datagrams');
+const { DatagramChannel, DatagramPacket, PooledByteBufAllocator } = require('millrace');
+const { closing } = require('../support/closing');
+const { echo, LOOPBACK, numbers, open, pattern, peer, sendAll } = require('../support/datagrams');
 const { deferred, nextTurn, until } = require('../support/helpers');
 
 /** A channel that is not reading, and has `messages` waiting in the kernel. */
@@ -332,4 +333,34 @@ describe('GRO', () => {
     await server.take(2500);
     expect(server.texts).toEqual(messages);
   });
+});
+
+test('a socket that takes the number of one closed in the same wake-up is its own', async () => {
+  let successor;
+  const events = [];
+  const replacer = (other) => ({
+    channelRead(ctx, packet) {
+      packet.release();
+      if (successor !== undefined) return;
+      sockets[other].channel.close();
+      successor = closing(new DatagramChannel());
+      successor.pipeline.addLast({
+        channelRead: (_ctx, own) => void (events.push(String(own.content)), own.release()),
+      });
+      successor.bind(LOOPBACK);
+      // Late calls on the old channel have the same descriptor in mind.
+      sockets[other].channel.read().close();
+    },
+  });
+  const sockets = [
+    await open({ handlers: [replacer(1)] }),
+    await open({ handlers: [replacer(0)] }),
+  ];
+  const { channel, address } = await open();
+  for (const each of sockets) channel.write(new DatagramPacket('old', each.address));
+  channel.flush();
+  await until(() => successor?.isActive);
+  await channel.writeAndFlush(new DatagramPacket('new', successor.localAddress, address));
+  await until(() => events.length > 0);
+  expect(events).toEqual(['new']);
 });

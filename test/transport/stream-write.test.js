@@ -73,6 +73,15 @@ test('5,000 small, empty and composite buffers reach a slow reader, in order', a
   await expectIdle();
 });
 
+test('a composite is sent from its own memory, not from a copy', async () => {
+  const { channel, peer } = await pair();
+  const halves = [Buffer.alloc(2000, 'a'), Buffer.alloc(2000, 'b')];
+  channel.write(Unpooled.wrappedBuffer(...halves));
+  for (const half of halves) half.fill('c');
+  channel.flush();
+  expect(String(await readFrom(peer, 4000))).toBe('c'.repeat(4000));
+});
+
 test('a composite with more parts than one system call takes is sent whole', async () => {
   const { channel, peer } = await pair();
   const composite = channel.alloc.compositeBuffer();
