@@ -1,4 +1,4 @@
-const { EmbeddedChannel } = require('millrace');
+const { ChannelFuture, ChannelPromise, EmbeddedChannel } = require('millrace');
 const { inChild, nextTurn, thrownBy, until } = require('../support/helpers');
 const { pooled, Recorder } = require('../support/streams');
 
@@ -27,6 +27,22 @@ test('a promise settles once', () => {
   expect(thrownBy(() => promise.setSuccess()).code).toBe('ERR_MILLRACE_ILLEGAL_STATE');
   expect(thrownBy(() => promise.setFailure(boom)).cause).toBe(boom);
   expect(stateOf(channel.newPromise().setFailure(boom))).toEqual([true, false, boom]);
+});
+
+test('a promise comes from newPromise(), and its constructor says so', () => {
+  expect(promise).toBeInstanceOf(ChannelPromise);
+  expect(promise.constructor).toBe(ChannelPromise);
+  for (const Class of [ChannelPromise, ChannelFuture]) {
+    expect(thrownBy(() => new Class(channel))).toMatchObject({
+      code: 'ERR_MILLRACE_UNSUPPORTED_OPERATION',
+      message: `A ${Class.name} comes from newPromise()`,
+    });
+  }
+});
+
+test('a progress listener does not take a failure', async () => {
+  promise.addProgressListener(() => {}).setFailure(boom);
+  expect(await reported()).toEqual([boom]);
 });
 
 test('listeners run in order, also those added by a listener or afterwards', () => {
