@@ -39,6 +39,16 @@ describe.each(['merge', 'composite'])('with the %s cumulator', (cumulator) => {
   });
 });
 
+test('appending the whole input waits for its end, even where there is room', () => {
+  const target = PooledByteBufAllocator.DEFAULT.buffer(64);
+  const decoder = replaying((_ctx, input, out) => out.push(target.writeBytes(input).toString()));
+  const { channel, feed, seen } = recordingChannel(decoder);
+  expect(feed('ab', 'cd')).toEqual([]);
+  channel.finish();
+  expect(seen).toEqual(['abcd']);
+  target.release();
+});
+
 test('a short read goes back to the checkpoint and keeps the state set there', () => {
   const decoder = replaying(lengthThenBody, 'length');
   const { feed } = recordingChannel(decoder);
