@@ -1,4 +1,5 @@
-import { checkInteger } from '../common/errors';
+import { checkInteger, toError } from '../common/errors';
+import { warn } from '../common/warnings';
 import { IllegalReferenceCountError } from './errors';
 import { isSampled, type LeakTracker, track, TRACKER } from './leak-tracker';
 
@@ -92,7 +93,18 @@ export function touch<T>(message: T, hint?: unknown): T {
   return message;
 }
 
-/** For paths that already have an error to report, which a second one must not replace. */
+/**
+ * The library's release of a user's message. It never throws: the caller may have an error of its
+ * own to report, or other messages to finish.
+ */
 export function releaseIfLive(message: unknown): void {
-  if (isReferenceCounted(message) && message.refCnt > 0) message.release();
+  try {
+    if (isReferenceCounted(message) && message.refCnt > 0) message.release();
+  } catch (error) {
+    warnOfRelease(error);
+  }
+}
+
+export function warnOfRelease(thrown: unknown): void {
+  warn('MILLRACE_RELEASE_FAILED', 'Releasing a message threw', toError(thrown));
 }

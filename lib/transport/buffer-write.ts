@@ -1,6 +1,7 @@
 import { isUint8Array } from 'node:util/types';
 import type { ByteBufAllocator } from '../buffer';
 import { ByteBuf } from '../buffer/byte-buf';
+import { warnOfRelease } from '../buffer/reference-counted';
 import type { ChannelPromise } from '../channel';
 import type { QueuedWrite } from '../channel/write-queue';
 
@@ -25,7 +26,11 @@ export function toBuffer(message: unknown, alloc: ByteBufAllocator): ByteBuf | u
   return undefined;
 }
 
-/** Its owner may have released it by mistake, and the other writes must still complete. */
+/** As `releaseIfLive`, with a call site that V8 sees only buffers at. */
 export function releaseWritten({ message }: BufferWrite): void {
-  if (message.storage.refs > 0) message.release();
+  try {
+    if (message.storage.refs > 0) message.release();
+  } catch (error) {
+    warnOfRelease(error);
+  }
 }
