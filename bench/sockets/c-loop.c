@@ -1,5 +1,6 @@
 // What the kernel allows: servers with nothing between one system call and the next.
-// usage: c-loop udp-echo|udp-gso|udp-sink|tcp-echo      It prints the port that it has bound.
+// usage: c-loop udp-echo|udp-gso|udp-sink|tcp-echo|tcp-nested      It prints the port that it has
+// bound.
 #define _GNU_SOURCE
 #include <arpa/inet.h>
 #include <netinet/tcp.h>
@@ -82,11 +83,18 @@ static void watch(int poller, int fd) {
   epoll_ctl(poller, EPOLL_CTL_ADD, fd, &interest);
 }
 
-static void tcp_echo(int listener) {
-  const int poller = epoll_create1(0);
+// If `outer` is a set, it waits there for `poller`, as Node's loop does for an addon's.
+static int await_ready(int outer, int poller, struct epoll_event* ready) {
+  if (outer >= 0) epoll_wait(outer, ready, 1, -1);
+  return epoll_wait(poller, ready, 256, -1);
+}
+
+static void tcp_echo(int listener, int is_nested) {
+  const int poller = epoll_create1(0), outer = is_nested ? epoll_create1(0) : -1;
+  if (is_nested) watch(outer, poller);
   struct epoll_event ready[256];
   watch(poller, listener);
-  for (int count; (count = epoll_wait(poller, ready, 256, -1)) > 0;) {
+  for (int count; (count = await_ready(outer, poller, ready)) > 0;) {
     for (const struct epoll_event* event = ready; event < ready + count; event++) {
       if (event->data.fd == listener) {
         watch(poller, accept(listener, NULL, NULL));
@@ -102,7 +110,7 @@ static void tcp_echo(int listener) {
 
 int main(int argc, char** argv) {
   if (argc != 2) return 2;
-  const int is_tcp = strcmp(argv[1], "tcp-echo") == 0, on = 1, room = 4 << 20;
+  const int is_tcp = strncmp(argv[1], "tcp", 3) == 0, on = 1, room = 4 << 20;
   const int fd = socket(AF_INET, is_tcp ? SOCK_STREAM : SOCK_DGRAM, 0);
   struct sockaddr_in address = {.sin_family = AF_INET, .sin_addr.s_addr = htonl(INADDR_LOOPBACK)};
   socklen_t length = sizeof address;
@@ -120,7 +128,7 @@ int main(int argc, char** argv) {
   fflush(stdout);
 
   if (is_tcp)
-    tcp_echo(fd);
+    tcp_echo(fd, strcmp(argv[1], "tcp-nested") == 0);
   else if (strcmp(argv[1], "udp-sink") == 0)
     udp_sink(fd);
   else

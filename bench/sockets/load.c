@@ -153,7 +153,7 @@ static int ascending(const void* a, const void* b) {
   return (*(const float*)a > *(const float*)b) - (*(const float*)a < *(const float*)b);
 }
 
-// A server's work to accept a flow is no part of a message's round trip.
+// A server's work to accept a flow is no part of what a message costs.
 static void greet_all(void) {
   for (struct flow* flow = flows; flow < flows + flow_count; flow++) {
     request(flow, 1);
@@ -207,7 +207,7 @@ int main(int argc, char** argv) {
     pattern[i] = i % size < 4 ? ((const char*)&prefix)[i % size] : (char)(i % size * 7);
   }
   open_flows(atoi(argv[3]));
-  if (is_paced) greet_all();
+  if (strcmp(mode, "flood") != 0) greet_all();
 
   const double start = now(), end = start + atof(argv[5]), cpu = read_clock(server);
   printf("{");

@@ -7,7 +7,8 @@ import { parseArgs, promisify } from 'node:util';
 import { buildC, buildJava } from '../support/peers';
 import { median } from '../support/report';
 
-export type Service = `udp-${'echo' | 'slow' | 'sink' | 'gso'}` | `tcp-${'echo' | 'rpc'}`;
+export type Service =
+  `udp-${'echo' | 'slow' | 'sink' | 'gso'}` | `tcp-${'echo' | 'nested' | 'rpc'}`;
 
 const script = (name: string, ...args: string[]): string[] => [
   process.execPath,
@@ -145,8 +146,8 @@ export async function runParts(
     args,
     allowPositionals: true,
     options: {
-      rounds: { type: 'string', default: '5' },
-      seconds: { type: 'string', default: '1' },
+      rounds: { type: 'string', default: '15' },
+      seconds: { type: 'string', default: '0.5' },
     },
   });
   const timing = { rounds: Number(values.rounds), seconds: Number(values.seconds) };
