@@ -15,24 +15,15 @@ const { inChild, spawnNode, thrownBy } = require('../support/helpers');
 const alloc = PooledByteBufAllocator.DEFAULT;
 
 /**
- * Runs `scenario(millrace)` in a child and collects garbage until a marker, dropped after it, has
- * been finalized three times over. Resolves to the child's outcome, with the reports as its result.
+ * Runs `scenario(millrace)` in a child and collects garbage. Resolves to the child's outcome, with
+ * the reports as its result.
  */
 function collectAfter(scenario, { level = 'paranoid', listen = true, env } = {}) {
   const main = async (millrace, { source, listen }) => {
-    const { setTimeout: sleep } = require('node:timers/promises');
     const reports = [];
     if (listen) millrace.ResourceLeakDetector.onLeak((report) => reports.push(report));
     await eval(source)(millrace);
-    // Longer than the detector waits before it lets go of raw stack traces.
-    await sleep(60);
-    let rounds = 0;
-    const markers = new FinalizationRegistry(() => rounds++);
-    while (rounds < 3) {
-      markers.register({}, 0);
-      globalThis.gc();
-      await sleep(1);
-    }
+    await require('./test/support/collect').collectLeaks();
     return reports;
   };
   return spawnNode(main, {

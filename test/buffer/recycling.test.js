@@ -296,7 +296,6 @@ describe('leak sampling', () => {
   /** Runs `scenario(pool, clock)` with a clock that it moves. Resolves to the sites reported. */
   function leaksOf(scenario) {
     const main = async ({ PooledByteBufAllocator, ResourceLeakDetector }, source) => {
-      const { setTimeout: sleep } = require('node:timers/promises');
       const clock = { now: 1000 };
       require('node:perf_hooks').performance.now = () => clock.now;
       // Every 128th buffer is then a candidate.
@@ -304,15 +303,7 @@ describe('leak sampling', () => {
       const sites = [];
       ResourceLeakDetector.onLeak(({ site }) => sites.push(site.split(' ')[0]));
       eval(source)((globalThis.pool = new PooledByteBufAllocator()), clock);
-      // Longer than the detector waits before it lets go of raw stack traces.
-      await sleep(60);
-      let rounds = 0;
-      const markers = new FinalizationRegistry(() => rounds++);
-      while (rounds < 3) {
-        markers.register({}, 0);
-        globalThis.gc();
-        await sleep(1);
-      }
+      await require('./test/support/collect').collectLeaks();
       return sites.sort();
     };
     return untracked(main, String(scenario));

@@ -1,5 +1,6 @@
 const { rmSync, writeFileSync } = require('node:fs');
 const { performance } = require('node:perf_hooks');
+const timers = require('node:timers');
 const { sleep, spawnNode, until } = require('../support/helpers');
 const { linesOf, PROTOCOLS, scratch, total, UDP } = require('./support');
 
@@ -52,6 +53,27 @@ test('a replacement that fails is tried again, ever later, on the same port', as
   // A busy machine can only make these longer.
   expect(reports[1].time - reports[0].time).toBeGreaterThan(95);
   expect(reports[2].time - reports[1].time).toBeGreaterThan(195);
+});
+
+test('a worker that has lasted ten seconds is replaced after the shortest wait again', async () => {
+  const now = performance.now.bind(performance);
+  let skipped = 0;
+  const clock = jest.spyOn(performance, 'now').mockImplementation(() => now() + skipped);
+  const timer = jest.spyOn(timers, 'setTimeout');
+  try {
+    const waits = [];
+    const onWorkerError = () => waits.push(timer.mock.lastCall[1]);
+    const server = await UDP.serve({ threads: 1, onWorkerError });
+    for (const [restarts, lifetime] of [0, 0, 10_001, 0].entries()) {
+      skipped += lifetime;
+      await UDP.tell(server.address, 'exit');
+      await until(async () => total(await server.stats(), 'restarts') > restarts);
+    }
+    expect(waits).toEqual([100, 200, 100, 200]);
+  } finally {
+    clock.mockRestore();
+    timer.mockRestore();
+  }
 });
 
 test('a replacement does not join a stranger who has taken the port', async () => {
