@@ -78,8 +78,7 @@ size_t Compress(const uint8_t* in, size_t size, uint8_t* const start) {
   for (size_t at = 1; at < last_start;) {
     size_t earlier = recent.Exchange(at);
     if (!Pays<kLevel>(in, earlier, at)) {
-      // Strides grow while nothing matches, which gets through incompressible data quickly.
-      at += 1 + ((at - written) >> 6);
+      at += StrideAfter(at - written);
       continue;
     }
     // The last byte stays a literal: FastLZ's own decoder refuses a block that ends in a far match.

@@ -17,8 +17,7 @@ size_t Compress(const uint8_t* in, size_t size, uint8_t* out) {
     const size_t distance = (at - recent.Exchange(at)) & kMaxDistance;
     const uint8_t* const here = in + at;
     if (Load<uint32_t>(here - distance) != Load<uint32_t>(here) || distance == 0) {
-      // Strides grow while nothing matches, which gets through incompressible data quickly.
-      at += 1 + ((at - block.covered()) >> 6);
+      at += StrideAfter(at - block.covered());
       continue;
     }
     const uint8_t* const rest = here + kMinMatch;

@@ -38,4 +38,9 @@ class RecentPositions {
   uint16_t slots_[size_t{1} << kMaxBits];
 };
 
+// How far to go on after a miss, when the last `unmatched` bytes have had no match. Strides grow,
+// to get through incompressible data quickly. They start over every 2 KiB, since long ones note
+// too few positions to find a match again when the data changes.
+inline size_t StrideAfter(size_t unmatched) { return 1 + unmatched % 2048 / 64; }
+
 }  // namespace millrace

@@ -140,3 +140,15 @@ describe.each(VARIANTS)('$name', (variant) => {
     });
   }
 });
+
+// Snappy's blocks come from the snappy package, which gives up on such a block.
+describe.each(VARIANTS.filter(({ format }) => format !== 'snappy'))('$name', (variant) => {
+  test.each([8, 16, 24, 40])('compresses as well after %i KiB that do not shrink', (kib) => {
+    const words = cut(noise(3000, 2), 10);
+    const below = seeded(kib);
+    const text = Buffer.concat(Array.from({ length: 2000 }, () => words[below(words.length)]));
+    const junk = noise(kib * 1024);
+    const apart = compress(variant, junk, text).length;
+    expect(compress(variant, Buffer.concat([junk, text])).length).toBeLessThan(apart * 1.08);
+  });
+});
