@@ -40,13 +40,13 @@ void Describe(const SocketCall& call, size_t index, io_uring_sqe* entry) {
 
 }  // namespace
 
-void Ring::Open() {
-  if (is_open() || prctl(PR_GET_SECCOMP) > 0) return;
+int Ring::Open() {
+  if (prctl(PR_GET_SECCOMP) > 0) return -EPERM;
   io_uring_params params{};
   // With these the kernel works only inside our calls, and one that fails does not stop the rest.
   params.flags = IORING_SETUP_SINGLE_ISSUER | IORING_SETUP_DEFER_TASKRUN | IORING_SETUP_SUBMIT_ALL;
   fd_ = SystemCall([&] { return syscall(SYS_io_uring_setup, kMaxCalls, &params); });
-  if (!is_open()) return;
+  if (!is_open()) return fd_;
 
   const auto map = [this](size_t size, off_t offset) {
     void* start = mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_SHARED, fd_, offset);
@@ -56,7 +56,10 @@ void Ring::Open() {
                          params.cq_off.cqes + kCompletions * sizeof(io_uring_cqe)),
                 IORING_OFF_SQ_RING);
   entries_ = map(kMaxCalls * sizeof(io_uring_sqe), IORING_OFF_SQES);
-  if (!queues_.start || !entries_.start || params.cq_entries != kCompletions) return Close();
+  if (!queues_.start || !entries_.start || params.cq_entries != kCompletions) {
+    Close();
+    return -ENOMEM;
+  }
 
   const auto word = [this](uint32_t offset) {
     return reinterpret_cast<uint32_t*>(static_cast<uint8_t*>(queues_.start) + offset);
@@ -66,6 +69,7 @@ void Ring::Open() {
   completion_tail_ = word(params.cq_off.tail);
   completions_ = reinterpret_cast<io_uring_cqe*>(word(params.cq_off.cqes));
   std::iota(word(params.sq_off.array), word(params.sq_off.array) + kMaxCalls, 0);
+  return 0;
 }
 
 size_t Ring::Run(SocketCall* calls, size_t count) {
@@ -101,7 +105,7 @@ size_t Ring::Reap(SocketCall* calls) {
 
 #else  // The headers are older than Linux 6.1, so it never opens.
 
-void Ring::Open() {}
+int Ring::Open() { return -ENOSYS; }
 size_t Ring::Run(SocketCall*, size_t) { return 0; }
 
 #endif

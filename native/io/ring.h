@@ -34,9 +34,9 @@ class Ring {
 
   bool is_open() const { return fd_ >= 0; }
 
-  // It stays closed before Linux 6.1, where io_uring is turned off, and under a seccomp filter,
-  // which may kill the process for trying.
-  void Open();
+  // Returns 0 or -errno. It fails before Linux 6.1, where io_uring is turned off, and under a
+  // seccomp filter, which may kill the process for trying. It must be closed.
+  int Open();
   void Close();
 
   // Makes the calls in order, and returns how many it has made. If the kernel did not take them all

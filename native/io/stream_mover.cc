@@ -1,7 +1,6 @@
 #include "io/stream_mover.h"
 
 #include <cstring>
-#include <utility>
 
 #include "io/system.h"
 
@@ -43,7 +42,7 @@ int Make(const SocketCall& call) {
 
 void StreamMover::Reset(bool may_use_ring) {
   ring_.Close();
-  may_open_ring_ = may_use_ring;
+  batches_until_open_ = may_use_ring ? 1 : 0;
 }
 
 void StreamMover::Read(Transfer* transfers, size_t count, iovec* parts) {
@@ -77,7 +76,10 @@ void StreamMover::Write(Transfer* transfers, size_t count, iovec* parts) {
 
 // Each system call leaves the processor's caches cold, so all the other work comes before or after.
 void StreamMover::Run(Transfer* transfers, size_t count) {
-  if (count > 1 && std::exchange(may_open_ring_, false)) ring_.Open();
+  if (count > 1 && batches_until_open_ > 0 && --batches_until_open_ == 0) {
+    const int result = ring_.Open();
+    if (result == -EMFILE || result == -ENFILE) batches_until_open_ = kBatchesBetweenTries;
+  }
   const size_t made = count > 1 && ring_.is_open() ? ring_.Run(calls_, count) : 0;
   for (size_t i = made; i < count; i++) calls_[i].result = Make(calls_[i]);
   for (size_t i = 0; i < count; i++) transfers[i].result = calls_[i].result;

@@ -20,6 +20,8 @@ struct Transfer {
 class StreamMover {
  public:
   static constexpr size_t kMaxBatch = Ring::kMaxCalls;
+  // With no descriptor to spare for the ring, it tries again after this many batches.
+  static constexpr size_t kBatchesBetweenTries = 1000;
 
   // Closes the ring. If `may_use_ring`, the next batch that could gain from one tries to open it.
   void Reset(bool may_use_ring);
@@ -32,7 +34,8 @@ class StreamMover {
   void Run(Transfer* transfers, size_t count);
 
   Ring ring_;
-  bool may_open_ring_ = false;
+  // Which of the coming batches tries to open the ring, or 0 if none does.
+  size_t batches_until_open_ = 0;
   SocketCall calls_[kMaxBatch];
   msghdr messages_[kMaxBatch];
   // Where small parts are joined.

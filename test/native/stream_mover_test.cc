@@ -6,6 +6,7 @@
 #include <linux/io_uring.h>
 #include <linux/seccomp.h>
 #include <sys/prctl.h>
+#include <sys/resource.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -99,6 +100,22 @@ TEST_P(StreamMoverTest, OpensARingForTheFirstBatchOfSeveralAndClosesIt) {
   EXPECT_EQ(fcntl(RingDescriptor(), F_GETFD) & FD_CLOEXEC, FD_CLOEXEC);
   mover_->Reset(false);
   EXPECT_EQ(RingDescriptor(), -1);
+}
+
+TEST_P(StreamMoverTest, OpensTheRingLaterIfDescriptorsWereLacking) {
+  rlimit limit;
+  ASSERT_EQ(getrlimit(RLIMIT_NOFILE, &limit), 0);
+  // The sanitizers need descriptors too, the first time that they check a type.
+  EXPECT_EQ(Write({{"a"}}), Results{1});
+  EXPECT_EQ(Read(1), Texts{"a"});
+  const rlimit none{0, limit.rlim_max};
+  ASSERT_EQ(setrlimit(RLIMIT_NOFILE, &none), 0);
+  const bool has_echoed = Echoes();
+  ASSERT_EQ(setrlimit(RLIMIT_NOFILE, &limit), 0);
+  EXPECT_TRUE(has_echoed);
+  EXPECT_EQ(RingDescriptor(), -1);
+  for (size_t i = 0; i < StreamMover::kBatchesBetweenTries; i += 2) ASSERT_TRUE(Echoes());
+  EXPECT_EQ(RingDescriptor() >= 0, GetParam() && KernelHasRings());
 }
 
 // Many rounds wrap the ring's queues, and a full batch has more than there is room to join.
