@@ -170,6 +170,11 @@ export class ChannelHandlerContext {
 
   /** Asks for one read. It is needed only while `autoRead` is off. */
   read(): this {
+    const { heldReads } = this.pipeline;
+    if (heldReads !== undefined) {
+      heldReads.add(this);
+      return this;
+    }
     const target = this.outbound(Method.read);
     try {
       target.watch(target.onDemand!.call(target.handler, target));

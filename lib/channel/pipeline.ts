@@ -31,6 +31,9 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   /** False until the channel first registers. `handlerAdded` waits until then. */
   private isLive = false;
   private isDestroyed = false;
+  /** While reads are held, the contexts that have called `read()`. @internal */
+  heldReads: Set<ChannelHandlerContext> | undefined = undefined;
+  private readHolds = 0;
 
   /** @internal */
   constructor(channel: Channel) {
@@ -223,6 +226,23 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   destroy(): void {
     this.isDestroyed = true;
     while (this.tail.previous !== this.head) this.unlink(this.tail.previous);
+  }
+
+  /**
+   * Keeps calls of `read()` back until the matching `releaseReads`. A handler that holds input
+   * answers one at once, which would overtake bytes that are on their way further down.
+   * @internal
+   */
+  holdReads(): void {
+    if (this.readHolds++ === 0) this.heldReads = new Set();
+  }
+
+  /** @internal */
+  releaseReads(): void {
+    if (--this.readHolds > 0) return;
+    const callers = this.heldReads!;
+    this.heldReads = undefined;
+    for (const context of callers) context.read();
   }
 
   private readIfAuto(): this {

@@ -84,7 +84,15 @@ export class DecoderDriver {
   }
 
   handlerRemoved(ctx: ChannelHandlerContext): void {
-    if (!this.isDecoding) return this.handOver(ctx);
+    // New input no longer comes through here, so none may be asked for until the old has gone on.
+    ctx.pipeline.holdReads();
+    if (!this.isDecoding) {
+      try {
+        return this.handOver(ctx);
+      } finally {
+        ctx.pipeline.releaseReads();
+      }
+    }
     // Ahead of any postponed reads, whose bytes come after the ones held here.
     (this.postponed ??= []).unshift(() => {
       try {
@@ -93,6 +101,7 @@ export class DecoderDriver {
         ctx.raise(error);
       }
     });
+    this.postpone(() => ctx.pipeline.releaseReads());
   }
 
   private receive(ctx: ChannelHandlerContext, message: unknown): void {
@@ -180,7 +189,7 @@ export class DecoderDriver {
   }
 
   private completeBatch(ctx: ChannelHandlerContext): void {
-    const isStarved = this.batchHadInput && !this.batchHadOutput && !this.isHolding;
+    const { isStarved } = this;
     this.batchHadInput = this.batchHadOutput = false;
     try {
       this.cumulation.compact(ctx.alloc);
@@ -190,6 +199,11 @@ export class DecoderDriver {
     // Whoever asked for a message is still waiting for it.
     if (isStarved && !ctx.channel.autoRead) ctx.read();
     ctx.fireChannelReadComplete();
+  }
+
+  /** Whether the batch has used up a read, and has given nothing for it. */
+  private get isStarved(): boolean {
+    return this.batchHadInput && !this.batchHadOutput && !this.isHolding;
   }
 
   private mustHold({ channel }: ChannelHandlerContext): boolean {
@@ -244,11 +258,15 @@ export class DecoderDriver {
   }
 
   private handOver(ctx: ChannelHandlerContext): void {
-    const owesRead = this.isHolding && (this.isAsked || ctx.channel.autoRead);
-    this.isHolding = false;
-    if (this.cumulation.readableBytes === 0) this.cumulation.clear();
+    const { channel } = ctx;
+    const isEmpty = this.cumulation.readableBytes === 0;
+    // The batch's channelReadComplete, which would ask for more, will not come here.
+    const leavesNothing = isEmpty && this.isStarved && !channel.autoRead;
+    const owesRead = leavesNothing || (this.isHolding && (this.isAsked || channel.autoRead));
+    this.isHolding = this.batchHadInput = false;
+    if (isEmpty) this.cumulation.clear();
     else ctx.fireChannelRead(this.cumulation.take()).fireChannelReadComplete();
-    if (owesRead) ctx.channel.read();
+    if (owesRead) channel.read();
     this.decoder[REMOVED](ctx);
   }
 

@@ -42,15 +42,21 @@ export abstract class MessageToMessageDecoder<
       if (!ctx.channel.autoRead) {
         const batches = (this.#batches ??= new WeakMap());
         if (batches.get(ctx) !== true) batches.set(ctx, out.length > 0);
+        // channelReadComplete will not come here.
+        if (ctx.isRemoved) this.#endBatch(ctx);
       }
     }
   }
 
   channelReadComplete(ctx: ChannelHandlerContext): void {
+    this.#endBatch(ctx);
+    ctx.fireChannelReadComplete();
+  }
+
+  #endBatch(ctx: ChannelHandlerContext): void {
     const isStarved = this.#batches?.get(ctx) === false;
     this.#batches?.delete(ctx);
     // Whoever asked for a message is still waiting for it.
     if (isStarved && !ctx.channel.autoRead) ctx.read();
-    ctx.fireChannelReadComplete();
   }
 }

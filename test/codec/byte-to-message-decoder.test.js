@@ -227,9 +227,9 @@ describe('a faulty decode', () => {
 });
 
 describe('with autoRead off', () => {
-  function manualChannel(options) {
+  function manualChannel(options, methods) {
     const counter = readCounter();
-    const recording = recordingChannel([counter, new Triples(options)]);
+    const recording = recordingChannel([counter, new Triples(options, methods)]);
     recording.channel.setOption('autoRead', false);
     counter.reads = 0;
     return { counter, ...recording };
@@ -255,6 +255,70 @@ describe('with autoRead off', () => {
     channel.read();
     expect([seen, counter.reads]).toEqual([['abc', 'def'], 2]);
     expect(feed('hi')).toEqual(['abc', 'def', 'ghi']);
+  });
+
+  describe.each([false, true])('a decoder that leaves after a preamble (paced: %s)', (paced) => {
+    const leavings = {
+      removed: (pipeline, decoder) => pipeline.remove(decoder),
+      replaced: (pipeline, decoder) => pipeline.replace(decoder, new Triples()),
+    };
+
+    test.each([
+      ['removed', 'abc', [], 1],
+      ['replaced', 'abc', [], 1],
+      ['removed', 'abcd', ['d'], 0],
+      ['replaced', 'abcd', [], 1],
+      ['replaced', 'abcdef', ['def'], 0],
+    ])('%s on %j gives %j and calls read() %i times', (how, input, messages, reads) => {
+      function decode(ctx, bytes) {
+        bytes.skipBytes(3);
+        leavings[how](ctx.pipeline, this);
+      }
+      const { channel, counter, feed } = manualChannel({ paced }, { decode });
+      expect([feed(input), counter.reads]).toEqual([messages, reads]);
+      channel.finish();
+    });
+  });
+
+  describe('what a removed decoder holds comes before the answer to a read()', () => {
+    const takeOne = (_ctx, input, out) => void out.push(input.readRetainedSlice(1));
+
+    /** The first decoder can answer a read() at once, and the second has `bc` left after `a`. */
+    function twoPacedDecoders(...later) {
+      const second = new Triples({ paced: true }, { decode: takeOne });
+      const recording = recordingChannel([new Triples({ paced: true }), second, ...later]);
+      recording.channel.setOption('autoRead', false);
+      expect(recording.feed('abcdefghi')).toEqual(['a']);
+      return { second, ...recording };
+    }
+
+    test('that the handler which removed it makes', () => {
+      const { channel, second, seen } = twoPacedDecoders();
+      const upgrade = (ctx) => {
+        ctx.pipeline.remove(second);
+        ctx.read();
+      };
+      channel.pipeline.addAfter(second, afterFirstMessage(upgrade));
+      channel.read();
+      expect(seen).toEqual(['a', 'b', 'c', 'def']);
+      channel.finish();
+    });
+
+    test('that is made while a later handler is half-way through those bytes', () => {
+      const { channel, second, seen } = twoPacedDecoders({
+        channelRead(ctx, bytes) {
+          while (bytes.isReadable()) {
+            const byte = bytes.readString(1);
+            ctx.fireChannelRead(byte);
+            if (byte === 'b') ctx.read();
+          }
+          bytes.release();
+        },
+      });
+      channel.pipeline.remove(second);
+      expect(seen.join('')).toBe('abcdef');
+      channel.finish();
+    });
   });
 });
 

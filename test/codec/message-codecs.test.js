@@ -40,6 +40,22 @@ describe('MessageToMessageDecoder', () => {
     channel.writeInbound(pooled(' '), pooled(' '));
     expect(counter.reads).toBe(1);
   });
+
+  test.each([
+    [1, ' '],
+    [0, 'a'],
+  ])('with autoRead off, asks %i times if it removes itself over %j', (reads, input) => {
+    function decode(ctx, message, out) {
+      splitWords(ctx, message, out);
+      ctx.pipeline.remove(this);
+    }
+    const counter = readCounter();
+    const { channel, feed } = recordingChannel([counter, Object.assign(words(), { decode })]);
+    channel.setOption('autoRead', false);
+    counter.reads = 0;
+    feed(input);
+    expect(counter.reads).toBe(reads);
+  });
 });
 
 describe('MessageToMessageEncoder', () => {
