@@ -58,6 +58,7 @@ export abstract class Channel {
   /** Whether a `read()` has not been answered yet. @internal */
   protected readRequested = false;
   private pauses = 0;
+  private isCloseDelayed = false;
 
   /** @internal */
   protected readonly writes = new OutboundBuffer(this);
@@ -441,6 +442,16 @@ export abstract class Channel {
   /** An open request is made again, so that handlers that hold input back hear of it. @internal */
   resumeReading(): void {
     if (--this.pauses === 0 && this.open && (this.autoRead || this.readRequested)) this.read();
+  }
+
+  /** Whether it is closed, or will be once a handler has sent its last bytes. @internal */
+  get isClosing(): boolean {
+    return this.isCloseDelayed || !this.open;
+  }
+
+  /** For a handler that takes a close, and passes it on later. @internal */
+  delayClose(): void {
+    this.isCloseDelayed = true;
   }
 
   /** Whether any async `channelRead` is unsettled. @internal */

@@ -209,6 +209,7 @@ export class CompressionEncoder implements ChannelHandler {
 
   #closeChannel(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     if (!ctx.channel.isActive) return void ctx.close(promise);
+    ctx.channel.delayClose();
     const ending = this.#end(ctx);
     const giveUp = (): void => {
       const message = `The end of the stream was not sent within closeTimeout, ${this.#closeTimeout} ms`;

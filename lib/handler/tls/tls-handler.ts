@@ -152,7 +152,8 @@ export class TlsHandler implements ChannelHandler {
     ctx.flush();
   }
 
-  close(_ctx: ChannelHandlerContext, promise: ChannelPromise): void {
+  close(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
+    ctx.channel.delayClose();
     this.#added.close(promise);
   }
 
