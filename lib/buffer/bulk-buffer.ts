@@ -7,7 +7,7 @@ import { IndexOutOfBoundsError } from './errors';
 import { Flag } from './indexed-buffer';
 import { PrimitiveBuffer } from './primitive-buffer';
 import { decode, encodable, encode, encodedLength } from './text';
-import { copy, copyContiguous, copyIn, copyOut, peek, snapshot, zero } from './transfer';
+import { copy, copyContiguous, copyIn, copyOut, mayOverlapArray, peek, snapshot } from './transfer';
 import { readVarint32, readVarint64, writeVarint32, writeVarint64 } from './varint';
 
 /** What the bulk methods copy to or from. */
@@ -49,7 +49,11 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
       if (second === undefined) target.writer += length | 0;
     } else {
       checkArrayRange(target, targetIndex, length);
-      copyOut(this.storage, position, target, targetIndex, length);
+      if (mayOverlapArray(this.storage, position, length, target)) {
+        target.set(snapshot(this.storage, position, length), targetIndex);
+      } else {
+        copyOut(this.storage, position, target, targetIndex, length);
+      }
     }
     return this;
   }
@@ -134,6 +138,10 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
       from = 0;
     }
     const to = grow ? this.makeRoom(length) : this.checkRange(index, length);
+    if (mayOverlapArray(this.storage, to, length, source)) {
+      source = new Uint8Array(source.subarray(from, from + length));
+      from = 0;
+    }
     copyIn(source, from, this.storage, to, length);
     return length;
   }
@@ -142,12 +150,12 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
 
   setZero(index: number, length: number): this {
     this.checkMutable();
-    zero(this.storage, this.checkRange(index, length), length);
+    this.storage.zero(this.checkRange(index, length), length);
     return this;
   }
 
   writeZero(length: number): this {
-    zero(this.storage, this.makeRoom(length), length);
+    this.storage.zero(this.makeRoom(length), length);
     this.writer += length | 0;
     return this;
   }

@@ -4,6 +4,9 @@ import { Deque } from './deque';
 import { type PieceVisitor, type ScatteredBacking, STAGING, Storage } from './storage';
 import { copy } from './transfer';
 
+/** Reading and releasing recurse through composites that lie in one another. */
+export const MAX_NESTING = 500;
+
 /** One part of a composite: the bytes of `source` that were readable when it was added. */
 export interface Component {
   /** The composite owns one reference to it. */
@@ -24,6 +27,11 @@ export class ComponentList implements ScatteredBacking {
   readonly storage: Storage;
   private readonly items = new Deque<Component>();
   private heapComponents = 0;
+  private nestedComponents = 0;
+  /** How many composites deep it has been, itself included, since it last held none. */
+  depth = 1;
+  /** Whether it has ever been part of another. */
+  private isNested = false;
   /** Removing from the front moves this instead of every offset. */
   private origin = 0;
   /** Where the last search ended. Only a hint: it is checked before use. */
@@ -32,6 +40,7 @@ export class ComponentList implements ScatteredBacking {
   constructor(
     readonly alloc: ByteBufAllocator,
     maxCapacity: number,
+    private readonly growsOnHeap: boolean,
   ) {
     this.storage = new Storage(this, STAGING, 0, 0, maxCapacity);
     this.setCapacity(0);
@@ -84,6 +93,12 @@ export class ComponentList implements ScatteredBacking {
     else for (let i = index; i < items.length; i++) items.at(i).offset += length;
     items.insert(index, component);
     if (!isDirect) this.heapComponents++;
+    const nested = listOf(source);
+    if (nested !== undefined) {
+      nested.isNested = true;
+      this.nestedComponents++;
+      this.depth = Math.max(this.depth, nested.depth + 1);
+    }
     this.setCapacity(this.storage.capacity + length);
   }
 
@@ -96,7 +111,10 @@ export class ComponentList implements ScatteredBacking {
     const { items } = this;
     const length = this.positionOf(index + count) - this.positionOf(index);
     const removed = items.remove(index, count);
-    for (const { isDirect } of removed) if (!isDirect) this.heapComponents--;
+    for (const { isDirect, source } of removed) {
+      if (!isDirect) this.heapComponents--;
+      if (listOf(source) !== undefined && --this.nestedComponents === 0) this.depth = 1;
+    }
     if (index === 0) this.origin = items.length > 0 ? this.origin + length : 0;
     else for (let i = index; i < items.length; i++) items.at(i).offset -= length;
     this.setCapacity(this.storage.capacity - length);
@@ -116,7 +134,7 @@ export class ComponentList implements ScatteredBacking {
   merge(index: number, count: number): void {
     const start = this.positionOf(index);
     const length = this.positionOf(index + count) - start;
-    const merged = this.alloc.buffer(length);
+    const merged = this.allocate(length);
     try {
       copy(this.storage, start, merged.storage, 0, length);
     } catch (error) {
@@ -130,8 +148,7 @@ export class ComponentList implements ScatteredBacking {
 
   resize(storage: Storage, capacity: number): void {
     const extra = capacity - storage.capacity;
-    if (extra > 0)
-      return this.insert(this.count, this.alloc.buffer(extra).setIndex(0, extra), true);
+    if (extra > 0) return this.insert(this.count, this.allocate(extra).setIndex(0, extra), true);
     const kept = capacity === 0 ? 0 : this.indexAt(capacity - 1) + 1;
     const last = kept === 0 ? undefined : this.items.at(kept - 1);
     const excess = this.positionOf(kept) - capacity;
@@ -179,15 +196,32 @@ export class ComponentList implements ScatteredBacking {
     return true;
   }
 
-  contains(storage: Storage): boolean {
-    for (let i = 0; i < this.count; i++)
-      if (this.at(i).source.storage.contains(storage)) return true;
-    return false;
+  /** Whether this list is `outer`, or part of it. */
+  liesIn(outer: ComponentList): boolean {
+    if (!this.isNested) return outer === this;
+    // Each list is searched once, however many slices of it there are.
+    const reached = new Set([outer]);
+    for (const list of reached) {
+      for (let i = 0; i < list.count && list.nestedComponents > 0; i++) {
+        const nested = listOf(list.at(i).source);
+        if (nested !== undefined) reached.add(nested);
+      }
+    }
+    return reached.has(this);
+  }
+
+  private allocate(length: number): ByteBuf {
+    return this.growsOnHeap ? this.alloc.heapBuffer(length) : this.alloc.buffer(length);
   }
 
   private setCapacity(capacity: number): void {
     this.storage.moveTo(STAGING, 0, capacity);
   }
+}
+
+/** The components, if `buffer` is a composite or a view of one. */
+export function listOf({ storage: { backing } }: ByteBuf): ComponentList | undefined {
+  return backing instanceof ComponentList ? backing : undefined;
 }
 
 function visitNested(

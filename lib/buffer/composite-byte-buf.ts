@@ -1,7 +1,7 @@
 import { checkInteger, describe, InvalidArgumentError } from '../common/errors';
 import type { ByteBufAllocator } from './allocator';
 import { ByteBuf } from './byte-buf';
-import { ComponentList } from './components';
+import { ComponentList, listOf, MAX_NESTING } from './components';
 import { IndexOutOfBoundsError } from './errors';
 import { releaseIfLive } from './reference-counted';
 import { MAX_CAPACITY } from './storage';
@@ -17,8 +17,13 @@ export class CompositeByteBuf extends ByteBuf {
   readonly maxNumComponents: number;
 
   /** @internal */
-  constructor(alloc: ByteBufAllocator, maxNumComponents: number, flags: number) {
-    const components = new ComponentList(alloc, MAX_CAPACITY);
+  constructor(
+    alloc: ByteBufAllocator,
+    maxNumComponents: number,
+    flags: number,
+    growsOnHeap = false,
+  ) {
+    const components = new ComponentList(alloc, MAX_CAPACITY, growsOnHeap);
     super(components.storage, flags, 0);
     this.components = components;
     this.maxNumComponents = checkInteger('maxNumComponents', maxNumComponents, 1, MAX_CAPACITY);
@@ -35,7 +40,8 @@ export class CompositeByteBuf extends ByteBuf {
   addComponent(buffer: ByteBuf): this {
     this.admit(buffer, () => {
       this.checkRoom(this.writer, buffer);
-      if (this.writer < this.capacity) this.setCapacity(this.writer);
+      // Not through the storage, which would zero this room again after each addition.
+      if (this.writer < this.capacity) this.components.resize(this.storage, this.writer);
     });
     return this.place(this.numComponents, buffer);
   }
@@ -152,13 +158,22 @@ export class CompositeByteBuf extends ByteBuf {
     try {
       this.storage.checkLive();
       buffer.checkReadable(buffer.readableBytes);
-      if (buffer.storage.contains(this.storage)) {
-        throw new InvalidArgumentError('buffer', 'independent of this composite', buffer);
-      }
+      this.checkNesting(buffer);
       check();
     } catch (error) {
       releaseIfLive(buffer);
       throw error;
+    }
+  }
+
+  private checkNesting(buffer: ByteBuf): void {
+    const nested = listOf(buffer);
+    if (nested === undefined) return;
+    if (this.components.liesIn(nested)) {
+      throw new InvalidArgumentError('buffer', 'independent of this composite', buffer);
+    }
+    if (nested.depth >= MAX_NESTING) {
+      throw new InvalidArgumentError('buffer', `fewer than ${MAX_NESTING} composites deep`, buffer);
     }
   }
 

@@ -158,7 +158,7 @@ export abstract class IndexedBuffer {
     this.checkMutable();
     if (this.flags & Flag.Fixed) throw new UnsupportedOperationError('A slice cannot be resized');
     checkInteger('capacity', capacity, 0, this.maxCapacity);
-    if (capacity !== this.storage.capacity) this.storage.backing.resize(this.storage, capacity | 0);
+    if (capacity !== this.storage.capacity) this.storage.resize(capacity | 0);
     this.reader = Math.min(this.reader, capacity) | 0;
     this.writer = Math.min(this.writer, capacity) | 0;
     return this;
@@ -255,7 +255,7 @@ export abstract class IndexedBuffer {
         `Cannot write ${length} bytes at writerIndex ${this.writer}: maxCapacity is ${maxCapacity}`,
       );
     }
-    storage.backing.resize(storage, grownCapacity(storage.capacity, needed, maxCapacity) | 0);
+    storage.resize(grownCapacity(storage.capacity, needed, maxCapacity) | 0);
   }
 
   /** What to throw when fewer than `length` bytes are readable. @internal */

@@ -31,7 +31,6 @@ export interface Recycler extends Backing {
 export interface ScatteredBacking extends Backing {
   visit(position: number, length: number, visitor: PieceVisitor): void;
   isMutable(position: number, length: number): boolean;
-  contains(storage: Storage): boolean;
 }
 
 /**
@@ -49,6 +48,9 @@ const stageOut: PieceVisitor = (memory, offset, length, done) => {
   for (let i = 0; i < length; i++) memory.view.setUint8(offset + i, STAGING.bytes[done + i]);
 };
 const ignore: PieceVisitor = () => {};
+const fillWithZeros: PieceVisitor = (memory, offset, length) => {
+  memory.window(offset, length).fill(0);
+};
 
 /**
  * The bytes and the reference count that a buffer shares with its slices and duplicates. They all
@@ -78,6 +80,8 @@ export class Storage {
    * Its release then cuts the only link, so no stale reference can reach the next owner's bytes.
    */
   isRecyclable: boolean;
+  /** The largest capacity that it has been shrunk from. Its slices may still reach that far. */
+  private shrunkFrom: number;
 
   constructor(
     backing: Backing,
@@ -96,10 +100,25 @@ export class Storage {
     this.backing = backing;
     this.leak = undefined;
     this.isRecyclable = false;
+    this.shrunkFrom = 0;
   }
 
   get isScattered(): boolean {
     return this.memory === STAGING;
+  }
+
+  /** Changes the capacity and keeps the bytes that still fit, or throws and changes nothing. */
+  resize(capacity: number): void {
+    const before = this.capacity;
+    this.backing.resize(this, capacity);
+    if (capacity < before) this.shrunkFrom = Math.max(this.shrunkFrom, before) | 0;
+    // Old slices come back into range, and must not show what others have left in the new memory.
+    const regained = Math.min(capacity, this.shrunkFrom) - before;
+    if (regained > 0) this.zero(before, regained);
+  }
+
+  zero(position: number, length: number): void {
+    this.visit(position, length, true, fillWithZeros);
   }
 
   /** For a backing to say where the bytes now are. */
@@ -159,13 +178,6 @@ export class Storage {
   /** False if part of the range lies in a read-only component. */
   isMutable(position: number, length: number): boolean {
     return !this.isScattered || (this.backing as ScatteredBacking).isMutable(position, length);
-  }
-
-  /** Whether the bytes of `other` are, or are part of, these. */
-  contains(other: Storage): boolean {
-    return (
-      other === this || (this.isScattered && (this.backing as ScatteredBacking).contains(other))
-    );
   }
 
   // These two are short for V8 to inline, and leave all but a step of one to the next.

@@ -88,6 +88,19 @@ function mayOverlap(source: Storage, from: number, length: number, target: Stora
   return found;
 }
 
+/** The same for a copy in either direction between a composite's range and a user's array. */
+export function mayOverlapArray(
+  storage: Storage,
+  position: number,
+  length: number,
+  array: Uint8Array,
+): boolean {
+  if (!storage.isScattered) return false;
+  let found = false;
+  storage.visit(position, length, false, (memory) => void (found ||= memory.underlies(array)));
+  return found;
+}
+
 function copyShort(
   source: DataView,
   from: number,
@@ -128,12 +141,6 @@ export function snapshot(source: Storage, position: number, length: number): Buf
 export function peek(source: Storage, position: number, length: number): Uint8Array {
   if (source.isScattered) return snapshot(source, position, length);
   return source.memory.window(source.offset + position, length);
-}
-
-export function zero(target: Storage, position: number, length: number): void {
-  target.visit(position, length, true, (memory, offset, size) => {
-    memory.window(offset, size).fill(0);
-  });
 }
 
 /** Below this many bytes a loop beats the view that a native search needs. */

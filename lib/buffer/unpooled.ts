@@ -100,7 +100,7 @@ export class Unpooled {
     if (parts.length === 0) return Unpooled.EMPTY_BUFFER;
     if (parts.length === 1) return wrap(parts[0]);
     // Not tracked for leaks: over plain bytes it needs no release, and pooled parts report their own.
-    const composite = new CompositeByteBuf(alloc, MAX_CAPACITY, 0);
+    const composite = new CompositeByteBuf(alloc, MAX_CAPACITY, 0, true);
     let next = 0;
     try {
       while (next < parts.length) composite.addComponent(wrap(parts[next++]));

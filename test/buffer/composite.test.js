@@ -28,6 +28,46 @@ test('releases a buffer that it refuses, and those that follow it', () => {
   expect(refused.map((each) => each.release())).toEqual([true, true, true]);
 });
 
+describe('inside other composites', () => {
+  const wrapped = (...parts) => Unpooled.wrappedBuffer(...parts);
+
+  test('a cycle is looked for once in each, however many slices lead to it', () => {
+    let rope = compositeOf('a', 'z');
+    for (let i = 0; i < 100; i++)
+      rope = wrapped(rope.retainedSlice(0, 1), text('-'), rope.slice(1));
+    const inner = compositeOf('<');
+    const outer = wrapped(text('x'), inner.retain());
+    expect(inner.addComponent(rope).toString()).toBe(`<a${'-'.repeat(100)}z`);
+    expect([outer.release(), inner.release()]).toEqual([true, true]);
+  });
+
+  test('500 deep can be read and released, and more is refused until it is consolidated', () => {
+    let nest = text('a');
+    for (let depth = 0; depth < 500; depth++) nest = wrapped(nest, text('a'));
+    expect(() => wrapped(nest.retain(), text('b'))).toThrow(/fewer than 500 composites deep/);
+    expect([nest.toString(), nest.refCnt]).toEqual(['a'.repeat(501), 1]);
+    const outer = wrapped(nest.consolidate(), text('b'));
+    expect([outer.toString(), outer.release()]).toEqual([`${'a'.repeat(501)}b`, true]);
+  });
+});
+
+test('copies to and from an array that overlaps a component', () => {
+  const pooled = compositeOf('abcdef', 'gh');
+  expect(pooled.setBytes(2, pooled.asBuffer(0, 6)).toString()).toBe('ababcdef');
+  pooled.release();
+  const array = Buffer.from('abcdef');
+  Unpooled.wrappedBuffer(array.subarray(3), array.subarray(0, 3)).getBytes(0, array);
+  expect(array.toString()).toBe('defabc');
+});
+
+test('over plain bytes it needs no release after growing or consolidating', () => {
+  const wrapped = () => Unpooled.wrappedBuffer(Buffer.from('a'), Buffer.from('b'));
+  const { alloc } = wrapped();
+  const before = alloc.metrics().activeBuffers;
+  expect([wrapped().writeString('c'), wrapped().consolidate()].map(String)).toEqual(['abc', 'ab']);
+  expect(alloc.metrics().activeBuffers).toBe(before);
+});
+
 test('refuses to pass the largest capacity', () => {
   const huge = pool.buffer(2 ** 27).setIndex(0, 2 ** 27);
   const composite = pool.compositeBuffer();

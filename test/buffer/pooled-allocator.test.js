@@ -148,3 +148,18 @@ test('idle memory goes back to the system by itself', async () => {
   });
   expect(reserved).toEqual([4 * MiB, 0]);
 });
+
+test.each(['buffer', 'compositeBuffer'])(
+  "a slice shows no other buffer's bytes after its %s has shrunk and grown again",
+  (kind) => {
+    const pool = new PooledByteBufAllocator();
+    const parent = pool[kind]().writeString('a'.repeat(256));
+    const slice = parent.slice();
+    parent.setCapacity(8);
+    const others = Array.from({ length: 256 }, (_, size) => pool.buffer(size + 1));
+    for (const other of others) other.writeString('S'.repeat(other.capacity)).release();
+    parent.setCapacity(100).setCapacity(256);
+    expect(slice.toString()).toBe('a'.repeat(8).padEnd(256, '\0'));
+    parent.release();
+  },
+);
