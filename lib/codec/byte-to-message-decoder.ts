@@ -4,7 +4,14 @@ import type { ChannelHandler, ChannelHandlerContext } from '../channel';
 import { IllegalStateError } from '../common/errors';
 import { boolean, checkOptions, integer, oneOf, type Rules } from '../common/options';
 import type { Cumulator } from './cumulation';
-import { DECODE_LAST, DECODE_STEP, DecoderDriver, HAS_ENDED, REMOVED } from './decoder-driver';
+import {
+  DECODE_LAST,
+  DECODE_STEP,
+  DecoderDriver,
+  HAS_ENDED,
+  PASS_ON,
+  REMOVED,
+} from './decoder-driver';
 import { checkSynchronous, releaseAll } from './misuse';
 
 export interface ByteToMessageDecoderOptions {
@@ -125,6 +132,11 @@ export abstract class ByteToMessageDecoder<Out = unknown> implements ChannelHand
   /** @internal */
   [DECODE_LAST](ctx: ChannelHandlerContext, input: ByteBuf, out: Out[]): void {
     checkSynchronous(this.decodeLast(ctx, input, out), 'decodeLast');
+  }
+
+  /** For a `decode` that must see what a message leads to before it goes on. @internal */
+  [PASS_ON](ctx: ChannelHandlerContext, message: Out): void {
+    this.#driver.passOn(ctx, [message]);
   }
 
   /** @internal */

@@ -10,6 +10,7 @@ import { asCodecError, DecoderError, TooLongFrameError } from './errors';
 export const DECODE_STEP = Symbol('decode step');
 export const DECODE_LAST = Symbol('decode last');
 export const HAS_ENDED = Symbol('has ended');
+export const PASS_ON = Symbol('pass on');
 export const REMOVED = Symbol('removed');
 
 /** What a driver needs of its `ByteToMessageDecoder`. */
@@ -155,7 +156,7 @@ export class DecoderDriver {
   }
 
   /** Empties `out`. Returns whether it held anything. */
-  private passOn(ctx: ChannelHandlerContext, out: unknown[]): boolean {
+  passOn(ctx: ChannelHandlerContext, out: unknown[]): boolean {
     if (out.length === 0) return false;
     this.batchHadOutput = true;
     this.isAsked = false;
@@ -166,10 +167,10 @@ export class DecoderDriver {
   }
 
   private report(ctx: ChannelHandlerContext, thrown: unknown): void {
-    const wasOpen = ctx.channel.isOpen;
+    const wasClosing = ctx.channel.isClosing;
     ctx.raise(asCodecError(DecoderError, this.decoder, thrown));
     // Whoever closes the channel over an error does not want the bytes behind it decoded.
-    if (wasOpen && !ctx.channel.isOpen) this.isBroken = true;
+    if (!wasClosing && ctx.channel.isClosing) this.isBroken = true;
   }
 
   private overflow(ctx: ChannelHandlerContext, held: number): void {
@@ -217,6 +218,7 @@ export class DecoderDriver {
       this.batchHadOutput = false;
       this.decodeAll(ctx, false);
       const hadOutput = this.batchHadOutput;
+      this.batchHadInput = this.batchHadOutput = false;
       this.runPostponed();
       if (hadOutput) ctx.fireChannelReadComplete();
     }

@@ -2,6 +2,7 @@ const {
   ByteToMessageDecoder,
   ChannelInputShutdownEvent,
   EmbeddedChannel,
+  Lz4FrameEncoder,
   PooledByteBufAllocator,
 } = require('millrace');
 const {
@@ -224,6 +225,18 @@ describe('a faulty decode', () => {
     const { feed } = recordingChannel([new Triples({}, { decode: refuseBad }), closer]);
     expect(feed('onebadsix')).toEqual(['one']);
   });
+
+  test('nor while that close waits for an encoder', async () => {
+    const neverSent = { write: (_ctx, bytes) => void bytes.release() };
+    const { channel, feed } = recordingChannel([
+      neverSent,
+      new Lz4FrameEncoder({ closeTimeout: 0 }),
+      new Triples({}, { decode: refuseBad }),
+      { exceptionCaught: (ctx) => void ctx.close() },
+    ]);
+    expect([feed('onebadsix'), channel.isOpen]).toEqual([['one'], true]);
+    await channel.closeFuture;
+  });
 });
 
 describe('with autoRead off', () => {
@@ -255,6 +268,16 @@ describe('with autoRead off', () => {
     channel.read();
     expect([seen, counter.reads]).toEqual([['abc', 'def'], 2]);
     expect(feed('hi')).toEqual(['abc', 'def', 'ghi']);
+  });
+
+  test('a paced decoder whose held input has run out asks again for a part of a message', () => {
+    const { channel, counter, feed } = manualChannel({ paced: true });
+    feed('abcdef');
+    channel.read();
+    channel.read();
+    counter.reads = 0;
+    expect([feed('g'), counter.reads]).toEqual([['abc', 'def'], 1]);
+    channel.finish();
   });
 
   describe.each([false, true])('a decoder that leaves after a preamble (paced: %s)', (paced) => {

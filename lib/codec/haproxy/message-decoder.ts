@@ -4,6 +4,7 @@ import { schedule } from '../../channel/timer';
 import { InvalidArgumentError } from '../../common/errors';
 import { checkOptions, integer, milliseconds, oneOf, type Rules } from '../../common/options';
 import { ByteToMessageDecoder } from '../byte-to-message-decoder';
+import { PASS_ON } from '../decoder-driver';
 import { detect, type HAProxyDetection } from './detection';
 import { HAProxyProtocolError, HAProxyTimeoutError } from './errors';
 import type { HAProxyHeader } from './header';
@@ -99,9 +100,9 @@ export class HAProxyMessageDecoder extends ByteToMessageDecoder<HAProxyMessage> 
 
   /** It leaves afterwards, so that handlers added on seeing the header get the payload. */
   #deliver(ctx: ChannelHandlerContext, header: HAProxyHeader, payload: ByteBuf): void {
-    ctx.fireChannelRead(new HAProxyMessage(header, PARSED));
+    this[PASS_ON](ctx, new HAProxyMessage(header, PARSED));
     // A handler that closes on seeing the header has refused the client, and so its payload.
-    if (!ctx.channel.isOpen) payload.skipBytes(payload.readableBytes);
+    if (ctx.channel.isClosing) payload.skipBytes(payload.readableBytes);
     if (!ctx.isRemoved) ctx.pipeline.remove(this);
   }
 

@@ -3,8 +3,14 @@ const {
   HAProxyDatagramDecoder,
   HAProxyMessageDecoder,
   LineBasedFrameDecoder,
+  Lz4FrameEncoder,
 } = require('millrace');
-const { expectAtEverySplit, pooled, recordingChannel } = require('../../support/decoding');
+const {
+  expectAtEverySplit,
+  pooled,
+  readCounter,
+  recordingChannel,
+} = require('../../support/decoding');
 const { thrownBy } = require('../../support/helpers');
 const { decodeConnection, TCP4, TCP4_HEX, tlv, toValue, v2, vectors } = require('./support');
 
@@ -149,6 +155,25 @@ test('a handler that closes on seeing the header gets no payload', () => {
   const refuser = { channelRead: (ctx, message) => ctx.fireChannelRead(message).close() };
   const { feed } = recordingChannel([decoder()(), refuser], toValue);
   expect(feed('PROXY UNKNOWN\r\nrest')).toMatchObject([{ protocolVersion: 1 }]);
+});
+
+test('nor does it if an encoder has yet to send its last bytes', () => {
+  const neverSent = { write: (_ctx, bytes) => void bytes.release() };
+  const refuser = { channelRead: (ctx, message) => ctx.fireChannelRead(message).close() };
+  const encoder = new Lz4FrameEncoder({ closeTimeout: 0 });
+  const { channel, feed } = recordingChannel([neverSent, encoder, decoder()(), refuser], toValue);
+  expect(feed('PROXY UNKNOWN\r\nrest')).toMatchObject([{ protocolVersion: 1 }]);
+  expect(channel.isOpen).toBe(true);
+  return channel.closeFuture;
+});
+
+test('with autoRead off, the header is the answer to a read()', () => {
+  const counter = readCounter();
+  const { channel, feed } = recordingChannel([counter, decoder()()], toValue);
+  channel.setOption('autoRead', false);
+  counter.reads = 0;
+  expect(feed('PROXY UNKNOWN\r\n')).toMatchObject([{ protocolVersion: 1 }]);
+  expect(counter.reads).toBe(0);
 });
 
 test('the message holds none of the read, and its last release frees every TLV', () => {
