@@ -2,6 +2,7 @@ import { describe, InvalidArgumentError, toError } from '../common/errors';
 import type { Address } from './address';
 import type { Channel } from './channel';
 import { ChannelHandlerContext, Stage } from './context';
+import { sendHeldOutput } from './end-output';
 import { ChannelPipelineError } from './errors';
 import type { ChannelFuture, ChannelPromise } from './future';
 import { type ChannelHandler, methodsOf } from './handler';
@@ -100,6 +101,8 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   replace<H extends ChannelHandler>(old: HandlerSelector, name: string, handler: H): ChannelHandler;
   replace<H extends ChannelHandler>(old: HandlerSelector, handler: H): ChannelHandler;
   replace(old: HandlerSelector, ...args: (string | ChannelHandler)[]): ChannelHandler {
+    sendHeldOutput(this.find(old));
+    // Found again, since that write may have changed the pipeline.
     const replaced = this.find(old);
     const context = this.create(...single(args), replaced);
     link(replaced.previous, context, replaced.next);

@@ -161,6 +161,7 @@ class Decompressing extends Transform {
   private pending: TransformCallback | undefined = undefined;
   private isWanted = true;
   private isPumping = false;
+  private sinceTurn = 0;
 
   constructor(private readonly decompressor: Decompressor) {
     super();
@@ -190,6 +191,11 @@ class Decompressing extends Transform {
     done();
   }
 
+  private pumpInNewTurn(): void {
+    this.sinceTurn = 0;
+    this.pump();
+  }
+
   /** Decodes blocks for as long as the reader has room. */
   private pump(): void {
     const done = this.pending;
@@ -198,7 +204,7 @@ class Decompressing extends Transform {
     this.isPumping = true;
     try {
       for (;;) {
-        if (!this.isWanted || this.destroyed) return;
+        if (!this.isWanted || this.destroyed || this.sinceTurn >= BYTES_PER_TURN) return;
         let block: ByteBuf | undefined;
         try {
           block = this.decompressor.decompress(this.input, alloc);
@@ -206,6 +212,8 @@ class Decompressing extends Transform {
           failure = toError(error);
         }
         if (block === undefined) break;
+        this.sinceTurn += block.readableBytes;
+        if (this.sinceTurn >= BYTES_PER_TURN) setImmediate(() => this.pumpInNewTurn());
         // A listener may ask for more from inside push().
         this.isWanted = false;
         if (this.push(block.asBuffer())) this.isWanted = true;

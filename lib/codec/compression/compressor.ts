@@ -1,5 +1,6 @@
-import type { ByteBufAllocator } from '../../buffer';
+import { ByteBufAllocator } from '../../buffer/allocator';
 import { ByteBuf } from '../../buffer/byte-buf';
+import { OutOfMemoryError } from '../../buffer/errors';
 import { PooledByteBufAllocator } from '../../buffer/pooled-allocator';
 import { MAX_CAPACITY } from '../../buffer/storage';
 import { Unpooled } from '../../buffer/unpooled';
@@ -51,6 +52,7 @@ export abstract class BlockCompressor implements Compressor, Disposable {
   compress(input: ByteBuf, alloc: ByteBufAllocator = PooledByteBufAllocator.DEFAULT): ByteBuf {
     this.checkOpen();
     if (!(input instanceof ByteBuf)) throw new InvalidArgumentError('input', 'a ByteBuf', input);
+    checkAllocator(alloc);
     const { readerIndex, writerIndex, readableBytes } = input;
     input.checkReadable(readableBytes);
     if (this.finished || readableBytes === 0) return Unpooled.EMPTY_BUFFER;
@@ -61,9 +63,7 @@ export abstract class BlockCompressor implements Compressor, Disposable {
       for (let index = readerIndex; index < writerIndex; index += this.blockSize) {
         this.writeBlock(input, index, Math.min(this.blockSize, writerIndex - index), out);
       }
-      // The water marks count only readable bytes, so queued writes must not hide much more.
-      const used = result.writerIndex;
-      if (result.writableBytes > 3 * used + TOLERATED_SLACK) result.setCapacity(used);
+      trim(result);
       this.commit(input);
     } catch (error) {
       result.release();
@@ -76,6 +76,7 @@ export abstract class BlockCompressor implements Compressor, Disposable {
 
   finish(alloc: ByteBufAllocator = PooledByteBufAllocator.DEFAULT): ByteBuf {
     this.checkOpen();
+    checkAllocator(alloc);
     if (this.finished) return Unpooled.EMPTY_BUFFER;
     const result = alloc.buffer(MAX_STREAM_OVERHEAD);
     this.writeTrailer(result.order('BE'), this.hasStarted);
@@ -124,6 +125,22 @@ export abstract class BlockCompressor implements Compressor, Disposable {
   private checkOpen(): void {
     if (this.closed) throw new IllegalStateError(`The ${this.constructor.name} is closed`);
   }
+}
+
+/** The water marks count only readable bytes, so queued writes must not hide much more. */
+function trim(result: ByteBuf): void {
+  const used = result.writerIndex;
+  try {
+    if (result.writableBytes > 3 * used + TOLERATED_SLACK) result.setCapacity(used);
+  } catch (error) {
+    if (!(error instanceof OutOfMemoryError)) throw error;
+  }
+}
+
+/** @internal */
+export function checkAllocator(alloc: ByteBufAllocator): void {
+  if (alloc instanceof ByteBufAllocator) return;
+  throw new InvalidArgumentError('alloc', 'a ByteBufAllocator', alloc);
 }
 
 /** Checks the options now, by using them once, and keeps a copy. @internal */

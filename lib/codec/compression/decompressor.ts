@@ -3,6 +3,7 @@ import { ByteBuf } from '../../buffer/byte-buf';
 import { PooledByteBufAllocator } from '../../buffer/pooled-allocator';
 import { Unpooled } from '../../buffer/unpooled';
 import { IllegalStateError, InvalidArgumentError } from '../../common/errors';
+import { checkAllocator } from './compressor';
 import { type CompressionFormat, DecompressionError, Fault } from './errors';
 
 /** Reads one compressed stream, or several in a row. It needs no pipeline. */
@@ -47,6 +48,7 @@ export abstract class BlockDecompressor implements Decompressor, Disposable {
     alloc: ByteBufAllocator = PooledByteBufAllocator.DEFAULT,
   ): ByteBuf | undefined {
     this.checkUsable('input', input);
+    checkAllocator(alloc);
     if (this.finished) return void input.skipBytes(input.readableBytes);
     try {
       return this.nextBlock(input.order('BE'), alloc);

@@ -1,5 +1,6 @@
 import { isUint8Array } from 'node:util/types';
 import { ByteBuf } from '../../buffer/byte-buf';
+import { OutOfMemoryError } from '../../buffer/errors';
 import { releaseIfLive } from '../../buffer/reference-counted';
 import { Unpooled } from '../../buffer/unpooled';
 import type {
@@ -8,7 +9,7 @@ import type {
   ChannelHandlerContext,
   ChannelPromise,
 } from '../../channel';
-import { END_OUTPUT } from '../../channel/end-output';
+import { END_OUTPUT, SEND_HELD } from '../../channel/end-output';
 import { schedule } from '../../channel/timer';
 import { estimateSize, MESSAGE_OVERHEAD } from '../../channel/write-queue';
 import { checkFunction, IllegalStateError } from '../../common/errors';
@@ -121,6 +122,11 @@ export class CompressionEncoder implements ChannelHandler {
     });
   }
 
+  /** @internal */
+  [SEND_HELD](ctx: ChannelHandlerContext): void {
+    this.#sendGathered(ctx);
+  }
+
   /** Releases `message`, also if it throws. */
   #compress(ctx: ChannelHandlerContext, message: ByteBuf | Uint8Array | string): ByteBuf {
     let input = message instanceof ByteBuf ? message : undefined;
@@ -134,7 +140,9 @@ export class CompressionEncoder implements ChannelHandler {
       // The same buffer may be written to many channels, so its indexes are left alone.
       return this.#gatherer.add(input.duplicate(), ctx.alloc);
     } catch (error) {
-      throw asCodecError(EncoderError, this, error);
+      const failure = asCodecError(EncoderError, this, error);
+      if (error instanceof OutOfMemoryError) this.#runOutOfMemory(ctx, failure);
+      throw failure;
     } finally {
       releaseIfLive(input);
     }
@@ -169,9 +177,17 @@ export class CompressionEncoder implements ChannelHandler {
     try {
       out = this.#gatherer.drain(ctx.alloc);
     } catch (error) {
-      return this.#abandon(ctx, asCodecError(EncoderError, this, error));
+      const failure = asCodecError(EncoderError, this, error);
+      if (error instanceof OutOfMemoryError) return this.#runOutOfMemory(ctx, failure);
+      return this.#abandon(ctx, failure);
     }
     this.#send(ctx, out);
+  }
+
+  /** No writer can foresee this, and the peer could not tell that a piece is missing. */
+  #runOutOfMemory(ctx: ChannelHandlerContext, cause: Error): void {
+    this.#abandon(ctx, cause);
+    ctx.channel.onOverflow(cause);
   }
 
   #abandon(ctx: ChannelHandlerContext, cause: Error): void {

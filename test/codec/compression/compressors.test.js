@@ -1,5 +1,10 @@
 const { createHash } = require('node:crypto');
-const { Lz4Compressor, SlicingByteBufAllocator, Unpooled } = require('millrace');
+const {
+  Lz4Compressor,
+  PooledByteBufAllocator,
+  SlicingByteBufAllocator,
+  Unpooled,
+} = require('millrace');
 const { inChild, thrownBy } = require('../../support/helpers');
 const {
   alloc,
@@ -77,6 +82,16 @@ describe.each(Object.values(CODECS))('$format', (codec) => {
     }
   });
 
+  test('refuses an allocator that is none, and goes on', () => {
+    const [compressor, decompressor] = [new codec.Compressor(), new codec.Decompressor()];
+    const plain = Unpooled.copiedBuffer(N);
+    expect(() => compressor.compress(plain, null)).toThrow(/alloc must be a ByteBufAllocator/);
+    expect(() => compressor.finish(null)).toThrow(/alloc must be/);
+    const stream = Unpooled.wrappedBuffer(take(compressor.compress(plain, alloc)));
+    expect(() => decompressor.decompress(stream, null)).toThrow(/alloc must be/);
+    expect(take(decompressor.decompress(stream, alloc))).toEqual(N);
+  });
+
   test('a factory makes a new one for each call', () => {
     for (const Class of [codec.Compressor, codec.Decompressor]) {
       const factory = Class.newFactory();
@@ -89,6 +104,16 @@ describe.each(Object.values(CODECS))('$format', (codec) => {
   test('a small result does not keep a large buffer', () => {
     const out = new codec.Compressor().compress(Unpooled.wrappedBuffer(Buffer.alloc(60_000)));
     expect(out.capacity).toBe(take(out).length);
+  });
+
+  test('unless there is no memory for a smaller one', () => {
+    const pool = new PooledByteBufAllocator({ maxMemory: 2 ** 20 });
+    const ballast = pool.buffer(2 ** 20 - 73_728);
+    const plain = Buffer.alloc(60_000);
+    const out = new codec.Compressor().compress(Unpooled.wrappedBuffer(plain), pool);
+    expect(out.capacity).toBeGreaterThan(plain.length);
+    expect(decompress(codec, [take(out)]).equals(plain)).toBe(true);
+    ballast.release();
   });
 });
 

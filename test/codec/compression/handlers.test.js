@@ -3,10 +3,11 @@ const {
   DecompressionDecoder,
   EmbeddedChannel,
   Lz4FrameEncoder,
+  PooledByteBufAllocator,
   Unpooled,
 } = require('millrace');
 const { deferred, nextTurn, thrownBy, until } = require('../../support/helpers');
-const { pair, SMALL_BUFFER } = require('../../support/streams');
+const { pair, readFrom, SMALL_BUFFER } = require('../../support/streams');
 const {
   alloc,
   CODECS,
@@ -175,6 +176,16 @@ describe('an encoder that gathers', () => {
     expect(channel.finish()).toBe(false);
   });
 
+  test('does not pass what it holds through its successor', () => {
+    const channel = new EmbeddedChannel(new Lz4FrameEncoder());
+    const first = channel.write('first ');
+    channel.pipeline.replace(Lz4FrameEncoder, new Lz4FrameEncoder({ highCompression: true }));
+    channel.write('second');
+    channel.finish();
+    expect(decompress(lz4, sent(channel)).toString()).toBe('first second');
+    expect(first.isSuccess).toBe(true);
+  });
+
   test('fails what it holds when the peer closes', async () => {
     const encoder = new Lz4FrameEncoder();
     const { channel, peer } = await connected([encoder]);
@@ -183,6 +194,18 @@ describe('an encoder that gathers', () => {
     await expect(written).rejects.toMatchObject({ code: expect.stringMatching(/CLOSED/) });
     await expect(encoder.close()).rejects.toBe(written.cause);
   });
+});
+
+test.each(Object.values(CODECS))('$format leaves no gap when memory runs out', async (codec) => {
+  const allocator = new PooledByteBufAllocator({ maxMemory: 2 ** 20 });
+  const { channel, peer } = await pair({ handlers: [new codec.Encoder()], options: { allocator } });
+  await channel.writeAndFlush('head');
+  const writes = ['held', Buffer.alloc(2 ** 21), 'tail'].map((bytes) => channel.write(bytes));
+  channel.flush();
+  const outcomes = await Promise.allSettled(writes);
+  expect(outcomes.map(({ status }) => status)).toEqual(Array(3).fill('rejected'));
+  expect(outcomes[1].reason.cause.code).toBe('ERR_MILLRACE_OUT_OF_MEMORY');
+  expect(decompress(codec, [await readFrom(peer)]).toString()).toBe('head');
 });
 
 test('closing gives up after closeTimeout, and says so', async () => {

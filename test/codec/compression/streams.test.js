@@ -127,6 +127,17 @@ test('a source that never waits does not keep the event loop from turning', asyn
   expect(await writtenAtTurn).toBeLessThan(128);
 });
 
+test('nor does a reader that never waits', async () => {
+  const stream = compress(CODECS.lzf, Buffer.alloc(2 ** 24));
+  let length = 0;
+  const decompressing = createDecompressStream('lzf');
+  decompressing.on('data', (block) => (length += block.length));
+  const lengthAtTurn = nextTurn().then(() => length);
+  await finished(decompressing.end(stream));
+  expect(await lengthAtTurn).toBeLessThan(2 ** 22);
+  expect(length).toBe(2 ** 24);
+});
+
 test('a failure to compress fails the stream', async () => {
   const stream = createCompressStream('lz4', { maxEncodeSize: 100 }).end(sample(200));
   await expect(collect(stream)).rejects.toMatchObject({ code: 'ERR_MILLRACE_ENCODER' });
