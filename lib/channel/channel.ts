@@ -439,9 +439,13 @@ export abstract class Channel {
     this.pauses++;
   }
 
-  /** An open request is made again, so that handlers that hold input back hear of it. @internal */
+  /** @internal */
   resumeReading(): void {
-    if (--this.pauses === 0 && this.open && (this.autoRead || this.readRequested)) this.read();
+    if (--this.pauses > 0 || !this.open) return;
+    if (this.autoRead) return void this.read();
+    // An open request may be a handler's own. From the tail it would pass for the user's.
+    this.updateInterest();
+    this.layer?.continueReading();
   }
 
   /** Whether it is closed, or will be once a handler has sent its last bytes. @internal */
@@ -472,8 +476,12 @@ export abstract class Channel {
   private setAutoRead(autoRead: boolean): this {
     if (autoRead === this.autoRead) return this;
     this.autoRead = autoRead;
-    if (!autoRead) this.readRequested = false;
-    else if (this.active) this.read();
+    if (!autoRead) {
+      this.readRequested = false;
+      this.layer?.continueReading();
+    } else if (this.active) {
+      this.read();
+    }
     return this;
   }
 

@@ -10,6 +10,8 @@ export interface StreamLayer {
   readonly isInputShutdown: boolean;
   readonly isOutputShutdown: boolean;
   shutdownOutput(): ChannelFuture;
+  /** With `autoRead` off, passes on what has been asked for, and asks for what it still needs. */
+  continueReading(): void;
   /** Sends as much of what was flushed as the kernel takes without waiting, and closes. */
   cutOff(cause: Error | undefined): void;
 }

@@ -92,6 +92,13 @@ export class Connection implements StreamLayer {
     this.inbox.askIfStarved();
   }
 
+  continueReading(): void {
+    this.layerBelow?.continueReading();
+    if (!this.engine) return;
+    this.runInScope();
+    this.inbox.askIfStarved();
+  }
+
   write(message: unknown, promise: ChannelPromise): void {
     if (!this.channel.isOpen) return this.channel.enqueue(message, promise);
     if (!this.refusal) return this.outbox.add(message, promise);

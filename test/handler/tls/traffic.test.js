@@ -15,6 +15,8 @@ const { certs, dial, echo, established, nodeDial, nodeServe, secure, serve } = r
 
 const { connect, listen, nodeConnect, pair, readAll, stalled } = peers;
 const MiB = 1024 * 1024;
+/** A change_cipher_spec record, which TLS 1.3 ignores during the handshake. */
+const IGNORED = Buffer.from([20, 3, 3, 0, 1, 1]);
 const HANDSHAKE = 'TlsHandshakeCompletionEvent';
 const CLOSED = 'TlsCloseCompletionEvent';
 const TRUNCATED = `${CLOSED} ERR_MILLRACE_TLS_TRUNCATED`;
@@ -122,6 +124,52 @@ describe('reading', () => {
     seen.channel.read();
     await seen.removed;
     expect(seen.log).toEqual([HANDSHAKE, 'read', CLOSED, 'inactive']);
+  });
+
+  test("with autoRead off takes no read of the handshake's for the user's", async () => {
+    let reads = 0;
+    const counter = { read: (ctx) => (reads++, ctx.read()) };
+    const { port, accepted } = await serve({}, [counter], { autoRead: false });
+    // Records that follow a flight at once have to wait, which pauses the channel.
+    const client = await dial(port, { ca: certs.ca });
+    const seen = await accepted;
+    seen.channel.pipeline.addFirst({
+      channelRead(ctx, records) {
+        ctx.fireChannelRead(records);
+        if (!seen.tls.getProtocol()) ctx.fireChannelRead(ctx.alloc.buffer().writeBytes(IGNORED));
+      },
+    });
+    await client.channel.writeAndFlush('hello');
+    await seen.tls.handshakeFuture;
+    await stalled(() => 1);
+    expect([reads, seen.text()]).toEqual([0, '']);
+    seen.channel.read();
+    expect(await until(() => seen.text())).toBe('hello');
+  });
+
+  test('with autoRead off answers a read that was made during a pause, and no other', async () => {
+    const gates = [];
+    const slow = {
+      channelRead: (ctx, data) => (data.release(), gates[gates.push(deferred()) - 1]),
+    };
+    const childOptions = { autoRead: false, maxConcurrency: 1 };
+    const { channel, peer } = await established({ handlers: [slow], childOptions });
+    for (const count of [1, 2]) {
+      peer.write('data');
+      channel.read();
+      gates.at(-1)?.resolve();
+      await until(() => gates.length === count);
+    }
+    peer.write('unasked');
+    gates[1].resolve();
+    expect(await stalled(() => gates.length)).toBe(2);
+  });
+
+  test('goes on with the handshake if autoRead is turned off during it', async () => {
+    const { port } = await nodeServe();
+    const { channel, tls } = await dial(port, { ca: certs.ca, handshakeTimeout: 3000 });
+    channel.setOption('autoRead', false);
+    await tls.handshakeFuture;
   });
 
   test('stops while an async handler is at its limit', async () => {
