@@ -59,6 +59,7 @@ export abstract class Channel {
   protected readRequested = false;
   private pauses = 0;
   private isCloseDelayed = false;
+  private isLingering = false;
 
   /** @internal */
   protected readonly writes = new OutboundBuffer(this);
@@ -340,7 +341,7 @@ export abstract class Channel {
     const wasActive = this.active;
     this.open = this.active = false;
     this.writes.seal();
-    if (cause) {
+    if (cause && !this.isLingering) {
       this.closedError = new ClosedChannelError(`The channel is closed: ${cause.message}`, {
         cause,
       });
@@ -420,7 +421,8 @@ export abstract class Channel {
 
   /** Whether a read may start. @internal */
   protected get wantsRead(): boolean {
-    return this.readRequested && this.pauses === 0 && this.active && this.registered;
+    const isWanted = (this.readRequested && this.pauses === 0) || this.isLingering;
+    return isWanted && this.active && this.registered;
   }
 
   /** Whether a batch that has started may go on to another message. @internal */
@@ -456,6 +458,16 @@ export abstract class Channel {
   /** For a handler that takes a close, and passes it on later. @internal */
   delayClose(): void {
     this.isCloseDelayed = true;
+  }
+
+  /**
+   * For a handler that has taken a close and drops all input. The channel reads whatever `autoRead`
+   * and pauses say, and an error no longer counts as the cause of the close.
+   * @internal
+   */
+  startLingering(): void {
+    this.isLingering = true;
+    this.updateInterest();
   }
 
   /** Whether any async `channelRead` is unsettled. @internal */

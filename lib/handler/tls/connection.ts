@@ -2,6 +2,7 @@ import { setImmediate } from 'node:timers';
 import type { ByteBuf } from '../../buffer';
 import { releaseIfLive } from '../../buffer/reference-counted';
 import type { Channel, ChannelFuture, ChannelHandlerContext, ChannelPromise } from '../../channel';
+import { EmbeddedChannel } from '../../channel/embedded-channel';
 import { ClosedChannelError } from '../../channel/errors';
 import { ChannelInputShutdownEvent } from '../../channel/events';
 import type { StreamLayer } from '../../channel/stream-layer';
@@ -11,6 +12,7 @@ import { Engine } from './engine';
 import { TlsHandshakeError, TlsHandshakeTimeoutError } from './errors';
 import { TlsHandshakeCompletionEvent } from './events';
 import { Inbox } from './inbox';
+import { Linger } from './linger';
 import type { TlsHandlerOptions } from './options';
 import { Outbox } from './outbox';
 
@@ -44,6 +46,11 @@ export class Connection implements StreamLayer {
   /** Exists once `cutOff` has been called. */
   private cut: { readonly cause: Error | undefined } | undefined = undefined;
   private failure: Error | undefined = undefined;
+
+  /** A TLS 1.3 server sends session tickets when it has read the end of the handshake. */
+  private awaitsTickets = false;
+  /** Unlike `inbox.hasTransportEnded`, it is set at once. */
+  private hasSeenEnd = false;
 
   private hasAnnounced = false;
   private isRunning = false;
@@ -175,12 +182,14 @@ export class Connection implements StreamLayer {
 
   /** Takes ownership of `records`. */
   receive(records: ByteBuf): void {
+    this.awaitsTickets = false;
     this.inbox.add(records);
     this.run();
   }
 
   /** The end of the input counts once Node has had a turn to say what the last records held. */
   endInput(): void {
+    this.hasSeenEnd = true;
     setImmediate(() => {
       this.inbox.hasTransportEnded = true;
       this.runInScope();
@@ -207,6 +216,8 @@ export class Connection implements StreamLayer {
     if (!this.channel.isOpen) return;
     if (engine.isEstablished) {
       clearTimeout(this.handshakeTimer);
+      this.awaitsTickets =
+        !this.options.isServer && !engine.session && engine.socket.getProtocol() === 'TLSv1.3';
       // Code that awaits the handshake gets to add its handlers before the first plaintext.
       this.channel.defer(() => {
         this.inbox.isOpen = true;
@@ -237,7 +248,7 @@ export class Connection implements StreamLayer {
     if (!(this.closing || this.shutdown) || !outbox.isDrained || !channel.isOpen) return;
     engine.end();
     if (!engine.hasMadeCloseNotify || outbox.isSending) return;
-    if (this.closing) return this.passClose();
+    if (this.closing) return this.passClose(engine);
     if (!this.isShuttingDownBelow) {
       this.isShuttingDownBelow = true;
       this.shutdown!.follow(this.layerBelow?.shutdownOutput() ?? channel.shutdownTransport());
@@ -264,9 +275,18 @@ export class Connection implements StreamLayer {
     this.outbox.flush();
   }
 
-  private passClose(): void {
+  private passClose(engine: Engine): void {
     if (this.hasPassedClose) return;
     this.hasPassedClose = true;
+    const { channel, layerBelow } = this;
+    const hasPeerFinished = engine.hasReceivedCloseNotify || this.hasSeenEnd;
+    // Only the layer next to a socket lingers.
+    if (layerBelow instanceof Connection) {
+      layerBelow.awaitsTickets ||= this.awaitsTickets;
+    } else if (!hasPeerFinished && !(channel instanceof EmbeddedChannel)) {
+      const ticketTimeout = this.options.closeTimeout || CLOSE_TIMEOUT;
+      channel.pipeline.addFirst(new Linger(this.awaitsTickets ? ticketTimeout : undefined));
+    }
     this.ctx.close(this.closing);
   }
 

@@ -23,7 +23,7 @@ interface TlsCommonOptions extends SecureContextOptions {
   readonly enableTrace?: boolean;
   /** In milliseconds, from when there is a connection. 10 s by default; 0 is no limit. */
   readonly handshakeTimeout?: number;
-  /** How long `close()` may take to send what is left. 3 s by default; 0 is no limit. */
+  /** How long `close()` may take in all. 3 s by default; 0 is no limit. */
   readonly closeTimeout?: number;
   /** Whether input that ends without close_notify is an error. Off by default. */
   readonly requireCloseNotify?: boolean;

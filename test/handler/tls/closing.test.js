@@ -1,0 +1,112 @@
+// The kernel resets a closed socket that has input or gets some, and drops what it has not sent.
+const { once } = require('node:events');
+const { TlsHandler } = require('millrace');
+const { deferred, until } = require('../../support/helpers');
+const { stalled } = require('../../support/stream-peers');
+const { certs, dial, established, nodeServe, serve } = require('./support');
+
+/** More than a peer that does not read takes in, and less than the kernel takes from the sender. */
+const SIZE = 500_000;
+const HANDSHAKE = 'TlsHandshakeCompletionEvent';
+
+/** How many bytes a socket of Node's gives from now until it ends or fails. */
+function countAll(socket) {
+  let count = 0;
+  socket.on('data', (chunk) => (count += chunk.length)).resume();
+  return new Promise((resolve) => {
+    for (const event of ['end', 'close']) socket.on(event, () => resolve(count));
+  });
+}
+
+/** Writes and closes, and waits until nothing but the peer can delay the close. */
+async function sendAndClose({ channel }) {
+  await channel.writeAndFlush(Buffer.alloc(SIZE));
+  const closed = channel.close();
+  await stalled(() => 1);
+  return { closed };
+}
+
+describe('close() loses nothing', () => {
+  test('to session tickets that are unread', async () => {
+    const { port, accepted } = await nodeServe();
+    const client = await dial(port, { ca: certs.ca }, { options: { autoRead: false } });
+    const peer = await accepted;
+    const { closed } = await sendAndClose(client);
+    expect(await countAll(peer)).toBe(SIZE);
+    await closed;
+    await client.removed;
+    expect([client.log, client.errors]).toEqual([[HANDSHAKE, 'inactive'], []]);
+  });
+
+  test.each([1, 2])('to session tickets that come later, with %i layers', async (layers) => {
+    const inner = (options) => (layers === 2 ? [new TlsHandler(options)] : []);
+    const { port, accepted } = await serve({}, inner({ isServer: true, ...certs.server }));
+    const handlers = inner({ ca: certs.ca });
+    const client = await dial(port, { ca: certs.ca }, { handlers });
+    const server = await accepted;
+    // The server stops before it has read the client's last flight.
+    (handlers[0] ?? client.tls).handshakeFuture.addListener(() => server.channel.deregister());
+    const { closed } = await sendAndClose(client);
+    server.channel.register();
+    await Promise.all([closed, server.removed]);
+    expect([server.text().length, server.errors, client.errors]).toEqual([SIZE, [], []]);
+  });
+
+  test.each(['TLSv1.2', 'TLSv1.3'])('to a close_notify that is unread in %s', async (version) => {
+    const seen = await established({
+      options: { maxVersion: version },
+      childOptions: { autoRead: false },
+    });
+    // Uses up a read that the handshake may have left.
+    seen.peer.write('question');
+    seen.channel.read();
+    await until(() => seen.text());
+    await once(seen.peer.end(), 'finish');
+    await sendAndClose(seen);
+    expect(await countAll(seen.peer)).toBe(SIZE);
+  });
+
+  test('to input that waits while an async handler is at its limit', async () => {
+    const started = deferred();
+    const stuck = { channelRead: (ctx, data) => (data.release(), started.resolve(), deferred()) };
+    const seen = await established({ handlers: [stuck], childOptions: { maxConcurrency: 1 } });
+    seen.peer.write('first');
+    await started;
+    await new Promise((resolve) => seen.peer.write('second', resolve));
+    await sendAndClose(seen);
+    expect(await countAll(seen.peer)).toBe(SIZE);
+  });
+});
+
+describe('close() ends quietly, with no closeTimeout,', () => {
+  const options = () => ({ ca: certs.ca, closeTimeout: 0 });
+
+  test.each(['TLSv1.2', 'TLSv1.3'])('if a peer keeps its half open in %s', async (maxVersion) => {
+    const { port, accepted } = await nodeServe({ maxVersion, allowHalfOpen: true });
+    const client = await dial(port, options());
+    await client.channel.writeAndFlush('all');
+    const [count] = await Promise.all([accepted.then(countAll), client.channel.close()]);
+    await client.removed;
+    expect([count, client.log, client.errors]).toEqual([3, [HANDSHAKE, 'inactive'], []]);
+  });
+
+  test('if the peer answers with a reset', async () => {
+    const seen = await established({ options: { closeTimeout: 0 } });
+    const loop = seen.channel[Symbol.asyncIterator]().next();
+    seen.peer.resume().on('end', () => seen.raw.resetAndDestroy());
+    await seen.channel.close();
+    await seen.removed;
+    expect([(await loop).done, seen.log, seen.errors]).toEqual([true, [HANDSHAKE, 'inactive'], []]);
+  });
+
+  test('if the peer has left unnoticed', async () => {
+    const { port, accepted } = await nodeServe();
+    const client = await dial(port, options(), { options: { autoRead: false } });
+    const peer = await accepted;
+    await stalled(() => 1);
+    await once(peer.destroy(), 'close');
+    await client.channel.close();
+    await client.removed;
+    expect([client.log, client.errors]).toEqual([[HANDSHAKE, 'inactive'], []]);
+  });
+});
