@@ -28,7 +28,7 @@ export interface SimpleChannelPoolOptions<C extends Channel = Channel> {
   readonly bootstrap: ChannelConnector<C>;
   readonly address: Address;
   readonly handler?: ChannelPoolHandler<C>;
-  /** Whether an active channel is fit to be used again. One that is not active never is. */
+  /** Whether a channel is fit to be used again. One that is closed, closing or half-closed never is. */
   readonly healthCheck?: (channel: C) => boolean | PromiseLike<boolean>;
   /** Check on release as well as on acquire. On by default. */
   readonly releaseHealthCheck?: boolean;

@@ -1,5 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Channel } from '../channel';
+import { ClosedChannelError } from '../channel/errors';
 import { isAsync } from '../channel/promises';
 import { AbortError, onAbort, throwIfAborted } from '../common/abort';
 import { checkFunction, checkInteger, toError } from '../common/errors';
@@ -169,25 +170,30 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
   /** Holds a slot, which it passes to the lease or else frees. It never rejects. */
   async #serve(acquire: Acquire<C>, signal: AbortSignal | undefined): Promise<void> {
     const isWanted = (): boolean => this.#acquires.has(acquire);
+    const { handler } = this.#options;
     let channel: C | undefined;
     acquire.isCounted = true;
     this.#acquiredCount++;
     try {
       // Its turn can come from another listener of the same signal.
       throwIfAborted(signal);
-      while (isWanted() && (channel = this.#idle.take())) {
-        channel.adoptAsyncContext();
-        const verdict = this.#passesOnAcquire(channel);
-        if ((isAsync(verdict) ? await verdict : verdict) && channel.isActive) break;
+      while (isWanted()) {
+        const idle = (channel = this.#idle.take());
+        idle?.adoptAsyncContext();
+        const verdict = !idle || this.#passesOnAcquire(idle);
+        channel ??= await this.#open();
+        if ((isAsync(verdict) ? await verdict : verdict) && isUsable(channel)) {
+          if (!isWanted()) break;
+          const result = handler?.channelAcquired?.(channel);
+          if (isAsync(result)) await result;
+          if (isWanted() && isUsable(channel)) return this.#lend(acquire, channel);
+          await handler?.channelReleased?.(channel);
+          if (isUsable(channel)) break;
+        }
+        // To connect again could go on for ever, with a server that closes each connection.
+        if (!idle) throw unusableError(channel);
         channel.close();
         channel = undefined;
-      }
-      if (isWanted()) channel ??= await this.#open();
-      if (channel && isWanted()) {
-        const result = this.#options.handler?.channelAcquired?.(channel);
-        if (isAsync(result)) await result;
-        if (isWanted()) return this.#lend(acquire, channel);
-        await this.#options.handler?.channelReleased?.(channel);
       }
       this.#putBack(channel, true);
     } catch (error) {
@@ -209,7 +215,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
 
   #check(channel: C): boolean | PromiseLike<boolean> {
     const { healthCheck } = this.#options;
-    return channel.isActive && (healthCheck === undefined || healthCheck(channel));
+    return isUsable(channel) && (healthCheck === undefined || healthCheck(channel));
   }
 
   async #open(): Promise<C> {
@@ -222,6 +228,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
       opened.adoptAsyncContext();
       opened.closeFuture.addListener(() => this.#idle.delete(opened));
       await this.#options.handler?.channelCreated?.(opened);
+      if (!isUsable(opened)) throw unusableError(opened);
       return opened;
     } catch (error) {
       channel?.close();
@@ -284,7 +291,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
   /** Frees a slot, and keeps or closes the channel that was in it. */
   #putBack(channel: C | undefined, isHealthy: boolean): void {
     const isSurplus = this.#connectionCount > this.#slots.limits.maxConnections;
-    if (channel?.isActive && isHealthy && !isSurplus && !this.#isClosed) {
+    if (channel && isUsable(channel) && isHealthy && !isSurplus && !this.#isClosed) {
       this.#scope.runInAsyncScope(() => {
         channel.adoptAsyncContext();
         this.#idle.add(channel);
@@ -304,6 +311,19 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     for (let channel; (channel = this.#idle.take());) closes.push(channel.close());
     await Promise.allSettled(closes);
   }
+}
+
+/** A channel is still active while a handler delays its close, or when only one direction has ended. */
+function isUsable(
+  channel: Channel & { isInputShutdown?: boolean; isOutputShutdown?: boolean },
+): boolean {
+  const { isActive, isClosing, isInputShutdown, isOutputShutdown } = channel;
+  return isActive && !isClosing && !isInputShutdown && !isOutputShutdown;
+}
+
+function unusableError(channel: Channel): Error {
+  if (!channel.isOpen) return channel.closedChannelError();
+  return new ClosedChannelError('The channel is closing, or has been shut down');
 }
 
 function warnOf(summary: string): (error: unknown) => void {
