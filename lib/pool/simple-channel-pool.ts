@@ -42,8 +42,12 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
   /** Acquires that have not settled. */
   readonly #acquires = new Set<Acquire<C>>();
   readonly #leases = new Map<C, ChannelLease<C>>();
+  /** The open channels that are not lent: idle, with the handler or the check, or closing. */
+  readonly #held = new Set<C>();
   readonly #connects = new Set<AbortController>();
   readonly #warmUps = new Set<Promise<void>>();
+  /** Ends the wait of each call of `warmUp`, since a handler may never return. */
+  readonly #warmUpCalls = new Set<(error: Error) => void>();
   /** The async context of idle channels, so that they keep nothing of a borrower's. */
   readonly #scope = new AsyncResource('MILLRACE_POOL');
   #acquiredCount = 0;
@@ -136,15 +140,21 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     const missing = Math.min(count, this.#slots.limits.maxConnections) - this.#connectionCount;
     for (let i = 0; i < missing; i++) this.#warmUps.add(this.#openIdle());
     const started = [...this.#warmUps];
-    const outcomes = await Promise.allSettled(started);
+    const outcomes = await new Promise<PromiseSettledResult<void>[]>((resolve, reject) => {
+      this.#warmUpCalls.add(reject);
+      void Promise.allSettled(started).then((settled) => {
+        this.#warmUpCalls.delete(reject);
+        resolve(settled);
+      });
+    });
     for (const each of started) this.#warmUps.delete(each);
     if (this.#isClosed) throw new PoolClosedError();
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
   }
 
   /**
-   * Rejects every acquire that is under way, and resolves when the idle channels have closed. A
-   * channel that is lent stays open until it is released.
+   * Rejects every acquire and `warmUp` that is under way, and resolves when the channels that are
+   * not lent have closed. A channel that is lent stays open until it is released.
    */
   close(): Promise<void> {
     return (this.#closing ??= this.#shutDown());
@@ -204,7 +214,11 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
 
   /** The acquire has other channels to try, so a check that throws only counts as failed. */
   #passesOnAcquire(channel: C): boolean | PromiseLike<boolean> {
-    const fail = (error: unknown): false => (warnOf('A health check failed')(error), false);
+    const fail = (error: unknown): false => {
+      // Closing the pool closes the channel under a check.
+      if (!this.#isClosed) warnOf('A health check failed')(error);
+      return false;
+    };
     try {
       const verdict = this.#check(channel);
       return isAsync(verdict) ? verdict.then(undefined, fail) : verdict;
@@ -226,7 +240,11 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
       const opened = (channel = await this.connectChannel(connect.signal));
       if (this.#isClosed) throw new PoolClosedError();
       opened.adoptAsyncContext();
-      opened.closeFuture.addListener(() => this.#idle.delete(opened));
+      this.#held.add(opened);
+      opened.closeFuture.addListener(() => {
+        this.#idle.delete(opened);
+        this.#held.delete(opened);
+      });
       await this.#options.handler?.channelCreated?.(opened);
       if (!isUsable(opened)) throw unusableError(opened);
       return opened;
@@ -257,6 +275,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
       },
     };
     this.#leases.set(channel, lease);
+    this.#held.delete(channel);
     this.#acquires.delete(acquire);
     acquire.stopWatching?.();
     acquire.resolve(lease);
@@ -277,6 +296,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     const { handler, releaseHealthCheck = true } = this.#options;
     let isHealthy = false;
     this.#leases.delete(channel);
+    if (channel.isOpen) this.#held.add(channel);
     try {
       const result = handler?.channelReleased?.(channel);
       if (isAsync(result)) await result;
@@ -307,9 +327,9 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     this.#isClosed = true;
     for (const acquire of this.#acquires) this.#reject(acquire, error);
     for (const connect of this.#connects) connect.abort(error);
-    const closes = [];
-    for (let channel; (channel = this.#idle.take());) closes.push(channel.close());
-    await Promise.allSettled(closes);
+    for (const reject of this.#warmUpCalls) reject(error);
+    while (this.#idle.take());
+    await Promise.allSettled([...this.#held].map((channel) => channel.close()));
   }
 }
 

@@ -1,10 +1,11 @@
 const { Bootstrap, FixedChannelPool, TlsHandler } = require('millrace');
 const { certs, serve } = require('../handler/tls/support');
 const { closing } = require('../support/closing');
-const { until } = require('../support/helpers');
+const { deferred, until } = require('../support/helpers');
 const { HOST, listen } = require('../support/stream-peers');
 const { counts, failure } = require('./support');
 
+const POOL_CLOSED = 'ERR_MILLRACE_POOL_CLOSED';
 const EMPTY = { acquired: 0, idle: 0, pending: 0 };
 
 /** A pool of one connection, where both ends allow half-open ones. */
@@ -73,5 +74,41 @@ describe('a channel that closes', () => {
     await pool.warmUp(1);
     await pool.use(send);
     expect(calls).toEqual(['acquired', 'released', 'acquired', 'released']);
+  });
+});
+
+describe('close() of a pool', () => {
+  /** A pool whose `step` never ends. `entered` resolves to the channel that is in it. */
+  async function stuckIn(step) {
+    const entered = deferred();
+    const hang = (channel) => (entered.resolve(channel), deferred());
+    const options = step === 'healthCheck' ? { healthCheck: hang } : { handler: { [step]: hang } };
+    return { entered, ...(await connectPool(options)) };
+  }
+
+  test.each(['healthCheck', 'channelAcquired'])('closes a channel in %s', async (step) => {
+    const { pool, entered } = await stuckIn(step);
+    await pool.warmUp(1);
+    const outcome = failure(pool.acquire());
+    const channel = await entered;
+    await pool.close();
+    expect([channel.isOpen, await outcome]).toEqual([false, POOL_CLOSED]);
+  });
+
+  test.each(['healthCheck', 'channelReleased'])('closes a released channel in %s', async (step) => {
+    const { pool, entered } = await stuckIn(step);
+    pool.release(await pool.acquire());
+    const channel = await entered;
+    await pool.close();
+    expect(channel.isOpen).toBe(false);
+  });
+
+  test('closes a channel in channelCreated, and rejects warmUp', async () => {
+    const { pool, entered } = await stuckIn('channelCreated');
+    const outcome = failure(pool.warmUp(1));
+    const channel = await entered;
+    await pool.close();
+    expect(channel.isOpen).toBe(false);
+    expect(await outcome).toBe(POOL_CLOSED);
   });
 });
