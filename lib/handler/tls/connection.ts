@@ -248,12 +248,12 @@ export class Connection implements StreamLayer {
     if (!(this.closing || this.shutdown) || !outbox.isDrained || !channel.isOpen) return;
     engine.end();
     if (!engine.hasMadeCloseNotify || outbox.isSending) return;
-    if (this.closing) return this.passClose(engine);
-    if (!this.isShuttingDownBelow) {
+    if (this.shutdown && !this.isShuttingDownBelow) {
       this.isShuttingDownBelow = true;
-      this.shutdown!.follow(this.layerBelow?.shutdownOutput() ?? channel.shutdownTransport());
-      this.shutdown!.observe(() => this.run());
+      this.shutdown.follow(this.layerBelow?.shutdownOutput() ?? channel.shutdownTransport());
+      this.shutdown.observe(() => this.run());
     }
+    if (this.closing) return this.passClose(engine);
     if (this.shutdown!.isDone && inbox.hasEnded && channel.layer === this) this.ctx.close();
   }
 
@@ -276,7 +276,7 @@ export class Connection implements StreamLayer {
   }
 
   private passClose(engine: Engine): void {
-    if (this.hasPassedClose) return;
+    if (this.hasPassedClose || !this.channel.isOpen) return;
     this.hasPassedClose = true;
     const { channel, layerBelow } = this;
     const hasPeerFinished = engine.hasReceivedCloseNotify || this.hasSeenEnd;

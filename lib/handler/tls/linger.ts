@@ -55,6 +55,7 @@ export class Linger implements ChannelHandler {
 
   private closeAfter(ctx: ChannelHandlerContext, delay: number): void {
     clearTimeout(this.timer);
-    this.timer = schedule(ctx.channel, delay, () => ctx.close());
+    // A turn later, so that what arrived while the thread was busy has been read.
+    this.timer = schedule(ctx.channel, delay, () => ctx.channel.defer(() => void ctx.close()));
   }
 }

@@ -66,6 +66,20 @@ describe('close() loses nothing', () => {
     expect(await countAll(seen.peer)).toBe(SIZE);
   });
 
+  test('if the thread is busy for longer than it lingers', async () => {
+    const seen = await established({ childOptions: { autoRead: false } });
+    await seen.channel.writeAndFlush(Buffer.alloc(SIZE));
+    const busy = {
+      close(ctx, promise) {
+        ctx.close(promise);
+        seen.peer.write('late');
+        Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 300);
+      },
+    };
+    await seen.channel.pipeline.addFirst(busy).close();
+    expect(await countAll(seen.peer)).toBe(SIZE);
+  });
+
   test('to input that waits while an async handler is at its limit', async () => {
     const started = deferred();
     const stuck = { channelRead: (ctx, data) => (data.release(), started.resolve(), deferred()) };
@@ -109,4 +123,19 @@ describe('close() ends quietly, with no closeTimeout,', () => {
     await client.removed;
     expect([client.log, client.errors]).toEqual([[HANDSHAKE, 'inactive'], []]);
   });
+});
+
+test('a shutdownOutput() that close() follows succeeds', async () => {
+  const { channel, peer } = await established();
+  channel.write('all');
+  const [count] = await Promise.all([countAll(peer), channel.shutdownOutput(), channel.close()]);
+  expect(count).toBe(3);
+});
+
+test('close() during the handshake fails the writes that wait for it', async () => {
+  const { channel } = await dial((await nodeServe()).port, { ca: certs.ca });
+  const written = channel.writeAndFlush('early');
+  channel.close();
+  expect(channel.isOpen).toBe(false);
+  await expect(written).rejects.toHaveProperty('code', 'ERR_MILLRACE_CLOSED_CHANNEL');
 });
