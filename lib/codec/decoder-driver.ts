@@ -268,7 +268,7 @@ export class DecoderDriver {
     this.isHolding = this.batchHadInput = false;
     if (isEmpty) this.cumulation.clear();
     else ctx.fireChannelRead(this.cumulation.take()).fireChannelReadComplete();
-    if (owesRead) channel.read();
+    if (owesRead) ctx.read();
     this.decoder[REMOVED](ctx);
   }
 

@@ -298,7 +298,10 @@ describe('with autoRead off', () => {
         leavings[how](ctx.pipeline, this);
       }
       const { channel, counter, feed } = manualChannel({ paced }, { decode });
-      expect([feed(input), counter.reads]).toEqual([messages, reads]);
+      // A later handler, such as TLS, would take that read for the user's.
+      const later = readCounter();
+      channel.pipeline.addLast(later);
+      expect([feed(input), counter.reads, later.reads]).toEqual([messages, reads, 0]);
       channel.finish();
     });
   });
