@@ -29,6 +29,8 @@ class MessageReader implements ChannelHandler {
   private bytes = 0;
   private isPausing = false;
   private hasEnded = false;
+  /** Whether the loop has a message, or one waits for it. A graceful close waits for that. */
+  private isBusy = false;
   /** Is thrown once, after the messages that came before it. */
   private error: Error | undefined = undefined;
 
@@ -40,6 +42,7 @@ class MessageReader implements ChannelHandler {
 
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
     if (this.hasEnded) return ctx.channel.discard(message);
+    this.setBusy(true);
     if (this.takers.length > 0) return this.takers.shift()!.resolve(this.handOut(message));
     this.messages.push(message);
     this.bytes += estimateSize(message);
@@ -70,6 +73,8 @@ class MessageReader implements ChannelHandler {
     if (!this.hasEnded) this.error = channel.closeCause;
     this.end();
     this.resume();
+    // Nothing says that the iterator will ever be called again.
+    this.setBusy(false);
   }
 
   take(): Promise<IteratorResult<unknown>> {
@@ -78,6 +83,7 @@ class MessageReader implements ChannelHandler {
       if (this.messages.length === 0) this.resume();
       return Promise.resolve(result);
     }
+    this.setBusy(false);
     return new Promise((resolve, reject) => {
       this.takers.push({ resolve, reject });
       if (this.hasEnded) this.end();
@@ -98,6 +104,13 @@ class MessageReader implements ChannelHandler {
     const parent = (message as Partial<Channel> | null | undefined)?.parent;
     if (parent === this.ctx.channel) this.ctx.fireChannelRead(message);
     return { done: false, value: message };
+  }
+
+  private setBusy(isBusy: boolean): void {
+    if (isBusy === this.isBusy) return;
+    this.isBusy = isBusy;
+    if (isBusy) this.ctx.channel.taskStarted();
+    else this.ctx.channel.taskFinished();
   }
 
   private askIfWaiting(): void {

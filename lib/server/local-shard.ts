@@ -13,6 +13,8 @@ import type { BindPlan, Shard } from './shard';
 
 /** While closing, how many milliseconds pass between looks at what is left. */
 const DRAIN_INTERVAL = 2;
+/** How many turns of the event loop a channel's last bytes get. Each write through TLS takes one. */
+const LAST_TURNS = 16;
 
 /** Serves sockets on the thread that made it. */
 export class LocalShard implements Shard {
@@ -87,7 +89,7 @@ export class LocalShard implements Shard {
         await sleep(DRAIN_INTERVAL);
       }
     } finally {
-      for (const member of this.members) closeAll([...member.remaining(), member.channel]);
+      await closeAll(this.members.flatMap((member) => [...member.remaining(), member.channel]));
     }
     // The handlers are removed a turn after the close, and may need the module until then.
     await nextTurn();
@@ -96,11 +98,14 @@ export class LocalShard implements Shard {
 }
 
 /** Handlers hear of the close, so they can send a trailer, but they cannot put it off. */
-function closeAll(channels: Channel[]): void {
+async function closeAll(channels: Channel[]): Promise<void> {
   for (const channel of channels) {
     if (channel.isOpen) channel.scope.runInAsyncScope(() => void channel.close());
-    channel.closeNow();
   }
+  for (let turns = 0; turns < LAST_TURNS && channels.some(({ isOpen }) => isOpen); turns++) {
+    await nextTurn();
+  }
+  for (const channel of channels) channel.closeNow();
 }
 
 /** Marks what an initializer throws, which would otherwise pass for a failure to bind. */

@@ -61,12 +61,13 @@ export class TcpMember implements Member {
   readonly channel: ServerSocketChannel;
   readonly initializer = undefined;
   private readonly connections = new Set<Channel>();
-  /** Those whose async initializer has yet to add the handlers that should hear of a close. */
+  /** Those whose async initializer is running, perhaps in a `for await` over the connection. */
   private readonly starting = new Set<Channel>();
+  /** Those that have yet to hear of the close. Until one is active it may lack its handlers. */
+  private unannounced: Channel[] = [];
   /** Closed, with handlers that were still running and may need what `teardown` frees. */
   private lingering: Channel[] = [];
   private sweepAt = 1;
-  private isClosing = false;
 
   constructor({ options, childOptions }: Service, initializer: Initializer) {
     // After channelInactive, in which a decoder may yet start a handler.
@@ -88,13 +89,12 @@ export class TcpMember implements Member {
   beginClose(): void {
     this.channel.drain();
     this.channel.closeNow();
-    this.isClosing = true;
-    for (const connection of this.remaining()) {
-      if (!this.starting.has(connection)) announceClose(connection);
-    }
+    this.unannounced = this.remaining();
+    this.announce();
   }
 
   isDrained(): boolean {
+    this.announce();
     this.sweep();
     return this.connections.size + this.starting.size + this.lingering.length === 0;
   }
@@ -108,11 +108,14 @@ export class TcpMember implements Member {
     try {
       await initialized;
     } finally {
-      // By then it is active.
-      connection.defer(() => {
-        this.starting.delete(connection);
-        if (this.isClosing) announceClose(connection);
-      });
+      connection.defer(() => this.starting.delete(connection));
+    }
+  }
+
+  private announce(): void {
+    for (const connection of this.unannounced.splice(0)) {
+      if (connection.isActive) announceClose(connection);
+      else if (connection.isOpen) this.unannounced.push(connection);
     }
   }
 

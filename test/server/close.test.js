@@ -45,6 +45,25 @@ describe.each(PROTOCOLS)('$name', ({ name, serve, tell, occupy }) => {
     await expectCloseToAwait(server, gate.resolve);
   });
 
+  test('a for await loop hears of the close, and its body is waited for', async () => {
+    const [started, heard, gate] = [deferred(), deferred(), deferred()];
+    let reply;
+    async function initializer(channel) {
+      channel.pipeline.addLast(onClosing(heard.resolve));
+      for await (const message of channel) {
+        started.resolve();
+        await gate;
+        reply = channel.writeAndFlush(message.reply?.(message.content) ?? message);
+        if (channel.parent) break;
+      }
+    }
+    const server = await serve({ initializer });
+    await tell(server.address, 'x');
+    await started;
+    await expectCloseToAwait(server, () => heard.then(gate.resolve));
+    expect(reply.isSuccess).toBe(true);
+  });
+
   test('the deadline cuts off a handler that never ends', async () => {
     const started = deferred();
     const initializer = withHandler({
