@@ -167,6 +167,9 @@ export abstract class Channel {
     return this;
   }
 
+  /** Counts in, or out, a handler's work that keeps the process alive despite `unref`. @internal */
+  holdProcess(_holds: boolean): void {}
+
   newPromise(): ChannelPromise {
     return new PendingPromise(this);
   }

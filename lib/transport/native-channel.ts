@@ -32,6 +32,7 @@ export abstract class NativeChannel extends Channel {
   /** The promise of a bind or connect under way. */
   private opening: ChannelPromise | undefined = undefined;
   private isReferenced = true;
+  private processHolds = 0;
   private isWakeUpDue = false;
 
   /** Where it is bound. It can still be read after the close. */
@@ -45,15 +46,25 @@ export abstract class NativeChannel extends Channel {
   }
 
   override ref(): this {
-    this.socket?.reference(true);
     this.isReferenced = true;
+    this.updateReference();
     return this;
   }
 
   override unref(): this {
-    this.socket?.reference(false);
     this.isReferenced = false;
+    this.updateReference();
     return this;
+  }
+
+  /** @internal */
+  override holdProcess(holds: boolean): void {
+    this.processHolds += holds ? 1 : -1;
+    this.updateReference();
+  }
+
+  private updateReference(): void {
+    this.socket?.reference(this.isReferenced || this.processHolds > 0);
   }
 
   /** Reads what has arrived. It is called only while `wantsInput`. @internal */
@@ -231,7 +242,7 @@ export abstract class NativeChannel extends Channel {
   protected adopt(socket: Socket): void {
     this.socket = socket;
     socket.owner = this;
-    socket.reference(this.isReferenced);
+    this.updateReference();
     this.local = toPlain(socket.localAddress());
   }
 

@@ -55,6 +55,7 @@ export class Connection implements StreamLayer {
   private hasAnnounced = false;
   private isRunning = false;
   private mustRunAgain = false;
+  private holdsProcess = false;
 
   constructor(
     private readonly ctx: ChannelHandlerContext,
@@ -178,6 +179,12 @@ export class Connection implements StreamLayer {
       }
     }
     this.isRunning = false;
+    // These wait for the peer's input, which by itself keeps no process alive.
+    this.holdProcess(this.closing !== undefined || !this.outbox.isDrained);
+  }
+
+  private holdProcess(holds: boolean): void {
+    if (holds !== this.holdsProcess) this.channel.holdProcess((this.holdsProcess = holds));
   }
 
   /** Takes ownership of `records`. */
@@ -334,6 +341,7 @@ export class Connection implements StreamLayer {
     // Whoever closed the channel knows why, and a socket's error has been reported already.
     if (!this.handshake.isDone) this.handshake.addListener(() => {}).tryFailure(cause);
     this.outbox.failAll(cause);
+    this.holdProcess(false);
     this.shutdown?.tryFailure(cause);
     this.closing?.trySuccess();
   }

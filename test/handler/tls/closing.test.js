@@ -1,9 +1,9 @@
 // The kernel resets a closed socket that has input or gets some, and drops what it has not sent.
 const { once } = require('node:events');
-const { TlsHandler } = require('millrace');
-const { deferred, until } = require('../../support/helpers');
+const { bindTcp, TlsHandler } = require('millrace');
+const { deferred, inChild, until } = require('../../support/helpers');
 const { stalled } = require('../../support/stream-peers');
-const { certs, dial, established, nodeServe, serve } = require('./support');
+const { certs, dial, established, nodeDial, nodeServe, serve } = require('./support');
 
 /** More than a peer that does not read takes in, and less than the kernel takes from the sender. */
 const SIZE = 500_000;
@@ -138,4 +138,49 @@ test('close() during the handshake fails the writes that wait for it', async () 
   channel.close();
   expect(channel.isOpen).toBe(false);
   await expect(written).rejects.toHaveProperty('code', 'ERR_MILLRACE_CLOSED_CHANNEL');
+});
+
+test('an unreferenced channel keeps the process alive for a flushed write, and for its close', async () => {
+  const { port, accepted } = await nodeServe({ allowHalfOpen: true });
+  const received = accepted.then(countAll);
+  const main = async ({ Bootstrap, TlsHandler }, port) => {
+    const tls = new TlsHandler({ rejectUnauthorized: false, handshakeTimeout: 0 });
+    const bootstrap = new Bootstrap({ initializer: ({ pipeline }) => pipeline.addLast(tls) });
+    const channel = await bootstrap.connect({ host: '127.0.0.1', port });
+    await channel.unref().writeAndFlush('abc');
+    await channel.close();
+    return 'done';
+  };
+  expect(await inChild(main, { argument: port })).toBe('done');
+  expect(await received).toBe(3);
+});
+
+test('once its writes are sent, an unreferenced channel lets the process end', async () => {
+  const { port } = await nodeServe();
+  const main = async ({ Bootstrap, TlsHandler }, port) => {
+    const tls = new TlsHandler({ rejectUnauthorized: false });
+    const bootstrap = new Bootstrap({ initializer: ({ pipeline }) => pipeline.addLast(tls) });
+    const channel = await bootstrap.connect({ host: '127.0.0.1', port });
+    await channel.unref().writeAndFlush('abc');
+    return channel.isOpen;
+  };
+  expect(await inChild(main, { argument: port })).toBe(true);
+});
+
+test("at a server's deadline, the handlers' last writes are sent", async () => {
+  const tls = new TlsHandler({ isServer: true, ...certs.server });
+  const secured = deferred();
+  const farewell = {
+    handlerAdded: () => secured.resolve(tls.handshakeFuture),
+    close(ctx, promise) {
+      for (const word of ['one', 'two', 'three']) ctx.writeAndFlush(word);
+      ctx.close(promise);
+    },
+  };
+  const initializer = ({ pipeline }) => pipeline.addLast(tls, farewell);
+  const server = await bindTcp({ host: '127.0.0.1', initializer });
+  const received = countAll(nodeDial(server.address.port));
+  await secured;
+  await server.close({ timeout: 0 });
+  expect(await received).toBe('onetwothree'.length);
 });
