@@ -7,7 +7,15 @@ import { IndexOutOfBoundsError } from './errors';
 import { Flag } from './indexed-buffer';
 import { PrimitiveBuffer } from './primitive-buffer';
 import { decode, encodable, encode, encodedLength } from './text';
-import { copy, copyContiguous, copyIn, copyOut, mayOverlapArray, peek, snapshot } from './transfer';
+import {
+  copy,
+  copyContiguous,
+  copyFromArray,
+  copyIn,
+  copyToArray,
+  peek,
+  snapshot,
+} from './transfer';
 import { readVarint32, readVarint64, writeVarint32, writeVarint64 } from './varint';
 
 /** What the bulk methods copy to or from. */
@@ -49,11 +57,7 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
       if (second === undefined) target.writer += length | 0;
     } else {
       checkArrayRange(target, targetIndex, length);
-      if (mayOverlapArray(this.storage, position, length, target)) {
-        target.set(snapshot(this.storage, position, length), targetIndex);
-      } else {
-        copyOut(this.storage, position, target, targetIndex, length);
-      }
+      copyToArray(this.storage, position, target, targetIndex, length);
     }
     return this;
   }
@@ -138,11 +142,7 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
       from = 0;
     }
     const to = grow ? this.makeRoom(length) : this.checkRange(index, length);
-    if (mayOverlapArray(this.storage, to, length, source)) {
-      source = new Uint8Array(source.subarray(from, from + length));
-      from = 0;
-    }
-    copyIn(source, from, this.storage, to, length);
+    copyFromArray(source, from, this.storage, to, length);
     return length;
   }
 

@@ -4,7 +4,7 @@ import type { Storage } from './storage';
 /** Up to this many bytes a loop beats a native copy, and twice as many if that needs a view. */
 const SHORT_COPY = 96;
 
-export function copyOut(
+function copyOut(
   source: Storage,
   position: number,
   target: Uint8Array,
@@ -34,6 +34,30 @@ export function copyIn(
   target.visit(position, length, true, (memory, offset, size, done) =>
     memory.bytes.set(part(source, sourceOffset + done, size), offset),
   );
+}
+
+/** As `copyOut`, for a user's array, which may overlap the range. */
+export function copyToArray(
+  source: Storage,
+  from: number,
+  target: Uint8Array,
+  to: number,
+  length: number,
+): void {
+  if (mayOverlapArray(source, from, length, target)) target.set(snapshot(source, from, length), to);
+  else copyOut(source, from, target, to, length);
+}
+
+/** As `copyIn`, for a user's array, which may overlap the range. */
+export function copyFromArray(
+  source: Uint8Array,
+  from: number,
+  target: Storage,
+  to: number,
+  length: number,
+): void {
+  if (!mayOverlapArray(target, to, length, source)) return copyIn(source, from, target, to, length);
+  copyIn(new Uint8Array(part(source, from, length)), 0, target, to, length);
 }
 
 function part(bytes: Uint8Array, offset: number, length: number): Uint8Array {
@@ -89,7 +113,7 @@ function mayOverlap(source: Storage, from: number, length: number, target: Stora
 }
 
 /** The same for a copy in either direction between a composite's range and a user's array. */
-export function mayOverlapArray(
+function mayOverlapArray(
   storage: Storage,
   position: number,
   length: number,

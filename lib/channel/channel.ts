@@ -379,6 +379,16 @@ export abstract class Channel {
     return this.closedError?.cause as Error | undefined;
   }
 
+  /** Whether it is closed, or will be once a handler has sent its last bytes. @internal */
+  get isClosing(): boolean {
+    return this.isCloseDelayed || !this.open;
+  }
+
+  /** For a handler that takes a close, and passes it on later. @internal */
+  delayClose(): void {
+    this.isCloseDelayed = true;
+  }
+
   // Later tasks, and errors that have no caller.
 
   private get deferred(): DeferredWork {
@@ -451,16 +461,6 @@ export abstract class Channel {
     // An open request may be a handler's own. From the tail it would pass for the user's.
     this.updateInterest();
     this.layer?.continueReading();
-  }
-
-  /** Whether it is closed, or will be once a handler has sent its last bytes. @internal */
-  get isClosing(): boolean {
-    return this.isCloseDelayed || !this.open;
-  }
-
-  /** For a handler that takes a close, and passes it on later. @internal */
-  delayClose(): void {
-    this.isCloseDelayed = true;
   }
 
   /**

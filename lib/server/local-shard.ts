@@ -97,7 +97,7 @@ export class LocalShard implements Shard {
   }
 }
 
-/** Handlers hear of the close, so they can send a trailer, but they cannot put it off. */
+/** Handlers hear of the close, so they can send a trailer, but can put it off only by `LAST_TURNS`. */
 async function closeAll(channels: Channel[]): Promise<void> {
   for (const channel of channels) {
     if (channel.isOpen) channel.scope.runInAsyncScope(() => void channel.close());
