@@ -29,15 +29,20 @@ function ownerAt(row: number): SocketOwner | undefined {
 
 const eventsAt = (row: number): number => ready[row * Ready.Words + Ready.Events];
 
+function serve(row: number): void {
+  const owner = ownerAt(row);
+  // eslint-disable-next-line @typescript-eslint/unbound-method -- It is called on its owner.
+  if (owner !== undefined) runEvent(owner, owner.onReady, eventsAt(row));
+}
+
 function dispatch(count: number): void {
+  if (count === 1) return serve(0);
   for (let row = 0, end = 0; row < count;) {
-    batch.begin(count > 1);
+    batch.begin();
     for (; end < count && batch.hasRoom; end++) ownerAt(end)?.joinBatch?.(eventsAt(end));
     batch.read();
     for (; row < end; row++) {
-      const owner = ownerAt(row);
-      // eslint-disable-next-line @typescript-eslint/unbound-method -- It is called on its owner.
-      if (owner !== undefined) runEvent(owner, owner.onReady, eventsAt(row));
+      serve(row);
       batch.writeIfDue();
     }
     batch.end();

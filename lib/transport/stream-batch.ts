@@ -64,8 +64,8 @@ class StreamBatch {
     return this.readers.length < (Transfer.MaxRows as number) && this.readBytes < MAX_READ_BYTES;
   }
 
-  begin(isShared: boolean): void {
-    this.isOpen = isShared;
+  begin(): void {
+    this.isOpen = true;
   }
 
   /** The stream keeps the buffer, which is new. */

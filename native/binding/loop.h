@@ -29,12 +29,13 @@ struct Part {
 struct Tables {
   static constexpr size_t kMaxParts = 1024;  // UIO_MAXIOV
 
-  Endpoint addresses[2];
+  // The first rows of these three, which are all that a lone stream uses, share a page.
   ReadyEvent ready[Poller::kMaxEvents];
-  ReceivedDatagram received[DatagramReceiver::kMaxBatch];
-  OutgoingDatagram outgoing[DatagramSender::kMaxBatch];
   Transfer transfers[StreamMover::kMaxBatch];
   Part parts[kMaxParts];
+  Endpoint addresses[2];
+  ReceivedDatagram received[DatagramReceiver::kMaxBatch];
+  OutgoingDatagram outgoing[DatagramSender::kMaxBatch];
 };
 
 class Watcher;
@@ -59,7 +60,7 @@ struct Loop {
   DatagramSender sender;
   StreamMover streams;
   iovec vectors[Tables::kMaxParts];
-  // Null while the loop is stopped.
+  // Null while the loop is stopped, when it has no sockets.
   Watcher* watcher = nullptr;
 };
 

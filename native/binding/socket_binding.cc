@@ -4,6 +4,7 @@
 #include <string>
 
 #include "binding/loop.h"
+#include "binding/watcher.h"
 
 namespace millrace {
 namespace {
@@ -38,10 +39,12 @@ void DefineSocketCalls(Napi::Object target, const std::shared_ptr<Loop>& loop) {
     const auto family = static_cast<Family>(ToCount(info[1]));
     return Number(info, self.poller.Duplicate(ToInt32(info[0]), family));
   });
-  Define(target, "close", loop,
-         [](Loop& self, Info info) { self.poller.Close(self.ToSocket(info[0])); });
+  Define(target, "close", loop, [](Loop& self, Info info) {
+    Socket& socket = self.ToSocket(info[0]);
+    self.watcher->Close(socket);
+  });
   on_socket("watch", [](Loop& self, Socket& socket, Info info) {
-    return self.poller.Watch(socket, ToCount(info[1]), ToCount(info[2]));
+    return self.watcher->Watch(socket, ToCount(info[1]), ToCount(info[2]));
   });
   on_socket("accept", [](Loop& self, Socket& socket, Info) {
     return self.poller.Accept(socket, self.tables.addresses);

@@ -1,7 +1,5 @@
 // Moving bytes between sockets and Uint8Arrays. The arrays are arguments, not elements of a list,
 // because reading an element could run JavaScript that detaches one already looked at.
-#include <algorithm>
-
 #include "binding/loop.h"
 
 namespace millrace {
@@ -57,7 +55,7 @@ void TransferEach(Loop& loop, Info info) {
   } else {
     loop.streams.Write(transfers, count, loop.vectors);
   }
-  std::copy_n(transfers, count, loop.tables.transfers);
+  for (size_t i = 0; i < count; i++) loop.tables.transfers[i].result = transfers[i].result;
 }
 
 Napi::Value Receive(Loop& loop, Info info) {

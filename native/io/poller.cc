@@ -70,7 +70,7 @@ Socket* Poller::Find(int fd) {
 
 void Poller::Close(Socket& socket) {
   // A child between fork and exec shares the socket, which would keep it in the set.
-  if (Watch(socket, 0, 0) < 0) Count(socket, -1);
+  Watch(socket, 0, 0);
   // Never retried: the descriptor is gone even after EINTR, and may be another thread's by now.
   close(socket.fd);
   socket = {};
@@ -85,28 +85,15 @@ int Poller::Watch(Socket& socket, uint32_t events, uint32_t generation) {
   event.data.u64 = uint64_t{generation} << 32 | static_cast<uint32_t>(socket.fd);
   const int result = SystemCall([&] { return epoll_ctl(epoll_, operation, socket.fd, &event); });
   if (result < 0) return result;
-  if (operation != EPOLL_CTL_MOD) Count(socket, events ? 1 : -1);
   socket.watched = events;
   socket.generation = generation;
+  socket.lone_wake_ups = 0;
   return 0;
 }
 
-void Poller::Count(const Socket& member, int change) {
-  members_ += change;
-  member_fds_ ^= member.fd;
-}
-
-int Poller::CollectReady(ReadyEvent* out) {
-  if (members_ != 1) return Collect(out);
-  const Socket& only = sockets_[member_fds_];
-  if (only.watched != EPOLLIN) return Collect(out);
-  *out = {only.fd, only.generation, EPOLLIN};
-  return 1;
-}
-
-int Poller::Collect(ReadyEvent* out) {
+int Poller::Collect(ReadyEvent* out, int room) {
   epoll_event events[kMaxEvents];
-  const int count = SystemCall([&] { return epoll_wait(epoll_, events, kMaxEvents, 0); });
+  const int count = SystemCall([&] { return epoll_wait(epoll_, events, room, 0); });
   for (int i = 0; i < count; i++) {
     const uint64_t data = events[i].data.u64;
     out[i] = {static_cast<int32_t>(data), static_cast<uint32_t>(data >> 32), events[i].events};

@@ -40,19 +40,13 @@ class Poller {
 
   // EPOLLERR and EPOLLHUP cannot be masked, so with no events the socket leaves the set.
   int Watch(Socket& socket, uint32_t events, uint32_t generation);
-  // Does not block. `out` has room for `kMaxEvents`.
-  int Collect(ReadyEvent* out);
-  // The same, for when the set is known to be ready. If it holds one socket, which only reads, that
-  // needs no system call: the read will tell data from an error, or from a false alarm.
-  int CollectReady(ReadyEvent* out);
+  // Does not block. `room` is from 1 to `kMaxEvents`.
+  int Collect(ReadyEvent* out, int room);
 
  private:
   int Adopt(int fd, Family family);
-  void Count(const Socket& member, int change);
 
   int epoll_ = -1;
-  int members_ = 0;
-  int member_fds_ = 0;  // Joined by exclusive or, which leaves the descriptor of an only member.
   std::vector<Socket> sockets_;  // By descriptor.
 };
 

@@ -1,0 +1,112 @@
+#include "binding/watcher.h"
+
+#include <algorithm>
+#include <new>
+#include <utility>
+
+namespace millrace {
+
+int Watcher::Start(const std::shared_ptr<Loop>& loop, Napi::Function callback) {
+  uv_loop_t* node_loop;
+  if (napi_get_uv_event_loop(callback.Env(), &node_loop) != napi_ok) return -EINVAL;
+  const auto watcher = std::make_shared<Watcher>(loop, node_loop, callback);
+  const int epoll = loop->poller.Start();
+  if (epoll < 0) return epoll;
+  loop->watcher = watcher.get();
+  const int result = watcher->Attach(node_loop, epoll);
+  if (result < 0) watcher->Stop();
+  return result;
+}
+
+Watcher::Watcher(std::shared_ptr<Loop> loop, uv_loop_t* node_loop, Napi::Function callback)
+    : loop_(std::move(loop)),
+      env_(callback.Env()),
+      callback_(Napi::Persistent(callback)),
+      direct_(node_loop, loop_->poller) {}
+
+Watcher::~Watcher() {
+  // The hook keeps the environment alive, so it goes after the reference to the callback.
+  callback_.Reset();
+  if (hook_) napi_remove_async_cleanup_hook(hook_);
+}
+
+int Watcher::Attach(uv_loop_t* node_loop, int epoll) {
+  std::unique_ptr<UvHandle<uv_poll_t>> poll(new (std::nothrow) UvHandle<uv_poll_t>());
+  std::unique_ptr<UvHandle<uv_check_t>> check(new (std::nothrow) UvHandle<uv_check_t>());
+  if (!poll || !check) return -ENOMEM;
+  const int result = uv_poll_init(node_loop, poll.get(), epoll);
+  if (result < 0) return result;
+  uv_check_init(node_loop, check.get());
+  poll->owner = check->owner = shared_from_this();
+  poll->data = check->data = this;
+  poll_.reset(poll.release());
+  after_poll_.reset(check.release());
+
+  // A thread may end at any moment. It then waits for the handles to close before it goes on.
+  napi_add_async_cleanup_hook(
+      env_, [](napi_async_cleanup_hook_handle, void* self) { static_cast<Watcher*>(self)->Stop(); },
+      this, &hook_);
+  // The check that was started last runs first, so this comes before setImmediate's callbacks.
+  uv_check_start(after_poll_.get(),
+                 [](uv_check_t* check) { static_cast<Watcher*>(check->data)->Dispatch(); });
+  uv_unref(after_poll_->handle());
+  return uv_poll_start(poll_.get(), UV_READABLE, [](uv_poll_t* poll, int, int) {
+    static_cast<Watcher*>(poll->data)->is_set_ready_ = true;
+  });
+}
+
+void Watcher::Stop() {
+  if (loop_->watcher != this) return;
+  loop_->watcher = nullptr;
+  direct_.DropAll();
+  after_poll_.reset();
+  poll_.reset();
+  loop_->poller.Stop();
+  loop_->streams.Reset(false);
+}
+
+void Watcher::KeepAlive(bool keep) { keep ? uv_ref(poll_->handle()) : uv_unref(poll_->handle()); }
+
+int Watcher::Watch(Socket& socket, uint32_t events, uint32_t generation) {
+  direct_.Drop(socket);
+  return loop_->poller.Watch(socket, events, generation);
+}
+
+void Watcher::Close(Socket& socket) {
+  direct_.Drop(socket);
+  loop_->poller.Close(socket);
+}
+
+void Watcher::Dispatch() {
+  ReadyEvent* const rows = loop_->tables.ready;
+  const int direct = direct_.TakeReady(rows);
+  if (!std::exchange(is_set_ready_, false)) return Call(direct);
+
+  const int in_set = loop_->poller.Collect(rows + direct, Poller::kMaxEvents - direct);
+  if (in_set != 1) return Call(direct + std::max(in_set, 0));
+  const ReadyEvent lone = rows[direct];
+  auto self = shared_from_this();
+  Call(direct + 1);
+  if (loop_->watcher == this) direct_.NoteLoneWakeUp(lone, std::move(self));
+}
+
+// Plain Node-API: in a worker that is being terminated any call may fail, and a C++ exception would
+// have nowhere to go.
+void Watcher::Call(int count) {
+  const napi_env env = env_;
+  napi_handle_scope scope;
+  if (count == 0 || napi_open_handle_scope(env, &scope) != napi_ok) return;
+  napi_value callback, argument, result, error;
+  bool threw = false;
+  // No async context of its own: each channel's events run in that channel's.
+  if (napi_get_reference_value(env, callback_, &callback) == napi_ok &&
+      napi_create_int32(env, count, &argument) == napi_ok &&
+      napi_make_callback(env, nullptr, callback, callback, 1, &argument, &result) != napi_ok &&
+      napi_is_exception_pending(env, &threw) == napi_ok && threw &&
+      napi_get_and_clear_last_exception(env, &error) == napi_ok) {
+    napi_fatal_exception(env, error);
+  }
+  napi_close_handle_scope(env, scope);
+}
+
+}  // namespace millrace

@@ -1,0 +1,45 @@
+#pragma once
+
+#include <memory>
+
+#include "binding/direct_watches.h"
+#include "binding/loop.h"
+#include "binding/uv_handle.h"
+
+namespace millrace {
+
+// Ties a started loop to Node's. While Node polls, it notes what is ready: the poller's set, and
+// the sockets that are watched directly. Straight afterwards JavaScript is given them as one batch.
+// Its handles own it.
+class Watcher : public std::enable_shared_from_this<Watcher> {
+ public:
+  // Returns 0 or -errno.
+  static int Start(const std::shared_ptr<Loop>& loop, Napi::Function callback);
+
+  Watcher(std::shared_ptr<Loop> loop, uv_loop_t* node_loop, Napi::Function callback);
+  ~Watcher();
+
+  // Closes the set and every socket.
+  void Stop();
+  void KeepAlive(bool keep);
+
+  // As the poller's calls, wherever the socket is watched now.
+  int Watch(Socket& socket, uint32_t events, uint32_t generation);
+  void Close(Socket& socket);
+
+ private:
+  int Attach(uv_loop_t* node_loop, int epoll);
+  void Dispatch();
+  void Call(int count);
+
+  const std::shared_ptr<Loop> loop_;
+  const napi_env env_;
+  Napi::FunctionReference callback_;
+  napi_async_cleanup_hook_handle hook_ = nullptr;
+  OpenHandle<UvHandle<uv_poll_t>> poll_;
+  OpenHandle<UvHandle<uv_check_t>> after_poll_;
+  bool is_set_ready_ = false;
+  DirectWatches direct_;
+};
+
+}  // namespace millrace
