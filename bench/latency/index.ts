@@ -1,29 +1,46 @@
 // usage: npm run bench -- latency [udp] [tcp] [--rounds N] [--seconds N]
-import { commands, race, runParts, type Sample, type Timing } from '../sockets/race';
+import { commands, runParts, type Timing } from '../sockets/race';
 import { atMost, count, median, printMachine, printTable } from '../support/report';
+import { takeTurns } from './turns';
+
+const PACES = [
+  { flows: 8, rate: 1000 },
+  { flows: 8, rate: 20_000 },
+  { flows: 1000, rate: 20_000 },
+];
+
+function percentile(times: number[], percent: number): number {
+  return Float64Array.from(times).sort()[Math.floor((times.length * percent) / 100)];
+}
 
 async function measure(protocol: 'udp' | 'tcp', timing: Timing): Promise<void> {
   const service = `${protocol}-echo` as const;
   const peer = protocol === 'udp' ? 'node:dgram' : 'node:net';
-  const servers: Record<string, string[]> = {
+  const shown: Record<string, string[]> = {
     [peer]: commands.node(service),
     'C loop': commands.c(service),
     ...(protocol === 'tcp' && { 'C, nested': commands.c('tcp-nested') }),
     millrace: commands.millrace(service),
   };
+  // A second copy of the peer shows how small a difference the run can tell.
+  const servers = { ...shown, control: shown[peer] };
   const rows = [];
-  for (const rate of [1000, 20_000]) {
-    const samples = await race(servers, { mode: 'paced', protocol, shape: `8x${rate}x64` }, timing);
-    for (const quantile of ['p50', 'p99'] as const) {
-      const of = (each: Sample[]): number => median(each.map((sample) => sample[quantile]));
-      const times = Object.values(samples).map((each) => of(each).toFixed(1));
-      const ratio = of(samples.millrace) / of(samples[peer]);
-      rows.push([count(rate), quantile, ...times, atMost(ratio, 1)]);
+  for (const { flows, rate } of PACES) {
+    const rounds = await takeTurns(servers, { protocol, flows, rate }, timing);
+    for (const percent of [50, 99]) {
+      const of = (name: string): number =>
+        median(rounds[name].map((times) => percentile(times, percent)));
+      rows.push([
+        ...[count(flows), count(rate), `p${percent}`],
+        ...Object.keys(shown).map((name) => of(name).toFixed(1)),
+        atMost(of('millrace') / of(peer), 1),
+        (of('control') / of(peer)).toFixed(2),
+      ]);
     }
   }
   printTable(
     `${protocol.toUpperCase()} echo at a fixed rate: round trip in µs`,
-    ['Messages a second', 'Quantile', ...Object.keys(servers), 'To Node'],
+    ['Flows', 'A second', 'Quantile', ...Object.keys(shown), 'To Node', 'Node to itself'],
     rows,
   );
 }

@@ -3,8 +3,9 @@
 //   spin   keeps DEPTH messages in flight on each flow, and polls, so that it never needs waking
 //   wait   the same, but sleeps when idle, for when it has no core to itself
 //   flood  sends bursts of DEPTH datagrams that get no reply, and asks the server how many came
-//   paced  sends DEPTH messages a second in all, whether or not replies come
-// It prints one JSON object. A message starts with its length, so it is also a frame.
+//   paced  for each line of input, sends DEPTH messages a second in all, whether or not replies
+//          come, and prints their round trips in microseconds
+// The other modes print one JSON object. A message starts with its length, so it is also a frame.
 #define _GNU_SOURCE
 #include <arpa/inet.h>
 #include <errno.h>
@@ -25,8 +26,8 @@
 
 struct flow {
   int fd;
-  int partial;  // The bytes of a stream's next reply that have come.
-  long answered;
+  int partial;       // The bytes of a stream's next reply that have come.
+  long next_answer;  // When paced: the number of the message that its next reply is to.
 };
 
 static struct flow flows[MAX_FLOWS];
@@ -149,10 +150,6 @@ static long flood(double end) {
   return ask_count() - before;
 }
 
-static int ascending(const void* a, const void* b) {
-  return (*(const float*)a > *(const float*)b) - (*(const float*)a < *(const float*)b);
-}
-
 // A server's work to accept a flow is no part of what a message costs.
 static void greet_all(void) {
   for (struct flow* flow = flows; flow < flows + flow_count; flow++) {
@@ -164,26 +161,31 @@ static void greet_all(void) {
 }
 
 // Times run from when a message was due, so a stall counts against all that it held up.
-static long paced(double start, double end) {
+static void paced(double seconds) {
   static float samples[MAX_SAMPLES];
-  const long total = (long)((end - start) * depth);
+  const long total = (long)(seconds * depth);
   long sent = 0, replies = 0;
-  if (total < 100 || total > MAX_SAMPLES) die("the count of samples is out of range");
-  while (replies < total) {
-    if (now() > end + 2) die("replies are missing");
+  if (total < 1 || total > MAX_SAMPLES) die("the count of samples is out of range");
+  // Each turn goes on from the flow where the last one stopped.
+  static long first;
+  for (int i = 0; i < flow_count; i++) flows[(first + i) % flow_count].next_answer = i;
+  for (const double start = now(); replies < total;) {
+    if (now() > start + seconds + 2) die("replies are missing");
     if (sent < total && now() >= start + (double)sent / depth)
-      request(&flows[sent++ % flow_count], 1);
+      request(&flows[(first + sent++) % flow_count], 1);
     struct epoll_event ready;
     if (epoll_wait(poller, &ready, 1, 0) != 1) continue;
     struct flow* flow = ready.data.ptr;
-    for (int left = collect(flow, 1); left > 0 && replies < total; left--) {
-      const long number = flow->answered++ * flow_count + (flow - flows);
-      samples[replies++] = (float)((now() - start - (double)number / depth) * 1e6);
+    for (int left = collect(flow, 1); left > 0; left--, replies++) {
+      const long number = flow->next_answer;
+      if (number >= sent) die("a reply is one too many");
+      flow->next_answer += flow_count;
+      samples[number] = (float)((now() - start - (double)number / depth) * 1e6);
     }
   }
-  qsort(samples, total, sizeof *samples, ascending);
-  printf("\"p50\": %.1f, \"p99\": %.1f, ", samples[total / 2], samples[total * 99 / 100]);
-  return replies;
+  first += total;
+  for (long i = 0; i < total; i++) printf("%.2f%c", samples[i], i + 1 < total ? ' ' : '\n');
+  fflush(stdout);
 }
 
 int main(int argc, char** argv) {
@@ -208,13 +210,15 @@ int main(int argc, char** argv) {
   }
   open_flows(atoi(argv[3]));
   if (strcmp(mode, "flood") != 0) greet_all();
+  if (is_paced) {
+    for (char line[8]; fgets(line, sizeof line, stdin);) paced(atof(argv[5]));
+    return 0;
+  }
 
   const double start = now(), end = start + atof(argv[5]), cpu = read_clock(server);
-  printf("{");
-  const long count = is_paced                     ? paced(start, end)
-                     : strcmp(mode, "flood") == 0 ? flood(end)
-                                                  : closed_loop(end, strcmp(mode, "wait") ? 0 : 50);
-  printf("\"count\": %ld, \"seconds\": %f, \"cpuSeconds\": %f}\n", count, now() - start,
+  const long count =
+      strcmp(mode, "flood") == 0 ? flood(end) : closed_loop(end, strcmp(mode, "wait") ? 0 : 50);
+  printf("{\"count\": %ld, \"seconds\": %f, \"cpuSeconds\": %f}\n", count, now() - start,
          read_clock(server) - cpu);
   return 0;
 }

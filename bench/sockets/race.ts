@@ -1,10 +1,9 @@
 // Runs servers side by side under the load generator.
-import { type ChildProcess, execFile, spawn } from 'node:child_process';
-import { once } from 'node:events';
+import { execFile } from 'node:child_process';
 import { join } from 'node:path';
-import { createInterface } from 'node:readline';
 import { parseArgs, promisify } from 'node:util';
 import { buildC, buildJava } from '../support/peers';
+import { Program } from '../support/program';
 import { median } from '../support/report';
 
 export type Service =
@@ -42,9 +41,6 @@ export interface Sample {
   readonly count: number;
   readonly seconds: number;
   readonly cpuSeconds: number;
-  /** In microseconds, when paced. */
-  readonly p50: number;
-  readonly p99: number;
 }
 
 export interface Timing {
@@ -55,49 +51,42 @@ export interface Timing {
 /** A server in a process of its own. If it is pinned it has core 0, and its load core 1. */
 export class Contestant {
   port = 0;
-  private readonly child: ChildProcess;
-  private readonly lines: AsyncIterator<string>;
+  private readonly server: Program;
 
   private constructor(
-    private readonly command: string[],
+    command: string[],
     private readonly isPinned: boolean,
   ) {
-    const [program, ...args] = this.onCore(0, command);
-    this.child = spawn(program, args, { stdio: ['pipe', 'pipe', 'inherit'] });
-    this.lines = createInterface({ input: this.child.stdout! })[Symbol.asyncIterator]();
+    this.server = new Program(this.onCore(0, command));
   }
 
   static async start(command: string[], isPinned = true): Promise<Contestant> {
     const contestant = new Contestant(command, isPinned);
-    contestant.port = await contestant.nextNumber();
+    contestant.port = Number(await contestant.server.nextLine());
     return contestant;
   }
 
-  async run({ mode, protocol, shape }: Load, seconds: number): Promise<Sample> {
-    const numbers = [this.port, this.child.pid, seconds].map(String);
-    const load = [buildC('bench/sockets/load.c'), mode, protocol, ...numbers, ...shape.split('x')];
-    const [program, ...args] = this.onCore(1, load);
+  async run(load: Load, seconds: number): Promise<Sample> {
+    const [program, ...args] = this.loadCommand(load, seconds);
     return JSON.parse((await promisify(execFile)(program, args)).stdout) as Sample;
   }
 
-  /** After a full collection. Only a Node server answers. */
-  residentBytes(): Promise<number> {
-    this.child.stdin!.write('\n');
-    return this.nextNumber();
+  loadCommand({ mode, protocol, shape }: Load, seconds: number): string[] {
+    const numbers = [this.port, this.server.pid, seconds, ...shape.split('x')].map(String);
+    return this.onCore(1, [buildC('bench/sockets/load.c'), mode, protocol, ...numbers]);
   }
 
-  async [Symbol.asyncDispose](): Promise<void> {
-    if (this.child.kill('SIGKILL')) await once(this.child, 'exit');
+  /** After a full collection. Only a Node server answers. */
+  async residentBytes(): Promise<number> {
+    return Number(await this.server.ask());
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.server[Symbol.asyncDispose]();
   }
 
   private onCore(core: number, command: string[]): string[] {
     return this.isPinned ? ['taskset', '-c', String(core), ...command] : command;
-  }
-
-  private async nextNumber(): Promise<number> {
-    const line = await this.lines.next();
-    if (line.done) throw new Error(`The server has ended: ${this.command.join(' ')}`);
-    return Number(line.value);
   }
 }
 
@@ -114,9 +103,6 @@ export async function race<Name extends string>(
       running.push({ name, contestant, samples: [] });
       // Compilers share the server's core, and Java's takes the longest.
       const warmUp = command[0] === 'java' ? 6 : command.includes(process.execPath) ? 1.5 : 0.2;
-      // A trickle would leave them compiling throughout the rounds.
-      if (load.mode === 'paced')
-        await contestant.run({ ...load, mode: 'spin', shape: '1x1x64' }, 2);
       await contestant.run(load, warmUp);
     }
     for (let round = 0; round < rounds; round++) {
