@@ -14,6 +14,7 @@ import { iterateMessages } from './message-iterator';
 import { type ChannelOptions, type CommonOptions, snapshot } from './options';
 import { OutboundBuffer } from './outbound-buffer';
 import { ChannelPipeline } from './pipeline';
+import { ReadDemand } from './read-demand';
 import type { StreamLayer } from './stream-layer';
 import type { QueuedWrite } from './write-queue';
 
@@ -26,8 +27,7 @@ let channelsMade = 0;
  * A socket, or something that acts like one, with its pipeline of handlers. Outbound operations
  * called here start at the last handler.
  *
- * This class keeps what every transport has in common: the life cycle, options, the demand for
- * reads and the queue of writes.
+ * This class keeps what every transport has in common: the life cycle and the options.
  */
 export abstract class Channel {
   /** The listener that accepted this channel, if one did. */
@@ -38,7 +38,7 @@ export abstract class Channel {
   private readonly closed = new PendingPromise(this);
   private attributes: Map<unknown, Attribute<unknown>> | undefined = undefined;
   /** Shared with other channels until `setOption` replaces it. @internal */
-  protected settings: Settings;
+  settings: Settings;
   /** The async context that events run in. @internal */
   scope = new AsyncResource('MILLRACE_CHANNEL');
   /** @internal */
@@ -49,27 +49,21 @@ export abstract class Channel {
   private registered = false;
   private closedError: ClosedChannelError | undefined = undefined;
   private deferredWork: DeferredWork | undefined = undefined;
-  private runningHandlers = 0;
-
-  /** Copies of settings that are read for each message. @internal */
-  autoRead: boolean;
-  private allocator: ByteBufAllocator;
-
-  /** Whether a `read()` has not been answered yet. @internal */
-  protected readRequested = false;
-  private pauses = 0;
   private isCloseDelayed = false;
-  private isLingering = false;
 
+  /** A copy of the setting, since it is read for each message. */
+  private allocator: ByteBufAllocator;
   /** @internal */
-  protected readonly writes = new OutboundBuffer(this);
+  readonly reads: ReadDemand;
+  /** @internal */
+  readonly writes = new OutboundBuffer(this);
   private isFlushing = false;
 
   /** @internal */
   protected constructor(settings: Settings, parent?: Channel) {
     this.parent = parent;
     this.settings = settings;
-    this.autoRead = settings.autoRead;
+    this.reads = new ReadDemand(this, settings.autoRead);
     this.writes.configure(settings);
     this.allocator = settings.allocator;
     this.pipeline = new ChannelPipeline(this);
@@ -147,7 +141,10 @@ export abstract class Channel {
   ): this {
     const owner = this.constructor.name;
     checkOption(owner, name, value, ruleFor(owner, name, this.optionRules));
-    if (name === 'autoRead') return this.setAutoRead(value as boolean);
+    if (name === 'autoRead') {
+      this.reads.setAuto(value as boolean);
+      return this;
+    }
     const settings = { ...this.settings, [name]: snapshot(name, value) };
     this.applyOption(name, settings);
     this.settings = settings;
@@ -253,10 +250,10 @@ export abstract class Channel {
   protected abstract doClose(): void;
   /** Turns a message into a queue entry. If it throws, the caller releases the message. @internal */
   protected abstract prepareWrite(message: unknown, promise: ChannelPromise): QueuedWrite;
-  /** Sends what it can of the flushed writes, and ends each with `finishWrite`. @internal */
+  /** Sends what it can of the flushed writes, and ends each with `writes.finish`. @internal */
   protected abstract doFlush(): void;
-  /** Is called when `wantsRead` may have become true, or the registration has changed. @internal */
-  protected abstract updateInterest(): void;
+  /** Is called when `reads.mayStart` may have become true, or the registration has changed. @internal */
+  abstract updateInterest(): void;
 
   /** Whether `disconnect` is anything other than `close`. @internal */
   get canDisconnect(): boolean {
@@ -278,7 +275,7 @@ export abstract class Channel {
 
   /** @internal */
   protected readOption(name: keyof ChannelOptions): unknown {
-    return name === 'autoRead' ? this.autoRead : this.settings[name];
+    return name === 'autoRead' ? this.reads.isAuto : this.settings[name];
   }
 
   /** @internal */
@@ -344,7 +341,7 @@ export abstract class Channel {
     const wasActive = this.active;
     this.open = this.active = false;
     this.writes.seal();
-    if (cause && !this.isLingering) {
+    if (cause && !this.reads.isLingering) {
       this.closedError = new ClosedChannelError(`The channel is closed: ${cause.message}`, {
         cause,
       });
@@ -377,6 +374,11 @@ export abstract class Channel {
   /** The error that closed the channel, if one did. @internal */
   get closeCause(): Error | undefined {
     return this.closedError?.cause as Error | undefined;
+  }
+
+  /** Whether the transport may read and write for it. @internal */
+  get isServed(): boolean {
+    return this.active && this.registered;
   }
 
   /** Whether it is closed, or will be once a handler has sent its last bytes. @internal */
@@ -420,86 +422,6 @@ export abstract class Channel {
     this.scope = new AsyncResource('MILLRACE_CHANNEL');
   }
 
-  // Reading.
-
-  /** @internal */
-  get maxConcurrency(): number {
-    return this.settings.maxConcurrency;
-  }
-
-  /** Whether an async handler is at its limit. @internal */
-  get isReadPaused(): boolean {
-    return this.pauses > 0;
-  }
-
-  /** Whether a read may start. @internal */
-  protected get wantsRead(): boolean {
-    const isWanted = (this.readRequested && this.pauses === 0) || this.isLingering;
-    return isWanted && this.active && this.registered;
-  }
-
-  /** Whether a batch that has started may go on to another message. @internal */
-  protected get continuesReading(): boolean {
-    return this.autoRead && this.pauses === 0 && this.active && this.registered;
-  }
-
-  /** @internal */
-  requestRead(): void {
-    this.readRequested = true;
-    this.updateInterest();
-  }
-
-  /** Stops reading whatever `autoRead` says, until the matching `resumeReading`. @internal */
-  pauseReading(): void {
-    this.pauses++;
-  }
-
-  /** @internal */
-  resumeReading(): void {
-    if (--this.pauses > 0 || !this.open) return;
-    if (this.autoRead) return void this.read();
-    // An open request may be a handler's own. From the tail it would pass for the user's.
-    this.updateInterest();
-    this.layer?.continueReading();
-  }
-
-  /**
-   * For a handler that has taken a close and drops all input. The channel reads whatever `autoRead`
-   * and pauses say, and an error no longer counts as the cause of the close.
-   * @internal
-   */
-  startLingering(): void {
-    this.isLingering = true;
-    this.updateInterest();
-  }
-
-  /** Whether any async `channelRead` is unsettled. @internal */
-  get hasRunningHandlers(): boolean {
-    return this.runningHandlers > 0;
-  }
-
-  /** @internal */
-  taskStarted(): void {
-    this.runningHandlers++;
-  }
-
-  /** @internal */
-  taskFinished(): void {
-    this.runningHandlers--;
-  }
-
-  private setAutoRead(autoRead: boolean): this {
-    if (autoRead === this.autoRead) return this;
-    this.autoRead = autoRead;
-    if (!autoRead) {
-      this.readRequested = false;
-      this.layer?.continueReading();
-    } else if (this.active) {
-      this.read();
-    }
-    return this;
-  }
-
   // Writing.
 
   /** @internal */
@@ -526,26 +448,6 @@ export abstract class Channel {
     return false;
   }
 
-  /** Fails the write, and returns false, if there is no room for it. @internal */
-  admit(write: QueuedWrite): boolean {
-    return this.writes.admit(write);
-  }
-
-  /** @internal */
-  addPendingBytes(bytes: number): void {
-    this.writes.addPending(bytes);
-  }
-
-  /** For a layer whose output has ended. @internal */
-  sealWrites(): void {
-    this.writes.seal();
-  }
-
-  /** Stops counting `bytes`, which `move` may queue again. @internal */
-  handOverPendingBytes(bytes: number, move: () => void): void {
-    this.writes.handOver(bytes, move);
-  }
-
   /** @internal */
   flushQueued(): void {
     this.writes.flushed = this.writes.count;
@@ -554,7 +456,7 @@ export abstract class Channel {
 
   /** Does not nest: a flush from a listener only adds to the one under way. @internal */
   protected sendFlushed(): void {
-    if (this.isFlushing || this.writes.flushed === 0 || !this.active || !this.registered) return;
+    if (this.isFlushing || this.writes.flushed === 0 || !this.isServed) return;
     this.isFlushing = true;
     try {
       this.doFlush();
@@ -562,10 +464,5 @@ export abstract class Channel {
       this.isFlushing = false;
       if (!this.open) this.writes.failAll();
     }
-  }
-
-  /** Ends the first queued write, whose message the caller has dealt with. @internal */
-  protected finishWrite(error?: Error): void {
-    this.writes.finish(error);
   }
 }

@@ -45,7 +45,7 @@ export class EmbeddedChannel extends Channel {
   writeInbound(...messages: unknown[]): boolean {
     this.checkOpen(messages);
     if (messages.length > 0) {
-      this.readRequested = false;
+      this.reads.isRequested = false;
       this.inTurn(() => {
         for (const message of messages) this.pipeline.fireChannelRead(message);
         this.pipeline.fireChannelReadComplete();
@@ -159,7 +159,7 @@ export class EmbeddedChannel extends Channel {
   protected doClose(): void {}
 
   /** @internal */
-  protected updateInterest(): void {}
+  updateInterest(): void {}
 
   /** @internal */
   protected prepareWrite(message: unknown, promise: ChannelPromise): QueuedWrite {
@@ -170,7 +170,7 @@ export class EmbeddedChannel extends Channel {
   protected doFlush(): void {
     while (this.writes.flushed > 0 && this.isOpen) {
       this.outbound.push(this.writes.first!.message);
-      this.finishWrite();
+      this.writes.finish();
     }
   }
 }

@@ -49,7 +49,7 @@ class MessageReader implements ChannelHandler {
     const isFull = this.messages.length >= MAX_WAITING_MESSAGES || this.bytes >= MAX_WAITING_BYTES;
     if (!isFull || this.isPausing) return;
     this.isPausing = true;
-    ctx.channel.pauseReading();
+    ctx.channel.reads.pause();
   }
 
   channelReadComplete(ctx: ChannelHandlerContext): void {
@@ -109,19 +109,19 @@ class MessageReader implements ChannelHandler {
   private setBusy(isBusy: boolean): void {
     if (isBusy === this.isBusy) return;
     this.isBusy = isBusy;
-    if (isBusy) this.ctx.channel.taskStarted();
-    else this.ctx.channel.taskFinished();
+    if (isBusy) this.ctx.channel.reads.taskStarted();
+    else this.ctx.channel.reads.taskFinished();
   }
 
   private askIfWaiting(): void {
-    if (this.takers.length > 0 && !this.ctx.channel.autoRead) this.ctx.read();
+    if (this.takers.length > 0 && !this.ctx.channel.reads.isAuto) this.ctx.read();
   }
 
   private resume(): void {
     this.bytes = 0;
     if (!this.isPausing) return;
     this.isPausing = false;
-    this.ctx.channel.resumeReading();
+    this.ctx.channel.reads.resume();
   }
 
   /** There are takers only while there are no messages. */

@@ -86,7 +86,7 @@ export class OutboundBuffer extends WriteQueue {
   }
 
   /** Ends the first write, whose message the caller has dealt with. */
-  finish(error: Error | undefined): void {
+  finish(error?: Error): void {
     const { length, promise } = this.shift();
     this.pending -= length + MESSAGE_OVERHEAD;
     if (error === undefined) promise.trySuccess();

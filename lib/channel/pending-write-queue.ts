@@ -24,9 +24,9 @@ export class PendingWriteQueue {
   add(message: unknown, promise: ChannelPromise): void {
     const { channel } = this.ctx;
     const write: QueuedWrite = { message, length: estimateSize(message), promise, next: undefined };
-    if (!channel.admit(write)) return;
+    if (!channel.writes.admit(write)) return;
     this.writes.push(write);
-    channel.addPendingBytes(write.length + MESSAGE_OVERHEAD);
+    channel.writes.addPending(write.length + MESSAGE_OVERHEAD);
   }
 
   /** Writes the oldest message on towards the head. Returns false if there is none. */
@@ -50,7 +50,7 @@ export class PendingWriteQueue {
       releaseIfLive(message);
       promise.tryFailure(cause);
     }
-    this.ctx.channel.handOverPendingBytes(bytes, () => {});
+    this.ctx.channel.writes.handOver(bytes, () => {});
   }
 
   /** Gives the oldest write to `consume`, which then owns it. @internal */
@@ -59,7 +59,7 @@ export class PendingWriteQueue {
     const { message, length, promise } = this.writes.shift();
     // The bytes only change hands, so writability is looked at once they have arrived. An event
     // before that could slip a new write in ahead of this one.
-    this.ctx.channel.handOverPendingBytes(length + MESSAGE_OVERHEAD, () => {
+    this.ctx.channel.writes.handOver(length + MESSAGE_OVERHEAD, () => {
       if (promise.isDone) releaseIfLive(message);
       else consume(message, promise);
     });

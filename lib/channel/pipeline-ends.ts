@@ -9,7 +9,7 @@ export const HEAD: ChannelHandler = {
   disconnect: ({ channel }, promise) => channel.doDisconnect(promise),
   close: ({ channel }, promise) => channel.closeNow(undefined, promise),
   deregister: ({ channel }, promise) => channel.deregisterNow(promise),
-  read: ({ channel }) => channel.requestRead(),
+  read: ({ channel }) => channel.reads.request(),
   write: ({ channel }, message, promise) => channel.enqueue(message, promise),
   flush: ({ channel }) => channel.flushQueued(),
 };

@@ -249,7 +249,7 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   }
 
   private readIfAuto(): this {
-    return this.channel.autoRead && this.channel.isOpen ? this.read() : this;
+    return this.channel.reads.isAuto && this.channel.isOpen ? this.read() : this;
   }
 
   private contexts(): ChannelHandlerContext[] {

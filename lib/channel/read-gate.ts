@@ -40,7 +40,7 @@ export class ReadGate {
   track(result: PromiseLike<unknown>): void {
     const { ctx } = this;
     this.running++;
-    ctx.channel.taskStarted();
+    ctx.channel.reads.taskStarted();
     if (this.isFull) this.setPausing(true);
     result.then(
       () => this.settled(),
@@ -57,13 +57,13 @@ export class ReadGate {
   }
 
   private get isFull(): boolean {
-    return !this.ctx.isRemoved && this.running >= this.ctx.channel.maxConcurrency;
+    return !this.ctx.isRemoved && this.running >= this.ctx.channel.settings.maxConcurrency;
   }
 
   private settled(): void {
     this.running--;
     this.drain();
-    this.ctx.channel.taskFinished();
+    this.ctx.channel.reads.taskFinished();
   }
 
   private drain(): void {
@@ -93,7 +93,7 @@ export class ReadGate {
   private setPausing(pausing: boolean): void {
     if (pausing === this.isPausing) return;
     this.isPausing = pausing;
-    if (pausing) this.ctx.channel.pauseReading();
-    else this.ctx.channel.resumeReading();
+    if (pausing) this.ctx.channel.reads.pause();
+    else this.ctx.channel.reads.resume();
   }
 }

@@ -198,7 +198,7 @@ export class DecoderDriver {
       this.giveUp(ctx, error);
     }
     // Whoever asked for a message is still waiting for it.
-    if (isStarved && !ctx.channel.autoRead) ctx.read();
+    if (isStarved && !ctx.channel.reads.isAuto) ctx.read();
     ctx.fireChannelReadComplete();
   }
 
@@ -208,7 +208,7 @@ export class DecoderDriver {
   }
 
   private mustHold({ channel }: ChannelHandlerContext): boolean {
-    return channel.autoRead ? channel.isReadPaused : !this.isAsked;
+    return channel.reads.isAuto ? channel.reads.isPaused : !this.isAsked;
   }
 
   /** Answers `read()` from the input that is held, in a loop since each answer may ask again. */
@@ -223,7 +223,7 @@ export class DecoderDriver {
       if (hadOutput) ctx.fireChannelReadComplete();
     }
     this.isResuming = false;
-    if (!this.isHolding && (this.isAsked || ctx.channel.autoRead)) this.forwardRead(ctx);
+    if (!this.isHolding && (this.isAsked || ctx.channel.reads.isAuto)) this.forwardRead(ctx);
   }
 
   private forwardRead(ctx: ChannelHandlerContext): void {
@@ -263,8 +263,8 @@ export class DecoderDriver {
     const { channel } = ctx;
     const isEmpty = this.cumulation.readableBytes === 0;
     // The batch's channelReadComplete, which would ask for more, will not come here.
-    const leavesNothing = isEmpty && this.isStarved && !channel.autoRead;
-    const owesRead = leavesNothing || (this.isHolding && (this.isAsked || channel.autoRead));
+    const leavesNothing = isEmpty && this.isStarved && !channel.reads.isAuto;
+    const owesRead = leavesNothing || (this.isHolding && (this.isAsked || channel.reads.isAuto));
     this.isHolding = this.batchHadInput = false;
     if (isEmpty) this.cumulation.clear();
     else ctx.fireChannelRead(this.cumulation.take()).fireChannelReadComplete();

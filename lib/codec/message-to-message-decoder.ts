@@ -39,7 +39,7 @@ export abstract class MessageToMessageDecoder<
       throw asCodecError(DecoderError, this, error);
     } finally {
       for (let i = 0; i < out.length; i++) ctx.fireChannelRead(out[i]);
-      if (!ctx.channel.autoRead) {
+      if (!ctx.channel.reads.isAuto) {
         const batches = (this.#batches ??= new WeakMap());
         if (batches.get(ctx) !== true) batches.set(ctx, out.length > 0);
         // channelReadComplete will not come here.
@@ -57,6 +57,6 @@ export abstract class MessageToMessageDecoder<
     const isStarved = this.#batches?.get(ctx) === false;
     this.#batches?.delete(ctx);
     // Whoever asked for a message is still waiting for it.
-    if (isStarved && !ctx.channel.autoRead) ctx.read();
+    if (isStarved && !ctx.channel.reads.isAuto) ctx.read();
   }
 }

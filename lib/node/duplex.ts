@@ -227,14 +227,14 @@ export class ChannelDuplex extends Duplex {
   }
 
   #askForData(): void {
-    if (this.#wantsData && !this.channel.autoRead) this.channel.read();
+    if (this.#wantsData && !this.channel.reads.isAuto) this.channel.read();
   }
 
   #setPausing(pausing: boolean): void {
     if (pausing === this.#isPausing) return;
     this.#isPausing = pausing;
-    if (pausing) this.channel.pauseReading();
-    else this.channel.resumeReading();
+    if (pausing) this.channel.reads.pause();
+    else this.channel.reads.resume();
   }
 
   #endInput(): void {

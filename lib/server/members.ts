@@ -48,7 +48,7 @@ export class UdpMember implements Member {
 
   isDrained(): boolean {
     const { channel } = this;
-    if (!channel.isOpen) return !channel.hasRunningHandlers;
+    if (!channel.isOpen) return !channel.reads.hasUnfinished;
     return channel.scope.runInAsyncScope(() => channel.drain());
   }
 
@@ -121,12 +121,12 @@ export class TcpMember implements Member {
 
   private forget(connection: Channel): void {
     this.connections.delete(connection);
-    if (connection.hasRunningHandlers) this.lingering.push(connection);
+    if (connection.reads.hasUnfinished) this.lingering.push(connection);
     if (this.lingering.length >= this.sweepAt) this.sweep();
   }
 
   private sweep(): void {
-    this.lingering = this.lingering.filter((connection) => connection.hasRunningHandlers);
+    this.lingering = this.lingering.filter((connection) => connection.reads.hasUnfinished);
     this.sweepAt = 2 * this.lingering.length + 1;
   }
 }

@@ -75,9 +75,9 @@ export class DatagramChannel extends DatagramEndpoint {
 
   /** Does what work there is, for a graceful close. Returns whether none is left. @internal */
   drain(): boolean {
-    const isRead = this.wantsRead ? this.readInput() : !this.autoRead;
+    const isRead = this.reads.mayStart ? this.readInput() : !this.reads.isAuto;
     this.flush();
-    return isRead && !this.hasRunningHandlers && this.pendingBytes === 0;
+    return isRead && !this.reads.hasUnfinished && this.pendingBytes === 0;
   }
 
   // Reading.
@@ -85,10 +85,10 @@ export class DatagramChannel extends DatagramEndpoint {
   /** Returns whether the socket was found empty. @internal */
   protected readInput(): boolean {
     const deadline = performance.now() + READ_TIME;
-    for (let reads = 0; reads < MAX_READS && this.wantsRead; reads++) {
+    for (let reads = 0; reads < MAX_READS && this.reads.mayStart; reads++) {
       if (reads > 0 && performance.now() > deadline) break;
       if (this.inbox.size === 0 && !this.receive()) return true;
-      if (this.inbox.size > 0 && this.wantsRead) this.deliver();
+      if (this.inbox.size > 0 && this.reads.mayStart) this.deliver();
     }
     return false;
   }
@@ -99,7 +99,7 @@ export class DatagramChannel extends DatagramEndpoint {
     const { gro, maxDatagramSize } = this.settings;
     const maxSize = maxDatagramSize ?? (family === Family.Unix ? MAX_UNIX_SIZE : MAX_UDP_SIZE);
     const room = gro ? Math.max(maxSize, MAX_UDP_SIZE) : maxSize;
-    const count = native.receive(fd, this.autoRead ? Received.MaxRows : 1, room);
+    const count = native.receive(fd, this.reads.isAuto ? Received.MaxRows : 1, room);
     if (count === EAGAIN) return false;
     if (++this.batches % DROP_SAMPLE_BATCHES === 0) this.countDrops();
     const error =
@@ -112,13 +112,13 @@ export class DatagramChannel extends DatagramEndpoint {
 
   private deliver(): void {
     const { inbox, pipeline, counters } = this;
-    this.readRequested = false;
+    this.reads.isRequested = false;
     do {
       const packet = inbox.take();
       counters[Counter.Received]++;
       counters[Counter.ReceivedBytes] += packet.content.writer;
       pipeline.fireChannelRead(packet);
-    } while (inbox.size > 0 && this.continuesReading);
+    } while (inbox.size > 0 && this.reads.mayContinue);
     pipeline.fireChannelReadComplete();
   }
 
@@ -228,14 +228,14 @@ export class DatagramChannel extends DatagramEndpoint {
       counters[Counter.Sent]++;
       counters[Counter.SentBytes] += write.length;
       releaseWritten(write);
-      this.finishWrite();
+      this.writes.finish();
     }
   }
 
   private failFirst(error: Error): void {
     this.counters[Counter.SendErrors]++;
     releaseWritten(this.writes.first as DatagramWrite);
-    this.finishWrite(error);
+    this.writes.finish(error);
   }
 
   private waitToSend({ recipient }: DatagramWrite): void {

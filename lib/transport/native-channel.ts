@@ -72,7 +72,7 @@ export abstract class NativeChannel extends Channel {
 
   /** @internal */
   protected get wantsInput(): boolean {
-    return this.wantsRead;
+    return this.reads.mayStart;
   }
 
   /** Whether it has taken input from the kernel that the pipeline has not had yet. @internal */
@@ -98,7 +98,7 @@ export abstract class NativeChannel extends Channel {
    * system calls wherever reading stops and starts again in between.
    * @internal
    */
-  protected updateInterest(): void {
+  updateInterest(): void {
     if (this.socket !== undefined) this.watchFor(this.socket.watched | this.interest);
     if (this.holdsInput && !this.isWakeUpDue && this.wantsInput) this.wakeUpSoon();
   }
@@ -115,7 +115,7 @@ export abstract class NativeChannel extends Channel {
 
   /** Whether a flush has something to send, and may go on. @internal */
   protected get canSend(): boolean {
-    return this.writes.flushed > 0 && !this.isAwaitingRoom && this.isActive && this.isRegistered;
+    return this.writes.flushed > 0 && !this.isAwaitingRoom && this.isServed;
   }
 
   /** @internal */

@@ -128,7 +128,7 @@ export class ServerSocketChannel extends NativeChannel {
   /** Accepts the connections that are waiting, which a close would reset. @internal */
   drain(): void {
     let rounds = Math.ceil(this.settings.backlog! / MAX_READS) + 1;
-    while (this.wantsRead && rounds-- > 0 && !this.readInput());
+    while (this.reads.mayStart && rounds-- > 0 && !this.readInput());
   }
 
   /** Returns whether no more connections were waiting. @internal */
@@ -136,15 +136,15 @@ export class ServerSocketChannel extends NativeChannel {
     let failure = 0;
     let tries = 0;
     let isAnswered = false;
-    this.readRequested = false;
+    this.reads.isRequested = false;
     do {
       const result = this.socket!.accept();
       if (typeof result !== 'number') isAnswered = this.admitConnection(...result) || isAnswered;
       else if (!PASSING_ERRORS.includes(-result)) failure = result;
-    } while (failure === 0 && ++tries < MAX_READS && this.continuesReading);
+    } while (failure === 0 && ++tries < MAX_READS && this.reads.mayContinue);
     this.pipeline.fireChannelReadComplete();
     // A read() is for a connection, and one that failed on the way does not count.
-    if (!isAnswered) this.requestRead();
+    if (!isAnswered) this.reads.request();
     if (failure !== 0 && failure !== EAGAIN) this.pauseAfter(systemError(failure, 'accept'));
     return failure !== 0;
   }
@@ -174,9 +174,9 @@ export class ServerSocketChannel extends NativeChannel {
   /** The connection stays in the backlog, so epoll would report it again at once. */
   private pauseAfter(error: Error): void {
     this.counters[Counter.AcceptErrors]++;
-    this.pauseReading();
-    this.readRequested = true;
-    if (this.isOpen) this.pause = setTimeout(() => this.resumeReading(), ACCEPT_PAUSE).unref();
+    this.reads.pause();
+    this.reads.isRequested = true;
+    if (this.isOpen) this.pause = setTimeout(() => this.reads.resume(), ACCEPT_PAUSE).unref();
     this.report(error);
   }
 

@@ -206,7 +206,7 @@ export class SocketChannel extends NativeChannel {
 
   /** @internal */
   protected override get wantsInput(): boolean {
-    return this.wantsRead && !this.hasInputEnded;
+    return this.reads.mayStart && !this.hasInputEnded;
   }
 
   /** @internal */
@@ -256,12 +256,12 @@ export class SocketChannel extends NativeChannel {
         buffer.release();
         break;
       }
-      if (reads === 0) this.readRequested = false;
+      if (reads === 0) this.reads.isRequested = false;
       buffer.writer = result;
       this.readSize = nextReadSize((size = this.readSize), result);
       this.counters[Counter.ReceivedBytes] += result;
       pipeline.fireChannelRead(buffer);
-    } while (++reads < MAX_READS && result === size && this.continuesReading);
+    } while (++reads < MAX_READS && result === size && this.reads.mayContinue);
 
     if (result === EAGAIN && reads === 0) return;
     this.mayJoinFlush = batch.isOpen;

@@ -96,6 +96,6 @@ export function credit(writes: OutboundBuffer, count: number, bytes: number): vo
     if (promise.audience !== undefined && taken > 0) promise.reportProgress(write.sent, length);
     if (write.sent < length) return;
     releaseWritten(write);
-    writes.finish(undefined);
+    writes.finish();
   }
 }

@@ -78,7 +78,7 @@ export class CompressionEncoder implements ChannelHandler {
     const heldBefore = gatherer.heldBytes;
     if (heldBefore > 0) {
       const length = estimateSize(message);
-      if (!ctx.channel.admit({ message, length, promise, next: undefined })) return;
+      if (!ctx.channel.writes.admit({ message, length, promise, next: undefined })) return;
     }
     const ready = this.#compress(ctx, message);
     if (heldBefore === 0 && gatherer.heldBytes === 0) {
@@ -89,7 +89,7 @@ export class CompressionEncoder implements ChannelHandler {
     this.#waiting.push(promise);
     const added = gatherer.heldBytes - heldBefore + MESSAGE_OVERHEAD;
     this.#counted += added;
-    ctx.channel.addPendingBytes(added);
+    ctx.channel.writes.addPending(added);
   }
 
   flush(ctx: ChannelHandlerContext): void {
@@ -168,7 +168,7 @@ export class CompressionEncoder implements ChannelHandler {
       });
     }
     this.#lastWrite = carrier;
-    ctx.channel.handOverPendingBytes(counted - heldBytes, () => void ctx.write(out, carrier));
+    ctx.channel.writes.handOver(counted - heldBytes, () => void ctx.write(out, carrier));
   }
 
   #sendGathered(ctx: ChannelHandlerContext): void {
@@ -197,7 +197,7 @@ export class CompressionEncoder implements ChannelHandler {
     this.#waiting = [];
     this.#counted = 0;
     this.#gatherer.discard();
-    ctx.channel.handOverPendingBytes(counted, () => {
+    ctx.channel.writes.handOver(counted, () => {
       for (const promise of waiting) promise.tryFailure(cause);
     });
   }

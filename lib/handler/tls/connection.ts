@@ -278,7 +278,7 @@ export class Connection implements StreamLayer {
   /** What has been written counts as flushed, and nothing is added to it. */
   private endWrites(refusal: Error): void {
     this.refusal ??= refusal;
-    this.channel.sealWrites();
+    this.channel.writes.seal();
     this.outbox.flush();
   }
 

@@ -52,18 +52,18 @@ export class Inbox {
   }
 
   ask(): void {
-    this.isAsked = !this.ctx.channel.autoRead;
+    this.isAsked = !this.ctx.channel.reads.isAuto;
   }
 
   /** Whether a `read()` has to go on to the transport. */
   get needsRead(): boolean {
-    return this.isAsked || this.ctx.channel.autoRead || !this.handshake.isDone;
+    return this.isAsked || this.ctx.channel.reads.isAuto || !this.handshake.isDone;
   }
 
   /** The handshake needs input whatever `autoRead` says, and part of a record answers no read. */
   askIfStarved(): void {
     const { channel } = this.ctx;
-    if (!channel.autoRead && channel.isOpen && this.needsRead) this.ctx.read();
+    if (!channel.reads.isAuto && channel.isOpen && this.needsRead) this.ctx.read();
   }
 
   /** Drops all input from now on. */
@@ -99,8 +99,8 @@ export class Inbox {
 
   private get isWanted(): boolean {
     const { channel } = this.ctx;
-    if (!this.isOpen || this.isRefusing || !channel.isOpen || channel.isReadPaused) return false;
-    return channel.autoRead || this.isAsked;
+    if (!this.isOpen || this.isRefusing || !channel.isOpen || channel.reads.isPaused) return false;
+    return channel.reads.isAuto || this.isAsked;
   }
 
   private passOn(engine: Engine): void {
@@ -121,7 +121,7 @@ export class Inbox {
   private setPausing(pausing: boolean): void {
     if (pausing === this.isPausing) return;
     this.isPausing = pausing;
-    if (pausing) this.ctx.channel.pauseReading();
-    else this.ctx.channel.resumeReading();
+    if (pausing) this.ctx.channel.reads.pause();
+    else this.ctx.channel.reads.resume();
   }
 }

@@ -28,7 +28,7 @@ export class Linger implements ChannelHandler {
       clearTimeout(this.timer);
       promise.trySuccess();
     });
-    channel.startLingering();
+    channel.reads.linger();
     // It fails if the peer has gone, which closes the channel.
     channel.shutdownTransport().addListener(() => {});
   }

@@ -61,9 +61,9 @@ export class Outbox {
   add(message: unknown, promise: ChannelPromise): void {
     const write = toWrite(message, promise);
     const { channel } = this.ctx;
-    if (!channel.admit(write)) return;
+    if (!channel.writes.admit(write)) return;
     this.writes.push(write);
-    channel.addPendingBytes(write.length + MESSAGE_OVERHEAD);
+    channel.writes.addPending(write.length + MESSAGE_OVERHEAD);
   }
 
   flush(): void {
@@ -77,7 +77,7 @@ export class Outbox {
     const records = join(ctx.alloc, engine.ciphertext.splice(0), 'TLS records');
     const replaced = Math.min(this.counted, records.readableBytes);
     this.counted -= replaced;
-    ctx.channel.handOverPendingBytes(replaced, () => {
+    ctx.channel.writes.handOver(replaced, () => {
       this.lastSend = ctx.writeAndFlush(records).addListener(this.onSent);
     });
   }
@@ -106,7 +106,7 @@ export class Outbox {
       const { message, length, taken, promise } = writes.shift() as PlainWrite;
       releaseIfLive(message);
       const fail = (): void => void promise.tryFailure(cause);
-      this.ctx.channel.handOverPendingBytes(length - taken + MESSAGE_OVERHEAD, fail);
+      this.ctx.channel.writes.handOver(length - taken + MESSAGE_OVERHEAD, fail);
     }
   }
 
@@ -114,7 +114,7 @@ export class Outbox {
     const { counted } = this;
     this.slice = [];
     this.counted = 0;
-    this.ctx.channel.handOverPendingBytes(counted, () => {});
+    this.ctx.channel.writes.handOver(counted, () => {});
   }
 
   private takeSlice(): Buffer {
