@@ -1,11 +1,20 @@
 import type { ByteBufAllocator } from './allocator';
 import type { ByteBuf } from './byte-buf';
 import { Deque } from './deque';
-import { type PieceVisitor, type ScatteredBacking, STAGING, Storage } from './storage';
+import {
+  MAX_CAPACITY,
+  type PieceVisitor,
+  type ScatteredBacking,
+  STAGING,
+  Storage,
+} from './storage';
 import { copy } from './transfer';
 
 /** Reading and releasing recurse through composites that lie in one another. */
 export const MAX_NESTING = 500;
+
+/** How far past an access padding is zeroed, so that small writes share the cost. */
+const ZERO_AHEAD = 256;
 
 /** One part of a composite: the bytes of `source` that were readable when it was added. */
 export interface Component {
@@ -20,6 +29,8 @@ export interface Component {
   readonly isDirect: boolean;
   /** Whether the composite allocated it in order to grow. */
   readonly isPadding: boolean;
+  /** Where the source's bytes begin that have to be zeroed before anyone sees them. */
+  dirtyFrom: number;
 }
 
 /** The backing of a composite: its components in order, and the search for a position among them. */
@@ -54,8 +65,11 @@ export class ComponentList implements ScatteredBacking {
     return this.items.length > 0 && this.heapComponents === 0;
   }
 
-  at(index: number): Component {
-    return this.items.at(index);
+  /** A slice that shows a component. */
+  sliceOf(index: number): ByteBuf {
+    const component = this.items.at(index);
+    cleanUpTo(component, component.index + component.length);
+    return component.source.slice(component.index, component.length);
   }
 
   /** Where a component starts; for `count`, where the last one ends. */
@@ -88,7 +102,9 @@ export class ComponentList implements ScatteredBacking {
     const length = source.readableBytes;
     const offset = this.positionOf(index) + this.origin;
     const { isDirect } = source;
-    const component = { source, index: source.reader, length, offset, isDirect, isPadding };
+    const dirtyFrom = isPadding ? 0 : MAX_CAPACITY;
+    const start = source.reader;
+    const component = { source, index: start, length, offset, isDirect, isPadding, dirtyFrom };
     if (index === 0 && items.length > 0) this.origin = component.offset -= length;
     else for (let i = index; i < items.length; i++) items.at(i).offset += length;
     items.insert(index, component);
@@ -168,13 +184,15 @@ export class ComponentList implements ScatteredBacking {
 
   visit(position: number, length: number, visitor: PieceVisitor): void {
     for (let done = 0, i = this.indexAt(position); done < length; i++) {
-      const { source, index, length: available, offset } = this.items.at(i);
+      const component = this.items.at(i);
+      const { source, index, length: available, offset } = component;
       const skipped = position + done + this.origin - offset;
       const size = Math.min(length - done, available - skipped);
       const { storage } = source;
       const start = source.base + index + skipped;
       // Whoever else holds the source can release or shrink it.
       storage.check(start, size);
+      cleanUpTo(component, index + skipped + size);
       if (storage.isScattered) visitNested(storage, start, size, done, visitor);
       else if (size > 0) visitor(storage.memory, storage.offset + start, size, done);
       done += size;
@@ -203,7 +221,7 @@ export class ComponentList implements ScatteredBacking {
     const reached = new Set([outer]);
     for (const list of reached) {
       for (let i = 0; i < list.count && list.nestedComponents > 0; i++) {
-        const nested = listOf(list.at(i).source);
+        const nested = listOf(list.items.at(i).source);
         if (nested !== undefined) reached.add(nested);
       }
     }
@@ -222,6 +240,18 @@ export class ComponentList implements ScatteredBacking {
 /** The components, if `buffer` is a composite or a view of one. */
 export function listOf({ storage: { backing } }: ByteBuf): ComponentList | undefined {
   return backing instanceof ComponentList ? backing : undefined;
+}
+
+/**
+ * Removing components moves padding under old slices, which must not show what others have left in
+ * the pool. Zeroing it all at once would cost each write after an addition the composite's size.
+ */
+function cleanUpTo(component: Component, end: number): void {
+  const { source, dirtyFrom } = component;
+  if (end <= dirtyFrom) return;
+  const cleanTo = Math.min(end + ZERO_AHEAD, source.capacity);
+  source.setZero(dirtyFrom, cleanTo - dirtyFrom);
+  component.dirtyFrom = cleanTo;
 }
 
 function visitNested(

@@ -84,8 +84,7 @@ export class CompositeByteBuf extends ByteBuf {
   /** A slice that shows a component. The composite still owns it. */
   component(index: number): ByteBuf {
     this.checkComponents(index, 1);
-    const { source, index: start, length } = this.components.at(index);
-    return source.slice(start, length);
+    return this.components.sliceOf(index);
   }
 
   /** A slice that shows the component holding the byte at `byteIndex`. */

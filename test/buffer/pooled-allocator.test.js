@@ -1,4 +1,4 @@
-const { PooledByteBufAllocator } = require('millrace');
+const { PooledByteBufAllocator, Unpooled } = require('millrace');
 const { inChild } = require('../support/helpers');
 const { pool, refusal } = require('./support/kinds');
 
@@ -163,3 +163,19 @@ test.each(['buffer', 'compositeBuffer'])(
     parent.release();
   },
 );
+
+test.each([
+  ['before', (composite) => composite.writeString('c').removeComponent(0)],
+  ['after', (composite) => composite.removeComponent(0).writeString('c').ensureWritable(400)],
+])("a composite's slice shows no other buffer's bytes if it grows %s a removal", (_, change) => {
+  const pool = new PooledByteBufAllocator();
+  const others = Array.from({ length: 1024 }, (_, size) => pool.buffer(size + 1));
+  for (const other of others) other.writeString('S'.repeat(other.capacity)).release();
+  const parts = ['a', 'b'].map((letter) => Unpooled.copiedBuffer(letter.repeat(300)));
+  const composite = pool.compositeBuffer().addComponents(...parts);
+  const slice = composite.slice();
+  change(composite);
+  expect(slice.toString()).toBe(`${'b'.repeat(300)}c`.padEnd(600, '\0'));
+  expect(composite.component(composite.numComponents - 1).toString()).not.toMatch('S');
+  composite.release();
+});
