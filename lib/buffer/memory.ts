@@ -1,5 +1,6 @@
 import { runInThisContext } from 'node:vm';
 import { markAsUntransferable } from 'node:worker_threads';
+import { IllegalStateError } from '../common/errors';
 
 let pinArrayBuffer: ((buffer: ArrayBufferLike) => void) | undefined;
 
@@ -66,6 +67,14 @@ export class Memory {
     return memory;
   }
 
+  /** For uses that would hide that wrapped memory has gone, as Buffer's text methods do. */
+  checkAttached(end: number): void {
+    if (end <= this.bytes.length) return;
+    throw new IllegalStateError(
+      'The ArrayBuffer under this buffer has been detached or has shrunk',
+    );
+  }
+
   /** A view for the library's own passing use. */
   window(offset: number, length: number): Uint8Array {
     return new Uint8Array(this.buffer, this.start + offset, length);
@@ -73,6 +82,7 @@ export class Memory {
 
   /** A view to hand to users, who can reach the whole ArrayBuffer through it. */
   expose(offset: number, length: number): Buffer {
+    this.checkAttached(offset + length);
     if (this.needsPin) {
       pin(this.buffer);
       this.needsPin = false;

@@ -1,5 +1,5 @@
 // Strings to and from ranges of storages. Callers have checked the ranges.
-import { IllegalStateError, InvalidArgumentError } from '../common/errors';
+import { InvalidArgumentError } from '../common/errors';
 import type { Storage } from './storage';
 import { copyIn, snapshot } from './transfer';
 
@@ -7,12 +7,6 @@ function checkEncoding(encoding: BufferEncoding): void {
   if (encoding !== 'utf8' && !Buffer.isEncoding(encoding)) {
     throw new InvalidArgumentError('encoding', 'an encoding that Node supports', encoding);
   }
-}
-
-/** Buffer's text methods clamp their range, and would hide that wrapped memory has gone. */
-function checkAttached({ memory }: Storage, end: number): void {
-  if (end <= memory.bytes.length) return;
-  throw new IllegalStateError('The ArrayBuffer under this buffer has been detached or has shrunk');
 }
 
 export function decode(
@@ -24,7 +18,7 @@ export function decode(
   checkEncoding(encoding);
   if (source.isScattered) return snapshot(source, position, length).toString(encoding);
   const start = source.offset + position;
-  checkAttached(source, start + length);
+  source.memory.checkAttached(start + length);
   return source.memory.bytes.toString(encoding, start, start + length);
 }
 
@@ -71,7 +65,7 @@ export function encode(
   else if (target.isScattered) copyIn(Buffer.from(text, encoding), 0, target, position, length);
   else if (length > 0) {
     const start = target.offset + position;
-    checkAttached(target, start + length);
+    target.memory.checkAttached(start + length);
     const { bytes } = target.memory;
     if (encoding === 'utf8' && length === text.length && length <= SHORT_TEXT) {
       for (let i = 0; i < length; i++) bytes[start + i] = text.charCodeAt(i);

@@ -2,8 +2,10 @@ const { inspect } = require('node:util');
 const {
   AbstractReferenceCounted,
   isReferenceCounted,
+  Lz4Compressor,
   release,
   retain,
+  SnappyCompressor,
   touch,
   Unpooled,
 } = require('millrace');
@@ -38,6 +40,9 @@ describe('wrappedBuffer', () => {
       () => buffer.getInt(0),
       () => buffer.toString(),
       () => buffer.toBuffer(),
+      () => buffer.asBuffer(),
+      () => new Lz4Compressor().compress(buffer),
+      () => new SnappyCompressor().compress(buffer),
       () => buffer.setString(0, 'a'),
       () => buffer.setBytes(0, Buffer.alloc(1)),
     ];

@@ -14,8 +14,9 @@ export interface Range {
 export function rangeOf(buffer: ByteBuf, index: number, length: number): Range {
   const { storage } = buffer;
   if (storage.isScattered) return { bytes: buffer.toBuffer(index, length), offset: 0, length };
-  const position = buffer.checkRange(index, length);
-  return { bytes: storage.memory.bytes, offset: storage.offset + position, length };
+  const offset = storage.offset + buffer.checkRange(index, length);
+  storage.memory.checkAttached(offset + length);
+  return { bytes: storage.memory.bytes, offset, length };
 }
 
 /** Makes room after the writer index of a buffer that came from `alloc.buffer`. */
