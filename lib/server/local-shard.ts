@@ -1,15 +1,15 @@
 import { performance } from 'node:perf_hooks';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import type { Channel, InetAddress } from '../channel';
-import { isAsync } from '../channel/promises';
 import { launch } from '../transport/bootstrap';
 import { checked } from '../transport/errors';
+import { initialize } from '../transport/initializer';
 import { native } from '../transport/tables';
 import { startError } from './errors';
 import { type Member, TcpMember, UdpMember } from './members';
 import type { Service } from './options';
 import { loadServiceModule, type ServiceModule } from './service-module';
-import type { BindPlan, Shard } from './shard';
+import type { BindPlan, Place, Shard } from './shard';
 
 /** While closing, how many milliseconds pass between looks at what is left. */
 const DRAIN_INTERVAL = 2;
@@ -41,19 +41,29 @@ export class LocalShard implements Shard {
     }
   }
 
-  async bind({ index, host, port, role, spreadOver, counters }: BindPlan): Promise<InetAddress> {
-    const { protocol, data, options } = this.service;
+  async open({ index, counters }: Place): Promise<void> {
+    const { protocol, data } = this.service;
     const context = Object.freeze({ index, data });
     const { initializer } = this.module!;
-    const member = new (protocol === 'udp' ? UdpMember : TcpMember)(
-      { ...this.service, options: { ...options, reusePort: role === 'join' } },
-      (channel) => initializer(channel as never, context),
+    const member = new (protocol === 'udp' ? UdpMember : TcpMember)(this.service, (channel) =>
+      initializer(channel as never, context),
     );
     const { channel } = member;
     channel.counters = counters;
     this.members.push(member);
-    const bind = (): ReturnType<Channel['bind']> => channel.bind({ host, port });
-    await launch(channel, member.initializer && blamed(member.initializer), bind);
+    try {
+      await initialize(channel, member.initializer);
+    } catch (thrown) {
+      const error = startError('The initializer', thrown);
+      channel.closeNow(error);
+      throw error;
+    }
+  }
+
+  async bind({ host, port, role, spreadOver }: BindPlan): Promise<InetAddress> {
+    const { channel } = this.members.at(-1)!;
+    channel.setOption('reusePort', role === 'join');
+    await launch(channel, undefined, () => channel.bind({ host, port }));
 
     const { socket } = channel;
     if (socket === undefined) throw channel.closedChannelError();
@@ -106,19 +116,4 @@ async function closeAll(channels: Channel[]): Promise<void> {
     await nextTurn();
   }
   for (const channel of channels) channel.closeNow();
-}
-
-/** Marks what an initializer throws, which would otherwise pass for a failure to bind. */
-function blamed(initializer: (channel: Channel) => unknown): (channel: Channel) => unknown {
-  const fail = (error: unknown): never => {
-    throw startError('The initializer', error);
-  };
-  return (channel) => {
-    try {
-      const result = initializer(channel);
-      return isAsync(result) ? result.then(undefined, fail) : undefined;
-    } catch (error) {
-      return fail(error);
-    }
-  };
 }

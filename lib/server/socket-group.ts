@@ -115,14 +115,15 @@ export class SocketGroup {
     }
   }
 
-  private bind(slot: Slot): Promise<void> {
+  private async bind(slot: Slot): Promise<void> {
+    if (this.isStopping) return;
+    // Outside the queue, since the user's initializer may take any time.
+    await slot.shard!.open({ index: slot.index, counters: slot.counters });
     const bound = this.lastBind.then(async () => {
       if (this.isStopping) return;
       const { host, port } = this.address ?? this.plan;
-      const { index, counters } = slot;
       const spreadOver = this.plan.isRandom ? this.slots.length : undefined;
-      const plan = { index, host, port, role: this.role(port), spreadOver, counters };
-      const address = await slot.shard!.bind(plan);
+      const address = await slot.shard!.bind({ host, port, role: this.role(port), spreadOver });
       this.address ??= address;
       slot.isBound = true;
     });

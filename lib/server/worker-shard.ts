@@ -7,11 +7,11 @@ import { toError } from '../common/errors';
 import { MAX_MILLISECONDS } from '../common/options';
 import { type PackedError, unpack, WorkerExitError } from './errors';
 import type { Service } from './options';
-import type { BindPlan, Shard } from './shard';
+import type { BindPlan, Place, Shard } from './shard';
 
 export interface Request {
   readonly id: number;
-  readonly method: 'prepare' | 'bind' | 'refresh' | 'stop';
+  readonly method: 'prepare' | 'open' | 'bind' | 'refresh' | 'stop';
   readonly argument: unknown;
 }
 
@@ -78,6 +78,10 @@ export class WorkerShard implements Shard {
 
   async prepare(): Promise<void> {
     await this.call('prepare');
+  }
+
+  async open(place: Place): Promise<void> {
+    await this.call('open', place);
   }
 
   async bind(plan: BindPlan): Promise<InetAddress> {

@@ -1,4 +1,4 @@
-const { rmSync, writeFileSync } = require('node:fs');
+const { existsSync, rmSync, writeFileSync } = require('node:fs');
 const { performance } = require('node:perf_hooks');
 const timers = require('node:timers');
 const { sleep, spawnNode, until } = require('../support/helpers');
@@ -53,6 +53,19 @@ test('a replacement that fails is tried again, ever later, on the same port', as
   // A busy machine can only make these longer.
   expect(reports[1].time - reports[0].time).toBeGreaterThan(95);
   expect(reports[2].time - reports[1].time).toBeGreaterThan(195);
+});
+
+test('a replacement whose initializer never settles holds up no other, nor the close', async () => {
+  const stallsOnce = scratch('stall');
+  const { server, address, restarted } = await watched(UDP, { threads: 2, data: { stallsOnce } });
+  writeFileSync(stallsOnce, '');
+  await UDP.tell(address, 'exit');
+  await until(() => !existsSync(stallsOnce));
+  const { index } = await UDP.ask(address);
+  await UDP.tell(address, 'exit');
+  await restarted(1);
+  expect(await UDP.ask(address)).toMatchObject({ index });
+  await server.close();
 });
 
 test('a worker that has lasted ten seconds is replaced after the shortest wait again', async () => {
