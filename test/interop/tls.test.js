@@ -1,6 +1,6 @@
 const { execFile } = require('node:child_process');
 const { createHash, randomBytes } = require('node:crypto');
-const { mkdtempSync, rmSync, writeFileSync } = require('node:fs');
+const { mkdtempSync, readFileSync, rmSync, writeFileSync } = require('node:fs');
 const http = require('node:http');
 const { tmpdir } = require('node:os');
 const path = require('node:path');
@@ -95,6 +95,18 @@ describe('openssl s_client', () => {
     const { port } = await serve({}, [answer]);
     expect((await sClient(port, '-sess_out', 'session')).stdout).toMatch(/^New, TLSv1.3/m);
     expect((await sClient(port, '-sess_in', 'session')).stdout).toMatch(/^Reused, TLSv1.3/m);
+  });
+
+  test('trusts a server whose key and certificate came in a PKCS#12 file', async () => {
+    writeFileSync(path.join(cwd, 'server.pem'), `${certs.server.key}\n${certs.server.cert}`);
+    const packing = ['-export', '-in', 'server.pem', '-out', 'server.p12', '-passout', 'pass:open'];
+    await run('openssl', ['pkcs12', ...packing]);
+    const pfx = readFileSync(path.join(cwd, 'server.p12'));
+    const { port } = await serve({ key: undefined, cert: undefined, pfx, passphrase: 'open' }, [
+      answer,
+    ]);
+    expect((await sClient(port)).stdout).toContain('got hello');
+    expect(() => new TlsHandler({ isServer: true, pfx, passphrase: 'shut' })).toThrow(/mac verify/);
   });
 
   test('is asked for another key share', async () => {

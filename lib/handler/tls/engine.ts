@@ -2,6 +2,7 @@ import { Duplex } from 'node:stream';
 import { setImmediate } from 'node:timers';
 import type { ConnectionOptions, TLSSocket } from 'node:tls';
 import { toError } from '../../common/errors';
+import { guardCallbacks } from './callbacks';
 import { TlsHandshakeError } from './errors';
 import type { TlsClientOptions, TlsHandlerOptions, TlsServerOptions } from './options';
 import { loadTls } from './secure-context';
@@ -62,7 +63,8 @@ export class Engine {
         done();
       },
     });
-    this.socket = options.isServer ? this.accept(options) : this.connect(options);
+    const guarded = guardCallbacks(options, (error) => this.fail(error));
+    this.socket = guarded.isServer ? this.accept(guarded) : this.connect(guarded);
     this.socket.on('error', (error: Error) => this.fail(error));
     this.socket.on('data', (chunk: Buffer) => {
       if (this.isEstablished && !this.error) this.plaintext.push(chunk);
