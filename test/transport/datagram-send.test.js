@@ -1,4 +1,4 @@
-const { DatagramPacket, PooledByteBufAllocator, Unpooled } = require('millrace');
+const { DatagramPacket, PendingWriteQueue, PooledByteBufAllocator, Unpooled } = require('millrace');
 const { numbers, open, pattern, peer, refusingPeer, sendAll } = require('../support/datagrams');
 const { nextTurn, until } = require('../support/helpers');
 const { pooled } = require('../support/streams');
@@ -260,4 +260,24 @@ describe('GSO', () => {
     await Promise.all([peers[0].take(4), peers[1].take(3), peers[2].take(2)]);
     expect(peers.map(({ texts }) => texts.join())).toEqual(['0,1,3,6', '2,7,8', '4,5']);
   });
+});
+
+test('datagrams that a handler holds count towards the water marks, and leave in order', async () => {
+  let queue;
+  const holder = {
+    handlerAdded: (ctx) => (queue = new PendingWriteQueue(ctx)),
+    write: (ctx, message, promise) => queue.add(message, promise),
+  };
+  const sender = { write: (ctx, message, promise) => ctx.writeAndFlush(message, promise) };
+  const options = { writeBufferWaterMark: { low: 1000, high: 2000 } };
+  const { server, channel } = await connected({ options, handlers: [sender, holder] });
+  const packet = (letter) => new DatagramPacket(letter.repeat(1000), server.address);
+  channel.write(packet('a')).addListener(() => channel.write(packet('c')));
+  expect(channel.isWritable).toBe(true);
+  channel.write(packet('b'));
+  expect([channel.isWritable, channel.pendingBytes]).toEqual([false, 2 * 1096]);
+  queue.removeAndWriteAll();
+  expect([channel.isWritable, channel.pendingBytes]).toEqual([true, 0]);
+  await server.take(3);
+  expect(server.texts.map((text) => text[0])).toEqual(['a', 'b', 'c']);
 });

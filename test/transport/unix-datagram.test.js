@@ -2,10 +2,11 @@ const { execFile } = require('node:child_process');
 const { existsSync, mkdtempSync, readdirSync, rmSync } = require('node:fs');
 const { tmpdir } = require('node:os');
 const { join } = require('node:path');
+const timers = require('node:timers');
 const { promisify } = require('node:util');
 const { DatagramPacket } = require('millrace');
 const { echo, numbers, open, pattern, sendAll } = require('../support/datagrams');
-const { nextTurn } = require('../support/helpers');
+const { nextTurn, until } = require('../support/helpers');
 
 let folder;
 beforeEach(() => (folder = mkdtempSync(join(tmpdir(), 'millrace-'))));
@@ -100,6 +101,26 @@ test('a missing recipient fails its own datagram', async () => {
     packets.map((to) => new DatagramPacket('x', to)),
   );
   expect(outcomes).toEqual(['ENOENT', 'ECONNREFUSED', 'ERR_MILLRACE_INVALID_ARGUMENT', 'sent']);
+});
+
+test('a recipient that stays full is tried ever more rarely, and at once after it had room', async () => {
+  const server = await open({ bind: file('server'), options: { autoRead: false } });
+  const { channel } = await open({ bind: file('client') });
+  const timer = jest.spyOn(timers, 'setTimeout');
+  const waits = () => timer.mock.calls.map(([, milliseconds]) => milliseconds);
+  try {
+    while (channel.writeAndFlush(new DatagramPacket('x', server.address)).isDone);
+    await until(() => waits().length >= 7);
+    expect(waits().slice(0, 7)).toEqual([1, 2, 4, 8, 16, 32, 32]);
+    const last = channel.writeAndFlush(new DatagramPacket('x', server.address));
+    timer.mockClear();
+    server.channel.read();
+    await until(() => waits().includes(1));
+    server.channel.setOption('autoRead', true);
+    await last;
+  } finally {
+    timer.mockRestore();
+  }
 });
 
 test.each([true, false])('a full recipient loses nothing (connected: %s)', async (isConnected) => {
