@@ -174,6 +174,8 @@ class SlotCache extends PooledBacking implements Recycler {
 class PageRuns extends PooledBacking {
   active = 0;
   usedBytes = 0;
+  /** The true size of each run whose buffer was truncated, by where the run lies. */
+  private readonly truncated = new Map<number, number>();
 
   take(capacity: number, maxCapacity: number): Storage {
     const { arena } = this;
@@ -185,10 +187,15 @@ class PageRuns extends PooledBacking {
 
   free(storage: Storage): void {
     this.active--;
-    this.usedBytes -= this.blockSize(storage.capacity);
+    this.usedBytes -= this.truncated.get(placeOf(storage)) ?? this.blockSize(storage.capacity);
+    this.truncated.delete(placeOf(storage));
     blocks[0] = storage.memory.chunkId;
     blocks[1] = storage.offset;
     this.arena.free(1);
+  }
+
+  noteTruncation(storage: Storage): void {
+    this.truncated.set(placeOf(storage), this.blockSize(storage.capacity));
   }
 
   protected blockSize(capacity: number): number {
@@ -196,6 +203,8 @@ class PageRuns extends PooledBacking {
     return Math.ceil((capacity || 1) / pageSize) * pageSize;
   }
 }
+
+const placeOf = ({ memory, offset }: Storage): number => memory.chunkId * 2 ** 31 + offset;
 
 /** The JavaScript side of a native arena: the views of its chunks, and its caches. */
 export class Arena {

@@ -45,6 +45,10 @@ class Chunk implements Backing {
     return this.next - length;
   }
 
+  noteTruncation(storage: Storage, capacity: number): void {
+    this.usage.usedBytes -= storage.capacity - capacity;
+  }
+
   resize(storage: Storage, capacity: number): void {
     const { memory, offset } = storage;
     const extra = capacity - storage.capacity;

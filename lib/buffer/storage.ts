@@ -19,6 +19,8 @@ export interface Backing {
   /** Changes the capacity and keeps the bytes that still fit, or throws and changes nothing. */
   resize(storage: Storage, capacity: number): void;
   free(storage: Storage): void;
+  /** Is told before `Storage.truncate`, if it goes by the capacity for the size of a block. */
+  noteTruncation?(storage: Storage, capacity: number): void;
 }
 
 /** A backing that can take a storage back whole, and use the object again. */
@@ -115,6 +117,13 @@ export class Storage {
     // Old slices come back into range, and must not show what others have left in the new memory.
     const regained = Math.min(capacity, this.shrunkFrom) - before;
     if (regained > 0) this.zero(before, regained);
+  }
+
+  /** Hides the end of a new buffer, which keeps its place and all of its block. */
+  truncate(capacity: number): void {
+    this.backing.noteTruncation?.(this, capacity);
+    this.capacity = capacity | 0;
+    if (this.limit >= 0) this.limit = this.capacity;
   }
 
   zero(position: number, length: number): void {

@@ -76,6 +76,8 @@ export class Cumulation {
     const moved = this.inSameOrder(alloc.buffer(Math.max(capacity, MIN_CAPACITY)));
     try {
       moved.writeBytes(this.buffer!);
+      // A decoder's index may come from the wire, and must not reach another buffer's leftovers.
+      moved.setZero(moved.writerIndex, moved.writableBytes);
     } catch (error) {
       moved.release();
       throw error;

@@ -257,7 +257,8 @@ export class SocketChannel extends NativeChannel {
         break;
       }
       if (reads === 0) this.reads.isRequested = false;
-      buffer.writer = result;
+      // An index from the wire must not reach what another connection has left in the rest.
+      buffer.storage.truncate((buffer.writer = result));
       this.readSize = nextReadSize((size = this.readSize), result);
       this.counters[Counter.ReceivedBytes] += result;
       pipeline.fireChannelRead(buffer);

@@ -364,3 +364,19 @@ test('a decoder cannot be sharable', () => {
 test('an unknown option is named', () => {
   expect(thrownBy(() => new Triples({ cumulater: 'merge' })).option).toBe('cumulater');
 });
+
+test("a decoder that looks past its joined input sees zeros, and no other buffer's bytes", () => {
+  const pool = PooledByteBufAllocator.DEFAULT;
+  const others = Array.from({ length: 8 }, () => pool.buffer(64).writeString('S'.repeat(64)));
+  for (const other of others) other.release();
+  class Careless extends ByteToMessageDecoder {
+    decode(ctx, input, out) {
+      if (input.readableBytes < 2) return;
+      out.push(input.getString(input.readerIndex, 8));
+      input.skipBytes(2);
+    }
+  }
+  const channel = new EmbeddedChannel(new Careless());
+  channel.writeInbound(pool.buffer(1).writeString('a'), pool.buffer(1).writeString('b'));
+  expect(channel.readInbound()).toBe('ab'.padEnd(8, '\0'));
+});

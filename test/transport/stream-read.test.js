@@ -1,6 +1,10 @@
 const { AsyncLocalStorage } = require('node:async_hooks');
 const { once } = require('node:events');
-const { ChannelInputShutdownEvent, PooledByteBufAllocator } = require('millrace');
+const {
+  ChannelInputShutdownEvent,
+  PooledByteBufAllocator,
+  SlicingByteBufAllocator,
+} = require('millrace');
 const { deferred, inChild, nextTurn, until } = require('../support/helpers');
 const streams = require('../support/streams');
 
@@ -246,4 +250,38 @@ test('a promise resolved by a read continues before the loop goes on, and may cl
   peer.write('x');
   await Promise.all([seen.saw('handlerRemoved'), once(peer.resume(), 'end')]);
   expect([log, seen.errors]).toEqual([[true, 'immediate'], []]);
+});
+
+test.each([
+  ['slots', () => new PooledByteBufAllocator()],
+  [
+    'runs of pages',
+    () => new PooledByteBufAllocator({ pageSize: 2 ** 17, maxOrder: 4, alignment: 2 ** 17 }),
+  ],
+  ['slices', () => new SlicingByteBufAllocator()],
+])('a read into %s ends with its bytes, so no index reaches an earlier one', async (_, create) => {
+  const allocator = create();
+  const buffers = [];
+  const keep = { channelRead: (ctx, buffer) => void buffers.push(buffer) };
+  const { peer } = await pair({ options: { allocator }, handlers: [keep] });
+  await send(peer, 'a secret of the first request');
+  await until(() => buffers.pop()?.release());
+  await send(peer, 'hi');
+  const buffer = await until(() => buffers.pop());
+  for (const reach of [() => buffer.slice(0, 8), () => buffer.getInt(0), () => buffer.copy(1, 2)]) {
+    expect(reach).toThrow('not within the capacity of 2');
+  }
+  expect(buffer.writeString(' there').toString()).toBe('hi there');
+  buffer.release();
+  expect(allocator.metrics()).toMatchObject({ activeBuffers: 0, usedBytes: 0 });
+});
+
+test('the pages of a long read that was not filled are all given back', async () => {
+  const allocator = new PooledByteBufAllocator();
+  const { peer, seen } = await pair({ options: { allocator } });
+  await send(peer, pattern(2 ** 20));
+  await seen.received(2 ** 20);
+  await send(peer, 'x');
+  await seen.received(2 ** 20 + 1);
+  expect(allocator.metrics().large).toEqual({ activeBuffers: 0, usedBytes: 0 });
 });
