@@ -107,7 +107,7 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
     const from = source.base + reader;
     const to = this.base + writer;
     if (length > origin.limit - from || length > storage.limit - to) return false;
-    if (length > this.length - writer || this.flags & Flag.ReadOnly) return false;
+    if (length > this.bound - writer || this.flags & Flag.ReadOnly) return false;
     if (source.flags & Flag.Endless) return false;
     copyContiguous(origin, from, storage, to, length);
     source.reader = reader + length;

@@ -31,7 +31,7 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
     super();
     this.storage = storage;
     this.base = 0;
-    this.length = MAX_CAPACITY;
+    this.bound = MAX_CAPACITY;
     this.flags = flags;
     this.reader = 0;
     this.writer = writerIndex | 0;
@@ -57,7 +57,7 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
       return storage.release(decrement);
     }
     this.flags |= Flag.Recycled;
-    this.length = storage.capacity;
+    this.bound = storage.capacity;
     this.storage = (storage.backing as Recycler).recycle(storage);
     return true;
   }
@@ -133,8 +133,8 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
   /** A view of the whole buffer, which starts with the same indexes. */
   duplicate(): ByteBuf {
     this.storage.checkLive();
-    const { storage, flags, base, length, writer, parent = this } = this;
-    const duplicate = new PlainByteBuf(storage, flags, base, length, writer, parent);
+    const { storage, flags, base, bound, writer, parent = this } = this;
+    const duplicate = new PlainByteBuf(storage, flags, base, bound, writer, parent);
     duplicate.reader = duplicate.readerMark = this.reader;
     duplicate.writerMark = writer;
     return duplicate;
@@ -355,13 +355,13 @@ const PlainByteBuf = flatConstructor(
     storage: Storage,
     flags: number,
     base: number,
-    length: number,
+    bound: number,
     writer: number,
     parent: ByteBuf | undefined,
   ): void {
     this.storage = storage;
     this.base = base;
-    this.length = length;
+    this.bound = bound;
     this.flags = flags;
     this.reader = 0;
     this.writer = writer;
@@ -384,7 +384,7 @@ class SwappedByteBuf extends ByteBuf {
   constructor(original: ByteBuf) {
     super(original.storage, original.flags ^ Flag.LittleEndian, 0);
     this.base = original.base;
-    this.length = original.length;
+    this.bound = original.bound;
     this.parent = original.parent ?? original;
     this.original = original;
   }

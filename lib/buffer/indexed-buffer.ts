@@ -8,9 +8,9 @@ import { copy } from './transfer';
 export const enum Flag {
   LittleEndian = 1,
   ReadOnly = 2,
-  /** A slice: its capacity is its `length`, whatever its storage does. */
+  /** A slice: its capacity is its `bound`, whatever its storage does. */
   Fixed = 4,
-  /** It has given its storage back, and `length` is the capacity that it had. */
+  /** It has given its storage back, and `bound` is the capacity that it had. */
   Recycled = 8,
   /** A replaying decoder's input, whose `readableBytes` goes beyond its writer index. */
   Endless = 16,
@@ -34,7 +34,12 @@ export abstract class IndexedBuffer {
   // ByteBuf's constructor sets these, so that making a buffer is one flat run of stores.
   /** @internal */ declare storage: Storage;
   /** Where index 0 lies in the storage. @internal */ declare base: number;
-  /** A slice's capacity; for other buffers, no bound at all. @internal */ declare length: number;
+  /**
+   * A slice's capacity; for other buffers, no bound at all. Were it named `length`, `Buffer.from`
+   * would take a buffer for an array of zeros.
+   * @internal
+   */
+  declare bound: number;
   /** @internal */ declare flags: number;
   /** @internal */ declare reader: number;
   /** @internal */ declare writer: number;
@@ -60,11 +65,11 @@ export abstract class IndexedBuffer {
   }
 
   get capacity(): number {
-    return this.flags & (Flag.Fixed | Flag.Recycled) ? this.length : this.storage.capacity;
+    return this.flags & (Flag.Fixed | Flag.Recycled) ? this.bound : this.storage.capacity;
   }
 
   get maxCapacity(): number {
-    return this.flags & Flag.Fixed ? this.length : this.storage.maxCapacity;
+    return this.flags & Flag.Fixed ? this.bound : this.storage.maxCapacity;
   }
 
   get readerIndex(): number {

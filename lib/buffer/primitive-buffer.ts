@@ -65,7 +65,7 @@ export abstract class PrimitiveBuffer extends IndexedBuffer {
 
   private getAt(index: number, size: number): number {
     const { storage } = this;
-    if (index >>> 0 === index && index + size <= this.length) {
+    if (index >>> 0 === index && index + size <= this.bound) {
       const position = this.base + index;
       if (position + size <= storage.limit) return storage.offset + position;
     }
@@ -74,7 +74,7 @@ export abstract class PrimitiveBuffer extends IndexedBuffer {
 
   private setAt(index: number, size: number): number {
     const { storage } = this;
-    if (index >>> 0 === index && index + size <= this.length && !(this.flags & Flag.ReadOnly)) {
+    if (index >>> 0 === index && index + size <= this.bound && !(this.flags & Flag.ReadOnly)) {
       const position = this.base + index;
       if (position + size <= storage.limit) return storage.offset + position;
     }
@@ -93,7 +93,7 @@ export abstract class PrimitiveBuffer extends IndexedBuffer {
     const { storage, writer } = this;
     const position = this.base + writer;
     if (
-      writer + size > this.length ||
+      writer + size > this.bound ||
       position + size > storage.limit ||
       this.flags & Flag.ReadOnly
     ) {

@@ -31,7 +31,7 @@ export class ReplayingBuffer extends ByteBuf {
   constructor(source: ByteBuf, isLast: boolean) {
     super(source.storage, source.flags | Flag.ReadOnly | Flag.Fixed | Flag.Endless, source.writer);
     this.base = source.base;
-    this.length = source.writer;
+    this.bound = source.writer;
     this.source = source;
     this.isLast = isLast;
   }

@@ -108,3 +108,8 @@ describe('a reference-counted message of your own', () => {
     },
   );
 });
+
+test('Buffer.from does not take a ByteBuf for an array', () => {
+  const slice = Unpooled.copiedBuffer('hello').slice(0, 2);
+  expect(() => Buffer.from(slice)).toThrow(/instance of ByteBuf/);
+});
