@@ -103,8 +103,8 @@ export class IdleStateHandler implements ChannelHandler {
   }
 
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
-    // The clock is read at the two ends of a batch, and not for each message.
-    if (!this.#isReading) this.resetReadTimeout();
+    // For each message, since an earlier handler may keep the end of the batch to itself.
+    this.resetReadTimeout();
     this.#isReading = true;
     ctx.fireChannelRead(message);
   }

@@ -40,6 +40,17 @@ describe('IdleStateHandler', () => {
     expect(events).toEqual(expected);
   });
 
+  test('every read counts, also behind a handler that keeps channelReadComplete', () => {
+    const { channel, events } = watch({ readerIdleTime: 100 });
+    channel.pipeline.addFirst({ channelReadComplete: (ctx) => ctx.flush() });
+    for (const wait of [0, 30, 30, 30, 30]) {
+      pass(wait);
+      channel.writeInbound('in');
+    }
+    pass(150);
+    expect(events).toEqual(['READER_IDLE@220!']);
+  });
+
   test('an event after new traffic is a first again', () => {
     const { channel, events, handler } = watch({ allIdleTime: 100 });
     pass(150);
