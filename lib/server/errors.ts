@@ -1,4 +1,12 @@
-import { MillraceError, toError } from '../common/errors';
+import { ClosedChannelError } from '../channel/errors';
+import {
+  IllegalStateError,
+  InvalidArgumentError,
+  InvalidOptionError,
+  MillraceError,
+  OutOfRangeError,
+  toError,
+} from '../common/errors';
 
 /** A server's module could not be loaded or set up, or an initializer failed. */
 export class ServerStartError extends MillraceError {
@@ -35,11 +43,22 @@ export function pack(thrown: unknown, depth = 0): PackedError {
   };
 }
 
+/** What starting a socket can throw, and keeps its class on the way. Others become plain errors. */
+const KEPT_CLASSES = [
+  ServerStartError,
+  ClosedChannelError,
+  IllegalStateError,
+  InvalidArgumentError,
+  InvalidOptionError,
+  OutOfRangeError,
+];
+
 /** @internal */
 export function unpack({ message, properties, cause }: PackedError): Error {
   const { name, stack, ...rest } = properties;
-  const Type = name === ServerStartError.name ? ServerStartError : Error;
-  const error = Object.assign(new Type(message, cause && { cause: unpack(cause) }), rest);
+  const error = Object.assign(new Error(message, cause && { cause: unpack(cause) }), rest);
+  const Type = KEPT_CLASSES.find((each) => each.name === name);
+  if (Type !== undefined) Object.setPrototypeOf(error, Type.prototype);
   const hidden = { configurable: true, writable: true };
   return Object.defineProperties(error, {
     name: { ...hidden, value: name },

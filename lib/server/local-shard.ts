@@ -103,6 +103,9 @@ export class LocalShard implements Shard {
     }
     // The handlers are removed a turn after the close, and may need the module until then.
     await nextTurn();
+    while (this.members.some(({ isFinishing }) => isFinishing) && performance.now() < deadline) {
+      await sleep(DRAIN_INTERVAL);
+    }
     await this.module?.teardown?.();
   }
 }

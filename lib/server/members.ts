@@ -17,6 +17,8 @@ export interface Member {
   beginClose(): void;
   /** Carries on with the work that is left. Returns whether it is done. */
   isDrained(): boolean;
+  /** Whether user's code that the close of its channels lets go on is still running. */
+  readonly isFinishing: boolean;
   /** The channels that are still open. */
   remaining(): Channel[];
 }
@@ -30,12 +32,22 @@ function announceClose(channel: Channel): void {
 
 export class UdpMember implements Member {
   readonly channel: DatagramChannel;
+  readonly initializer: Initializer;
+  private isInitializing = false;
 
-  constructor(
-    { options }: Service,
-    readonly initializer: Initializer,
-  ) {
+  constructor({ options }: Service, initializer: Initializer) {
     this.channel = new DatagramChannel(options);
+    this.initializer = (channel) => {
+      const result = initializer(channel);
+      if (!isAsync(result)) return;
+      this.isInitializing = true;
+      return Promise.resolve(result).finally(() => (this.isInitializing = false));
+    };
+  }
+
+  /** An initializer that outlasts the bind is in a `for await`, which only the close ends. */
+  get isFinishing(): boolean {
+    return this.isInitializing && this.channel.localAddress !== undefined;
   }
 
   beginClose(): void {
@@ -60,6 +72,8 @@ export class UdpMember implements Member {
 export class TcpMember implements Member {
   readonly channel: ServerSocketChannel;
   readonly initializer = undefined;
+  /** Connections close during the drain, which waits for their initializers too. */
+  readonly isFinishing = false;
   private readonly connections = new Set<Channel>();
   /** Those whose async initializer is running, perhaps in a `for await` over the connection. */
   private readonly starting = new Set<Channel>();

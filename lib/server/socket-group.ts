@@ -21,7 +21,7 @@ export interface GroupPlan {
   readonly size: number;
   readonly isThreaded: boolean;
   readonly isRandom: boolean;
-  readonly onWorkerError: ((error: Error, index: number) => void) | undefined;
+  readonly onWorkerError: ((error: Error, index: number) => unknown) | undefined;
 }
 
 /** One socket's place in the group, which it keeps when its worker is replaced. */
@@ -192,11 +192,11 @@ export class SocketGroup {
 
   private report(error: Error, index: number): void {
     const { onWorkerError } = this.plan;
-    try {
-      if (onWorkerError) onWorkerError(error, index);
-      else warn('MILLRACE_WORKER_FAILED', 'A worker of a server will be replaced', error);
-    } catch (thrown) {
-      warn('MILLRACE_HANDLER_FAILED', 'onWorkerError threw', toError(thrown));
+    if (!onWorkerError) {
+      return warn('MILLRACE_WORKER_FAILED', 'A worker of a server will be replaced', error);
     }
+    new Promise((resolve) => resolve(onWorkerError(error, index))).catch((thrown) => {
+      warn('MILLRACE_HANDLER_FAILED', 'onWorkerError threw', toError(thrown));
+    });
   }
 }

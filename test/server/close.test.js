@@ -225,3 +225,16 @@ test('a worker that is stuck is ended, and the close says so', async () => {
   await expect(server.close({ timeout: 0 })).rejects.toThrow(/had not stopped after \d+ ms/);
   await UDP.occupy(server.address.port);
 });
+
+test('what a UDP initializer does after its loop is waited for, up to the deadline', async () => {
+  const serve = (afterwards) =>
+    UDP.serve({
+      async initializer(channel) {
+        for await (const packet of channel) packet.release();
+        await afterwards;
+      },
+    });
+  const gate = deferred();
+  await expectCloseToAwait(await serve(gate), gate.resolve);
+  await (await serve(new Promise(() => {}))).close({ timeout: 20 });
+});

@@ -127,3 +127,18 @@ test('without a listener, a dead worker is a warning and the process lives', asy
   expect(status).toBe(0);
   expect(stderr).toMatch(/MILLRACE_WORKER_FAILED.*uncaught error: crash/);
 });
+
+test('an onWorkerError that rejects is a warning, and the worker is replaced', async () => {
+  const main = async () => {
+    const { total, UDP } = require('./test/server/support');
+    const onWorkerError = () => Promise.reject(new Error('no pager'));
+    const server = await UDP.serve({ threads: 1, onWorkerError });
+    await UDP.tell(server.address, 'exit');
+    const { until } = require('./test/support/helpers');
+    await until(async () => total(await server.stats(), 'restarts'));
+    await server.close();
+    await require('./test/support/closing').closeAll();
+  };
+  const { status, stderr } = await spawnNode(main);
+  expect([status, stderr]).toEqual([0, expect.stringMatching(/HANDLER_FAILED.*no pager/)]);
+});

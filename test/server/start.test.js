@@ -3,7 +3,7 @@ const { availableParallelism } = require('node:os');
 const { relative } = require('node:path');
 const { pathToFileURL } = require('node:url');
 const { threadId } = require('node:worker_threads');
-const { PooledByteBufAllocator } = require('millrace');
+const { InvalidArgumentError, PooledByteBufAllocator } = require('millrace');
 const { numbers, peer } = require('../support/datagrams');
 const { inChild, openSockets } = require('../support/helpers');
 const { linesOf, PROTOCOLS, scratch, SERVICE, TCP, total, UDP } = require('./support');
@@ -230,4 +230,9 @@ test('a worker that exits as it starts fails the start', async () => {
 
 test('data that cannot cross threads fails the start', async () => {
   await expect(UDP.serve({ threads: 2, data: { log() {} } })).rejects.toThrow('not be cloned');
+});
+
+test.each([{}, { threads: 1 }])('an error of ours keeps its class: %j', async (how) => {
+  const options = { multicastInterface: 'no-such-device' };
+  await expect(UDP.serve({ ...how, options })).rejects.toBeInstanceOf(InvalidArgumentError);
 });
