@@ -154,6 +154,11 @@ export class DatagramChannel extends DatagramEndpoint {
     return write;
   }
 
+  /** @internal */
+  override onOverflow(): void {
+    this.counters[Counter.SendErrors]++;
+  }
+
   /** A packet that is being passed on has a peer as its sender, and that is no source. */
   private sourceOf(sender: Address, { recipient }: DatagramWrite): IpAddress | undefined {
     if (sender.port !== this.local!.port) return undefined;

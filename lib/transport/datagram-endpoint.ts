@@ -80,8 +80,8 @@ export abstract class DatagramEndpoint extends NativeChannel {
   doConnect(address: Address, promise: ChannelPromise): void {
     this.begin(promise, false);
     const connect = (peer: Resolved): void => {
-      if (this.socket !== undefined) connectSocket(this.socket, peer);
-      else this.adopt(this.openSocket(peer, connectSocket));
+      if (this.socket === undefined) this.adopt(this.openSocket(peer, connectSocket));
+      else this.connectAgain(this.socket, peer);
       this.noteAddresses();
       publish(CONNECTED, this);
       this.succeed();
@@ -91,19 +91,36 @@ export abstract class DatagramEndpoint extends NativeChannel {
     else this.bindThen(this.connectFrom, start);
   }
 
+  /** The kernel would keep the source address that it chose for the old peer. */
+  private connectAgain(socket: Socket, peer: Resolved): void {
+    const old = socket.peerAddress();
+    if (!(old instanceof IpAddress)) return connectSocket(socket, peer);
+    this.dropPeer(socket);
+    try {
+      connectSocket(socket, peer);
+    } catch (error) {
+      socket.connect(old);
+      this.noteAddresses();
+      throw error;
+    }
+  }
+
   /** @internal */
   override doDisconnect(promise: ChannelPromise): void {
     if (this.isConnected) {
-      const socket = this.socket!;
-      checked(socket.connect(undefined), 'disconnect');
-      const now = socket.localAddress();
-      // The kernel gives up a port that it chose itself, and the channel would go deaf.
-      if (now instanceof IpAddress && now.port === 0) {
-        bindSocket(socket, now.withPort(this.local!.port!));
-      }
+      this.dropPeer(this.socket!);
       this.noteAddresses();
     }
     promise.trySuccess();
+  }
+
+  private dropPeer(socket: Socket): void {
+    checked(socket.connect(undefined), 'disconnect');
+    const now = socket.localAddress();
+    // The kernel gives up a port that it chose itself, and the channel would go deaf.
+    if (now instanceof IpAddress && now.port === 0) {
+      bindSocket(socket, now.withPort(this.local!.port!));
+    }
   }
 
   private noteAddresses(): void {

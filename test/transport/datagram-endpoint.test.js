@@ -132,6 +132,21 @@ describe('connecting', () => {
     expect(String(await stranger.take(1))).toBe('again');
   });
 
+  test('a second connect changes the peer and the source address, and keeps the port', async () => {
+    const [first, second] = [await peer({ host: '::1' }), await peer()];
+    const client = await open({ connect: first.address });
+    const { channel, address } = client;
+    await expect(channel.connect(LOOPBACK)).rejects.toThrow('port must be an integer from 1');
+    expect(channel).toMatchObject({ localAddress: address, remoteAddress: first.address });
+
+    await channel.connect(second.address);
+    expect(channel.localAddress).toMatchObject({ host: '127.0.0.1', port: address.port });
+    await channel.writeAndFlush('ask');
+    await second.take(1);
+    await second.send(second.received[0].sender, 'answer');
+    expect(String(await client.take(1))).toBe('answer');
+  });
+
   test('port 0 is no peer', async () => {
     await expect(open({ connect: LOOPBACK })).rejects.toThrow('port must be an integer from 1');
   });

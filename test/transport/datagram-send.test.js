@@ -141,6 +141,7 @@ describe('failures', () => {
     const { server, channel } = await connected({ options: { maxPendingBytes: 2500 } });
     const outcomes = await sendAll(channel, [pattern(1000), pattern(1000), pattern(1000)]);
     expect(outcomes).toEqual(['sent', 'sent', 'ERR_MILLRACE_TOO_MANY_PENDING_BYTES']);
+    expect(channel.stats()).toMatchObject({ sent: 2, sendErrors: 1 });
     await channel.writeAndFlush('later');
     expect(await server.take(3)).toHaveLength(3);
   });
