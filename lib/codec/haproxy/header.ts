@@ -65,6 +65,7 @@ export const MAX_V2_BODY = 0xffff;
 
 const OWNER = 'HAProxyMessage';
 const list = rule('an array', Array.isArray);
+const BYTE_BUF = rule('a ByteBuf', (value) => value instanceof ByteBuf);
 
 // What suits an address or a port depends on the protocol, so checkEnds sees to those.
 const RULES: Rules<HAProxyMessageOptions> = {
@@ -114,8 +115,24 @@ export function unknownHeader(
   };
 }
 
-/** Throws unless the addresses and ports suit the protocol. @internal */
-export function checkEnds(header: HAProxyHeader): void {
+/** For a header that is about to be encoded, and may be any object. @internal */
+export function checkHeader(header: HAProxyHeader): void {
+  const rules = header.protocolVersion === 1 ? V1_RULES : RULES;
+  for (const name of ['protocolVersion', 'command', 'proxiedProtocol', 'tlvs'] as const) {
+    checkOption(OWNER, name, header[name], rules[name]);
+  }
+  checkEnds(header);
+  for (const { type, content } of header.tlvs) {
+    checkOption(`A TLV of ${OWNER}`, 'type', type, TLV_RULES.type);
+    checkOption(`A TLV of ${OWNER}`, 'content', content, BYTE_BUF);
+    const value = content.slice(0, content.writerIndex);
+    // The TLVs inside an SSL one retain it, so they get a copy that needs no release.
+    toTlv(type, type === HAProxyTLVType.SSL ? Unpooled.copiedBuffer(value) : value, 0);
+  }
+}
+
+/** Throws unless the addresses and ports suit the protocol. */
+function checkEnds(header: HAProxyHeader): void {
   const { family, name } = PROTOCOLS[header.proxiedProtocol];
   const address = family
     ? rule(family.expected, (value) => typeof value === 'string' && family.accepts(value))

@@ -6,7 +6,7 @@ import { boolean, checkOptions, type Rules } from '../../common/options';
 import { EncoderError } from '../errors';
 import { MessageToMessageEncoder } from '../message-to-message-encoder';
 import { HAProxyDatagramPacket } from './datagram';
-import { checkEnds, type HAProxyHeader } from './header';
+import { checkHeader, type HAProxyHeader } from './header';
 import { HAProxyMessage } from './message';
 import { formatV1 } from './v1';
 import { formatV2 } from './v2';
@@ -59,8 +59,8 @@ export class HAProxyMessageEncoder extends MessageToMessageEncoder<Encodable> {
     if (header instanceof HAProxyMessage && header.refCnt === 0) {
       throw new IllegalReferenceCountError(0);
     }
-    // Again, since JavaScript does not keep anyone from changing a readonly field.
-    checkEnds(header);
+    // A message's too, since JavaScript does not keep anyone from changing a readonly field.
+    checkHeader(header);
     return header.protocolVersion === 1 ? formatV1(header) : formatV2(header, this.#addsChecksum);
   }
 }

@@ -24,7 +24,10 @@ export const HAProxyTLVType = Object.freeze({
 
 export interface HAProxyTLV {
   readonly type: number;
-  /** The whole value. It belongs to the message: retain it to keep it for longer. */
+  /**
+   * The whole value, from index 0, which is also what is encoded once it has been read. It belongs
+   * to the message: retain it to keep it for longer.
+   */
   readonly content: ByteBuf;
 }
 
@@ -101,16 +104,16 @@ export function checkSslDepth(depth: number): void {
 
 /** @internal */
 export function sizeOfTlvs(tlvs: readonly HAProxyTLV[]): number {
-  return tlvs.reduce((sum, { content }) => sum + TLV_HEAD + content.readableBytes, 0);
+  return tlvs.reduce((sum, { content }) => sum + TLV_HEAD + content.writerIndex, 0);
 }
 
 /** @internal */
 export function writeTlvs(tlvs: readonly HAProxyTLV[], bytes: Buffer, at: number): void {
   for (const { type, content } of tlvs) {
-    const length = content.readableBytes;
+    const length = content.writerIndex;
     bytes[at] = type;
     bytes.writeUInt16BE(length, at + 1);
-    content.getBytes(content.readerIndex, bytes, at + TLV_HEAD, length);
+    content.getBytes(0, bytes, at + TLV_HEAD, length);
     at += TLV_HEAD + length;
   }
 }
@@ -125,7 +128,7 @@ export function findChecksum(tlvs: readonly HAProxyTLV[]): number {
       if (found >= 0) throw bad('there is more than one CRC32C TLV');
       found = at + TLV_HEAD;
     }
-    at += TLV_HEAD + content.readableBytes;
+    at += TLV_HEAD + content.writerIndex;
   }
   return found;
 }

@@ -7,6 +7,7 @@ const {
   HAProxyMessage,
   HAProxyMessageEncoder,
   LineBasedFrameDecoder,
+  Unpooled,
 } = require('millrace');
 const { consume, pooled, recordingChannel } = require('../../support/decoding');
 const { plainHeader, TCP4, TCP4_HEX, v2, vectors } = require('./support');
@@ -69,6 +70,33 @@ test('a datagram cannot carry a version 1 header', () => {
     const packet = new HAProxyDatagramPacket(header, pooled('a'), PROXY);
     expect(() => channel.writeOutbound(packet)).toThrow(/version 2/);
   });
+});
+
+test('a TLV that has been read is passed on whole', () => {
+  const bytes = `${v2('2112', `${TCP4_HEX}020003616263`).toString('latin1')}x`;
+  const channel = new EmbeddedChannel(new HAProxyDatagramDecoder(), new HAProxyMessageEncoder());
+  channel.writeInbound(fromProxy(bytes));
+  const { header, content } = channel.readInbound();
+  expect(header.tlvs[0].content.readString(3)).toBe('abc');
+  channel.writeOutbound(new HAProxyDatagramPacket(header, content, PROXY));
+  expect(consume(channel.readOutbound().content)).toBe(bytes);
+});
+
+const tlv = (type, length) => ({ type, content: Unpooled.copiedBuffer(Buffer.alloc(length)) });
+
+test.each([
+  [{ command: 'local' }, '"command"'],
+  [{ proxiedProtocol: 'SCTP' }, '"proxiedProtocol"'],
+  [{ tlvs: undefined }, '"tlvs"'],
+  [{ tlvs: [tlv(0x102, 1)] }, '"type"'],
+  [{ tlvs: [{ type: 2, content: 'text' }] }, '"content" must be a ByteBuf'],
+  [{ tlvs: [tlv(0x05, 129)] }, 'the limit is 128'],
+  [{ tlvs: [tlv(0x20, 6)] }, 'stray bytes'],
+])('a header that is a plain object is checked too: %#', (change, complaint) => {
+  const header = { protocolVersion: 2, command: 'PROXY', tlvs: [], ...UDP4, ...change };
+  const channel = new EmbeddedChannel(new HAProxyMessageEncoder());
+  const packet = new HAProxyDatagramPacket(header, pooled('a'), PROXY);
+  expect(() => channel.writeOutbound(packet)).toThrow(complaint);
 });
 
 function withHeader(message, action) {
