@@ -9,72 +9,83 @@
 namespace millrace {
 namespace {
 
-// By then the set has cost about what moving out of it does, so a short connection never pays.
-constexpr uint32_t kLoneWakeUpsToMove = 4;
+// A socket leaves the set with this score, and returns with 0. By then the wrong place has cost
+// about what a move does, so neither a short connection nor a short burst pays for one.
+constexpr int kTopScore = 4;
+// From this many ready sockets a batch is cheaper than serving each alone.
+constexpr int kCrowd = 3;
 
 }  // namespace
 
-void DirectWatches::NoteLoneWakeUp(const ReadyEvent& event, std::shared_ptr<void> owner) {
-  Socket* socket = poller_.Find(event.fd);
-  if (!socket || socket->generation != event.generation || socket->watched != EPOLLIN) return;
-  if (++socket->lone_wake_ups < kLoneWakeUpsToMove) return;
-  socket->lone_wake_ups = 0;
+// The last turn counts too, or whoever is first in every turn would never see the crowd.
+void DirectWatches::Score(Socket& socket) const {
+  if (std::max(ready_now_, ready_before_) >= kCrowd) {
+    socket.lone_score = std::max(socket.lone_score - 1, 0);
+  } else if (ready_now_ == 1) {
+    socket.lone_score = std::min(socket.lone_score + 1, kTopScore);
+  }
+}
 
-  // If any step fails, the socket stays in the set.
+void DirectWatches::NoteBatch(const ReadyEvent* events, int count) {
+  ready_now_ += count;
+  for (int i = 0; i < count; i++) {
+    Socket* socket = poller_.Find(events[i].fd);
+    if (!socket) continue;
+    Score(*socket);
+    if (socket->lone_score == kTopScore) candidate_ = socket->fd;
+  }
+}
+
+// Not sooner: libuv gives the kernel a new watch only when its next turn polls.
+void DirectWatches::EndTurn(const std::shared_ptr<void>& owner) {
+  if (ready_now_ == 0) return;
+  ready_before_ = std::exchange(ready_now_, 0);
+  Socket* socket = poller_.Find(std::exchange(candidate_, -1));
+  if (!socket || ready_before_ > 1) return;
+  // A handler may have changed what it waits for since, or given its number to another.
+  if (socket->lone_score == kTopScore && socket->watched == EPOLLIN) Add(*socket, owner);
+}
+
+// If any step fails, the socket stays in the set.
+void DirectWatches::Add(Socket& socket, std::shared_ptr<void> owner) {
+  socket.lone_score = 0;
   std::unique_ptr<Watch> fresh;
   try {
-    watches_.resize(std::max<size_t>(watches_.size(), event.fd + 1));
+    watches_.resize(std::max<size_t>(watches_.size(), socket.fd + 1));
     fresh = std::make_unique<Watch>();
   } catch (const std::bad_alloc&) {
     return;
   }
-  // libuv ends the process if the kernel refuses a watch. This call asks whether there is room for
-  // one more, and leaving the set then frees another.
-  if (uv_poll_init(node_loop_, fresh.get(), event.fd) < 0) return;
+  // This fails if the kernel has no room for one more watch.
+  if (uv_poll_init(node_loop_, fresh.get(), socket.fd) < 0) return;
   OpenHandle<Watch> watch(fresh.release());
   watch->owner = std::move(owner);
   watch->data = this;
   // The read will tell data from an error or a hang-up.
-  watch->event = {event.fd, event.generation, EPOLLIN};
+  watch->event = {socket.fd, socket.generation, EPOLLIN};
   uv_unref(watch->handle());
   if (uv_poll_start(watch.get(), UV_READABLE, OnPoll) < 0) return;
-  if (poller_.Watch(*socket, 0, event.generation) == 0) watches_[event.fd] = std::move(watch);
+  if (poller_.Watch(socket, 0, socket.generation) < 0) return;
+  socket.lone_score = kTopScore;
+  watches_[socket.fd] = std::move(watch);
 }
 
 void DirectWatches::Drop(const Socket& socket) {
   if (static_cast<size_t>(socket.fd) < watches_.size()) watches_[socket.fd].reset();
 }
 
-void DirectWatches::DropAll() {
-  watches_.clear();
-  ready_count_ = 0;
-}
-
-int DirectWatches::TakeReady(ReadyEvent* out) {
-  if (ready_count_ == 0) return 0;
-  batch_++;
-  for (int i = 0; i < ready_count_; i++) out[i] = ready_[i];
-  return std::exchange(ready_count_, 0);
-}
-
 void DirectWatches::OnPoll(uv_poll_t* poll, int status, int) {
   // libuv gives up on a socket that has an error, but a datagram socket outlives one.
   if (status < 0) uv_poll_start(poll, UV_READABLE, OnPoll);
-  static_cast<DirectWatches*>(poll->data)->List(*static_cast<Watch*>(poll));
+  static_cast<DirectWatches*>(poll->data)->OnReady(static_cast<Watch*>(poll)->event);
 }
 
-void DirectWatches::List(Watch& watch) {
-  // A busy loop asks the kernel several times in one turn.
-  if (watch.listed_in == batch_) return;
-  const ReadyEvent event = watch.event;
-  if (ready_count_ < kMaxReady) {
-    watch.listed_in = batch_;
-    ready_[ready_count_++] = event;
-    return;
-  }
-  // Under such a load the set costs nothing, and has the sockets take turns.
+void DirectWatches::OnReady(ReadyEvent event) {
   Socket& socket = *poller_.Find(event.fd);
-  if (poller_.Watch(socket, EPOLLIN, event.generation) == 0) Drop(socket);
+  ready_now_++;
+  Score(socket);
+  if (socket.lone_score == 0 && poller_.Watch(socket, EPOLLIN, event.generation) == 0) Drop(socket);
+  serve_(event);
 }
 
 }  // namespace millrace

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <memory>
 #include <vector>
 
@@ -8,44 +9,49 @@
 
 namespace millrace {
 
-// The sockets that Node's loop watches itself, in place of the poller.
+// The sockets that Node's loop watches itself, in place of the poller, and when they move.
 //
 // Going through the poller's set costs each wake-up a system call and a second wake-up in the
 // kernel. A batch shares that cost, but a socket that is ready alone bears all of it. So one that
 // keeps waking the thread alone, and only waits for input, leaves the set for a uv_poll of its own.
-// It goes back when it waits for anything else, since libuv hides errors and hang-ups.
+// It goes back when it keeps being ready with others, to be batched and to take its turn. It also
+// goes back to wait for anything else, since libuv hides errors and hang-ups.
 class DirectWatches {
  public:
-  // The rest of a batch is left to the set, so that neither can starve the other.
-  static constexpr int kMaxReady = Poller::kMaxEvents / 2;
+  using Serve = std::function<void(const ReadyEvent&)>;
 
-  DirectWatches(uv_loop_t* node_loop, Poller& poller) : node_loop_(node_loop), poller_(poller) {}
+  // `serve` is called while Node polls, for each socket that it finds ready.
+  DirectWatches(uv_loop_t* node_loop, Poller& poller, Serve serve)
+      : node_loop_(node_loop), poller_(poller), serve_(std::move(serve)) {}
 
-  // For an event that was the only one in the set, once it has been served. A new watch keeps
-  // `owner` alive, which must keep this.
-  void NoteLoneWakeUp(const ReadyEvent& event, std::shared_ptr<void> owner);
+  // For what the poller has collected, before it is served.
+  void NoteBatch(const ReadyEvent* events, int count);
+  // After each poll of Node's. A new watch keeps `owner` alive, which must keep this.
+  void EndTurn(const std::shared_ptr<void>& owner);
+
   // Ends the socket's watch, if it has one. Nothing watches it then.
   void Drop(const Socket& socket);
-  void DropAll();
-
-  // The sockets that Node's loop has found ready since the last call, `kMaxReady` at most.
-  int TakeReady(ReadyEvent* out);
+  void DropAll() { watches_.clear(); }
 
  private:
   struct Watch : UvHandle<uv_poll_t> {
     ReadyEvent event;
-    uint64_t listed_in = 0;
   };
 
   static void OnPoll(uv_poll_t* poll, int status, int events);
-  void List(Watch& watch);
+  void OnReady(ReadyEvent event);
+  void Score(Socket& socket) const;
+  void Add(Socket& socket, std::shared_ptr<void> owner);
 
   uv_loop_t* const node_loop_;
   Poller& poller_;
+  const Serve serve_;
   std::vector<OpenHandle<Watch>> watches_;  // By descriptor.
-  uint64_t batch_ = 1;
-  int ready_count_ = 0;
-  ReadyEvent ready_[kMaxReady];
+  // How many sockets have been ready in this turn, and in the last that had any.
+  int ready_now_ = 0;
+  int ready_before_ = 0;
+  // The descriptor that leaves the set if the turn ends without another event, or -1.
+  int candidate_ = -1;
 };
 
 }  // namespace millrace

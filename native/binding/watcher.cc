@@ -1,6 +1,5 @@
 #include "binding/watcher.h"
 
-#include <algorithm>
 #include <new>
 #include <utility>
 
@@ -22,7 +21,10 @@ Watcher::Watcher(std::shared_ptr<Loop> loop, uv_loop_t* node_loop, Napi::Functio
     : loop_(std::move(loop)),
       env_(callback.Env()),
       callback_(Napi::Persistent(callback)),
-      direct_(node_loop, loop_->poller) {}
+      direct_(node_loop, loop_->poller, [this](const ReadyEvent& event) {
+        loop_->tables.ready[0] = event;
+        Call(1);
+      }) {}
 
 Watcher::~Watcher() {
   // The hook keeps the environment alive, so it goes after the reference to the callback.
@@ -46,12 +48,13 @@ int Watcher::Attach(uv_loop_t* node_loop, int epoll) {
   napi_add_async_cleanup_hook(
       env_, [](napi_async_cleanup_hook_handle, void* self) { static_cast<Watcher*>(self)->Stop(); },
       this, &hook_);
-  // The check that was started last runs first, so this comes before setImmediate's callbacks.
-  uv_check_start(after_poll_.get(),
-                 [](uv_check_t* check) { static_cast<Watcher*>(check->data)->Dispatch(); });
+  uv_check_start(after_poll_.get(), [](uv_check_t* check) {
+    auto* self = static_cast<Watcher*>(check->data);
+    self->direct_.EndTurn(self->after_poll_->owner);
+  });
   uv_unref(after_poll_->handle());
   return uv_poll_start(poll_.get(), UV_READABLE, [](uv_poll_t* poll, int, int) {
-    static_cast<Watcher*>(poll->data)->is_set_ready_ = true;
+    static_cast<Watcher*>(poll->data)->ServeSet();
   });
 }
 
@@ -77,17 +80,11 @@ void Watcher::Close(Socket& socket) {
   loop_->poller.Close(socket);
 }
 
-void Watcher::Dispatch() {
-  ReadyEvent* const rows = loop_->tables.ready;
-  const int direct = direct_.TakeReady(rows);
-  if (!std::exchange(is_set_ready_, false)) return Call(direct);
-
-  const int in_set = loop_->poller.Collect(rows + direct, Poller::kMaxEvents - direct);
-  if (in_set != 1) return Call(direct + std::max(in_set, 0));
-  const ReadyEvent lone = rows[direct];
-  auto self = shared_from_this();
-  Call(direct + 1);
-  if (loop_->watcher == this) direct_.NoteLoneWakeUp(lone, std::move(self));
+void Watcher::ServeSet() {
+  const int count = loop_->poller.Collect(loop_->tables.ready);
+  if (count <= 0) return;
+  direct_.NoteBatch(loop_->tables.ready, count);
+  Call(count);
 }
 
 // Plain Node-API: in a worker that is being terminated any call may fail, and a C++ exception would
@@ -95,7 +92,7 @@ void Watcher::Dispatch() {
 void Watcher::Call(int count) {
   const napi_env env = env_;
   napi_handle_scope scope;
-  if (count == 0 || napi_open_handle_scope(env, &scope) != napi_ok) return;
+  if (napi_open_handle_scope(env, &scope) != napi_ok) return;
   napi_value callback, argument, result, error;
   bool threw = false;
   // No async context of its own: each channel's events run in that channel's.

@@ -8,9 +8,9 @@
 
 namespace millrace {
 
-// Ties a started loop to Node's. While Node polls, it notes what is ready: the poller's set, and
-// the sockets that are watched directly. Straight afterwards JavaScript is given them as one batch.
-// Its handles own it.
+// Ties a started loop to Node's, and calls JavaScript with what is ready: a batch from the poller's
+// set, or one socket that is watched directly. It does so while Node polls, as for Node's own
+// sockets: a busy loop polls dozens of times before its next phase. Its handles own it.
 class Watcher : public std::enable_shared_from_this<Watcher> {
  public:
   // Returns 0 or -errno.
@@ -29,7 +29,7 @@ class Watcher : public std::enable_shared_from_this<Watcher> {
 
  private:
   int Attach(uv_loop_t* node_loop, int epoll);
-  void Dispatch();
+  void ServeSet();
   void Call(int count);
 
   const std::shared_ptr<Loop> loop_;
@@ -38,7 +38,6 @@ class Watcher : public std::enable_shared_from_this<Watcher> {
   napi_async_cleanup_hook_handle hook_ = nullptr;
   OpenHandle<UvHandle<uv_poll_t>> poll_;
   OpenHandle<UvHandle<uv_check_t>> after_poll_;
-  bool is_set_ready_ = false;
   DirectWatches direct_;
 };
 

@@ -87,13 +87,13 @@ int Poller::Watch(Socket& socket, uint32_t events, uint32_t generation) {
   if (result < 0) return result;
   socket.watched = events;
   socket.generation = generation;
-  socket.lone_wake_ups = 0;
+  socket.lone_score = 0;
   return 0;
 }
 
-int Poller::Collect(ReadyEvent* out, int room) {
+int Poller::Collect(ReadyEvent* out) {
   epoll_event events[kMaxEvents];
-  const int count = SystemCall([&] { return epoll_wait(epoll_, events, room, 0); });
+  const int count = SystemCall([&] { return epoll_wait(epoll_, events, kMaxEvents, 0); });
   for (int i = 0; i < count; i++) {
     const uint64_t data = events[i].data.u64;
     out[i] = {static_cast<int32_t>(data), static_cast<uint32_t>(data >> 32), events[i].events};

@@ -40,8 +40,8 @@ class Poller {
 
   // EPOLLERR and EPOLLHUP cannot be masked, so with no events the socket leaves the set.
   int Watch(Socket& socket, uint32_t events, uint32_t generation);
-  // Does not block. `room` is from 1 to `kMaxEvents`.
-  int Collect(ReadyEvent* out, int room);
+  // Does not block. `out` has room for `kMaxEvents`.
+  int Collect(ReadyEvent* out);
 
  private:
   int Adopt(int fd, Family family);

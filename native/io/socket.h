@@ -17,8 +17,8 @@ struct Socket {
   // The epoll events that it is registered for. With none it is not in the set at all.
   uint32_t watched = 0;
   uint32_t generation = 0;  // As given to `Poller::Watch`.
-  // How often it was the only one ready in the set, since `watched` last changed.
-  uint32_t lone_wake_ups = 0;
+  // Rises when it is ready alone, and falls in a crowd. A change of `watched` sets it back to 0.
+  int lone_score = 0;
   // The largest datagram that may be folded into a GSO send, or 0 for none.
   uint32_t max_segment = 0;
 

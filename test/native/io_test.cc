@@ -118,26 +118,15 @@ TEST_F(IoTest, EventsCarryTheirGenerationAndRepeatUntilTheSocketIsRead) {
   ASSERT_EQ(poller_.Watch(socket(), EPOLLIN, 77), 0);
   Send({"x"});
   for (int i = 0; i < 2; i++) {
-    ASSERT_EQ(poller_.Collect(events, Poller::kMaxEvents), 1);
+    ASSERT_EQ(poller_.Collect(events), 1);
     EXPECT_EQ(events[0].fd, fd_);
     EXPECT_EQ(events[0].generation, 77u);
   }
   // As a child does between fork and exec.
   const int copy = dup(fd_);
   poller_.Close(socket());
-  EXPECT_EQ(poller_.Collect(events, Poller::kMaxEvents), 0);
+  EXPECT_EQ(poller_.Collect(events), 0);
   close(copy);
-}
-
-TEST_F(IoTest, SocketsTakeTurnsWhenThereIsNoRoomForAll) {
-  const int other = poller_.Open(kIPv4, false);
-  ASSERT_EQ(poller_.Watch(*poller_.Find(other), EPOLLOUT, 1), 0);
-  ASSERT_EQ(poller_.Watch(socket(), EPOLLOUT, 2), 0);
-  ReadyEvent event;
-  for (const int fd : {other, fd_, other}) {
-    ASSERT_EQ(poller_.Collect(&event, 1), 1);
-    EXPECT_EQ(event.fd, fd);
-  }
 }
 
 TEST_F(IoTest, TheLandingAreaServesEverySizeLimit) {

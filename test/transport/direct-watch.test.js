@@ -2,39 +2,13 @@
 // call for each message. Nothing else about it may change.
 const { AsyncLocalStorage } = require('node:async_hooks');
 const { once } = require('node:events');
-const { readdirSync, readFileSync, readlinkSync } = require('node:fs');
 const net = require('node:net');
 const datagrams = require('../support/datagrams');
-const { deferred, inChild, nextTurn, until } = require('../support/helpers');
+const { deferred, inChild, until } = require('../support/helpers');
 const streams = require('../support/streams');
+const { watchersOf } = require('../support/watchers');
 
-const { ECHO, expectIdle, listen, netConnect, pair, pattern, readFrom, SMALL_BUFFER } = streams;
-
-/** The descriptors in each epoll set of the process, by the set's own. */
-function epollSets() {
-  const sets = new Map();
-  for (const fd of readdirSync('/proc/self/fd')) {
-    try {
-      if (readlinkSync(`/proc/self/fd/${fd}`) !== 'anon_inode:[eventpoll]') continue;
-      const info = readFileSync(`/proc/self/fdinfo/${fd}`, 'latin1');
-      sets.set(Number(fd), info.match(/(?<=^tfd: +)\d+/gm)?.map(Number) ?? []);
-    } catch {
-      // The descriptor of the listing itself.
-    }
-  }
-  return sets;
-}
-
-/** Which of the sets watch a channel's socket: Node's, or ours, which is a member of Node's. */
-async function watchersOf(...channels) {
-  // Node tells the kernel of a change when it next polls.
-  await nextTurn();
-  await nextTurn();
-  const sets = [...epollSets()];
-  const nameOf = ([set]) => (sets.some(([, members]) => members.includes(set)) ? 'ours' : 'node');
-  const watchers = ({ socket }) => sets.filter(([, members]) => members.includes(socket.fd));
-  return channels.flatMap(watchers).map(nameOf);
-}
+const { ECHO, expectIdle, listen, netConnect, netListen, pair, pattern, readFrom } = streams;
 
 async function roundTrips(peer, count) {
   for (let i = 0; i < count; i++) {
@@ -49,6 +23,12 @@ async function chattyPair({ handlers = [], ...config } = {}) {
   await roundTrips(connection.peer, 4);
   expect(await watchersOf(connection.channel)).toEqual(['node']);
   return connection;
+}
+
+/** Both ends of a connection of Node's own. */
+async function nodePair() {
+  const server = await netListen();
+  return [await netConnect(server.address), (await until(() => server.peers[0])).resume()];
 }
 
 /** `count` echoing connections, of which Node's loop watches the first `chatty`. */
@@ -125,7 +105,7 @@ test('a paused channel rests, and later reads all that came before the end', asy
 });
 
 test('a channel that waits for room is in our set until it has been chatty again', async () => {
-  const { channel, peer } = await chattyPair({ options: SMALL_BUFFER });
+  const { channel, peer } = await chattyPair({ options: streams.SMALL_BUFFER });
   const bytes = pattern(2 ** 20);
   const written = channel.writeAndFlush(bytes);
   expect(await watchersOf(channel)).toEqual(['ours']);
@@ -135,60 +115,84 @@ test('a channel that waits for room is in our set until it has been chatty again
   expect(await watchersOf(channel)).toEqual(['node']);
 });
 
-test('sockets that are ready together are one batch, wherever they are watched', async () => {
+test('sockets that keep being ready together all go back to our set, and are one batch', async () => {
   const log = [];
-  const { peers } = await crowd(4, 2, () => ({
+  const { channels, peers } = await crowd(5, 4, () => ({
     channelRead(ctx, message) {
       log.push('read');
       queueMicrotask(() => log.push('microtask'));
       ctx.fireChannelRead(message);
     },
   }));
+  const together = (count) => Promise.all(peers.map((peer) => roundTrips(peer, count)));
+  await together(2);
+  expect(await watchersOf(...channels)).toEqual(['node', 'node', 'node', 'node', 'ours']);
+  await together(3);
+  expect(await watchersOf(...channels)).toEqual(Array(5).fill('ours'));
   log.length = 0;
-  await Promise.all(peers.map((peer) => roundTrips(peer, 1)));
-  expect(log).toEqual([...Array(4).fill('read'), ...Array(4).fill('microtask')]);
+  await together(1);
+  expect(log).toEqual([...Array(5).fill('read'), ...Array(5).fill('microtask')]);
+
+  await roundTrips(peers[4], 5);
+  expect(await watchersOf(...channels)).toEqual(['ours', 'ours', 'ours', 'ours', 'node']);
 });
 
-test('in a burst, those that a batch has no room for go back to our set', async () => {
-  const { channels, peers } = await crowd(150, 140);
-  await Promise.all(peers.map((peer) => roundTrips(peer, 1)));
-  const watchers = await watchersOf(...channels);
-  expect(watchers.sort()).toEqual([...Array(128).fill('node'), ...Array(22).fill('ours')]);
-  await Promise.all(peers.map((peer) => roundTrips(peer, 5)));
+test("wherever a socket is watched, it is served among Node's own in the order of arrival", async () => {
+  const log = [];
+  const { peers } = await crowd(2, 1, (i) => ({
+    channelRead(ctx, message) {
+      log.push(i === 0 ? 'direct' : 'set');
+      ctx.fireChannelRead(message);
+    },
+  }));
+  const [client, accepted] = await nodePair();
+  accepted.on('data', () => log.push('node'));
+  const senders = { direct: peers[0], set: peers[1], node: client };
+  for (const order of [
+    ['set', 'direct', 'node'],
+    ['node', 'direct', 'set'],
+  ]) {
+    // The kernel keeps what was ready last at the front, until it is polled again.
+    await expectIdle();
+    log.length = 0;
+    for (const name of order) senders[name].write('x');
+    await until(() => log.length === 3);
+    expect(log).toEqual(order);
+  }
 });
 
-test('an event for a socket that is closed before its batch reaches nobody', async () => {
+test('a socket that is closed earlier in the turn in which it is ready hears nothing', async () => {
   const { channel, peer, seen } = await chattyPair();
   channel.pipeline.remove(ECHO);
-  const trigger = await datagrams.peer();
+  const [client, accepted] = await nodePair();
   const { fd } = channel.socket;
   const opened = deferred();
-  // Node's own sockets are served while it polls, in the order in which they became ready.
-  trigger.socket.once('message', () => {
+  accepted.once('data', () => {
     channel.close();
     opened.resolve(datagrams.open());
   });
-  await new Promise((resolve) => trigger.socket.connect(trigger.address.port, resolve));
+  await expectIdle();
+  client.write('now');
   peer.write('late');
-  trigger.socket.send('now');
   const successor = await opened;
   await seen.saw('channelInactive');
   expect(successor.channel.socket.fd).toBe(fd);
   expect(await watchersOf(successor.channel)).toEqual(['ours']);
-  expect([successor.received, successor.errors, seen.messages, seen.errors].flat()).toEqual([]);
+  expect([seen.messages, seen.errors]).toEqual([[], []]);
 });
 
-test('a handler may close the last socket on the wake-up that would have moved it', async () => {
+test.each([4, 5])('a handler may close the last socket at its wake-up %i', async (last) => {
   let reads = 0;
   const closer = {
     channelRead(ctx, packet) {
       ctx.fireChannelRead(packet);
-      if (++reads === 4) ctx.close();
+      if (++reads === last) ctx.close();
     },
   };
   const sender = await datagrams.peer();
   const first = await datagrams.open({ handlers: [closer] });
-  for (let sent = 1; sent <= 4; sent++) {
+  for (let sent = 1; sent <= last; sent++) {
+    expect(await watchersOf(first.channel)).toEqual([sent < 5 ? 'ours' : 'node']);
     await sender.send(first.address, 'x');
     await first.take(sent);
   }
@@ -222,26 +226,21 @@ test('events run in the context of the channel, and before the timers and immedi
       ctx.fireChannelRead(message);
     },
   };
-  const { peer } = await storage.run('mine', () => pair({ handlers: [handler, ECHO] }));
+  const { channel, peer } = await storage.run('mine', () => pair({ handlers: [handler, ECHO] }));
   for (let trips = 1; trips <= 6; trips++) {
     await roundTrips(peer, 1);
     await until(() => log.length === 3 * trips);
   }
   expect(log).toEqual(Array(6).fill(['mine', 'immediate', 'timer']).flat());
+  expect(await watchersOf(channel)).toEqual(['node']);
 });
 
 test.each([
   ['keeps the process alive', 'ref', 'alive'],
   ['lets the process end once it is unreferenced', 'unref', 'ended'],
 ])('a socket that has moved %s', async (_, argument, expected) => {
-  const main = async ({ DatagramChannel, DatagramPacket }, method) => {
-    const channel = new DatagramChannel();
-    await channel.bind({ host: '127.0.0.1', port: 0 });
-    const packets = channel[Symbol.asyncIterator]();
-    for (let i = 0; i < 8; i++) {
-      channel.writeAndFlush(new DatagramPacket('x', channel.localAddress));
-      (await packets.next()).value.release();
-    }
+  const main = async (millrace, method) => {
+    const channel = await require('./test/support/watchers').movedChannel();
     channel[method]();
     return new Promise((resolve) => {
       process.once('beforeExit', () => resolve('ended'));
@@ -256,16 +255,7 @@ test('workers that end with such sockets leave the process whole, and no descrip
     const { once } = require('node:events');
     const { Worker } = require('node:worker_threads');
     const work = async () => {
-      const { DatagramChannel, DatagramPacket } = require('millrace');
-      for (let sockets = 0; sockets < 5; sockets++) {
-        const channel = new DatagramChannel();
-        await channel.bind({ host: '127.0.0.1', port: 0 });
-        const packets = channel[Symbol.asyncIterator]();
-        for (let i = 0; i < 6; i++) {
-          channel.writeAndFlush(new DatagramPacket('x', channel.localAddress));
-          (await packets.next()).value.release();
-        }
-      }
+      for (let i = 0; i < 5; i++) await require('./test/support/watchers').movedChannel();
       require('node:worker_threads').parentPort.postMessage('moved');
     };
     const counts = [];
