@@ -11,7 +11,7 @@ import { guard, isAsync } from './promises';
 export type ChannelFutureListener = (future: ChannelFuture) => unknown;
 
 /** Is told how many of a write's bytes have been given to the kernel so far. */
-export type ProgressListener = (sent: number, total: number) => void;
+export type ProgressListener = (sent: number, total: number) => unknown;
 
 /** A listener that writes, and listens again, would otherwise recurse for as long as writes succeed. */
 const MAX_LISTENER_DEPTH = 8;
@@ -37,7 +37,10 @@ export class ChannelFuture implements PromiseLike<void> {
   /** Most futures never have one. @internal */
   declare audience: Audience | undefined;
 
+  /** @hidden */
+  protected constructor(...onlyTheLibraryMakesOne: never);
   /** @internal */
+  protected constructor();
   protected constructor() {
     throw new UnsupportedOperationError(`A ${new.target.name} comes from newPromise()`);
   }
@@ -112,11 +115,15 @@ export class ChannelFuture implements PromiseLike<void> {
 
   private call(listener: ChannelFutureListener): void {
     try {
-      const result = listener(this);
-      if (isAsync(result)) result.then(undefined, (error) => this.channel.report(error));
+      this.watch(listener(this));
     } catch (error) {
       this.channel.report(error);
     }
+  }
+
+  /** A listener's rejection counts as a throw. @internal */
+  protected watch(result: unknown): void {
+    if (isAsync(result)) result.then(undefined, (error) => this.channel.report(error));
   }
 }
 
@@ -160,7 +167,7 @@ export class ChannelPromise extends ChannelFuture {
   reportProgress(sent: number, total: number): void {
     for (const listener of this.audience?.progressListeners ?? []) {
       try {
-        listener(sent, total);
+        this.watch(listener(sent, total));
       } catch (error) {
         this.channel.report(error);
       }

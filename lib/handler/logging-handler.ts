@@ -2,6 +2,7 @@ import { isUint8Array } from 'node:util/types';
 import { ByteBuf } from '../buffer/byte-buf';
 import { formatHexRows } from '../buffer/hex-dump';
 import type { Address, ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../channel';
+import { isAsync } from '../channel/promises';
 import { DatagramPacket } from '../channel/datagram-packet';
 import { describe, toError } from '../common/errors';
 import { callback, checkOptions, integer, oneOf, type Rules, text } from '../common/options';
@@ -35,7 +36,7 @@ function formatAddress(address: Address | undefined): string {
 /** Logs every event and operation that passes it, and changes none. Control characters are escaped. */
 export class LoggingHandler implements ChannelHandler {
   readonly sharable = true;
-  readonly #log: (entry: string) => void;
+  readonly #log: (entry: string) => unknown;
   readonly #prefix: string;
   readonly #maxDumpBytes: number;
 
@@ -119,14 +120,17 @@ export class LoggingHandler implements ChannelHandler {
 
   /** Never throws: a fault in logging must not lose the event. Returns `ctx`. */
   #note(ctx: ChannelHandlerContext, event: string, detail?: () => string[]): ChannelHandlerContext {
+    const complain = (error: unknown): void =>
+      warn('MILLRACE_HANDLER_FAILED', `${ctx.name} could not log ${event}`, toError(error));
     try {
       const { id, localAddress, remoteAddress } = ctx.channel;
       const ends = `L:${formatAddress(localAddress)} R:${formatAddress(remoteAddress)}`;
       const [summary, ...rows] = detail?.() ?? [];
       const line = `${this.#prefix}[${id} ${ends}] ${event}${summary ? `: ${summary}` : ''}`;
-      this.#log([printable(line), ...rows].join('\n'));
+      const result = this.#log([printable(line), ...rows].join('\n'));
+      if (isAsync(result)) result.then(undefined, complain);
     } catch (error) {
-      warn('MILLRACE_HANDLER_FAILED', `${ctx.name} could not log ${event}`, toError(error));
+      complain(error);
     }
     return ctx;
   }

@@ -1,5 +1,6 @@
 const { DatagramPacket, EmbeddedChannel, LoggingHandler } = require('millrace');
 const { consume, pooled } = require('../support/decoding');
+const { spawnNode } = require('../support/helpers');
 
 /** The entries are kept without the channel's part. */
 function logged(options) {
@@ -65,4 +66,12 @@ test('a log function that throws loses no message', () => {
   channel.writeInbound('kept');
   expect(channel.readInbound()).toBe('kept');
   expect(warnings).toHaveBeenCalledTimes(1);
+});
+
+test('a log function that rejects is a warning', async () => {
+  // Warnings of one kind are rate-limited, so this needs a process of its own.
+  const { status, stderr } = await spawnNode(({ EmbeddedChannel, LoggingHandler }) => {
+    new EmbeddedChannel(new LoggingHandler({ log: () => Promise.reject(new Error('disk full')) }));
+  });
+  expect([status, stderr]).toEqual([0, expect.stringMatching(/could not log .*disk full/)]);
 });

@@ -113,6 +113,15 @@ test('progress rises to the total before the write succeeds', async () => {
   expect(steps.at(-1)).toEqual({ sent: 1 << 20, total: 1 << 20, isDone: false });
 });
 
+test('a progress listener that rejects is reported, and the write goes on', async () => {
+  const { channel, peer, seen } = await pair();
+  const error = new Error('on purpose');
+  channel.write('hello').addProgressListener(() => Promise.reject(error));
+  channel.flush();
+  expect(String(await readFrom(peer, 5))).toBe('hello');
+  expect(seen.errors).toEqual([error]);
+});
+
 test('writes from completions and writability events keep their order, unnested', async () => {
   let [end, depth, deepest] = [0, 0, 0];
   const more = () => {
