@@ -25,6 +25,12 @@ export abstract class ByteBufAllocator {
   /** @internal */
   readonly heap: Backing = new OwnMemory(this);
 
+  /** @hidden */
+  constructor(...onlyTheLibraryMakesOne: never);
+  /** @internal */
+  constructor();
+  constructor() {}
+
   /** An empty direct buffer. Bytes that have not been written hold whatever was there before. */
   buffer(initialCapacity?: number, maxCapacity = MAX_CAPACITY): ByteBuf {
     return this.direct(checkCapacities(initialCapacity, maxCapacity), maxCapacity);

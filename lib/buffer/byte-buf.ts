@@ -26,7 +26,10 @@ const INSPECTED_BYTES = 32;
 export class ByteBuf extends BulkBuffer implements ReferenceCounted {
   /** @internal */ declare parent: ByteBuf | undefined;
 
+  /** @hidden */
+  protected constructor(...onlyTheLibraryMakesOne: never);
   /** For subclasses. Other buffers come from `PlainByteBuf`. @internal */
+  protected constructor(storage: Storage, flags: number, writerIndex: number);
   protected constructor(storage: Storage, flags: number, writerIndex: number) {
     super();
     this.storage = storage;

@@ -16,7 +16,15 @@ export class CompositeByteBuf extends ByteBuf {
   /** Above this many components they are consolidated into one. */
   readonly maxNumComponents: number;
 
+  /** @hidden */
+  constructor(...onlyTheLibraryMakesOne: never);
   /** @internal */
+  constructor(
+    alloc: ByteBufAllocator,
+    maxNumComponents: number,
+    flags: number,
+    growsOnHeap?: boolean,
+  );
   constructor(
     alloc: ByteBufAllocator,
     maxNumComponents: number,

@@ -59,7 +59,10 @@ export abstract class Channel {
   readonly writes = new OutboundBuffer(this);
   private isFlushing = false;
 
+  /** @hidden */
+  protected constructor(...onlyTheLibraryMakesOne: never);
   /** @internal */
+  protected constructor(settings: Settings, parent?: Channel);
   protected constructor(settings: Settings, parent?: Channel) {
     this.parent = parent;
     this.settings = settings;

@@ -55,7 +55,10 @@ export class ChannelHandlerContext {
   private onWrite: ChannelHandler['write'] = undefined;
   private onFlush: ChannelHandler['flush'] = undefined;
 
+  /** @hidden */
+  constructor(...onlyTheLibraryMakesOne: never);
   /** @internal */
+  constructor(pipeline: ChannelPipeline, name: string, handler: ChannelHandler);
   constructor(pipeline: ChannelPipeline, name: string, handler: ChannelHandler) {
     this.channel = pipeline.channel;
     this.pipeline = pipeline;

@@ -36,7 +36,10 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   heldReads: Set<ChannelHandlerContext> | undefined = undefined;
   private readHolds = 0;
 
+  /** @hidden */
+  constructor(...onlyTheLibraryMakesOne: never);
   /** @internal */
+  constructor(channel: Channel);
   constructor(channel: Channel) {
     this.channel = channel;
     const head = (this.head = new ChannelHandlerContext(this, 'the transport', HEAD));

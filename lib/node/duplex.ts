@@ -49,7 +49,10 @@ export class ChannelDuplex extends Duplex {
   #isPausing = false;
   #hasInputEnded = false;
 
+  /** @hidden */
+  constructor(...onlyTheLibraryMakesOne: never);
   /** @internal */
+  constructor(channel: Channel, options: ChannelDuplexOptions);
   constructor(channel: Channel, options: ChannelDuplexOptions) {
     super({
       allowHalfOpen: options.allowHalfOpen ?? channel.getOption('allowHalfOpen') ?? false,

@@ -33,7 +33,10 @@ export class Server<Counts> {
   readonly #read: (counters: Float64Array) => Counts;
   #closed: Promise<void> | undefined;
 
+  /** @hidden */
+  constructor(...onlyTheLibraryMakesOne: never);
   /** @internal */
+  constructor(group: SocketGroup, read: (counters: Float64Array) => Counts);
   constructor(group: SocketGroup, read: (counters: Float64Array) => Counts) {
     this.address = group.address!;
     this.#group = group;

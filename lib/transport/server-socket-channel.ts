@@ -63,7 +63,14 @@ export class ServerSocketChannel extends NativeChannel {
   counters: Float64Array = new Float64Array(Counter.Count);
   private pause: NodeJS.Timeout | undefined = undefined;
 
+  /** @hidden */
+  constructor(...onlyTheLibraryMakesOne: never);
   /** @internal */
+  constructor(
+    settings: Settings,
+    forChildren: Settings,
+    initializer: ChannelInitializer<SocketChannel>,
+  );
   constructor(
     settings: Settings,
     private readonly forChildren: Settings,

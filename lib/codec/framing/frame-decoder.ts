@@ -42,7 +42,10 @@ export const THROW_PENDING = Symbol('throw pending error');
 export abstract class FrameDecoder extends ByteToMessageDecoder<ByteBuf> {
   readonly #partialFrame: FrameDecoderOptions['partialFrame'];
 
+  /** @hidden */
+  protected constructor(...onlyTheLibraryMakesOne: never);
   /** @internal */
+  protected constructor(options: FrameDecoderOptions, longestFrame: number);
   protected constructor(options: FrameDecoderOptions, longestFrame: number) {
     super({
       cumulator: options.cumulator,
