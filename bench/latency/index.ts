@@ -3,11 +3,8 @@ import { commands, runParts, type Timing } from '../sockets/race';
 import { atMost, count, median, printMachine, printTable } from '../support/report';
 import { takeTurns } from './turns';
 
-const PACES = [
-  { flows: 8, rate: 1000 },
-  { flows: 8, rate: 20_000 },
-  { flows: 1000, rate: 20_000 },
-];
+const FLOWS = 8;
+const RATES = [1000, 20_000];
 
 function percentile(times: number[], percent: number): number {
   return Float64Array.from(times).sort()[Math.floor((times.length * percent) / 100)];
@@ -25,13 +22,14 @@ async function measure(protocol: 'udp' | 'tcp', timing: Timing): Promise<void> {
   // A second copy of the peer shows how small a difference the run can tell.
   const servers = { ...shown, control: shown[peer] };
   const rows = [];
-  for (const { flows, rate } of PACES) {
-    const rounds = await takeTurns(servers, { protocol, flows, rate }, timing);
+  for (const rate of RATES) {
+    const rounds = await takeTurns(servers, { protocol, flows: FLOWS, rate }, timing);
     for (const percent of [50, 99]) {
       const of = (name: string): number =>
         median(rounds[name].map((times) => percentile(times, percent)));
       rows.push([
-        ...[count(flows), count(rate), `p${percent}`],
+        count(rate),
+        `p${percent}`,
         ...Object.keys(shown).map((name) => of(name).toFixed(1)),
         atMost(of('millrace') / of(peer), 1),
         (of('control') / of(peer)).toFixed(2),
@@ -40,7 +38,7 @@ async function measure(protocol: 'udp' | 'tcp', timing: Timing): Promise<void> {
   }
   printTable(
     `${protocol.toUpperCase()} echo at a fixed rate: round trip in µs`,
-    ['Flows', 'A second', 'Quantile', ...Object.keys(shown), 'To Node', 'Node to itself'],
+    ['Messages a second', 'Quantile', ...Object.keys(shown), 'To Node', 'Node to itself'],
     rows,
   );
 }

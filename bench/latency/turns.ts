@@ -44,7 +44,8 @@ export async function takeTurns(
     for (const [name, command] of Object.entries(servers)) {
       const server = await Contestant.start(command);
       started.push(server);
-      await server.run({ mode: 'spin', protocol, shape: '1x1x64' }, 2);
+      // More than once, since the first close makes V8 discard what it has compiled.
+      for (let i = 0; i < 3; i++) await server.run({ mode: 'spin', protocol, shape: '1x1x64' }, 1);
       const paced: Load = { mode: 'paced', protocol, shape: `${flows}x${rate}x64` };
       const load = new Program(server.loadCommand(paced, LEAD_IN_SECONDS + TURN_SECONDS));
       started.push(load);
