@@ -25,14 +25,16 @@ async function measure(protocol: 'udp' | 'tcp', timing: Timing): Promise<void> {
   for (const rate of RATES) {
     const rounds = await takeTurns(servers, { protocol, flows: FLOWS, rate }, timing);
     for (const percent of [50, 99]) {
-      const of = (name: string): number =>
-        median(rounds[name].map((times) => percentile(times, percent)));
+      const of = (name: string): number[] => rounds[name].map((all) => percentile(all, percent));
+      const peers = of(peer);
+      // Round by round, so that the machine's drift cancels out.
+      const toPeer = (name: string): number => median(of(name).map((time, i) => time / peers[i]));
       rows.push([
         count(rate),
         `p${percent}`,
-        ...Object.keys(shown).map((name) => of(name).toFixed(1)),
-        atMost(of('millrace') / of(peer), 1),
-        (of('control') / of(peer)).toFixed(2),
+        ...Object.keys(shown).map((name) => median(of(name)).toFixed(1)),
+        atMost(toPeer('millrace'), 1),
+        toPeer('control').toFixed(2),
       ]);
     }
   }
