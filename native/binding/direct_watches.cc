@@ -12,18 +12,14 @@ namespace {
 // A socket leaves the set with this score, and returns with 0. By then the wrong place has cost
 // about what a move does, so neither a short connection nor a short burst pays for one.
 constexpr int kTopScore = 4;
-// From this many ready sockets a batch is cheaper than serving each alone.
-constexpr int kCrowd = 3;
 
 }  // namespace
 
-// The last turn counts too, or whoever is first in every turn would never see the crowd.
+// Even two sockets are cheaper as a batch. The last turn counts too, or whoever is first in every
+// turn would always seem to be alone.
 void DirectWatches::Score(Socket& socket) const {
-  if (std::max(ready_now_, ready_before_) >= kCrowd) {
-    socket.lone_score = std::max(socket.lone_score - 1, 0);
-  } else if (ready_now_ == 1) {
-    socket.lone_score = std::min(socket.lone_score + 1, kTopScore);
-  }
+  const bool is_alone = std::max(ready_now_, ready_before_) == 1;
+  socket.lone_score = std::clamp(socket.lone_score + (is_alone ? 1 : -1), 0, kTopScore);
 }
 
 void DirectWatches::NoteBatch(const ReadyEvent* events, int count) {
