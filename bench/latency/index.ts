@@ -20,7 +20,11 @@ async function measure(protocol: 'udp' | 'tcp', timing: Timing): Promise<void> {
     millrace: commands.millrace(service),
   };
   // A second copy of the peer shows how small a difference the run can tell.
-  const servers = { ...shown, control: shown[peer] };
+  const beside: Record<string, string[]> = {
+    ...(protocol === 'tcp' && { 'With one handler': commands.millrace('tcp-single') }),
+    'Node to itself': shown[peer],
+  };
+  const servers = { ...shown, ...beside };
   const rows = [];
   for (const rate of RATES) {
     const rounds = await takeTurns(servers, { protocol, flows: FLOWS, rate }, timing);
@@ -34,13 +38,13 @@ async function measure(protocol: 'udp' | 'tcp', timing: Timing): Promise<void> {
         `p${percent}`,
         ...Object.keys(shown).map((name) => median(of(name)).toFixed(1)),
         atMost(toPeer('millrace'), 1),
-        toPeer('control').toFixed(2),
+        ...Object.keys(beside).map((name) => toPeer(name).toFixed(2)),
       ]);
     }
   }
   printTable(
     `${protocol.toUpperCase()} echo at a fixed rate: round trip in µs`,
-    ['Messages a second', 'Quantile', ...Object.keys(shown), 'To Node', 'Node to itself'],
+    ['Messages a second', 'Quantile', ...Object.keys(shown), 'To Node', ...Object.keys(beside)],
     rows,
   );
 }

@@ -7,7 +7,7 @@ import { Program } from '../support/program';
 import { median } from '../support/report';
 
 export type Service =
-  `udp-${'echo' | 'slow' | 'sink' | 'gso'}` | `tcp-${'echo' | 'nested' | 'rpc'}`;
+  `udp-${'echo' | 'slow' | 'sink' | 'gso'}` | `tcp-${'echo' | 'single' | 'nested' | 'rpc'}`;
 
 const script = (name: string, ...args: string[]): string[] => [
   process.execPath,

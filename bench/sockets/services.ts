@@ -1,4 +1,4 @@
-// The pipelines that the socket benchmarks measure. Each has three handlers.
+// The pipelines that the socket benchmarks measure. All but one have three handlers.
 import { performance } from 'node:perf_hooks';
 import {
   type ByteBuf,
@@ -91,6 +91,7 @@ const PIPELINES: Record<string, () => ChannelHandler[]> = {
   'udp-slow': () => counted(new SlowDatagramEcho()),
   'udp-sink': () => counted(new DatagramSink()),
   'tcp-echo': () => counted(new StreamEcho()),
+  'tcp-single': () => [new StreamEcho()],
   'tcp-rpc': () => [
     new LengthFieldBasedFrameDecoder({
       maxFrameLength: 65536,
