@@ -1,7 +1,5 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
-import { createInterface } from 'node:readline';
 import { buildJava, NETTY } from '../support/peers';
+import { Program } from '../support/program';
 
 export interface JavaPeer {
   /** Sends one of the requests that CodecPeer.java lists, and waits for the answer. */
@@ -17,20 +15,13 @@ export function startJavaPeer(): JavaPeer {
     '--add-opens=java.base/java.nio=ALL-UNNAMED',
     '-Dio.netty.tryReflectionSetAccessible=true',
   ];
-  const child = spawn(java, [...flags, ...args], { stdio: ['pipe', 'pipe', 'inherit'] });
-  const closed = once(child, 'close');
-  const answers = createInterface(child.stdout)[Symbol.asyncIterator]();
+  const peer = new Program([java, ...flags, ...args]);
   return {
     async ask(...words) {
-      child.stdin.write(`${words.join('\t')}\n`);
-      const next = await answers.next();
-      const answer = next.done ? 'error: it has exited' : next.value;
+      const answer = await peer.ask(words.join('\t'));
       if (answer.startsWith('error')) throw new Error(`Java, on "${words.join(' ')}": ${answer}`);
       return answer;
     },
-    async stop() {
-      child.stdin.end();
-      await closed;
-    },
+    stop: () => peer[Symbol.asyncDispose](),
   };
 }

@@ -166,13 +166,11 @@ static void paced(double seconds) {
   const long total = (long)(seconds * depth);
   long sent = 0, replies = 0;
   if (total < 1 || total > MAX_SAMPLES) die("the count of samples is out of range");
-  // Each turn goes on from the flow where the last one stopped.
-  static long first;
-  for (int i = 0; i < flow_count; i++) flows[(first + i) % flow_count].next_answer = i;
+  for (int i = 0; i < flow_count; i++) flows[i].next_answer = i;
   for (const double start = now(); replies < total;) {
     if (now() > start + seconds + 2) die("replies are missing");
     if (sent < total && now() >= start + (double)sent / depth)
-      request(&flows[(first + sent++) % flow_count], 1);
+      request(&flows[sent++ % flow_count], 1);
     struct epoll_event ready;
     if (epoll_wait(poller, &ready, 1, 0) != 1) continue;
     struct flow* flow = ready.data.ptr;
@@ -183,7 +181,6 @@ static void paced(double seconds) {
       samples[number] = (float)((now() - start - (double)number / depth) * 1e6);
     }
   }
-  first += total;
   for (long i = 0; i < total; i++) printf("%.2f%c", samples[i], i + 1 < total ? ' ' : '\n');
   fflush(stdout);
 }

@@ -22,9 +22,8 @@ export class Program {
     return line.value;
   }
 
-  /** Its answer to an empty line. */
-  ask(): Promise<string> {
-    this.child.stdin!.write('\n');
+  ask(line = ''): Promise<string> {
+    this.child.stdin!.write(`${line}\n`);
     return this.nextLine();
   }
 
