@@ -34,17 +34,18 @@ function thrownBy(action) {
   throw new Error(`Nothing was thrown by ${action}`);
 }
 
-/** How many descriptors there are whose target starts with `kind`. */
-function descriptorsOf(kind) {
+/** The descriptors whose target starts with `kind`. */
+function listDescriptors(kind) {
   return readdirSync('/proc/self/fd').filter((fd) => {
     try {
       return readlinkSync(`/proc/self/fd/${fd}`).startsWith(kind);
     } catch {
       return false; // The descriptor of the listing itself.
     }
-  }).length;
+  });
 }
 
+const descriptorsOf = (kind) => listDescriptors(kind).length;
 const openSockets = () => descriptorsOf('socket:');
 
 /**
@@ -79,6 +80,7 @@ module.exports = {
   deferred,
   descriptorsOf,
   inChild,
+  listDescriptors,
   nextTurn,
   openSockets,
   root,

@@ -1,22 +1,15 @@
 // Asks the kernel who watches a socket.
 const assert = require('node:assert');
-const { readdirSync, readFileSync, readlinkSync } = require('node:fs');
+const { readFileSync } = require('node:fs');
 const { DatagramChannel, DatagramPacket } = require('millrace');
-const { nextTurn } = require('./helpers');
+const { listDescriptors, nextTurn } = require('./helpers');
 
-/** The descriptors in each epoll set of the process, by the set's own. */
+/** Each epoll set of the process: its descriptor, and those of its members. */
 function epollSets() {
-  const sets = new Map();
-  for (const fd of readdirSync('/proc/self/fd')) {
-    try {
-      if (readlinkSync(`/proc/self/fd/${fd}`) !== 'anon_inode:[eventpoll]') continue;
-      const info = readFileSync(`/proc/self/fdinfo/${fd}`, 'latin1');
-      sets.set(Number(fd), info.match(/(?<=^tfd: +)\d+/gm)?.map(Number) ?? []);
-    } catch {
-      // The descriptor of the listing itself.
-    }
-  }
-  return sets;
+  return listDescriptors('anon_inode:[eventpoll]').map((fd) => {
+    const info = readFileSync(`/proc/self/fdinfo/${fd}`, 'latin1');
+    return [Number(fd), info.match(/(?<=^tfd: +)\d+/gm)?.map(Number) ?? []];
+  });
 }
 
 /** Which of the sets watch a channel's socket: Node's, or ours, which is a member of Node's. */
@@ -24,7 +17,7 @@ async function watchersOf(...channels) {
   // Node tells the kernel of a change when it next polls.
   await nextTurn();
   await nextTurn();
-  const sets = [...epollSets()];
+  const sets = epollSets();
   const nameOf = ([set]) => (sets.some(([, members]) => members.includes(set)) ? 'ours' : 'node');
   const watchers = ({ socket }) => sets.filter(([, members]) => members.includes(socket.fd));
   return channels.flatMap(watchers).map(nameOf);

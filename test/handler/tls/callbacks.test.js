@@ -1,7 +1,16 @@
 // The user's functions that OpenSSL calls in the middle of a handshake.
 const { once } = require('node:events');
 const { until } = require('../../support/helpers');
-const { certs, dial, echo, established, nodeDial, nodeServe, serve } = require('./support');
+const {
+  certs,
+  dial,
+  echo,
+  established,
+  expectFailure,
+  nodeDial,
+  nodeServe,
+  serve,
+} = require('./support');
 
 const KEY = Buffer.alloc(32, 7);
 const NO_CERTIFICATE = { key: undefined, cert: undefined };
@@ -10,12 +19,6 @@ const checkServerIdentity = () => undefined;
 const onPurpose = () => {
   throw Object.assign(new Error('on purpose'), { code: 'E_ON_PURPOSE' });
 };
-
-async function expectFailure(seen, code) {
-  await seen.removed;
-  expect(seen.errors).toEqual([code]);
-  expect(seen.log).toEqual([expect.stringMatching(/^TlsHandshakeCompletionEvent \w/), 'inactive']);
-}
 
 describe.each([
   ['TLSv1.2', 'PSK+HIGH'],

@@ -4,17 +4,20 @@ const tls = require('node:tls');
 const { Bootstrap, EmbeddedChannel, TlsHandler } = require('millrace');
 const { inChild, thrownBy, until } = require('../../support/helpers');
 const peers = require('../../support/stream-peers');
-const { certs, dial, echo, established, nodeDial, nodeServe, secure, serve } = require('./support');
+const {
+  certs,
+  dial,
+  echo,
+  established,
+  expectFailure,
+  nodeDial,
+  nodeServe,
+  secure,
+  serve,
+} = require('./support');
 
 const { HOST, listen, nodeConnect, nodeListen, pair, readAll } = peers;
 const lookup = (name, options, done) => done(null, [{ address: HOST, family: 4 }]);
-
-async function expectFailure(seen, code) {
-  await seen.removed;
-  expect(seen.errors).toEqual([code]);
-  expect(seen.log).toEqual([`TlsHandshakeCompletionEvent ${code}`, 'inactive']);
-  expect(seen.tls.handshakeFuture.cause.code).toBe(code);
-}
 
 describe.each(['TLSv1.2', 'TLSv1.3'])('a handshake in %s', (maxVersion) => {
   test('tells both ends what was agreed', async () => {

@@ -70,4 +70,23 @@ async function established({ options, handlers, childOptions, client } = {}) {
   return Object.assign(seen, { peer, raw });
 }
 
-module.exports = { certs, dial, echo, established, nodeDial, nodeServe, secure, serve };
+/** `expected` is the error's code, or a matcher for it. */
+async function expectFailure(seen, expected) {
+  await seen.removed;
+  expect(seen.errors).toEqual([expected]);
+  const [code] = seen.errors;
+  expect(seen.log).toEqual([`TlsHandshakeCompletionEvent ${code}`, 'inactive']);
+  expect(seen.tls.handshakeFuture.cause.code).toBe(code);
+}
+
+module.exports = {
+  certs,
+  dial,
+  echo,
+  established,
+  expectFailure,
+  nodeDial,
+  nodeServe,
+  secure,
+  serve,
+};
