@@ -1,0 +1,113 @@
+// The library's one source of time, timers and turns. I/O goes by the real clock, so that it works
+// in a test that fakes timers. The limits that users set on handlers and pools follow the fake.
+import { executionAsyncResource } from 'node:async_hooks';
+import { performance as realPerformance } from 'node:perf_hooks';
+import { MAX_MILLISECONDS } from './options';
+import * as real from './real-timers';
+
+/** As `process.nextTick`. */
+export const nextTick = real.nextTick;
+
+/** As `setImmediate`. */
+export const nextTurn = real.nextTurn;
+
+/** Milliseconds since some start, by the real clock. */
+export const now: () => number = realPerformance.now.bind(realPerformance);
+
+/** The most that a deadline is put off because the thread was busy when it passed, in ms. */
+const MAX_GRACE = 100;
+
+/** Timers are this late, in ms, on a thread that has nothing to do. */
+const USUAL_LATENESS = 4;
+
+/**
+ * A call after a delay. The peer may have acted in time while this thread was busy, so it comes
+ * after the input that is waiting, and a late one first leaves some time to answer that input.
+ */
+export class Timer {
+  private readonly due: number;
+  private stop: (() => void) | undefined = undefined;
+  private isCancelled = false;
+
+  constructor(
+    private readonly clock: Clock,
+    delay: number,
+    private readonly task: () => void,
+    private keepsAlive: boolean,
+  ) {
+    this.due = clock.now() + delay;
+    this.arm(delay);
+  }
+
+  cancel(): void {
+    this.isCancelled = true;
+    this.stop?.();
+    this.stop = undefined;
+  }
+
+  /** Whether the timer keeps the process alive. */
+  keepAlive(keepsAlive: boolean): void {
+    if (keepsAlive === this.keepsAlive) return;
+    this.keepsAlive = keepsAlive;
+    if (this.stop === undefined) return;
+    this.stop();
+    this.arm(this.due - this.clock.now());
+  }
+
+  private arm(delay: number): void {
+    const whole = Math.min(Math.max(0, Math.ceil(delay)), MAX_MILLISECONDS);
+    this.stop = this.clock.alarm(whole, (isFaked) => this.ring(isFaked), this.keepsAlive);
+  }
+
+  private ring(isFaked: boolean | void): void {
+    this.stop = undefined;
+    // Whoever moves a fake clock expects the effect inside that call.
+    if (isFaked) return this.task();
+    const judge = (): void => nextTurn(() => this.isCancelled || this.task());
+    const lateness = this.clock.now() - this.due;
+    if (lateness <= USUAL_LATENESS) judge();
+    else this.stop = real.alarm(Math.min(lateness, MAX_GRACE), judge, this.keepsAlive);
+  }
+}
+
+export class Clock {
+  constructor(
+    /** In milliseconds. */
+    readonly now: () => number,
+    readonly alarm: (
+      delay: number,
+      ring: (isFaked: boolean | void) => void,
+      keepsAlive: boolean,
+    ) => () => void,
+  ) {}
+
+  /** Calls `task` after `delay` ms. */
+  after(delay: number, task: () => void, { keepsAlive = false } = {}): Timer {
+    return new Timer(this, delay, task, keepsAlive);
+  }
+}
+
+/** For all that I/O needs in order to go on. */
+export const realClock = new Clock(now, real.alarm);
+
+/** For the limits that users set, and test by faking the global timers. */
+export const userClock = new Clock(
+  // node:test fakes Date and leaves performance alone.
+  () => ('isMock' in Date ? Date.now() : performance.now()),
+  (delay, ring, keepsAlive) => {
+    const clear = clearTimeout;
+    const timer: NodeJS.Timeout = setTimeout(() => ring(executionAsyncResource() !== timer), delay);
+    if (!keepsAlive) timer.unref();
+    return () => clear(timer);
+  },
+);
+
+/** Resolves in the next turn of the event loop. */
+export function untilNextTurn(): Promise<void> {
+  return new Promise((resolve) => nextTurn(resolve));
+}
+
+/** Resolves after `delay` ms of real time, and keeps the process alive until then. */
+export function sleep(delay: number): Promise<void> {
+  return new Promise((resolve) => real.alarm(delay, resolve, true));
+}
