@@ -1,7 +1,10 @@
 // Strings to and from ranges of storages. Callers have checked the ranges.
-import { InvalidArgumentError } from '../common/errors';
+import { TextEncoder } from 'node:util';
+import { IllegalStateError, InvalidArgumentError } from '../common/errors';
 import type { Storage } from './storage';
 import { copyIn, snapshot } from './transfer';
+
+const UTF8 = new TextEncoder();
 
 function checkEncoding(encoding: BufferEncoding): void {
   if (encoding !== 'utf8' && !Buffer.isEncoding(encoding)) {
@@ -62,7 +65,7 @@ export function encode(
   length: number,
 ): void {
   if (typeof text !== 'string') copyIn(text, 0, target, position, length);
-  else if (target.isScattered) copyIn(Buffer.from(text, encoding), 0, target, position, length);
+  else if (target.isScattered) copyIn(bytesOfText(text, encoding), 0, target, position, length);
   else if (length > 0) {
     const start = target.offset + position;
     target.memory.checkAttached(start + length);
@@ -70,7 +73,39 @@ export function encode(
     if (encoding === 'utf8' && length === text.length && length <= SHORT_TEXT) {
       for (let i = 0; i < length; i++) bytes[start + i] = text.charCodeAt(i);
     } else {
-      bytes.write(text, start, length, encoding);
+      fill(bytes, start, length, text, encoding);
     }
   }
+}
+
+/** As `Buffer.from`, but right on every version of Node (see `fill`). Not for hex or base64. */
+export function bytesOfText(text: string, encoding: BufferEncoding = 'utf8'): Buffer {
+  const bytes = Buffer.allocUnsafe(encodedLength(text, encoding));
+  fill(bytes, 0, bytes.length, text, encoding);
+  return bytes;
+}
+
+/**
+ * Writes every byte of the range, or throws: a byte that is left out is another owner's. `length`
+ * is only a prediction. Once optimised, Node 22.7.0 writes Latin-1 when asked for UTF-8, and so
+ * falls short of it. Its `TextEncoder` is sound.
+ */
+function fill(
+  bytes: Buffer,
+  start: number,
+  length: number,
+  text: string,
+  encoding: BufferEncoding,
+): void {
+  let written = bytes.write(text, start, length, encoding);
+  if (written === length) return;
+  if (/^utf-?8$/i.test(encoding)) {
+    const result = UTF8.encodeInto(text, bytes.subarray(start, start + length));
+    if (result.read === text.length && result.written === length) return;
+    written = result.written;
+  }
+  throw new IllegalStateError(
+    `Node ${process.version} measured a string as ${length} bytes of ${encoding}, ` +
+      `but wrote ${written}`,
+  );
 }

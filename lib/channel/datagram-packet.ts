@@ -3,6 +3,7 @@ import { isUint8Array } from 'node:util/types';
 import type { ReferenceCounted } from '../buffer';
 import { ByteBuf } from '../buffer/byte-buf';
 import { type LeakTracker, TRACKER } from '../buffer/leak-tracker';
+import { bytesOfText } from '../buffer/text';
 import { Unpooled } from '../buffer/unpooled';
 import { IllegalStateError, InvalidArgumentError } from '../common/errors';
 import type { Address, SocketAddress } from './address';
@@ -11,7 +12,7 @@ import type { Address, SocketAddress } from './address';
 export type DatagramContent = ByteBuf | Uint8Array | string;
 
 function toContent(content: Uint8Array | string): ByteBuf {
-  if (typeof content === 'string') content = Buffer.from(content);
+  if (typeof content === 'string') content = bytesOfText(content);
   if (isUint8Array(content)) return Unpooled.wrappedBuffer(content);
   throw new InvalidArgumentError('content', 'a ByteBuf, Uint8Array or string', content);
 }
