@@ -1,7 +1,7 @@
 import { checkInteger } from '../common/errors';
 import { bufferOver, type ByteBuf } from './byte-buf';
-import { CompositeByteBuf } from './composite-byte-buf';
-import { isSampled, track } from './leak-tracker';
+import { CompositeByteBuf } from './composite/composite-byte-buf';
+import { isSampled, track } from './leaks/leak-tracker';
 import { Memory } from './memory';
 import { type Backing, MAX_CAPACITY, Storage } from './storage';
 

@@ -4,7 +4,7 @@ import { flatConstructor } from '../common/flat-constructor';
 import { BulkBuffer } from './bulk-buffer';
 import { formatHexRows, spacedHex } from './hex-dump';
 import { Flag } from './indexed-buffer';
-import { type LeakTracker, TRACKER } from './leak-tracker';
+import { type LeakTracker, TRACKER } from './leaks/leak-tracker';
 import type { ReferenceCounted } from './reference-counted';
 import { MAX_CAPACITY, PERMANENT, type Recycler, type Storage } from './storage';
 import { copy, find, peek, snapshot } from './transfer';

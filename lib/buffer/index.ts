@@ -1,22 +1,22 @@
 export { type AllocatorMetrics, ByteBufAllocator } from './allocator';
 export type { Bytes } from './bulk-buffer';
 export { ByteBuf, type ByteOrder, type ByteProcessor } from './byte-buf';
-export { CompositeByteBuf } from './composite-byte-buf';
+export { CompositeByteBuf } from './composite/composite-byte-buf';
 export * from './errors';
-export { LeakCheck, ResourceLeakDetector } from './leak-detector';
+export { LeakCheck, ResourceLeakDetector } from './leaks/leak-detector';
 export {
   type LeakListener,
   type LeakRecord,
   type LeakReport,
   ResourceLeakError,
-} from './leak-report';
-export type { LeakDetectionLevel } from './leak-settings';
-export type { PooledAllocatorOptions } from './pool-settings';
+} from './leaks/leak-report';
+export type { LeakDetectionLevel } from './leaks/leak-settings';
+export type { PooledAllocatorOptions } from './pool/pool-settings';
 export {
   type PooledAllocatorMetrics,
   PooledByteBufAllocator,
   type SizeClassMetrics,
-} from './pooled-allocator';
+} from './pool/pooled-allocator';
 export {
   AbstractReferenceCounted,
   isReferenceCounted,

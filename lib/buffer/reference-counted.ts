@@ -1,7 +1,7 @@
 import { checkInteger, toError } from '../common/errors';
 import { warn } from '../common/warnings';
 import { IllegalReferenceCountError } from './errors';
-import { isSampled, type LeakTracker, track, TRACKER } from './leak-tracker';
+import { isSampled, type LeakTracker, track, TRACKER } from './leaks/leak-tracker';
 
 const MAX_COUNT = 2 ** 31 - 1;
 

@@ -1,7 +1,7 @@
 import { checkInteger } from '../common/errors';
 import type { ByteBufAllocator } from './allocator';
 import { IllegalReferenceCountError, IndexOutOfBoundsError, ReadOnlyBufferError } from './errors';
-import type { LeakTracker } from './leak-tracker';
+import type { LeakTracker } from './leaks/leak-tracker';
 import { Memory, NO_MEMORY } from './memory';
 
 export const MAX_CAPACITY = 2 ** 31 - 1;

@@ -2,7 +2,7 @@ import { isAnyArrayBuffer } from 'node:util/types';
 import { InvalidArgumentError } from '../common/errors';
 import { type AllocatorMetrics, ByteBufAllocator, moveToOwnMemory } from './allocator';
 import { bufferOver, ByteBuf } from './byte-buf';
-import { CompositeByteBuf } from './composite-byte-buf';
+import { CompositeByteBuf } from './composite/composite-byte-buf';
 import { IndexOutOfBoundsError } from './errors';
 import { Flag } from './indexed-buffer';
 import { Memory } from './memory';

@@ -1,5 +1,5 @@
 import type { ByteBuf, ByteBufAllocator } from '../buffer';
-import { noteHandler } from '../buffer/leak-tracker';
+import { noteHandler } from '../buffer/leaks/leak-tracker';
 import { releaseIfLive } from '../buffer/reference-counted';
 import { InvalidArgumentError, toError } from '../common/errors';
 import { warn } from '../common/warnings';

@@ -2,7 +2,7 @@ import { inspect } from 'node:util';
 import { isUint8Array } from 'node:util/types';
 import type { ReferenceCounted } from '../buffer';
 import { ByteBuf } from '../buffer/byte-buf';
-import { type LeakTracker, TRACKER } from '../buffer/leak-tracker';
+import { type LeakTracker, TRACKER } from '../buffer/leaks/leak-tracker';
 import { bytesOfText } from '../buffer/text';
 import { Unpooled } from '../buffer/unpooled';
 import { IllegalStateError, InvalidArgumentError } from '../common/errors';

@@ -1,5 +1,5 @@
 import { ByteBufAllocator } from '../buffer/allocator';
-import { PooledByteBufAllocator } from '../buffer/pooled-allocator';
+import { PooledByteBufAllocator } from '../buffer/pool/pooled-allocator';
 import {
   boolean,
   either,

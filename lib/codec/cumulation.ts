@@ -1,5 +1,5 @@
 import type { ByteBuf, ByteBufAllocator } from '../buffer';
-import { CompositeByteBuf } from '../buffer/composite-byte-buf';
+import { CompositeByteBuf } from '../buffer/composite/composite-byte-buf';
 import { Flag } from '../buffer/indexed-buffer';
 import { releaseIfLive } from '../buffer/reference-counted';
 import { MAX_CAPACITY } from '../buffer/storage';

@@ -4,7 +4,7 @@ import type { Channel, InetAddress } from '../channel';
 import { launch } from '../transport/bootstrap';
 import { checked } from '../transport/errors';
 import { initialize } from '../transport/initializer';
-import { native } from '../transport/tables';
+import { native } from '../transport/epoll/tables';
 import { startError } from './errors';
 import { type Member, TcpMember, UdpMember } from './members';
 import type { Service } from './options';

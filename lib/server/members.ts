@@ -2,8 +2,8 @@
 import type { Channel } from '../channel';
 import { isAsync } from '../channel/promises';
 import { DatagramChannel, ServerSocketChannel, type SocketChannel } from '../transport';
-import { childSettings, listenerSettings } from '../transport/server-socket-channel';
-import { native } from '../transport/tables';
+import { childSettings, listenerSettings } from '../transport/stream/server-socket-channel';
+import { native } from '../transport/epoll/tables';
 import { ServerClosingEvent } from './events';
 import type { Service } from './options';
 

@@ -1,10 +1,10 @@
 import type { InetAddress } from '../channel';
 import { checkOptions, milliseconds } from '../common/options';
 import type { DatagramStats, ListenerStats } from '../transport';
-import { parseAddress } from '../transport/addresses';
+import { parseAddress } from '../transport/address/addresses';
 import { datagramStats, listenerStats } from '../transport/counters';
-import { datagramSettings } from '../transport/datagram-channel';
-import { childSettings, listenerSettings } from '../transport/server-socket-channel';
+import { datagramSettings } from '../transport/datagram/datagram-channel';
+import { childSettings, listenerSettings } from '../transport/stream/server-socket-channel';
 import {
   checkCombination,
   type CloseOptions,

@@ -11,11 +11,15 @@ import type { Settings } from '../channel/channel';
 import { AbortError, onAbort } from '../common/abort';
 import { toError, UnsupportedOperationError } from '../common/errors';
 import { abortSignal, callback, checkOptions, object, required, rule } from '../common/options';
-import { DatagramChannel, datagramSettings } from './datagram-channel';
+import { DatagramChannel, datagramSettings } from './datagram/datagram-channel';
 import { type ChannelInitializer, initialize } from './initializer';
 import type { NativeChannel } from './native-channel';
-import { childSettings, listenerSettings, ServerSocketChannel } from './server-socket-channel';
-import { SocketChannel, streamSettings } from './socket-channel';
+import {
+  childSettings,
+  listenerSettings,
+  ServerSocketChannel,
+} from './stream/server-socket-channel';
+import { SocketChannel, streamSettings } from './stream/socket-channel';
 
 export interface BootstrapOptions<C extends Channel> {
   /** `SocketChannel`, which is the default, or `DatagramChannel`. */

@@ -6,9 +6,9 @@ export {
   type ServerBootstrapOptions,
 } from './bootstrap';
 export type { DatagramStats, ListenerStats } from './counters';
-export { DatagramChannel } from './datagram-channel';
+export { DatagramChannel } from './datagram/datagram-channel';
 export { ConnectTimeoutError } from './errors';
 export type { ChannelInitializer } from './initializer';
-export type { MembershipOptions } from './multicast';
-export { ServerSocketChannel } from './server-socket-channel';
-export { SocketChannel } from './socket-channel';
+export type { MembershipOptions } from './epoll/multicast';
+export { ServerSocketChannel } from './stream/server-socket-channel';
+export { SocketChannel } from './stream/socket-channel';

@@ -3,12 +3,12 @@ import type { Address, ChannelOptions, ChannelPromise, SocketAddress } from '../
 import { Channel, type Settings } from '../channel/channel';
 import { CLOSED, publish, publishError } from '../channel/diagnostics';
 import { IllegalStateError, toError } from '../common/errors';
-import { familyOf, HostName, parseAddress, type Resolved, toPlain } from './addresses';
-import { IpAddress } from './ip-address';
-import { choose, resolve, systemLookup } from './resolver';
-import { Socket } from './socket';
-import { applyOption, applyOptions, BIND_OPTIONS, readOption } from './socket-options';
-import { Poll } from './tables';
+import { familyOf, HostName, parseAddress, type Resolved, toPlain } from './address/addresses';
+import { IpAddress } from './address/ip-address';
+import { choose, resolve, systemLookup } from './address/resolver';
+import { Socket } from './epoll/socket';
+import { applyOption, applyOptions, BIND_OPTIONS, readOption } from './epoll/socket-options';
+import { Poll } from './epoll/tables';
 
 /** How many system calls one flush may make before other channels have their turn. */
 export const MAX_WRITE_ATTEMPTS = 16;

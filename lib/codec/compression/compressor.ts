@@ -1,7 +1,7 @@
 import { ByteBufAllocator } from '../../buffer/allocator';
 import { ByteBuf } from '../../buffer/byte-buf';
 import { OutOfMemoryError } from '../../buffer/errors';
-import { PooledByteBufAllocator } from '../../buffer/pooled-allocator';
+import { PooledByteBufAllocator } from '../../buffer/pool/pooled-allocator';
 import { MAX_CAPACITY } from '../../buffer/storage';
 import { Unpooled } from '../../buffer/unpooled';
 import { IllegalStateError, InvalidArgumentError } from '../../common/errors';

@@ -1,6 +1,6 @@
 import type { ByteBufAllocator } from '../../buffer';
 import { ByteBuf } from '../../buffer/byte-buf';
-import { PooledByteBufAllocator } from '../../buffer/pooled-allocator';
+import { PooledByteBufAllocator } from '../../buffer/pool/pooled-allocator';
 import { Unpooled } from '../../buffer/unpooled';
 import { IllegalStateError, InvalidArgumentError } from '../../common/errors';
 import { checkAllocator } from './compressor';

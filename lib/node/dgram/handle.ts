@@ -3,11 +3,11 @@ import type { EventEmitter } from 'node:events';
 import { type AddressInfo, isIP } from 'node:net';
 import { InvalidArgumentError } from '../../common/errors';
 import { checked, systemError } from '../../transport/errors';
-import type { SocketOwner } from '../../transport/socket-owner';
-import type { IpAddress } from '../../transport/ip-address';
-import { setMembership } from '../../transport/multicast';
-import { Socket } from '../../transport/socket';
-import { Family, native, Poll } from '../../transport/tables';
+import type { SocketOwner } from '../../transport/epoll/socket-owner';
+import type { IpAddress } from '../../transport/address/ip-address';
+import { setMembership } from '../../transport/epoll/multicast';
+import { Socket } from '../../transport/epoll/socket';
+import { Family, native, Poll } from '../../transport/epoll/tables';
 import { parseFor, toAddressInfo } from './addresses';
 import type { Options } from './arguments';
 import {

@@ -4,10 +4,10 @@ import { MESSAGE_OVERHEAD } from '../../channel/write-queue';
 import { Queue } from '../../common/queue';
 import { warn } from '../../common/warnings';
 import { EAGAIN } from '../../transport/errors';
-import type { IpAddress } from '../../transport/ip-address';
-import { parts } from '../../transport/parts';
-import type { Socket } from '../../transport/socket';
-import { native, Outgoing, Poll } from '../../transport/tables';
+import type { IpAddress } from '../../transport/address/ip-address';
+import { parts } from '../../transport/epoll/parts';
+import type { Socket } from '../../transport/epoll/socket';
+import { native, Outgoing, Poll } from '../../transport/epoll/tables';
 import { addressError, ECANCELED, EMSGSIZE, ENOBUFS } from './errors';
 import { nextTick, setImmediate } from './scheduling';
 

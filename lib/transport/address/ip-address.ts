@@ -1,8 +1,8 @@
 import { inspect } from 'node:util';
-import type { InetAddress } from '../channel';
-import { InvalidArgumentError } from '../common/errors';
+import type { InetAddress } from '../../channel';
+import { InvalidArgumentError } from '../../common/errors';
 import { formatIPv6, parseIp } from './ip-text';
-import { Endpoint, Family, native } from './tables';
+import { Endpoint, Family, native } from '../epoll/tables';
 
 /** Peers choose the keys of the caches below, so each is emptied when it holds this many. */
 const CACHE_LIMIT = 4096;

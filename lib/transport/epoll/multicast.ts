@@ -1,8 +1,8 @@
 import { networkInterfaces } from 'node:os';
-import { InvalidArgumentError } from '../common/errors';
-import { checkOptions, text } from '../common/options';
-import { checked } from './errors';
-import { interfaceIndex, IpAddress } from './ip-address';
+import { InvalidArgumentError } from '../../common/errors';
+import { checkOptions, text } from '../../common/options';
+import { checked } from '../errors';
+import { interfaceIndex, IpAddress } from '../address/ip-address';
 import type { Socket } from './socket';
 import { Endpoint, Family, native } from './tables';
 

@@ -1,4 +1,4 @@
-import type { ByteBuf } from '../buffer';
+import type { ByteBuf } from '../../buffer';
 import type {
   Address,
   Channel,
@@ -6,27 +6,27 @@ import type {
   ChannelOptions,
   ChannelPromise,
   StreamOptions,
-} from '../channel';
-import type { Settings } from '../channel/channel';
-import { CONNECTED, publish } from '../channel/diagnostics';
-import { endHandlersOutput } from '../channel/end-output';
-import { ClosedChannelError, UnsupportedMessageError } from '../channel/errors';
-import { ChannelInputShutdownEvent } from '../channel/events';
-import { STREAM_RULES } from '../channel/options';
-import { IllegalStateError, toError } from '../common/errors';
-import type { Rule } from '../common/options';
-import { parseAddress, type Resolved, toPlain } from './addresses';
-import { toBuffer } from './buffer-write';
+} from '../../channel';
+import type { Settings } from '../../channel/channel';
+import { CONNECTED, publish } from '../../channel/diagnostics';
+import { endHandlersOutput } from '../../channel/end-output';
+import { ClosedChannelError, UnsupportedMessageError } from '../../channel/errors';
+import { ChannelInputShutdownEvent } from '../../channel/events';
+import { STREAM_RULES } from '../../channel/options';
+import { IllegalStateError, toError } from '../../common/errors';
+import type { Rule } from '../../common/options';
+import { parseAddress, type Resolved, toPlain } from '../address/addresses';
+import { toBuffer } from '../buffer-write';
 import { Connector } from './connector';
-import { Counter } from './counters';
-import { EAGAIN, systemError } from './errors';
-import { MAX_READS, MAX_WRITE_ATTEMPTS, NativeChannel } from './native-channel';
-import { FIRST_READ_SIZE, nextReadSize } from './read-size';
-import { settingsOf } from './settings';
-import type { Socket } from './socket';
-import { batch, readAlone, writeAlone } from './stream-batch';
+import { Counter } from '../counters';
+import { EAGAIN, systemError } from '../errors';
+import { MAX_READS, MAX_WRITE_ATTEMPTS, NativeChannel } from '../native-channel';
+import { FIRST_READ_SIZE, nextReadSize } from '../epoll/read-size';
+import { settingsOf } from '../settings';
+import type { Socket } from '../epoll/socket';
+import { batch, readAlone, writeAlone } from '../epoll/stream-batch';
 import { credit, gather, StreamWrite } from './stream-write';
-import { native, Poll } from './tables';
+import { native, Poll } from '../epoll/tables';
 
 /** Where the connections that belong to no listener count. Nobody reads it. */
 const UNCOUNTED = new Float64Array(Counter.Count);

@@ -1,6 +1,6 @@
-import { environmentValue } from '../common/environment';
+import { environmentValue } from '../../common/environment';
 import { totalmem } from 'node:os';
-import { describe, InvalidOptionError } from '../common/errors';
+import { describe, InvalidOptionError } from '../../common/errors';
 import {
   anything,
   checkOption,
@@ -8,7 +8,7 @@ import {
   integer,
   powerOfTwo,
   type Rule,
-} from '../common/options';
+} from '../../common/options';
 
 export interface PooledAllocatorOptions {
   /** A power of two from 4096. 8192 by default. */

@@ -1,8 +1,8 @@
 import { dirname, sep } from 'node:path';
 
-const BUFFER_CODE = __dirname + sep;
-const LIBRARY_CODE = dirname(__dirname) + sep;
-/** Enough for the frames inside this folder, and `SHOWN_FRAMES` more. */
+const BUFFER_CODE = dirname(__dirname) + sep;
+const LIBRARY_CODE = dirname(BUFFER_CODE) + sep;
+/** Enough for the frames inside lib/buffer, and `SHOWN_FRAMES` more. */
 const CAPTURED_FRAMES = 16;
 const SHOWN_FRAMES = 8;
 

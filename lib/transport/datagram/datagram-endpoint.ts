@@ -1,13 +1,13 @@
-import type { Address, ChannelFuture, ChannelPromise } from '../channel';
-import { BOUND, CONNECTED, publish } from '../channel/diagnostics';
-import { checkInteger, IllegalStateError } from '../common/errors';
-import { type Resolved, toPlain } from './addresses';
-import { checked } from './errors';
-import { IpAddress } from './ip-address';
-import { type MembershipOptions, setMembership } from './multicast';
-import { NativeChannel } from './native-channel';
-import type { Socket } from './socket';
-import { Family } from './tables';
+import type { Address, ChannelFuture, ChannelPromise } from '../../channel';
+import { BOUND, CONNECTED, publish } from '../../channel/diagnostics';
+import { checkInteger, IllegalStateError } from '../../common/errors';
+import { type Resolved, toPlain } from '../address/addresses';
+import { checked } from '../errors';
+import { IpAddress } from '../address/ip-address';
+import { type MembershipOptions, setMembership } from '../epoll/multicast';
+import { NativeChannel } from '../native-channel';
+import type { Socket } from '../epoll/socket';
+import { Family } from '../epoll/tables';
 
 /** The part of {@link DatagramChannel} that binds, connects and joins groups. */
 export abstract class DatagramEndpoint extends NativeChannel {

@@ -1,6 +1,6 @@
 import { channel } from 'node:diagnostics_channel';
-import { MillraceError } from '../common/errors';
-import { emitWarning, printable } from '../common/warnings';
+import { MillraceError } from '../../common/errors';
+import { emitWarning, printable } from '../../common/warnings';
 
 /** One recent use of an object that leaked. */
 export interface LeakRecord {

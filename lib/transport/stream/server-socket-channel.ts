@@ -6,23 +6,23 @@ import type {
   ChannelPromise,
   ListenerOptions,
   StreamOptions,
-} from '../channel';
-import type { Settings } from '../channel/channel';
-import { BOUND, publish } from '../channel/diagnostics';
-import { UnsupportedMessageError } from '../channel/errors';
-import { LISTENER_RULES } from '../channel/options';
-import { InvalidOptionError, toError, UnsupportedOperationError } from '../common/errors';
-import type { Rule } from '../common/options';
-import type { Resolved } from './addresses';
-import { Counter, type ListenerStats, listenerStats } from './counters';
-import { checked, EAGAIN, systemError } from './errors';
-import { type ChannelInitializer, initialize } from './initializer';
-import { MAX_READS, NativeChannel } from './native-channel';
-import { settingsOf } from './settings';
-import type { Socket } from './socket';
+} from '../../channel';
+import type { Settings } from '../../channel/channel';
+import { BOUND, publish } from '../../channel/diagnostics';
+import { UnsupportedMessageError } from '../../channel/errors';
+import { LISTENER_RULES } from '../../channel/options';
+import { InvalidOptionError, toError, UnsupportedOperationError } from '../../common/errors';
+import type { Rule } from '../../common/options';
+import type { Resolved } from '../address/addresses';
+import { Counter, type ListenerStats, listenerStats } from '../counters';
+import { checked, EAGAIN, systemError } from '../errors';
+import { type ChannelInitializer, initialize } from '../initializer';
+import { MAX_READS, NativeChannel } from '../native-channel';
+import { settingsOf } from '../settings';
+import type { Socket } from '../epoll/socket';
 import { SocketChannel, streamSettings } from './socket-channel';
-import { applyOptions, BIND_OPTIONS } from './socket-options';
-import { native } from './tables';
+import { applyOptions, BIND_OPTIONS } from '../epoll/socket-options';
+import { native } from '../epoll/tables';
 
 const { errno } = constants;
 /** What accept(2) passes on from one connection that failed while it waited. The next may be fine. */

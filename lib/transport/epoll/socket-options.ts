@@ -1,7 +1,7 @@
 // Channel options as the kernel knows them.
-import type { ChannelOptions, KeepAlive } from '../channel';
-import { IllegalStateError } from '../common/errors';
-import { checked } from './errors';
+import type { ChannelOptions, KeepAlive } from '../../channel';
+import { IllegalStateError } from '../../common/errors';
+import { checked } from '../errors';
 import { setMulticastInterface } from './multicast';
 import type { Socket } from './socket';
 import { Family, native } from './tables';

@@ -1,6 +1,6 @@
 // This thread's epoll set. It exists while the thread has a socket, and no longer.
-import { environmentFlag } from '../common/environment';
-import { checked } from './errors';
+import { environmentFlag } from '../../common/environment';
+import { checked } from '../errors';
 import { runEvent, type SocketOwner } from './socket-owner';
 import { batch } from './stream-batch';
 import { native, Ready } from './tables';

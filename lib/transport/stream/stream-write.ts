@@ -1,8 +1,8 @@
-import type { ByteBuf } from '../buffer';
-import type { ChannelPromise } from '../channel';
-import type { OutboundBuffer } from '../channel/outbound-buffer';
-import { type BufferWrite, releaseWritten } from './buffer-write';
-import { parts } from './parts';
+import type { ByteBuf } from '../../buffer';
+import type { ChannelPromise } from '../../channel';
+import type { OutboundBuffer } from '../../channel/outbound-buffer';
+import { type BufferWrite, releaseWritten } from '../buffer-write';
+import { parts } from '../epoll/parts';
 
 /** A socket's buffer takes a few megabytes at most, so describing more would be wasted. */
 const MAX_GATHERED = 4 * 1024 * 1024;

@@ -1,16 +1,16 @@
 import type { AsyncResource } from 'node:async_hooks';
 import { performance } from 'node:perf_hooks';
 import { setTimeout } from 'node:timers';
-import type { Address } from '../channel';
-import { toError } from '../common/errors';
-import { HostName, parseAddress, type Resolved } from './addresses';
-import { ConnectTimeoutError, EINPROGRESS, systemError } from './errors';
-import type { SocketOwner } from './socket-owner';
-import { IpAddress } from './ip-address';
-import type { NativeChannel } from './native-channel';
-import { resolve } from './resolver';
-import type { Socket } from './socket';
-import { Poll } from './tables';
+import type { Address } from '../../channel';
+import { toError } from '../../common/errors';
+import { HostName, parseAddress, type Resolved } from '../address/addresses';
+import { ConnectTimeoutError, EINPROGRESS, systemError } from '../errors';
+import type { SocketOwner } from '../epoll/socket-owner';
+import { IpAddress } from '../address/ip-address';
+import type { NativeChannel } from '../native-channel';
+import { resolve } from '../address/resolver';
+import type { Socket } from '../epoll/socket';
+import { Poll } from '../epoll/tables';
 
 /** An address gets its share of the time that is left, and at least this many milliseconds. */
 const MIN_SHARE = 2000;

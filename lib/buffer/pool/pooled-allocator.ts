@@ -1,13 +1,13 @@
-import { type AllocatorMetrics, ByteBufAllocator } from './allocator';
+import { type AllocatorMetrics, ByteBufAllocator } from '../allocator';
 import { Arena } from './arena';
-import type { ByteBuf } from './byte-buf';
-import { isSampled } from './leak-tracker';
+import type { ByteBuf } from '../byte-buf';
+import { isSampled } from '../leaks/leak-tracker';
 import {
   type PooledAllocatorOptions,
   settingsFromEnvironment,
   settingsFromOptions,
 } from './pool-settings';
-import { MAX_CAPACITY, type Storage } from './storage';
+import { MAX_CAPACITY, type Storage } from '../storage';
 
 export interface SizeClassMetrics {
   /** The size of each slot. */

@@ -1,10 +1,10 @@
-import type { ByteBufAllocator } from '../buffer';
-import type { SocketAddress } from '../channel';
-import { DatagramPacket } from '../channel/datagram-packet';
-import { toError } from '../common/errors';
-import { PathAddress, type Resolved } from './addresses';
-import { Counter } from './counters';
-import { IpAddress } from './ip-address';
+import type { ByteBufAllocator } from '../../buffer';
+import type { SocketAddress } from '../../channel';
+import { DatagramPacket } from '../../channel/datagram-packet';
+import { toError } from '../../common/errors';
+import { PathAddress, type Resolved } from '../address/addresses';
+import { Counter } from '../counters';
+import { IpAddress } from '../address/ip-address';
 import { parts } from './parts';
 import { Family, native, Part, Received } from './tables';
 

@@ -1,10 +1,10 @@
-import type { ByteBuf } from '../buffer';
-import type { ChannelPromise } from '../channel';
-import type { Resolved } from './addresses';
-import type { BufferWrite } from './buffer-write';
-import type { IpAddress } from './ip-address';
-import { parts } from './parts';
-import { native, Outgoing } from './tables';
+import type { ByteBuf } from '../../buffer';
+import type { ChannelPromise } from '../../channel';
+import type { Resolved } from '../address/addresses';
+import type { BufferWrite } from '../buffer-write';
+import type { IpAddress } from '../address/ip-address';
+import { parts } from '../epoll/parts';
+import { native, Outgoing } from '../epoll/tables';
 
 const rows = native.outgoing;
 

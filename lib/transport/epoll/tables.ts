@@ -1,6 +1,6 @@
 // The tables that native code and TypeScript describe batches in, as rows of 32-bit words. They
 // mirror the structs of native/binding/loop.h. Nothing in them survives a call of a handler.
-import { addon } from '../addon';
+import { addon } from '../../addon';
 
 export const native = addon.createLoop();
 

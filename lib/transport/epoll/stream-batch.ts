@@ -2,7 +2,7 @@
 // several times slower. So the streams of one wake-up are served in three runs: all their reads,
 // then all their handlers, then the flushes that those ended with.
 import { performance } from 'node:perf_hooks';
-import type { ByteBuf } from '../buffer';
+import type { ByteBuf } from '../../buffer';
 import { parts } from './parts';
 import { runEvent, type SocketOwner } from './socket-owner';
 import { native, Transfer } from './tables';

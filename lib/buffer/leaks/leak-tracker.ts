@@ -1,6 +1,6 @@
 import { performance } from 'node:perf_hooks';
 import { setTimeout } from 'node:timers';
-import { describe } from '../common/errors';
+import { describe } from '../../common/errors';
 import {
   type Leak,
   type LeakListener,

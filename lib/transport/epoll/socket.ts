@@ -1,7 +1,7 @@
 import { lstatSync, unlinkSync } from 'node:fs';
 import { resolve } from 'node:path';
-import { PathAddress, readAddress, type Resolved } from './addresses';
-import { checked } from './errors';
+import { PathAddress, readAddress, type Resolved } from '../address/addresses';
+import { checked } from '../errors';
 import * as loop from './event-loop';
 import type { SocketOwner } from './socket-owner';
 import { type Family, native, Poll } from './tables';

@@ -1,5 +1,5 @@
-import type { ByteBufAllocator } from './allocator';
-import type { ByteBuf } from './byte-buf';
+import type { ByteBufAllocator } from '../allocator';
+import type { ByteBuf } from '../byte-buf';
 import { Deque } from './deque';
 import {
   MAX_CAPACITY,
@@ -7,8 +7,8 @@ import {
   type ScatteredBacking,
   STAGING,
   Storage,
-} from './storage';
-import { copy } from './transfer';
+} from '../storage';
+import { copy } from '../transfer';
 
 /** Reading and releasing recurse through composites that lie in one another. */
 export const MAX_NESTING = 500;

@@ -1,11 +1,11 @@
 import { setTimeout } from 'node:timers';
-import { addon, type NativeArena } from '../addon';
-import type { ByteBufAllocator } from './allocator';
-import { bufferOver, type ByteBuf } from './byte-buf';
-import { OutOfMemoryError } from './errors';
-import { Memory, NO_MEMORY } from './memory';
+import { addon, type NativeArena } from '../../addon';
+import type { ByteBufAllocator } from '../allocator';
+import { bufferOver, type ByteBuf } from '../byte-buf';
+import { OutOfMemoryError } from '../errors';
+import { Memory, NO_MEMORY } from '../memory';
 import type { PoolSettings } from './pool-settings';
-import { type Backing, MAX_CAPACITY, type Recycler, Storage } from './storage';
+import { type Backing, MAX_CAPACITY, type Recycler, Storage } from '../storage';
 
 /** Memory goes back to the system after one to two of these without use. */
 const SWEEP_INTERVAL_MS = 5000;

@@ -1,10 +1,10 @@
-import { checkInteger, describe, InvalidArgumentError } from '../common/errors';
-import type { ByteBufAllocator } from './allocator';
-import { ByteBuf } from './byte-buf';
+import { checkInteger, describe, InvalidArgumentError } from '../../common/errors';
+import type { ByteBufAllocator } from '../allocator';
+import { ByteBuf } from '../byte-buf';
 import { ComponentList, listOf, MAX_NESTING } from './components';
-import { IndexOutOfBoundsError } from './errors';
-import { releaseIfLive } from './reference-counted';
-import { MAX_CAPACITY } from './storage';
+import { IndexOutOfBoundsError } from '../errors';
+import { releaseIfLive } from '../reference-counted';
+import { MAX_CAPACITY } from '../storage';
 
 /**
  * Several buffers seen as one, with no copy. It owns its components and releases them with itself.

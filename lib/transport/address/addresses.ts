@@ -1,8 +1,8 @@
 // Addresses on their way from users to the kernel, and back.
-import type { Address, SocketAddress, UnixAddress } from '../channel';
-import { checkInteger, InvalidArgumentError } from '../common/errors';
+import type { Address, SocketAddress, UnixAddress } from '../../channel';
+import { checkInteger, InvalidArgumentError } from '../../common/errors';
 import { IpAddress } from './ip-address';
-import { Endpoint, Family } from './tables';
+import { Endpoint, Family } from '../epoll/tables';
 
 /** A client tends to write the same path on every datagram. */
 let lastParsed: PathAddress | undefined;
