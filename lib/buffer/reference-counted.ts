@@ -1,3 +1,4 @@
+import { className } from '../common/class-name';
 import { checkInteger, toError } from '../common/errors';
 import { warn } from '../common/warnings';
 import { IllegalReferenceCountError } from './errors';
@@ -21,7 +22,7 @@ export abstract class AbstractReferenceCounted implements ReferenceCounted {
   #leak: LeakTracker | undefined;
 
   constructor() {
-    if (isSampled()) this.#leak = track(this, new.target.name || 'An object', new.target);
+    if (isSampled()) this.#leak = track(this, className(new.target), new.target);
   }
 
   /** Frees what the object holds. It is called once, by the last release. */

@@ -1,6 +1,7 @@
 import type { ByteBuf } from '../buffer';
 import { MAX_CAPACITY } from '../buffer/storage';
 import type { ChannelHandler, ChannelHandlerContext } from '../channel';
+import { className } from '../common/class-name';
 import { IllegalStateError } from '../common/errors';
 import { boolean, checkOptions, integer, oneOf, type Rules } from '../common/options';
 import type { Cumulator } from './cumulation';
@@ -53,7 +54,7 @@ export abstract class ByteToMessageDecoder<Out = unknown> implements ChannelHand
   readonly #driver: DecoderDriver;
 
   constructor(options: ByteToMessageDecoderOptions = {}) {
-    checkOptions(new.target.name, options, DECODER_RULES);
+    checkOptions(className(new.target), options, DECODER_RULES);
     this.singleDecode = options.singleDecode ?? false;
     const {
       cumulator = 'merge',
@@ -91,7 +92,7 @@ export abstract class ByteToMessageDecoder<Out = unknown> implements ChannelHand
   handlerAdded(_ctx: ChannelHandlerContext): void {
     if ((this as ChannelHandler).sharable !== true) return;
     throw new IllegalStateError(
-      `${this.constructor.name} holds the bytes of one stream, so it cannot be sharable`,
+      `${className(this)} holds the bytes of one stream, so it cannot be sharable`,
     );
   }
 

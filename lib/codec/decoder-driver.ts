@@ -2,6 +2,7 @@ import { ByteBuf } from '../buffer/byte-buf';
 import { Unpooled } from '../buffer/unpooled';
 import type { ChannelHandlerContext } from '../channel';
 import { ChannelInputShutdownEvent } from '../channel/events';
+import { className } from '../common/class-name';
 import { IllegalStateError } from '../common/errors';
 import { Cumulation, type Cumulator } from './cumulation';
 import { asCodecError, DecoderError, TooLongFrameError } from './errors';
@@ -175,7 +176,7 @@ export class DecoderDriver {
 
   private overflow(ctx: ChannelHandlerContext, held: number): void {
     const message =
-      `${this.decoder.constructor.name} holds ${held} bytes that it has not decoded, ` +
+      `${className(this.decoder)} holds ${held} bytes that it has not decoded, ` +
       `and maxCumulationBytes is ${this.maxCumulation}`;
     this.giveUp(ctx, new TooLongFrameError(message));
   }

@@ -1,3 +1,4 @@
+import { className } from '../common/class-name';
 import { MillraceError, toError } from '../common/errors';
 
 /** The base of what encoders and decoders throw. */
@@ -36,5 +37,5 @@ export function asCodecError(
 ): CodecError {
   if (thrown instanceof CodecError) return thrown;
   const cause = toError(thrown);
-  return new Wrapper(`${codec.constructor.name} failed: ${cause.message}`, { cause });
+  return new Wrapper(`${className(codec)} failed: ${cause.message}`, { cause });
 }

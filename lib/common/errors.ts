@@ -1,4 +1,5 @@
 import { inspect } from 'node:util';
+import { className } from './class-name';
 
 /** A value as one short line. Control characters are escaped, so it is safe to log. */
 export function describe(value: unknown): string {
@@ -25,7 +26,7 @@ export abstract class MillraceError extends Error {
   abstract readonly code: string;
 
   override get name(): string {
-    return this.constructor.name;
+    return className(this);
   }
 }
 

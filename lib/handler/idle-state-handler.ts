@@ -1,5 +1,6 @@
 import type { ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../channel';
 import { schedule } from '../channel/timer';
+import { className } from '../common/class-name';
 import { boolean, checkOptions, milliseconds, type Rules } from '../common/options';
 
 export type IdleState = 'READER_IDLE' | 'WRITER_IDLE' | 'ALL_IDLE';
@@ -55,7 +56,7 @@ export class IdleStateHandler implements ChannelHandler {
   readonly #noteWrite = (): void => void (this.#lastWrite = performance.now());
 
   constructor(options: IdleStateHandlerOptions) {
-    checkOptions(new.target.name, options, RULES);
+    checkOptions(className(new.target), options, RULES);
     const { readerIdleTime = 0, writerIdleTime = 0, allIdleTime = 0 } = options;
     const times = [
       ['READER_IDLE', readerIdleTime],

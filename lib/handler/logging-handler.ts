@@ -4,6 +4,7 @@ import { formatHexRows } from '../buffer/hex-dump';
 import type { Address, ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../channel';
 import { isAsync } from '../channel/promises';
 import { DatagramPacket } from '../channel/datagram-packet';
+import { className } from '../common/class-name';
 import { describe, toError } from '../common/errors';
 import { callback, checkOptions, integer, oneOf, type Rules, text } from '../common/options';
 import { printable, warn } from '../common/warnings';
@@ -46,7 +47,7 @@ export class LoggingHandler implements ChannelHandler {
       name,
       format,
       maxDumpBytes = 1024,
-    } = checkOptions(new.target.name, options, RULES);
+    } = checkOptions(className(new.target), options, RULES);
     this.#log = log ?? ((entry) => console.error(entry));
     this.#prefix = name === undefined ? '' : `${name} `;
     this.#maxDumpBytes = format === 'simple' ? 0 : maxDumpBytes;

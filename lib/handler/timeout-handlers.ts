@@ -1,5 +1,6 @@
 import type { ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../channel';
 import { schedule } from '../channel/timer';
+import { className } from '../common/class-name';
 import { checkOptions, milliseconds, required, type Rules } from '../common/options';
 import { Queue } from '../common/queue';
 import { ReadTimeoutError, WriteTimeoutError } from './errors';
@@ -18,7 +19,7 @@ export class ReadTimeoutHandler extends IdleStateHandler {
   #hasTimedOut = false;
 
   constructor(options: TimeoutHandlerOptions) {
-    const { timeout } = checkOptions(new.target.name, options, RULES);
+    const { timeout } = checkOptions(className(new.target), options, RULES);
     super({ readerIdleTime: timeout });
     this.#timeout = timeout;
   }
@@ -51,7 +52,7 @@ export class WriteTimeoutHandler implements ChannelHandler {
   #hasTimedOut = false;
 
   constructor(options: TimeoutHandlerOptions) {
-    this.#timeout = checkOptions(new.target.name, options, RULES).timeout;
+    this.#timeout = checkOptions(className(new.target), options, RULES).timeout;
   }
 
   /** Fires the error and closes. Override it to do something else. */

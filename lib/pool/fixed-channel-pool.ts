@@ -1,4 +1,5 @@
 import type { Channel } from '../channel';
+import { className } from '../common/class-name';
 import {
   checkOption,
   checkOptions,
@@ -35,7 +36,7 @@ const RULES: Rules<FixedChannelPoolOptions> = {
 /** A pool with a maximum of connections. Acquires beyond it wait, and are served in order. */
 export class FixedChannelPool<C extends Channel = Channel> extends SimpleChannelPool<C> {
   constructor(options: FixedChannelPoolOptions<C>) {
-    const owner = new.target.name;
+    const owner = className(new.target);
     const {
       maxConnections,
       maxPendingAcquires = 65_536,

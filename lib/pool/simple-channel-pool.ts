@@ -3,6 +3,7 @@ import type { Channel } from '../channel';
 import { ClosedChannelError } from '../channel/errors';
 import { isAsync } from '../channel/promises';
 import { AbortError, onAbort, throwIfAborted } from '../common/abort';
+import { className } from '../common/class-name';
 import { checkFunction, checkInteger, toError } from '../common/errors';
 import { checkOptions } from '../common/options';
 import { warn } from '../common/warnings';
@@ -58,7 +59,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
   /** @internal */
   constructor(options: SimpleChannelPoolOptions<C>, limits: Limits);
   constructor(options: SimpleChannelPoolOptions<C>, limits = NO_LIMITS) {
-    const { order, idleTimeout = 0 } = checkOptions(new.target.name, options, POOL_RULES);
+    const { order, idleTimeout = 0 } = checkOptions(className(new.target), options, POOL_RULES);
     this.#options = { ...options };
     this.#slots = new Slots(limits);
     this.#idle = new IdleChannels(order?.toLowerCase() === 'fifo', idleTimeout);

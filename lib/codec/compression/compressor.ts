@@ -4,6 +4,7 @@ import { OutOfMemoryError } from '../../buffer/errors';
 import { PooledByteBufAllocator } from '../../buffer/pool/pooled-allocator';
 import { MAX_CAPACITY } from '../../buffer/storage';
 import { Unpooled } from '../../buffer/unpooled';
+import { className } from '../../common/class-name';
 import { IllegalStateError, InvalidArgumentError } from '../../common/errors';
 import { EncoderError } from '../errors';
 
@@ -123,7 +124,7 @@ export abstract class BlockCompressor implements Compressor, Disposable {
   protected commit(_input: ByteBuf): void {}
 
   private checkOpen(): void {
-    if (this.closed) throw new IllegalStateError(`The ${this.constructor.name} is closed`);
+    if (this.closed) throw new IllegalStateError(`The ${className(this)} is closed`);
   }
 }
 

@@ -2,6 +2,7 @@ import type { ByteBufAllocator } from '../../buffer';
 import { ByteBuf } from '../../buffer/byte-buf';
 import { PooledByteBufAllocator } from '../../buffer/pool/pooled-allocator';
 import { Unpooled } from '../../buffer/unpooled';
+import { className } from '../../common/class-name';
 import { IllegalStateError, InvalidArgumentError } from '../../common/errors';
 import { checkAllocator } from './compressor';
 import { type CompressionFormat, DecompressionError, Fault } from './errors';
@@ -115,7 +116,7 @@ export abstract class BlockDecompressor implements Decompressor, Disposable {
   }
 
   private checkUsable(name: string, input: ByteBuf): void {
-    if (this.closed) throw new IllegalStateError(`The ${this.constructor.name} is closed`);
+    if (this.closed) throw new IllegalStateError(`The ${className(this)} is closed`);
     if (!(input instanceof ByteBuf)) throw new InvalidArgumentError(name, 'a ByteBuf', input);
     input.checkReadable(input.readableBytes);
   }

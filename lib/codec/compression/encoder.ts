@@ -12,6 +12,7 @@ import type {
 import { END_OUTPUT, SEND_HELD } from '../../channel/end-output';
 import { schedule } from '../../channel/timer';
 import { estimateSize, MESSAGE_OVERHEAD } from '../../channel/write-queue';
+import { className } from '../../common/class-name';
 import { checkFunction, IllegalStateError } from '../../common/errors';
 import { checkOptions, milliseconds } from '../../common/options';
 import { asCodecError, EncoderError } from '../errors';
@@ -47,7 +48,7 @@ export class CompressionEncoder implements ChannelHandler {
 
   constructor(newCompressor: () => Compressor, options: CompressionEncoderOptions = {}) {
     checkFunction('newCompressor', newCompressor);
-    checkOptions(new.target.name, options, { closeTimeout: milliseconds });
+    checkOptions(className(new.target), options, { closeTimeout: milliseconds });
     this.#closeTimeout = options.closeTimeout ?? 10_000;
     this.#gatherer = new Gatherer(newCompressor());
   }
@@ -109,7 +110,7 @@ export class CompressionEncoder implements ChannelHandler {
       return own.newPromise().setFailure(own.channel.closedChannelError());
     }
     if (own?.isRemoved === false) return this.#end(own);
-    throw new IllegalStateError(`The ${this.constructor.name} is not in a pipeline`);
+    throw new IllegalStateError(`The ${className(this)} is not in a pipeline`);
   }
 
   /** @internal */

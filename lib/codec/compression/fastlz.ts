@@ -1,6 +1,7 @@
 // Netty's framing. A chunk is "FLZ", flags, a 32-bit checksum if flagged, the payload's length, the
 // plain length if it is compressed, and the payload. Lengths are 16 bits. All is big-endian.
 import type { ByteBuf, ByteBufAllocator } from '../../buffer';
+import { className } from '../../common/class-name';
 import { boolean, callback, checkOptions, either, integer, oneOf } from '../../common/options';
 import { adler32 } from '../checksums';
 import { BlockCompressor, factoryOf } from './compressor';
@@ -49,7 +50,7 @@ export class FastLzCompressor extends BlockCompressor {
 
   constructor(options: FastLzCompressorOptions = {}) {
     super(MAX_CHUNK);
-    const { level, checksum } = checkOptions(new.target.name, options, {
+    const { level, checksum } = checkOptions(className(new.target), options, {
       level: oneOf('auto', 0, 1, 2),
       checksum: either(boolean, callback),
     });
@@ -95,11 +96,15 @@ export class FastLzDecompressor extends BlockDecompressor {
 
   constructor(options: FastLzDecompressorOptions = {}) {
     super('fastlz');
-    const { validateChecksums, checksum, maxBlockSize } = checkOptions(new.target.name, options, {
-      validateChecksums: boolean,
-      checksum: callback,
-      maxBlockSize: integer(1, MAX_CHUNK),
-    });
+    const { validateChecksums, checksum, maxBlockSize } = checkOptions(
+      className(new.target),
+      options,
+      {
+        validateChecksums: boolean,
+        checksum: callback,
+        maxBlockSize: integer(1, MAX_CHUNK),
+      },
+    );
     if (validateChecksums ?? true) this.checksum = checksum ? customChecksum(checksum) : ADLER32;
     this.maxBlockSize = maxBlockSize ?? MAX_CHUNK;
   }

@@ -1,5 +1,6 @@
 import type { ByteBuf, ByteBufAllocator } from '../../buffer';
 import { MAX_CAPACITY } from '../../buffer/storage';
+import { className } from '../../common/class-name';
 import {
   boolean,
   callback,
@@ -102,7 +103,7 @@ export class Lz4Compressor extends BlockCompressor {
 
   constructor(options: Lz4CompressorOptions = {}) {
     const isFrame = options?.format === 'frame';
-    checkOptions(new.target.name, options, isFrame ? FRAME_RULES : BLOCK_RULES);
+    checkOptions(className(new.target), options, isFrame ? FRAME_RULES : BLOCK_RULES);
     const { blockSize = DEFAULT_BLOCK, blockChecksums = false, contentChecksum = true } = options;
     super(blockSize);
     this.gatherSize = blockSize;
@@ -153,7 +154,7 @@ export class Lz4Decompressor extends BlockDecompressor {
 
   constructor(options: Lz4DecompressorOptions = {}) {
     super('lz4');
-    checkOptions(new.target.name, options, {
+    checkOptions(className(new.target), options, {
       validateChecksums: boolean,
       checksum: callback,
       maxBlockSize: integer(1, MAX_BLOCK),

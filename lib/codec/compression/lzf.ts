@@ -1,6 +1,7 @@
 // A chunk is "ZV", a type, the payload's length, the plain length if it is compressed, and the
 // payload. Lengths are 16 bits, big-endian.
 import type { ByteBuf, ByteBufAllocator } from '../../buffer';
+import { className } from '../../common/class-name';
 import { checkOptions, integer } from '../../common/options';
 import { BlockCompressor, factoryOf } from './compressor';
 import { BlockDecompressor, checkBlockSize } from './decompressor';
@@ -33,7 +34,7 @@ export class LzfCompressor extends BlockCompressor {
 
   constructor(options: LzfCompressorOptions = {}) {
     super(MAX_CHUNK);
-    checkOptions(new.target.name, options, {
+    checkOptions(className(new.target), options, {
       compressThreshold: integer(MIN_TO_COMPRESS, 2 ** 31 - 1),
     });
     this.threshold = options.compressThreshold ?? MIN_TO_COMPRESS;
@@ -72,7 +73,7 @@ export class LzfDecompressor extends BlockDecompressor {
 
   constructor(options: LzfDecompressorOptions = {}) {
     super('lzf');
-    checkOptions(new.target.name, options, { maxBlockSize: integer(1, MAX_CHUNK) });
+    checkOptions(className(new.target), options, { maxBlockSize: integer(1, MAX_CHUNK) });
     this.maxBlockSize = options.maxBlockSize ?? MAX_CHUNK;
   }
 

@@ -1,6 +1,7 @@
 // Snappy's framing format. A chunk is a type, the body's length in 24 bits, and the body. The body
 // of a data chunk is a masked CRC-32C of the plain bytes, and the payload. All is little-endian.
 import type { ByteBuf, ByteBufAllocator } from '../../buffer';
+import { className } from '../../common/class-name';
 import { boolean, checkOptions, integer } from '../../common/options';
 import { crc32c } from '../checksums';
 import { BlockCompressor, factoryOf } from './compressor';
@@ -52,7 +53,7 @@ const maskedCrc = builtInChecksum((bytes, offset, length) => {
 /** Writes Snappy's framing format, as Netty's `SnappyFrameEncoder` does. */
 export class SnappyCompressor extends BlockCompressor {
   constructor(options: SnappyCompressorOptions = {}) {
-    checkOptions(new.target.name, options, { blockSize: integer(64, MAX_CHUNK) });
+    checkOptions(className(new.target), options, { blockSize: integer(64, MAX_CHUNK) });
     super(options.blockSize ?? DEFAULT_CHUNK);
     loadSnappy();
   }
@@ -94,7 +95,7 @@ export class SnappyDecompressor extends BlockDecompressor {
 
   constructor(options: SnappyDecompressorOptions = {}) {
     super('snappy');
-    checkOptions(new.target.name, options, {
+    checkOptions(className(new.target), options, {
       validateChecksums: boolean,
       maxBlockSize: integer(1, MAX_CHUNK),
     });

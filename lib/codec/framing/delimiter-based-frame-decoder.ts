@@ -1,6 +1,7 @@
 import { isUint8Array } from 'node:util/types';
 import { ByteBuf } from '../../buffer/byte-buf';
 import { MAX_CAPACITY } from '../../buffer/storage';
+import { className } from '../../common/class-name';
 import { checkOptions, integer, required, rule, type Rules } from '../../common/options';
 import {
   DEFAULT_MAX_LENGTH,
@@ -76,7 +77,7 @@ class SequenceFinder implements DelimiterFinder {
 export class DelimiterBasedFrameDecoder extends DelimitedFrameDecoder {
   constructor(options: DelimiterBasedFrameDecoderOptions) {
     const { maxFrameLength: bytes = DEFAULT_MAX_LENGTH, failFast = true } = checkOptions(
-      new.target.name,
+      className(new.target),
       options,
       RULES,
     );

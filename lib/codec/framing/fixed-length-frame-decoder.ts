@@ -1,6 +1,7 @@
 import type { ByteBuf } from '../../buffer';
 import { MAX_CAPACITY } from '../../buffer/storage';
 import type { ChannelHandlerContext } from '../../channel';
+import { className } from '../../common/class-name';
 import { checkOptions, integer, required, type Rules } from '../../common/options';
 import { FRAME_RULES, FrameDecoder, type FrameDecoderOptions } from './frame-decoder';
 
@@ -18,7 +19,7 @@ export class FixedLengthFrameDecoder extends FrameDecoder {
   readonly #frameLength: number;
 
   constructor(options: FixedLengthFrameDecoderOptions) {
-    const { frameLength } = checkOptions(new.target.name, options, RULES);
+    const { frameLength } = checkOptions(className(new.target), options, RULES);
     super(options, frameLength);
     this.#frameLength = frameLength;
   }

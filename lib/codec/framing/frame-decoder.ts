@@ -1,6 +1,7 @@
 import type { ByteBuf } from '../../buffer';
 import { MAX_CAPACITY } from '../../buffer/storage';
 import type { ChannelHandlerContext } from '../../channel';
+import { className } from '../../common/class-name';
 import { oneOf, type Rules } from '../../common/options';
 import {
   ByteToMessageDecoder,
@@ -76,8 +77,6 @@ export abstract class FrameDecoder extends ByteToMessageDecoder<ByteBuf> {
     const left = input.readableBytes;
     if (left === 0 || partialFrame === 'discard') return;
     if (partialFrame === 'emit') return void out.push(input.readRetainedSlice(left));
-    throw new TruncatedFrameError(
-      `${this.constructor.name}: the input ended ${left} bytes into a frame`,
-    );
+    throw new TruncatedFrameError(`${className(this)}: the input ended ${left} bytes into a frame`);
   }
 }

@@ -1,6 +1,7 @@
 import type { ByteBuf, ByteOrder } from '../../buffer';
 import { MAX_CAPACITY } from '../../buffer/storage';
 import type { ChannelHandlerContext } from '../../channel';
+import { className } from '../../common/class-name';
 import { boolean, checkOption, checkOptions, integer, oneOf } from '../../common/options';
 import type { Rules } from '../../common/options';
 import { CorruptedFrameError, TooLongFrameError } from '../errors';
@@ -61,7 +62,7 @@ export class LengthFieldBasedFrameDecoder extends FrameDecoder {
   #error: TooLongFrameError | undefined = undefined;
 
   constructor(options: LengthFieldBasedFrameDecoderOptions = {}) {
-    const owner = new.target.name;
+    const owner = className(new.target);
     const {
       maxFrameLength = 1024 * 1024,
       lengthFieldOffset = 0,

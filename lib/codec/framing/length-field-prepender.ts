@@ -5,6 +5,7 @@ import { releaseIfLive } from '../../buffer/reference-counted';
 import { Unpooled } from '../../buffer/unpooled';
 import type { ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../../channel';
 import { DatagramPacket } from '../../channel/datagram-packet';
+import { className } from '../../common/class-name';
 import { boolean, checkOptions, type Rules } from '../../common/options';
 import { EncoderError } from '../errors';
 import { LENGTH_FIELD_RULES, type LengthFieldLength, toWord, writeLength } from './length-field';
@@ -41,7 +42,7 @@ export class LengthFieldPrepender implements ChannelHandler {
 
   constructor(options: LengthFieldPrependerOptions = {}) {
     const { lengthFieldLength = 4, lengthAdjustment = 0 } = checkOptions(
-      new.target.name,
+      className(new.target),
       options,
       RULES,
     );

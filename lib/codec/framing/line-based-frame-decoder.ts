@@ -1,5 +1,6 @@
 import type { ByteBuf } from '../../buffer';
 import { MAX_CAPACITY } from '../../buffer/storage';
+import { className } from '../../common/class-name';
 import { checkOptions, integer, type Rules } from '../../common/options';
 import {
   DEFAULT_MAX_LENGTH,
@@ -42,7 +43,7 @@ class LineEndFinder implements DelimiterFinder {
 export class LineBasedFrameDecoder extends DelimitedFrameDecoder {
   constructor(options: LineBasedFrameDecoderOptions = {}) {
     const { maxLength: bytes = DEFAULT_MAX_LENGTH, failFast = false } = checkOptions(
-      new.target.name,
+      className(new.target),
       options,
       RULES,
     );

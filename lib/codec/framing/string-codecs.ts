@@ -2,6 +2,7 @@ import { ByteBuf } from '../../buffer/byte-buf';
 import { Unpooled } from '../../buffer/unpooled';
 import type { ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../../channel';
 import { ChannelInputShutdownEvent } from '../../channel/events';
+import { className } from '../../common/class-name';
 import { boolean, checkOptions, rule, type Rules } from '../../common/options';
 import { asCodecError, EncoderError } from '../errors';
 import { MessageToMessageDecoder } from '../message-to-message-decoder';
@@ -63,7 +64,7 @@ export class StringDecoder extends MessageToMessageDecoder<ByteBuf, string> {
 
   constructor(options: StringDecoderOptions = {}) {
     super();
-    checkOptions(new.target.name, options, DECODER_RULES);
+    checkOptions(className(new.target), options, DECODER_RULES);
     this.#encoding = options.encoding ?? 'utf8';
     this.#framed = options.framed;
     this.#measureTail = tailMeasureFor(this.#encoding);
@@ -127,7 +128,7 @@ export class StringEncoder implements ChannelHandler {
   readonly #encoding: BufferEncoding;
 
   constructor(options: StringEncoderOptions = {}) {
-    this.#encoding = checkOptions(new.target.name, options, ENCODER_RULES).encoding ?? 'utf8';
+    this.#encoding = checkOptions(className(new.target), options, ENCODER_RULES).encoding ?? 'utf8';
   }
 
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {

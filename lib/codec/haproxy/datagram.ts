@@ -1,6 +1,7 @@
 // A version 2 header at the start of every datagram.
 import type { Address, ChannelHandlerContext, DatagramContent, SocketAddress } from '../../channel';
 import { DatagramPacket } from '../../channel/datagram-packet';
+import { className } from '../../common/class-name';
 import { checkOptions } from '../../common/options';
 import { MessageToMessageDecoder } from '../message-to-message-decoder';
 import { detect } from './detection';
@@ -47,7 +48,7 @@ export class HAProxyDatagramDecoder extends MessageToMessageDecoder<
 
   constructor(options: HAProxyDatagramDecoderOptions = {}) {
     super();
-    checkOptions(new.target.name, options, { maxHeaderLength: HEADER_RULES.maxHeaderLength });
+    checkOptions(className(new.target), options, { maxHeaderLength: HEADER_RULES.maxHeaderLength });
     this.#maxLength = options.maxHeaderLength ?? MAX_V2_HEADER;
   }
 

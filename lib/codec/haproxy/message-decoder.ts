@@ -1,6 +1,7 @@
 import { ByteBuf } from '../../buffer/byte-buf';
 import type { ChannelHandlerContext } from '../../channel';
 import { schedule } from '../../channel/timer';
+import { className } from '../../common/class-name';
 import { InvalidArgumentError } from '../../common/errors';
 import { checkOptions, integer, milliseconds, oneOf, type Rules } from '../../common/options';
 import { ByteToMessageDecoder } from '../byte-to-message-decoder';
@@ -42,7 +43,7 @@ export class HAProxyMessageDecoder extends ByteToMessageDecoder<HAProxyMessage> 
 
   constructor(options: HAProxyMessageDecoderOptions = {}) {
     super();
-    checkOptions(new.target.name, options, HEADER_RULES);
+    checkOptions(className(new.target), options, HEADER_RULES);
     this.#timeout = options.timeout ?? 5000;
     this.#maxLength = options.maxHeaderLength ?? MAX_V2_HEADER;
     this.#version = options.protocolVersion;

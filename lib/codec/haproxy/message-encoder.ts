@@ -2,6 +2,7 @@ import type { ByteBuf } from '../../buffer';
 import { IllegalReferenceCountError } from '../../buffer/errors';
 import type { Address, ChannelHandlerContext } from '../../channel';
 import { DatagramPacket } from '../../channel/datagram-packet';
+import { className } from '../../common/class-name';
 import { boolean, checkOptions, type Rules } from '../../common/options';
 import { EncoderError } from '../errors';
 import { MessageToMessageEncoder } from '../message-to-message-encoder';
@@ -30,7 +31,7 @@ export class HAProxyMessageEncoder extends MessageToMessageEncoder<Encodable> {
 
   constructor(options: HAProxyMessageEncoderOptions = {}) {
     super();
-    this.#addsChecksum = checkOptions(new.target.name, options, RULES).checksum ?? false;
+    this.#addsChecksum = checkOptions(className(new.target), options, RULES).checksum ?? false;
   }
 
   override acceptOutboundMessage(message: unknown): boolean {
