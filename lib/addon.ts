@@ -66,8 +66,11 @@ export interface NativeLoop {
   /** The rows of `addresses` are the group and the source. */
   setMembership(fd: number, join: Bit, interfaceIndex: number): number;
   setIPv4MulticastInterface(fd: number, address: number, interfaceIndex: number): number;
+  /** With 0 sockets the kernel goes by the flow hash again. */
   balanceRandomly(fd: number, sockets: number): number;
   refuseInput(fd: number): number;
+  /** The connections that a TCP listener has yet to accept. For other sockets, 1 if input waits. */
+  waiting(fd: number): number;
   /** The kernel's wrapping 32-bit count of packets dropped. */
   dropCount(fd: number): number;
   /** 0, and the empty string, where there is no such interface. */

@@ -86,6 +86,7 @@ void DefineSocketCalls(Napi::Object target, const std::shared_ptr<Loop>& loop) {
     return socket.BalanceRandomly(ToCount(info[1]));
   });
   on_socket("refuseInput", [](Loop&, Socket& socket, Info) { return socket.RefuseInput(); });
+  on_socket("waiting", [](Loop&, Socket& socket, Info) { return socket.Waiting(); });
   on_socket("dropCount", [](Loop&, Socket& socket, Info) { return socket.DropCount(); });
 
   Define(target, "interfaceIndex", loop, [](Loop&, Info info) {

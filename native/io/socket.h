@@ -40,9 +40,12 @@ struct Socket {
                     uint32_t interface) const;
   int SetIPv4MulticastInterface(uint32_t address, int interface) const;
   // Has the kernel pick among the first `count` sockets of the SO_REUSEPORT group at random.
+  // With 0 it goes by the flow hash again.
   int BalanceRandomly(uint32_t count) const;
   // Has the kernel drop whatever arrives from now on. What is queued can still be read.
   int RefuseInput() const;
+  // The connections that a TCP listener has yet to accept. For other sockets, 1 if input waits.
+  int Waiting() const;
   // The kernel's wrapping 32-bit count of packets dropped for this socket.
   int64_t DropCount() const;
 };

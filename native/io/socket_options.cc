@@ -1,6 +1,7 @@
 #include <linux/filter.h>
 #include <linux/sock_diag.h>
 #include <netinet/tcp.h>
+#include <poll.h>
 
 #include <cstring>
 
@@ -114,6 +115,12 @@ int Socket::SetIPv4MulticastInterface(uint32_t address, int interface) const {
 }
 
 int Socket::BalanceRandomly(uint32_t count) const {
+  if (count == 0) {
+    constexpr int kDetachReusePortProgram = 68;  // SO_DETACH_REUSEPORT_BPF, since Linux 5.3.
+    const int result = Set(fd, SOL_SOCKET, kDetachReusePortProgram, 0);
+    sock_filter out_of_range[] = {{BPF_RET | BPF_K, 0, 0, UINT32_MAX}};
+    return result == -ENOPROTOOPT ? Attach(fd, SO_ATTACH_REUSEPORT_CBPF, out_of_range) : result;
+  }
   // While a member is missing its index is out of range, and the kernel then uses the flow hash.
   sock_filter code[] = {
       {BPF_LD | BPF_W | BPF_ABS, 0, 0, static_cast<uint32_t>(SKF_AD_OFF + SKF_AD_RANDOM)},
@@ -126,6 +133,18 @@ int Socket::BalanceRandomly(uint32_t count) const {
 int Socket::RefuseInput() const {
   sock_filter code[] = {{BPF_RET | BPF_K, 0, 0, 0}};
   return Attach(fd, SO_ATTACH_FILTER, code);
+}
+
+int Socket::Waiting() const {
+  // A listener gives the length of its queue in this field, as ss(8) shows it.
+  tcp_info info{};
+  if (Get(fd, IPPROTO_TCP, TCP_INFO, &info) == 0 && info.tcpi_state == TCP_LISTEN &&
+      info.tcpi_unacked > 0) {
+    return static_cast<int>(info.tcpi_unacked);
+  }
+  pollfd entry{fd, POLLIN, 0};
+  const int result = SystemCall([&] { return poll(&entry, 1, 0); });
+  return result < 0 ? result : (entry.revents & POLLIN) != 0;
 }
 
 int64_t Socket::DropCount() const {
