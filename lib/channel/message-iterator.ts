@@ -45,6 +45,7 @@ class MessageReader implements ChannelHandler {
     this.setBusy(true);
     if (this.takers.length > 0) return this.takers.shift()!.resolve(this.handOut(message));
     this.messages.push(message);
+    ctx.channel.reads.undelivered++;
     this.bytes += estimateSize(message);
     const isFull = this.messages.length >= MAX_WAITING_MESSAGES || this.bytes >= MAX_WAITING_BYTES;
     if (!isFull || this.isPausing) return;
@@ -79,6 +80,7 @@ class MessageReader implements ChannelHandler {
 
   take(): Promise<IteratorResult<unknown>> {
     if (this.messages.length > 0) {
+      this.ctx.channel.reads.undelivered--;
       const result = this.handOut(this.messages.shift());
       if (this.messages.length === 0) this.resume();
       return Promise.resolve(result);
@@ -94,6 +96,7 @@ class MessageReader implements ChannelHandler {
   async abandon(): Promise<IteratorResult<unknown>> {
     this.error = undefined;
     this.end();
+    this.ctx.channel.reads.undelivered -= this.messages.length;
     while (this.messages.length > 0) this.ctx.channel.discard(this.messages.shift());
     await this.ctx.channel.close();
     return DONE;

@@ -10,6 +10,8 @@ import { MESSAGE_OVERHEAD, type QueuedWrite, WriteQueue } from './write-queue';
 export class OutboundBuffer extends WriteQueue {
   pending = 0;
   isWritable = true;
+  /** How many writes the close has failed. */
+  abandoned = 0;
   private isSealed = false;
   private high = 0;
   private low = 0;
@@ -104,6 +106,7 @@ export class OutboundBuffer extends WriteQueue {
   failAll(): void {
     while (this.first !== undefined) {
       const error = this.channel.closedChannelError();
+      this.abandoned++;
       releaseIfLive(this.first.message);
       this.finish((error.cause as Error | undefined) ?? error);
     }

@@ -10,8 +10,11 @@ export class ReadDemand {
   /** Whether a `read()` has not been answered yet. The transport clears it when it delivers. */
   isRequested = false;
   isLingering = false;
+  /** The async `channelRead` calls and `for await` loops that are busy with a message. */
+  unfinished = 0;
+  /** The messages that wait for one of those, or that a close has dropped while they did. */
+  undelivered = 0;
   private pauses = 0;
-  private unfinished = 0;
 
   constructor(
     private readonly channel: Channel,

@@ -22,12 +22,14 @@ export class ReadGate {
   holdsBack(message: unknown): boolean {
     const { channel } = this.ctx;
     if (channel.isOpen) {
-      if (this.isPausing) this.waiting.push(message);
-      return this.isPausing;
+      if (!this.isPausing) return false;
+      this.waiting.push(message);
+    } else {
+      // What a decoder gives up at the close has to arrive before channelInactive does, or never.
+      if (this.waiting.length === 0 && !this.hasDropped) return false;
+      channel.discard(message);
     }
-    // What a decoder gives up at the close has to arrive before channelInactive does, or never.
-    if (this.waiting.length === 0 && !this.hasDropped) return false;
-    channel.discard(message);
+    channel.reads.undelivered++;
     return true;
   }
 
@@ -73,6 +75,7 @@ export class ReadGate {
     this.isDraining = true;
     while (waiting.length > 0 && !this.isFull) {
       const message = waiting.shift();
+      if (ctx.channel.isOpen) ctx.channel.reads.undelivered--;
       // After a close these are like the bytes that were never read.
       if (!ctx.channel.isOpen) {
         this.hasDropped = true;

@@ -28,13 +28,15 @@ export interface ListenerStats {
   readonly acceptErrors: number;
 }
 
-/** @internal */
+// Left in the declarations, or an incremental build would keep the old numbers where it inlined them.
 export const enum Counter {
   ReceivedBytes,
   SentBytes,
   Received,
   Sent,
   KernelDrops,
+  /** The kernel's own count when it was last read, which a socket takes to its next channel. */
+  DropsSeen,
   Truncated,
   Discarded,
   SendErrors,

@@ -6,6 +6,7 @@ import { IllegalStateError, toError } from '../common/errors';
 import { familyOf, HostName, parseAddress, type Resolved, toPlain } from './address/addresses';
 import { IpAddress } from './address/ip-address';
 import { choose, resolve, systemLookup } from './address/resolver';
+import { bindToFreePort, redeem, type SocketTicket } from './epoll/port-claim';
 import { Socket } from './epoll/socket';
 import { applyOption, applyOptions, BIND_OPTIONS, readOption } from './epoll/socket-options';
 import { Poll } from './epoll/tables';
@@ -23,6 +24,8 @@ export abstract class NativeChannel extends Channel {
   lookup: LookupFunction = systemLookup;
   /** The local address for `connect` to bind first. @internal */
   connectFrom: Address | undefined = undefined;
+  /** How `bind` comes by its port, if not as the options say. See `PortClaim`. @internal */
+  claim: 'first' | SocketTicket | undefined = undefined;
   /** Whether a flush has stopped until the socket is writable. @internal */
   protected isAwaitingRoom = false;
   /** @internal */
@@ -210,16 +213,42 @@ export abstract class NativeChannel extends Channel {
     const family = this.settings.ipv6Only ? 'IPv6' : 'IPv4';
     const step = (resolved: Resolved): void => {
       try {
-        this.adopt(this.openSocket(resolved, prepare));
+        this.adopt(this.claimPort(resolved, prepare));
       } catch (error) {
         const lacksIPv6 = (error as NodeJS.ErrnoException).code === 'EAFNOSUPPORT';
         const isAnyHost = address.host === undefined && address.port !== undefined;
         if (!lacksIPv6 || !isAnyHost || this.settings.ipv6Only) throw error;
-        this.adopt(this.openSocket(IpAddress.parse('0.0.0.0', address.port)!, prepare));
+        this.adopt(this.claimPort(IpAddress.parse('0.0.0.0', address.port)!, prepare));
       }
       next();
     };
     this.withAddress(address, '::', step, family);
+  }
+
+  private claimPort(local: Resolved, bind: (socket: Socket, address: Resolved) => void): Socket {
+    const { claim, settings, isStream } = this;
+    if (typeof claim === 'object') return this.inherit(claim);
+    // With one of these set, the kernel may pick a stranger's UDP port, and split its traffic.
+    const mayCollide = !isStream && (settings.reusePort || settings.reuseAddress);
+    const isAnyPort = local instanceof IpAddress && local.port === 0;
+    if (claim !== 'first' && !(mayCollide && isAnyPort)) return this.openSocket(local, bind);
+    return this.openSocket(local, (socket) =>
+      bindToFreePort(socket, isStream, settings, local, (free) => bind(socket, free)),
+    );
+  }
+
+  private inherit(ticket: SocketTicket): Socket {
+    const socket = redeem(ticket, this);
+    if (socket === undefined) throw new IllegalStateError('The socket to take over is closed');
+    try {
+      for (const name of Object.keys(this.settings) as (keyof ChannelOptions)[]) {
+        if (!BIND_OPTIONS.includes(name)) applyOption(socket, name, this.settings);
+      }
+      return socket;
+    } catch (error) {
+      socket.close();
+      throw error;
+    }
   }
 
   /** A socket with the channel's options, which is closed again if `prepare` throws. @internal */

@@ -16,6 +16,7 @@ import { EAGAIN, ICMP_ERRORS, systemError } from '../errors';
 import { IpAddress } from '../address/ip-address';
 import { MAX_READS, MAX_WRITE_ATTEMPTS } from '../native-channel';
 import { parts } from '../epoll/parts';
+import { discardDatagrams } from '../epoll/port-claim';
 import { choose, SharedLookups } from '../address/resolver';
 import { settingsOf } from '../settings';
 import { Family, native, Received } from '../epoll/tables';
@@ -42,9 +43,10 @@ export function datagramSettings(options: DatagramOptions): ReturnType<typeof se
 export class DatagramChannel extends DatagramEndpoint {
   /** @internal */
   counters: Float64Array = new Float64Array(Counter.Count);
+  /** Counted only if it has been set to 0 before the close. @internal */
+  unreadAtClose: number | undefined = undefined;
   private readonly inbox = new DatagramInbox();
   private batches = 0;
-  private dropsSeen = 0;
   private lookups: SharedLookups | undefined = undefined;
   private retryTimer: NodeJS.Timeout | undefined = undefined;
   private retryDelay = 1;
@@ -68,6 +70,9 @@ export class DatagramChannel extends DatagramEndpoint {
   protected override doClose(): void {
     this.countDrops();
     clearTimeout(this.retryTimer);
+    if (this.unreadAtClose === 0) {
+      this.unreadAtClose = this.inbox.size + discardDatagrams(this.socket!);
+    }
     this.counters[Counter.Discarded] += this.inbox.size;
     while (this.inbox.size > 0) this.inbox.take().release();
     super.doClose();
@@ -130,8 +135,8 @@ export class DatagramChannel extends DatagramEndpoint {
   private countDrops(): void {
     const total = this.socket === undefined ? -1 : native.dropCount(this.socket.fd);
     if (total < 0) return;
-    this.counters[Counter.KernelDrops] += (total - this.dropsSeen) >>> 0;
-    this.dropsSeen = total;
+    this.counters[Counter.KernelDrops] += (total - this.counters[Counter.DropsSeen]) >>> 0;
+    this.counters[Counter.DropsSeen] = total;
   }
 
   // Writing.

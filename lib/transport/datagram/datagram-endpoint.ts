@@ -32,10 +32,20 @@ export abstract class DatagramEndpoint extends NativeChannel {
   private changeMembership(join: boolean, group: string, how: MembershipOptions): ChannelFuture {
     const promise = this.newPromise();
     try {
+      if (join && typeof this.claim === 'object') this.leaveInherited(group, how);
       setMembership(this.boundSocket(), join, group, how);
       return promise.setSuccess();
     } catch (error) {
       return promise.setFailure(error);
+    }
+  }
+
+  /** The socket's last channel may have joined the group, and the kernel refuses a second join. */
+  private leaveInherited(group: string, how: MembershipOptions): void {
+    try {
+      setMembership(this.boundSocket(), false, group, how);
+    } catch {
+      // It had not. Any other fault is the join's too.
     }
   }
 
@@ -132,22 +142,13 @@ export abstract class DatagramEndpoint extends NativeChannel {
   }
 }
 
-const REUSE_OPTIONS = ['SO_REUSEADDR', 'SO_REUSEPORT'];
-
 function bindSocket(socket: Socket, address: Resolved): void {
   // A reply must leave from the address that the request came to, so the kernel has to tell it.
   if (address instanceof IpAddress && address.isWildcard) {
     socket.set('IP_PKTINFO', true);
     if (socket.family === Family.IPv6) socket.set('IPV6_RECVPKTINFO', true);
   }
-  // With one of these set, the kernel may pick a port that a stranger has, and split its traffic.
-  const lifted =
-    address instanceof IpAddress && address.port === 0
-      ? REUSE_OPTIONS.filter((name) => socket.get(name))
-      : [];
-  for (const name of lifted) socket.set(name, false);
   socket.bind(address);
-  for (const name of lifted) socket.set(name, true);
 }
 
 function connectSocket(socket: Socket, peer: Resolved): void {
