@@ -1,11 +1,13 @@
 import { Duplex } from 'node:stream';
-import { setImmediate } from 'node:timers';
 import type { ConnectionOptions, TLSSocket } from 'node:tls';
 import { toError } from '../../common/errors';
+import { nextTick, nextTurn } from '../../common/timers';
 import { guardCallbacks } from './callbacks';
+import { ClientHello } from './client-hello';
 import { TlsHandshakeError } from './errors';
+import { loadTls } from './node-modules';
 import type { TlsClientOptions, TlsHandlerOptions, TlsServerOptions } from './options';
-import { loadTls } from './secure-context';
+import { clientScope, enterScope, seal, serverScope, unseal } from './sessions';
 
 /** OpenSSL limits each message, but Node buffers without limit while an `SNICallback` runs. */
 const MAX_HANDSHAKE_BYTES = 1024 * 1024;
@@ -13,6 +15,7 @@ const MAX_HANDSHAKE_BYTES = 1024 * 1024;
 /** What `tls.Server` uses to finish a socket's setup. It has no public counterpart. */
 interface ServerSocket extends TLSSocket {
   readonly ssl: { verifyError(): NodeJS.ErrnoException | null };
+  readonly servername: string | false;
   _releaseControl(): void;
 }
 
@@ -21,7 +24,8 @@ interface ServerSocket extends TLSSocket {
  * callbacks may run inside OpenSSL, so they only note what happened, and no handler runs in them.
  */
 export class Engine {
-  readonly socket: TLSSocket;
+  /** A server with callbacks has none until the client has said hello. */
+  socket!: TLSSocket;
   /** Records to send, in the order that they were made. */
   ciphertext: Buffer[] = [];
   plaintext: Buffer[] = [];
@@ -39,6 +43,7 @@ export class Engine {
 
   /** It never ends, so the socket's `'end'` can only mean close_notify. */
   private readonly wire: Duplex;
+  private hello: ClientHello | undefined = undefined;
   private handshakeBytes = 0;
   private unsettledFlights = 0;
   private isInCall = false;
@@ -46,7 +51,7 @@ export class Engine {
 
   /** `onChange` is called on a fresh stack when something happens outside a call of a method. */
   constructor(
-    options: TlsHandlerOptions,
+    private readonly options: TlsHandlerOptions,
     private readonly onChange: () => void,
   ) {
     this.wire = new Duplex({
@@ -63,17 +68,9 @@ export class Engine {
         done();
       },
     });
-    const guarded = guardCallbacks(options, (error) => this.fail(error));
-    this.socket = guarded.isServer ? this.accept(guarded) : this.connect(guarded);
-    this.socket.on('error', (error: Error) => this.fail(error));
-    this.socket.on('data', (chunk: Buffer) => {
-      if (this.isEstablished && !this.error) this.plaintext.push(chunk);
-      this.changed();
-    });
-    this.socket.on('end', () => {
-      this.hasReceivedCloseNotify = true;
-      this.changed();
-    });
+    if (!options.isServer) this.connect(options);
+    else if (options.SNICallback || options.ALPNCallback) this.hello = new ClientHello();
+    else this.accept(options, undefined);
   }
 
   /** False for a moment after each flight of the handshake, when Node would drop an alert. */
@@ -92,7 +89,12 @@ export class Engine {
     }
     this.isInCall = true;
     try {
-      this.wire.push(records);
+      const { hello } = this;
+      if (!hello) return void this.wire.push(records);
+      if (!hello.add(records)) return;
+      this.hello = undefined;
+      this.accept(this.options as TlsServerOptions, hello.servername);
+      this.wire.push(Buffer.concat(hello.chunks));
     } finally {
       this.isInCall = false;
     }
@@ -117,45 +119,69 @@ export class Engine {
   destroy(): void {
     this.ciphertext = [];
     this.plaintext = [];
-    this.socket.destroy();
+    this.socket?.destroy();
   }
 
-  private connect(options: TlsClientOptions): TLSSocket {
+  private connect(options: TlsClientOptions): void {
     const tls = loadTls();
     const check = options.checkServerIdentity ?? tls.checkServerIdentity;
+    let scope: string | undefined = clientScope(options);
     const socket = tls.connect({
-      ...(options as ConnectionOptions),
+      ...(guardCallbacks(options, (error) => this.fail(error)) as ConnectionOptions),
       socket: this.wire,
-      // A throw would unwind through OpenSSL, and end the process.
+      session: options.session && unseal(options.session, scope),
       checkServerIdentity(name, certificate) {
+        let refusal;
         try {
-          return check(name, certificate);
+          refusal = check(name, certificate);
         } catch (error) {
-          return toError(error);
+          // A throw would unwind through OpenSSL, and end the process.
+          refusal = toError(error);
         }
+        // A session remembers what was wrong with the chain, but not this.
+        if (refusal) scope = undefined;
+        return refusal;
       },
     });
     socket.on('secureConnect', () => this.establish());
-    socket.on('session', (session: Buffer) => (this.session = session));
-    return socket;
+    socket.on('session', (session: Buffer) => (this.session = seal(session, scope)));
+    this.use(socket);
   }
 
-  private accept(options: TlsServerOptions): TLSSocket {
+  private accept(options: TlsServerOptions, servername: string | undefined): void {
     const { requestCert = false, rejectUnauthorized = true } = options;
+    const guarded = guardCallbacks(options, (error) => this.fail(error));
     // Node's own timeout starts anew with each byte, so the handler keeps the time.
-    const settings = { ...options, rejectUnauthorized, handshakeTimeout: undefined };
+    const settings = { ...guarded, rejectUnauthorized, handshakeTimeout: undefined };
+    enterScope(options.secureContext!, serverScope(options, servername));
     const socket = new (loadTls().TLSSocket)(this.wire, settings) as ServerSocket;
     // Without this, errors after the handshake are not emitted.
     socket._releaseControl();
     socket.once('secure', () => {
       socket.disableRenegotiation();
+      if ((options.SNICallback || options.ALPNCallback) && !isNamed(socket, servername)) {
+        return this.fail(new TlsHandshakeError('the client asked for two different names'));
+      }
       const refusal = requestCert ? verifyClient(socket, options) : undefined;
       socket.authorized = requestCert && !refusal;
       if (refusal) Object.assign(socket, { authorizationError: refusal.code });
       if (refusal && rejectUnauthorized) this.fail(refusal);
       else this.establish();
     });
-    return socket;
+    this.use(socket);
+  }
+
+  private use(socket: TLSSocket): void {
+    this.socket = socket;
+    socket.on('error', (error: Error) => this.fail(error));
+    socket.on('data', (chunk: Buffer) => {
+      if (this.isEstablished && !this.error) this.plaintext.push(chunk);
+      this.changed();
+    });
+    socket.on('end', () => {
+      this.hasReceivedCloseNotify = true;
+      this.changed();
+    });
   }
 
   private establish(): void {
@@ -171,8 +197,8 @@ export class Engine {
   /** Node learns that a write is done in an immediate, which it may set after the first of these. */
   private settleFlight(): void {
     this.unsettledFlights++;
-    setImmediate(() => {
-      setImmediate(() => {
+    nextTurn(() => {
+      nextTurn(() => {
         this.unsettledFlights--;
         this.changed();
       });
@@ -182,11 +208,17 @@ export class Engine {
   private changed(): void {
     if (this.isInCall || this.isNotifying) return;
     this.isNotifying = true;
-    process.nextTick(() => {
+    nextTick(() => {
       this.isNotifying = false;
       this.onChange();
     });
   }
+}
+
+/** A client that is told to say hello again could give another name than its scope has. */
+function isNamed(socket: ServerSocket, servername: string | undefined): boolean {
+  // A resumed TLS 1.2 session has no name at all.
+  return !socket.servername || socket.servername === servername;
 }
 
 function verifyClient(

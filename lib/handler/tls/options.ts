@@ -125,15 +125,41 @@ const CLIENT_RULES = {
 
 const IDENTITIES = ['cert', 'pfx', 'secureContext', 'SNICallback', 'pskCallback'];
 
+/** What `node:tls` takes `null` for. For the options that are not here, it means "not given". */
+const NULLS: Readonly<Record<string, unknown>> = {
+  honorCipherOrder: false,
+  rejectUnauthorized: true,
+  // These refuse it, as do the options that are added here.
+  ecdhCurve: null,
+  checkServerIdentity: null,
+  minDHSize: null,
+  handshakeTimeout: null,
+  closeTimeout: null,
+  requireCloseNotify: null,
+};
+
+/** Node also lets these be `false`, as in `ca: isPrivate && ca`. */
+const MAY_BE_FALSE = ['key', 'cert', 'ca'];
+
+function meaningOf(name: string, value: unknown): unknown {
+  if (value === null) return NULLS[name];
+  return value === false && MAY_BE_FALSE.includes(name) ? undefined : value;
+}
+
 /** Returns a copy without the options that are `undefined`, which would hide Node's defaults. */
 export function checkTlsOptions(options: TlsHandlerOptions): TlsHandlerOptions {
   const isServer = options?.isServer === true;
   const owner = `TlsHandler (${isServer ? 'server' : 'client'})`;
   const rules: Record<string, Rule> = isServer ? SERVER_RULES : CLIENT_RULES;
-  const given = options as Record<string, unknown>;
+  if (!object.accepts(options) || Array.isArray(options)) checkOptions(owner, options, {} as never);
+  const given: Record<string, unknown> = { ...options };
+  for (const name in rules) {
+    const value = options[name as keyof typeof options];
+    if (value !== undefined) given[name] = meaningOf(name, value);
+  }
   // The usual message shows the value, which here may be a private key.
   for (const name of ['key', 'pfx', 'passphrase', 'ticketKeys', 'session']) {
-    if (given?.[name] === undefined || (rules[name]?.accepts(given[name]) ?? true)) continue;
+    if (given[name] === undefined || (rules[name]?.accepts(given[name]) ?? true)) continue;
     throw new InvalidOptionError(
       name,
       `${owner}: option "${name}" must be ${rules[name].expected}`,

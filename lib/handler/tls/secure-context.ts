@@ -1,7 +1,9 @@
 // Building a context parses keys and certificates, and a session can be resumed only on the context
 // that began it. So handlers whose options have equal content share one.
 import type * as Tls from 'node:tls';
+import { loadTls } from './node-modules';
 import { CONTEXT_RULES, type TlsHandlerOptions } from './options';
+import { describeContext } from './sessions';
 
 const MAX_CACHED = 64;
 const NAMES = Object.keys(CONTEXT_RULES);
@@ -9,28 +11,37 @@ const NAMES = Object.keys(CONTEXT_RULES);
 /** The most recently used comes first. */
 const cache: { readonly key: unknown[]; readonly context: Tls.SecureContext }[] = [];
 
-/** Loading it takes milliseconds, which programs without TLS should not pay. */
-export function loadTls(): typeof Tls {
-  return process.getBuiltinModule('node:tls');
-}
-
 export function secureContextFor(options: TlsHandlerOptions): Tls.SecureContext {
   if (options.secureContext) return options.secureContext;
-  // A session that began under one policy for client certificates must not resume under another.
-  const policy = options.isServer ? [options.requestCert, options.rejectUnauthorized] : 'client';
-  const key = flatten([policy, NAMES.map((name) => options[name as keyof typeof options])], []);
+  const defaults = defaultsOfNode(options);
+  const given = NAMES.map((name) => options[name as keyof typeof options]);
+  const key = flatten([options.isServer === true, given], [...Object.values(defaults)]);
   const index = cache.findIndex((entry) => isSame(entry.key, key));
   if (index === 0) return cache[0].context;
   const [entry] =
     index > 0 ? cache.splice(index, 1) : [{ key: key.map(keep), context: create(options) }];
+  if (index < 0) describeContext(entry.context, options, defaults);
   if (cache.unshift(entry) > MAX_CACHED) cache.pop();
   return entry.context;
 }
 
 function create(options: TlsHandlerOptions): Tls.SecureContext {
-  // As `tls.Server` does. OpenSSL resumes a session with a client certificate only under some id.
-  const defaults = options.isServer && { honorCipherOrder: true, sessionIdContext: 'millrace' };
+  // As `tls.Server` does.
+  const defaults = options.isServer && { honorCipherOrder: true };
   return loadTls().createSecureContext({ ...defaults, ...options });
+}
+
+/** What a context takes from `node:tls` itself. A program can change each of these as it runs. */
+function defaultsOfNode({ ca }: TlsHandlerOptions): Record<string, unknown> {
+  const tls: typeof Tls & { getCACertificates?(): string[] } = loadTls();
+  return {
+    // It is the same array until the authorities change.
+    ca: ca ? undefined : tls.getCACertificates?.(),
+    ciphers: tls.DEFAULT_CIPHERS,
+    ecdhCurve: tls.DEFAULT_ECDH_CURVE,
+    minVersion: tls.DEFAULT_MIN_VERSION,
+    maxVersion: tls.DEFAULT_MAX_VERSION,
+  };
 }
 
 /** Lists the primitives and bytes in `value`, with enough of its shape to tell values apart. */

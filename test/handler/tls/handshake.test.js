@@ -254,11 +254,31 @@ describe('options', () => {
     [{ rejectUnauthorized: 0 }, 'rejectUnauthorized'],
     [{ handshakeTimeout: -1 }, 'handshakeTimeout'],
     [{ ALPNProtocols: [''] }, 'ALPNProtocols'],
+    [{ ecdhCurve: null }, 'ecdhCurve'],
     [{ secureContext: {} }, 'secureContext'],
     [{ secureContext: tls.createSecureContext(), ca: 'a' }, 'ca'],
   ])('%j is refused by name', (options, option) => {
     const error = thrownBy(() => new TlsHandler(options));
     expect(error).toMatchObject({ code: 'ERR_MILLRACE_INVALID_OPTION', option });
+  });
+
+  const nulls = (names) => Object.fromEntries(names.split(' ').map((name) => [name, null]));
+
+  test("that are null mean what they do to Node's server and client", async () => {
+    const common = nulls(
+      'ca pfx crl passphrase ciphers sigalgs dhparam honorCipherOrder minVersion maxVersion ' +
+        'secureOptions secureProtocol sessionIdContext sessionTimeout ticketKeys secureContext ' +
+        'clientCertEngine privateKeyEngine privateKeyIdentifier allowPartialTrustChain ' +
+        'ALPNProtocols rejectUnauthorized pskCallback enableTrace',
+    );
+    const server = { ...common, ...nulls('requestCert SNICallback ALPNCallback pskIdentityHint') };
+    const client = { ...common, ...nulls('servername session key'), cert: false };
+    for (const { port } of [await serve(server), await nodeServe(server)]) {
+      await once(nodeDial(port, { ...client, ca: certs.ca }), 'secureConnect');
+      const trusting = await dial(port, { ...client, ca: certs.ca });
+      await trusting.tls.handshakeFuture;
+      await expectFailure(await dial(port, client), 'UNABLE_TO_VERIFY_LEAF_SIGNATURE');
+    }
   });
 
   test('an error never shows a key', () => {
