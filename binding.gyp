@@ -31,6 +31,7 @@
         "native/io/poller.cc",
         "native/io/ring.cc",
         "native/io/socket.cc",
+        "native/io/socket_file.cc",
         "native/io/socket_options.cc",
         "native/io/stream_mover.cc",
         "native/memory/arena.cc",

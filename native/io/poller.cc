@@ -71,6 +71,8 @@ Socket* Poller::Find(int fd) {
 void Poller::Close(Socket& socket) {
   // A child between fork and exec shares the socket, which would keep it in the set.
   Watch(socket, 0, 0);
+  // First, since afterwards the name may be another server's.
+  socket.file.reset();
   // Never retried: the descriptor is gone even after EINTR, and may be another thread's by now.
   close(socket.fd);
   socket = {};

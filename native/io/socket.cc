@@ -15,10 +15,11 @@ int NameOf(int (*call)(int, sockaddr*, socklen_t*), int fd, Endpoint* out) {
 
 }  // namespace
 
-int Socket::Bind(const Endpoint& address) const {
+int Socket::Bind(const Endpoint& address) {
   SocketAddress name{};
   const socklen_t length = ToSocketAddress(address, family, &name);
-  return SystemCall([&] { return bind(fd, &name.any, length); });
+  const int result = SystemCall([&] { return bind(fd, &name.any, length); });
+  return result < 0 ? result : SocketFile::Claim(address, &file);
 }
 
 int Socket::Connect(const Endpoint& address) const {

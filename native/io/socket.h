@@ -4,9 +4,11 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <memory>
 #include <string_view>
 
 #include "io/endpoint.h"
+#include "io/socket_file.h"
 
 namespace millrace {
 
@@ -21,8 +23,9 @@ struct Socket {
   int lone_score = 0;
   // The largest datagram that may be folded into a GSO send, or 0 for none.
   uint32_t max_segment = 0;
+  std::unique_ptr<SocketFile> file = nullptr;
 
-  int Bind(const Endpoint& address) const;
+  int Bind(const Endpoint& address);
   // An address of `kNoFamily` disconnects.
   int Connect(const Endpoint& address) const;
   int Listen(int backlog) const;

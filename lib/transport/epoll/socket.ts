@@ -1,17 +1,10 @@
-import { lstatSync, unlinkSync } from 'node:fs';
-import { resolve } from 'node:path';
-import { PathAddress, readAddress, type Resolved } from '../address/addresses';
+import { readAddress, type Resolved } from '../address/addresses';
 import { checked } from '../errors';
 import * as loop from './event-loop';
 import type { SocketOwner } from './socket-owner';
 import { type Family, native, Poll } from './tables';
 
 let generations = 0;
-
-interface SocketFile {
-  readonly path: string;
-  readonly identity: string | undefined;
-}
 
 /** A descriptor in this thread's loop. Its methods throw system errors. */
 export class Socket implements loop.Registration {
@@ -24,8 +17,6 @@ export class Socket implements loop.Registration {
   watched = 0;
   private isReferenced = false;
   private keepsAlive = false;
-  /** The file that binding made. */
-  private file: SocketFile | undefined = undefined;
 
   private constructor(fd: number, family: Family, owner: SocketOwner) {
     this.fd = fd;
@@ -53,13 +44,10 @@ export class Socket implements loop.Registration {
     return [new Socket(fd, this.family, this.owner), readAddress(native.addresses, 0)];
   }
 
+  /** The file that this makes for a Unix socket goes with the close, or with the thread. */
   bind(address: Resolved): void {
     address.write(native.addresses, 0);
     checked(native.bind(this.fd), 'bind', address);
-    if (address instanceof PathAddress && address.isFile) {
-      const path = resolve(address.path);
-      this.file = { path, identity: identify(path) };
-    }
   }
 
   /** Returns 0 or -errno. Without an address it disconnects. */
@@ -103,8 +91,6 @@ export class Socket implements loop.Registration {
 
   close(): void {
     if (this.fd < 0) return;
-    // First, since afterwards the name may be another server's.
-    if (this.file !== undefined) removeQuietly(this.file);
     this.watched = 0;
     this.reference(false);
     loop.unregister(this);
@@ -120,22 +106,4 @@ function enterWith(syscall: string, makeDescriptor: () => number): number {
   const fd = makeDescriptor();
   if (fd < 0) loop.leave();
   return checked(fd, syscall);
-}
-
-function identify(path: string): string | undefined {
-  try {
-    const { dev, ino } = lstatSync(path, { bigint: true });
-    return `${dev}:${ino}`;
-  } catch {
-    return undefined;
-  }
-}
-
-/** Leaves the file of a server that has taken the name over. */
-function removeQuietly({ path, identity }: SocketFile): void {
-  try {
-    if (identify(path) === identity) unlinkSync(path);
-  } catch {
-    // Somebody else has removed it, or the process has given up the right to.
-  }
 }
