@@ -63,8 +63,8 @@ export interface NativeLoop {
   useGso(fd: number, wanted: Bit): number;
   /** The largest datagram that may be part of a GSO send: 0 if GSO is off. */
   maxSegment(fd: number): number;
-  /** The rows of `addresses` are the group and the source. */
-  setMembership(fd: number, join: Bit, interfaceIndex: number): number;
+  /** The rows of `addresses` are the group and the source. An IPv4 `address` names the interface. */
+  setMembership(fd: number, join: Bit, address: number, interfaceIndex: number): number;
   setIPv4MulticastInterface(fd: number, address: number, interfaceIndex: number): number;
   /** With 0 sockets the kernel goes by the flow hash again. */
   balanceRandomly(fd: number, sockets: number): number;

@@ -8,6 +8,7 @@ import { printable } from '../common/warnings';
 export const EAGAIN = -constants.errno.EAGAIN;
 export const ECONNREFUSED = -constants.errno.ECONNREFUSED;
 export const EINPROGRESS = -constants.errno.EINPROGRESS;
+export const ENODEV = -constants.errno.ENODEV;
 
 /** What an ICMP message can leave on a connected UDP socket, for the next call to find. */
 export const ICMP_ERRORS: readonly number[] = [

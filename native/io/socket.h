@@ -38,8 +38,9 @@ struct Socket {
   int GetOption(std::string_view name) const;
   // Turns folding on, if the kernel has it, or off.
   void UseGso(bool wanted);
-  // Joins or leaves a multicast group. `source` has `kNoFamily` for any source.
-  int SetMembership(bool join, const Endpoint& group, const Endpoint& source,
+  // Joins or leaves a multicast group. `source` has `kNoFamily` for any source. The interface is
+  // given by its number, or for an IPv4 group by its `address`. Zeros leave it to the kernel.
+  int SetMembership(bool join, const Endpoint& group, const Endpoint& source, uint32_t address,
                     uint32_t interface) const;
   int SetIPv4MulticastInterface(uint32_t address, int interface) const;
   // Has the kernel pick among the first `count` sockets of the SO_REUSEPORT group at random.

@@ -74,6 +74,22 @@ void Store(const Endpoint& endpoint, sockaddr_storage* out) {
   std::memcpy(out, &address, ToSocketAddress(endpoint, FamilyOf(endpoint.ip.tag), &address));
 }
 
+// Only IPv4's older requests can name an interface by its address.
+int SetMembershipByAddress(int fd, bool join, const IpEndpoint& group, const IpEndpoint& source,
+                           uint32_t address) {
+  if (FamilyOf(group.tag) != kIPv4) return -EINVAL;
+  if (FamilyOf(source.tag) == kNoFamily) {
+    const ip_mreq request{{group.words[0]}, {address}};
+    return Set(fd, IPPROTO_IP, join ? IP_ADD_MEMBERSHIP : IP_DROP_MEMBERSHIP, request);
+  }
+  if (FamilyOf(source.tag) != kIPv4) return -EADDRNOTAVAIL;
+  ip_mreq_source request{};
+  request.imr_multiaddr.s_addr = group.words[0];
+  request.imr_interface.s_addr = address;
+  request.imr_sourceaddr.s_addr = source.words[0];
+  return Set(fd, IPPROTO_IP, join ? IP_ADD_SOURCE_MEMBERSHIP : IP_DROP_SOURCE_MEMBERSHIP, request);
+}
+
 }  // namespace
 
 int Socket::SetOption(std::string_view name, int value) const {
@@ -95,7 +111,8 @@ void Socket::UseGso(bool wanted) {
 }
 
 int Socket::SetMembership(bool join, const Endpoint& group, const Endpoint& source,
-                          uint32_t interface) const {
+                          uint32_t address, uint32_t interface) const {
+  if (address != 0) return SetMembershipByAddress(fd, join, group.ip, source.ip, address);
   const int level = FamilyOf(group.ip.tag) == kIPv4 ? int{IPPROTO_IP} : int{IPPROTO_IPV6};
   if (FamilyOf(source.ip.tag) == kNoFamily) {
     group_req request{};

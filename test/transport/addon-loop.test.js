@@ -55,7 +55,7 @@ test('every argument of every function is checked', async () => {
       setOption: [fd, 'IP_TTL', 1],
       getOption: [fd, 'IP_TTL'],
       useGso: [fd, 1],
-      setMembership: [fd, 0, 1],
+      setMembership: [fd, 0, 0, 1],
       setIPv4MulticastInterface: [fd, 0, 1],
       balanceRandomly: [fd, 1],
       waiting: [fd],

@@ -5,13 +5,11 @@ import { describe } from '../../common/errors';
 import { printable } from '../../common/warnings';
 import { systemError } from '../../transport/errors';
 
-export const EADDRNOTAVAIL = -constants.errno.EADDRNOTAVAIL;
 export const EBADF = -constants.errno.EBADF;
 export const ECANCELED = -constants.errno.ECANCELED;
 export const EINVAL = -constants.errno.EINVAL;
 export const EMSGSIZE = -constants.errno.EMSGSIZE;
 export const ENOBUFS = -constants.errno.ENOBUFS;
-export const ENODEV = -constants.errno.ENODEV;
 
 // Programs match on these messages, so they are Node's to the letter.
 const STATE_MESSAGES = {
@@ -73,7 +71,8 @@ export function errnoOf(action: () => void): number {
     return 0;
   } catch (error) {
     const { errno } = error as NodeJS.ErrnoException;
-    if (errno === undefined) throw error;
+    // Some of Node's own errors have a positive one, which would pass for success.
+    if (errno === undefined || errno >= 0) throw error;
     return errno;
   }
 }

@@ -1,11 +1,10 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { EventEmitter } from 'node:events';
 import { type AddressInfo, isIP } from 'node:net';
-import { InvalidArgumentError } from '../../common/errors';
 import { checked, systemError } from '../../transport/errors';
 import type { SocketOwner } from '../../transport/epoll/socket-owner';
 import type { IpAddress } from '../../transport/address/ip-address';
-import { setMembership } from '../../transport/epoll/multicast';
+import { changeMembership } from '../../transport/epoll/multicast';
 import { Socket } from '../../transport/epoll/socket';
 import { Family, native, Poll } from '../../transport/epoll/tables';
 import { parseFor, toAddressInfo } from './addresses';
@@ -13,10 +12,8 @@ import type { Options } from './arguments';
 import {
   argumentError,
   bufferSizeError,
-  EADDRNOTAVAIL,
   EBADF,
   EINVAL,
-  ENODEV,
   errnoOf,
 } from './errors';
 import { Inbox } from './inbox';
@@ -172,20 +169,13 @@ export class Handle implements SocketOwner {
     if (version === 0 || !fits(via) || !fits(source)) throw systemError(EINVAL, call);
     // Node binds for this, but does not begin to listen.
     if (!this.isBound) checked(this.bind(this.wildcard, 0, { reuseAddr: true }), call);
+    const parse = (text?: string): IpAddress | undefined =>
+      text === undefined ? undefined : parseFor(version === 6, text, 0);
+    const [address, device] = [parse(group)!, parse(via)];
     // An IPv6 interface is named by its zone alone.
-    const device = version === 6 && via !== undefined ? String(parseFor(true, via, 0)?.scope) : via;
+    const link = version === 6 ? (device ?? address).scope : (device ?? 0);
     const join = call.startsWith('add');
-    let result: number;
-    try {
-      result = errnoOf(() =>
-        setMembership(this.socket!, join, group, { interface: device, source }),
-      );
-    } catch (error) {
-      if (!(error instanceof InvalidArgumentError)) throw error;
-      // No interface has that address. These are the kernel's answers to it.
-      result = join ? ENODEV : EADDRNOTAVAIL;
-    }
-    checked(result, call);
+    checked(changeMembership(this.socket!, join, address, link, parse(source)), call);
   }
 
   get wildcard(): string {

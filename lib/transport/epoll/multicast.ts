@@ -1,7 +1,7 @@
 import { networkInterfaces } from 'node:os';
-import { InvalidArgumentError } from '../../common/errors';
+import { InvalidArgumentError, UnsupportedOperationError } from '../../common/errors';
 import { checkOptions, text } from '../../common/options';
-import { checked } from '../errors';
+import { checked, ENODEV } from '../errors';
 import { interfaceIndex, IpAddress } from '../address/ip-address';
 import type { Socket } from './socket';
 import { Endpoint, Family, native } from './tables';
@@ -19,16 +19,53 @@ function literal(argument: string, host: string): IpAddress {
   return address;
 }
 
+const noSuchInterface = (text: string): Error =>
+  new InvalidArgumentError('The interface', 'one that this machine has', text);
+
 /** The number of an interface that is given by name, address or zone. 0 leaves it to the kernel. */
 function findInterface(nameOrAddress: string): number {
   const address = IpAddress.parse(nameOrAddress, 0);
   if (address === undefined) return interfaceIndex(nameOrAddress.trim());
   if (address.scope !== 0) return address.scope;
   if (address.isWildcard) return 0;
-  const owner = Object.entries(networkInterfaces()).find(([, entries]) =>
+  const owner = Object.entries(listInterfaces(address.host)).find(([, entries]) =>
     entries?.some((entry) => entry.address === address.host),
   );
-  return interfaceIndex(owner?.[0] ?? address.host);
+  if (owner === undefined) throw noSuchInterface(address.host);
+  return interfaceIndex(owner[0]);
+}
+
+/** The list comes through a netlink socket, which a hardened service may not open. */
+function listInterfaces(host: string): ReturnType<typeof networkInterfaces> {
+  try {
+    return networkInterfaces();
+  } catch (cause) {
+    const problem = `This process cannot list the interfaces to find the one that has ${host}`;
+    throw Object.assign(new UnsupportedOperationError(`${problem}. Give its name`), { cause });
+  }
+}
+
+/** `via` is an interface's number, or for an IPv4 group its IPv4 address. Returns 0 or -errno. */
+export function changeMembership(
+  socket: Socket,
+  join: boolean,
+  group: IpAddress,
+  via: IpAddress | number,
+  source: IpAddress | undefined,
+): number {
+  group.write(native.addresses, 0);
+  if (source === undefined) native.addresses[Endpoint.Words] = 0;
+  else source.write(native.addresses, Endpoint.Words);
+  const [word, index] = typeof via === 'number' ? [0, via] : [via.word, 0];
+  return native.setMembership(socket.fd, join ? 1 : 0, word, index);
+}
+
+/** The kernel finds an interface by its address only where both that and the group are IPv4. */
+function interfaceFor(group: IpAddress, nameOrAddress: string | undefined): IpAddress | number {
+  if (nameOrAddress === undefined) return group.scope;
+  const address = IpAddress.parse(nameOrAddress, 0);
+  const isForKernel = group.family === 'IPv4' && address?.family === 'IPv4' && !address.isWildcard;
+  return isForKernel ? address : findInterface(nameOrAddress);
 }
 
 export function setMembership(
@@ -39,11 +76,10 @@ export function setMembership(
 ): void {
   checkOptions(join ? 'joinGroup' : 'leaveGroup', options, { interface: text, source: text });
   const address = literal('group', group);
-  const index = options.interface === undefined ? address.scope : findInterface(options.interface);
-  address.write(native.addresses, 0);
-  if (options.source === undefined) native.addresses[Endpoint.Words] = 0;
-  else literal('source', options.source).write(native.addresses, Endpoint.Words);
-  const result = native.setMembership(socket.fd, join ? 1 : 0, index);
+  const via = interfaceFor(address, options.interface);
+  const source = options.source === undefined ? undefined : literal('source', options.source);
+  const result = changeMembership(socket, join, address, via, source);
+  if (result === ENODEV && typeof via !== 'number') throw noSuchInterface(via.host);
   checked(result, join ? 'addMembership' : 'dropMembership', group);
 }
 
