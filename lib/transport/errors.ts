@@ -1,8 +1,18 @@
 import { constants } from 'node:os';
-import { getSystemErrorName } from 'node:util';
+import { getSystemErrorMap, getSystemErrorName } from 'node:util';
 import type { Address } from '../channel';
 import { MillraceError } from '../common/errors';
 import { printable } from '../common/warnings';
+
+/** By -errno. Each of Node's two lists lacks some that the other has. Where both do, libuv's counts. */
+const NAMES = new Map<number, string>([
+  ...Object.entries(constants.errno).map(([name, errno]) => [-errno, name] as const),
+  ...Array.from(getSystemErrorMap(), ([errno, [name]]) => [errno, name] as const),
+]);
+
+function errnosOf(...names: string[]): readonly number[] {
+  return [...NAMES.keys()].filter((errno) => names.includes(NAMES.get(errno)!));
+}
 
 // As native calls return them.
 export const EAGAIN = -constants.errno.EAGAIN;
@@ -10,16 +20,27 @@ export const ECONNREFUSED = -constants.errno.ECONNREFUSED;
 export const EINPROGRESS = -constants.errno.EINPROGRESS;
 export const ENODEV = -constants.errno.ENODEV;
 
-/** What an ICMP message can leave on a connected UDP socket, for the next call to find. */
-export const ICMP_ERRORS: readonly number[] = [
-  ECONNREFUSED,
-  -constants.errno.EACCES,
-  -constants.errno.EHOSTUNREACH,
-  -constants.errno.EMSGSIZE,
-  -constants.errno.ENETUNREACH,
-  -constants.errno.ENOPROTOOPT,
-  -constants.errno.EPROTO,
+/** What an ICMP message can mean, to a socket of either kind. */
+const FROM_NETWORK = [
+  'EHOSTDOWN',
+  'EHOSTUNREACH',
+  'ENETUNREACH',
+  'ENONET',
+  'ENOPROTOOPT',
+  'EPROTO',
 ];
+
+/** What an ICMP message can leave on a UDP socket, for the next call to find. */
+export const ICMP_ERRORS = errnosOf(...FROM_NETWORK, 'EACCES', 'ECONNREFUSED', 'EMSGSIZE');
+
+/** What accept(2) passes on from one connection that failed while it waited. The next may be fine. */
+export const PASSING_ACCEPT_ERRORS = errnosOf(
+  ...FROM_NETWORK,
+  'ECONNABORTED',
+  'ENETDOWN',
+  'ENOTSUP', // Also known as EOPNOTSUPP.
+  'ETIMEDOUT',
+);
 
 /** An address as one line of a message. */
 function addressText({ host, port, path }: Address): string {
@@ -30,7 +51,7 @@ function addressText({ host, port, path }: Address): string {
 
 /** The error of a system call, with the message and the properties that Node would give it. */
 export function systemError(errno: number, syscall: string, subject?: Address | string): Error {
-  const code = getSystemErrorName(errno);
+  const code = NAMES.get(errno) ?? getSystemErrorName(errno);
   const text = typeof subject === 'object' ? addressText(subject) : subject;
   const error = new Error(`${syscall} ${code}${text === undefined ? '' : ` ${text}`}`);
   Object.assign(error, { errno, code, syscall });

@@ -226,8 +226,8 @@ export class DatagramChannel extends DatagramEndpoint {
   }
 
   private mayConcernEarlier(errno: number, { length }: DatagramWrite): boolean {
-    const isConnectedUdp = this.remote !== undefined && this.own instanceof IpAddress;
-    return isConnectedUdp && length <= MAX_UDP_SIZE && ICMP_ERRORS.includes(errno);
+    // An error stays pending through a disconnect.
+    return this.own instanceof IpAddress && length <= MAX_UDP_SIZE && ICMP_ERRORS.includes(errno);
   }
 
   private completeFirst(count: number): void {

@@ -1,4 +1,3 @@
-import { constants } from 'node:os';
 import { setTimeout } from 'node:timers';
 import type {
   Address,
@@ -15,7 +14,7 @@ import { InvalidOptionError, toError, UnsupportedOperationError } from '../../co
 import type { Rule } from '../../common/options';
 import type { Resolved } from '../address/addresses';
 import { Counter, type ListenerStats, listenerStats } from '../counters';
-import { checked, EAGAIN, systemError } from '../errors';
+import { checked, EAGAIN, PASSING_ACCEPT_ERRORS, systemError } from '../errors';
 import { type ChannelInitializer, initialize } from '../initializer';
 import { MAX_READS, NativeChannel } from '../native-channel';
 import { settingsOf } from '../settings';
@@ -24,18 +23,7 @@ import { SocketChannel, streamSettings } from './socket-channel';
 import { applyOptions, BIND_OPTIONS } from '../epoll/socket-options';
 import { native } from '../epoll/tables';
 
-const { errno } = constants;
-/** What accept(2) passes on from one connection that failed while it waited. The next may be fine. */
-const PASSING_ERRORS = [
-  errno.ECONNABORTED,
-  errno.EHOSTUNREACH,
-  errno.ENETDOWN,
-  errno.ENETUNREACH,
-  errno.ENOPROTOOPT,
-  errno.EOPNOTSUPP,
-  errno.EPROTO,
-];
-/** After any other error, such as a lack of descriptors, accepting waits this many milliseconds. */
+/** After an error that lasts, such as a lack of descriptors, accepting waits this many ms. */
 const ACCEPT_PAUSE = 1000;
 
 /** @internal */
@@ -147,7 +135,7 @@ export class ServerSocketChannel extends NativeChannel {
     do {
       const result = this.socket!.accept();
       if (typeof result !== 'number') isAnswered = this.admitConnection(...result) || isAnswered;
-      else if (!PASSING_ERRORS.includes(-result)) failure = result;
+      else if (!PASSING_ACCEPT_ERRORS.includes(result)) failure = result;
     } while (failure === 0 && ++tries < MAX_READS && this.reads.mayContinue);
     this.pipeline.fireChannelReadComplete();
     // A read() is for a connection, and one that failed on the way does not count.
