@@ -1,5 +1,6 @@
 #include "io/datagram_sender.h"
 
+#include <algorithm>
 #include <cstring>
 
 #include "io/system.h"
@@ -10,7 +11,7 @@ namespace {
 // The kernel's limits for one GSO send. Newer kernels take 128 segments, but cannot be asked.
 constexpr size_t kMaxSegments = 64;
 constexpr size_t kMaxFoldedBytes = 65507;
-// What fits the smallest MTU of IPv4, so that a refusal of it cannot be about the path.
+// What fits the 576 bytes that all of IPv4 takes, so that a refusal of it is hardly about the path.
 constexpr size_t kSegmentForAnyPath = 548;
 
 size_t SizeOf(const iovec* parts, size_t count) {
@@ -23,6 +24,10 @@ bool Same(const IpEndpoint& a, const IpEndpoint& b) {
   if (a.tag != b.tag) return false;
   if (FamilyOf(a.tag) == kNoFamily) return true;
   return FamilyOf(a.tag) == kIPv4 ? a.words[0] == b.words[0] : std::memcmp(&a, &b, sizeof a) == 0;
+}
+
+bool IsIPv6Arrival(const OutgoingDatagram& datagram) {
+  return datagram.source.tag == Tag(kIPv6, OutgoingDatagram::kIsArrival);
 }
 
 struct Run {
@@ -99,14 +104,19 @@ int DatagramSender::Attempt(const Socket& socket, const OutgoingDatagram* datagr
     parts += run.parts;
   }
 
-  const int sent = SystemCall([&] { return sendmmsg(socket.fd, headers_, used, MSG_NOSIGNAL); });
+  const int sent = SystemCall([&] { return sendmmsg(socket.fd, headers_, used, kSendFlags); });
   size_t total = 0;
   for (int i = 0; i < sent; i++) total += messages_[i].datagrams;
   return sent < 0 ? sent : static_cast<int>(total);
 }
 
-int DatagramSender::Send(Socket& socket, const OutgoingDatagram* datagrams, size_t count,
-                         iovec* parts) {
+int DatagramSender::SendOrUnfold(Socket& socket, const OutgoingDatagram* datagrams, size_t count,
+                                 iovec* parts) {
+  // The EMSGSIZE that an ICMP message has left would pass for a refusal of the fold.
+  if (FindRun(datagrams, std::min<size_t>(count, 2), parts, socket.max_segment).datagrams > 1) {
+    const int pending = socket.GetOption("SO_ERROR");
+    if (pending > 0) return -pending;
+  }
   const int result = Attempt(socket, datagrams, count, parts, socket.max_segment);
   if (result != -EIO && result != -EINVAL && result != -EMSGSIZE) return result;
   const size_t folded = messages_[0].datagrams;
@@ -116,11 +126,28 @@ int DatagramSender::Send(Socket& socket, const OutgoingDatagram* datagrams, size
   // Folding is to blame only if the same datagrams can leave one by one. EIO comes from a device
   // that cannot checksum them. The others mostly mean that the segment is above the path's MTU.
   const int plain = Attempt(socket, datagrams, folded, parts, 0);
-  if (plain > 0) {
-    const bool too_long = result != -EIO && segment > kSegmentForAnyPath;
-    socket.max_segment = too_long ? static_cast<uint32_t>(segment - 1) : 0;
+  if (plain <= 0) return plain;
+  if (result != -EIO && segment > kSegmentForAnyPath) {
+    socket.max_segment = static_cast<uint32_t>(segment - 1);
+  } else if (result != -EMSGSIZE) {
+    // An EMSGSIZE for so little came from an ICMP message that has arrived only just now.
+    socket.max_segment = 0;
   }
   return plain;
+}
+
+int DatagramSender::Send(Socket& socket, const OutgoingDatagram* datagrams, size_t count,
+                         iovec* parts) {
+  const int result = SendOrUnfold(socket, datagrams, count, parts);
+  if (result != -EINVAL || !IsIPv6Arrival(datagrams[0])) return result;
+
+  // IPv6 receives for all of a prefix that is routed as local, but sends only from an address that
+  // an interface has. That check is lifted for answers alone, so that no other source is forged.
+  if (socket.GetOption("IP_FREEBIND") != 0 || socket.SetOption("IP_FREEBIND", 1) < 0) return result;
+  const size_t answers = std::find_if_not(datagrams, datagrams + count, IsIPv6Arrival) - datagrams;
+  const int again = SendOrUnfold(socket, datagrams, answers, parts);
+  socket.SetOption("IP_FREEBIND", 0);
+  return again;
 }
 
 }  // namespace millrace

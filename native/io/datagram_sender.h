@@ -8,6 +8,9 @@
 namespace millrace {
 
 struct OutgoingDatagram {
+  // In place of the port of `source`: a datagram has come to that address, so it is this machine's.
+  static constexpr uint32_t kIsArrival = 1;
+
   // How many of the batch's parts are its bytes.
   uint32_t parts;
   // The address to send from, or `kNoFamily` to leave that to the kernel.
@@ -21,8 +24,8 @@ class DatagramSender {
  public:
   static constexpr size_t kMaxBatch = 256;
 
-  // Returns how many datagrams were sent, or -errno, which concerns the first alone. `parts` holds
-  // the parts of all `count` datagrams in order, and `count` is at most `kMaxBatch`.
+  // Returns how many datagrams were sent, or -errno, which concerns the first alone or was pending
+  // on the socket. `parts` holds the parts of all `count` datagrams in order, and `count` is at most `kMaxBatch`.
   int Send(Socket& socket, const OutgoingDatagram* datagrams, size_t count, iovec* parts);
 
  private:
@@ -33,6 +36,7 @@ class DatagramSender {
     alignas(cmsghdr) char control[CMSG_SPACE(sizeof(in6_pktinfo)) + CMSG_SPACE(sizeof(uint16_t))];
   };
 
+  int SendOrUnfold(Socket& socket, const OutgoingDatagram* datagrams, size_t count, iovec* parts);
   int Attempt(const Socket& socket, const OutgoingDatagram* datagrams, size_t count, iovec* parts,
               size_t max_segment);
 

@@ -32,9 +32,9 @@ SocketCall CallOf(Kind kind, int fd, void* data, size_t size) {
 
 int Make(const SocketCall& call) {
   return SystemCall([&] {
-    if (call.kind == Kind::kRecv) return recv(call.fd, call.data, call.size, 0);
-    if (call.kind == Kind::kSend) return send(call.fd, call.data, call.size, MSG_NOSIGNAL);
-    return sendmsg(call.fd, static_cast<msghdr*>(call.data), MSG_NOSIGNAL);
+    if (call.kind == Kind::kRecv) return recv(call.fd, call.data, call.size, kReceiveFlags);
+    if (call.kind == Kind::kSend) return send(call.fd, call.data, call.size, kSendFlags);
+    return sendmsg(call.fd, static_cast<msghdr*>(call.data), kSendFlags);
   });
 }
 

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <netinet/udp.h>
+#include <sys/socket.h>
 
 #include <cerrno>
 
@@ -13,6 +14,10 @@
 #endif
 
 namespace millrace {
+
+// O_NONBLOCK belongs to all who share a socket, and another process may clear it.
+constexpr int kReceiveFlags = MSG_DONTWAIT;
+constexpr int kSendFlags = MSG_DONTWAIT | MSG_NOSIGNAL;
 
 // Makes a system call, again if a signal interrupts it, and returns its result or -errno. All of
 // io/ reports failure that way: TypeScript builds the Error, so it belongs to the caller's realm.

@@ -2,7 +2,7 @@ import { inspect } from 'node:util';
 import type { InetAddress } from '../../channel';
 import { InvalidArgumentError } from '../../common/errors';
 import { formatIPv6, parseIp } from './ip-text';
-import { Endpoint, Family, native } from '../epoll/tables';
+import { Endpoint, Family, native, Outgoing } from '../epoll/tables';
 
 /** Peers choose the keys of the caches below, so each is emptied when it holds this many. */
 const CACHE_LIMIT = 4096;
@@ -42,6 +42,7 @@ export class IpAddress implements InetAddress {
   readonly #scope: number;
   #host: string | undefined;
   #isPeer = false;
+  #isArrival = false;
 
   private constructor(
     isIPv4: boolean,
@@ -76,6 +77,13 @@ export class IpAddress implements InetAddress {
   static readPeer(table: Int32Array, at: number): IpAddress {
     const address = IpAddress.read(table, at);
     address.#isPeer = true;
+    return address;
+  }
+
+  /** The local address that a datagram came to, from a row of a table. */
+  static readArrival(table: Int32Array, at: number, port: number): IpAddress {
+    const address = IpAddress.read(table, at, port);
+    address.#isArrival = true;
     return address;
   }
 
@@ -163,6 +171,7 @@ export class IpAddress implements InetAddress {
   /** Writes the address that an answer to a datagram that came here should leave from. */
   writeSource(table: Int32Array, at: number): void {
     this.write(table, at);
+    table[at] = (table[at] & ~0xffff) | (this.#isArrival ? Outgoing.IsArrival : 0);
     const to = at + Endpoint.Address;
     if (this.family === 'IPv4') {
       if (this.#second !== 0) table[to] = this.#second;

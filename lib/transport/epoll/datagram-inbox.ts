@@ -95,6 +95,6 @@ export class DatagramInbox {
     if (rows[at] === 0) return local;
     const { arrival } = this;
     if (arrival !== undefined && arrival.isAt(rows, at, 0)) return arrival;
-    return (this.arrival = IpAddress.read(rows, at, (local as IpAddress).port));
+    return (this.arrival = IpAddress.readArrival(rows, at, (local as IpAddress).port));
   }
 }

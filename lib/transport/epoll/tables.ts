@@ -46,6 +46,8 @@ export const enum Outgoing {
   Recipient = 7,
   Words = 35,
   MaxRows = 256,
+  /** In place of the source's port: a datagram has come to that address. */
+  IsArrival = 1,
 }
 
 /** One read or write of a stream. */
