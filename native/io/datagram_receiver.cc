@@ -12,27 +12,27 @@ namespace {
 constexpr size_t kSkew = 21 * 64;
 constexpr size_t kAreaSize = DatagramReceiver::kMaxSize + DatagramReceiver::kMaxBatch * kSkew;
 
+// The last message may have been cut short.
 template <typename Value>
-Value Payload(const cmsghdr* message) {
-  Value value;
-  std::memcpy(&value, CMSG_DATA(message), sizeof value);
-  return value;
+bool Read(const cmsghdr* message, int level, int type, Value* out) {
+  if (message->cmsg_level != level || message->cmsg_type != type) return false;
+  if (message->cmsg_len < CMSG_LEN(sizeof *out)) return false;
+  std::memcpy(out, CMSG_DATA(message), sizeof *out);
+  return true;
 }
 
 void ReadControl(msghdr& header, ReceivedDatagram* out) {
   for (cmsghdr* each = CMSG_FIRSTHDR(&header); each; each = CMSG_NXTHDR(&header, each)) {
-    if (each->cmsg_level == IPPROTO_IP && each->cmsg_type == IP_PKTINFO) {
-      const auto info = Payload<in_pktinfo>(each);
-      out->arrival = {Tag(kIPv4, 0), {info.ipi_addr.s_addr, info.ipi_spec_dst.s_addr}, 0};
-    } else if (each->cmsg_level == IPPROTO_IPV6 && each->cmsg_type == IPV6_PKTINFO) {
-      const auto info = Payload<in6_pktinfo>(each);
-      if (IN6_IS_ADDR_V4MAPPED(&info.ipi6_addr)) continue;  // IP_PKTINFO says more.
+    if (in_pktinfo v4; Read(each, IPPROTO_IP, IP_PKTINFO, &v4)) {
+      out->arrival = {Tag(kIPv4, 0), {v4.ipi_addr.s_addr, v4.ipi_spec_dst.s_addr}, 0};
+    } else if (in6_pktinfo v6; Read(each, IPPROTO_IPV6, IPV6_PKTINFO, &v6)) {
+      if (IN6_IS_ADDR_V4MAPPED(&v6.ipi6_addr)) continue;  // IP_PKTINFO says more.
       const bool scoped =
-          IN6_IS_ADDR_LINKLOCAL(&info.ipi6_addr) || IN6_IS_ADDR_MC_LINKLOCAL(&info.ipi6_addr);
-      out->arrival = {Tag(kIPv6, 0), {}, scoped ? info.ipi6_ifindex : 0};
-      std::memcpy(out->arrival.words, &info.ipi6_addr, sizeof info.ipi6_addr);
-    } else if (each->cmsg_level == IPPROTO_UDP && each->cmsg_type == UDP_GRO) {
-      out->segment = Payload<int>(each);
+          IN6_IS_ADDR_LINKLOCAL(&v6.ipi6_addr) || IN6_IS_ADDR_MC_LINKLOCAL(&v6.ipi6_addr);
+      out->arrival = {Tag(kIPv6, 0), {}, scoped ? v6.ipi6_ifindex : 0};
+      std::memcpy(out->arrival.words, &v6.ipi6_addr, sizeof v6.ipi6_addr);
+    } else {
+      Read(each, IPPROTO_UDP, UDP_GRO, &out->segment);
     }
   }
 }
@@ -63,18 +63,16 @@ int DatagramReceiver::Receive(const Socket& socket, size_t wanted, size_t max_si
   if (max_size != max_size_) Divide(max_size);
 
   const auto limit = static_cast<unsigned>(std::min(wanted, capacity_));
-  // With no room for control messages, a Unix peer cannot plant descriptors in this process. The
-  // bytes that came with them are whole all the same.
-  const int cut_short = socket.family == kUnix ? MSG_TRUNC : MSG_TRUNC | MSG_CTRUNC;
+  // With no room for control messages, a Unix peer cannot plant descriptors in this process.
   const size_t control_size = socket.family == kUnix ? 0 : sizeof(Slot::control);
   if (headers_[0].msg_hdr.msg_controllen != control_size) {
     for (size_t i = 0; i < capacity_; i++) headers_[i].msg_hdr.msg_controllen = control_size;
   }
-  const int count = SystemCall([&] { return recvmmsg(socket.fd, headers_, limit, 0, nullptr); });
+  const int count = SystemCall([&] { return recvmmsg(socket.fd, headers_, limit, kReceiveFlags, nullptr); });
 
   for (int i = 0; i < count; i++) {
     msghdr& header = headers_[i].msg_hdr;
-    const bool whole = (header.msg_flags & cut_short) == 0;
+    const bool whole = (header.msg_flags & MSG_TRUNC) == 0;
     out[i].length = whole ? static_cast<int32_t>(headers_[i].msg_len) : -1;
     out[i].segment = 0;
     out[i].position = static_cast<int32_t>(i * stride_);

@@ -10,7 +10,7 @@
 namespace millrace {
 
 struct ReceivedDatagram {
-  // -1 if its bytes or its control messages did not fit.
+  // -1 if its bytes did not fit.
   int32_t length;
   // Above 0 if the kernel has joined several datagrams of this size, the last perhaps shorter.
   int32_t segment;
@@ -38,9 +38,10 @@ class DatagramReceiver {
   struct Slot {
     iovec data;
     SocketAddress sender;
-    // Both kinds of packet info, as a dual-stack socket gives for IPv4, and the GRO size.
-    alignas(cmsghdr) char control[CMSG_SPACE(sizeof(in_pktinfo)) + CMSG_SPACE(sizeof(in6_pktinfo)) +
-                                  CMSG_SPACE(sizeof(int))];
+    // The GRO size and both kinds of packet info, as a dual-stack socket gives for IPv4, take 96
+    // bytes. On an inherited socket up to 224 bytes of time stamps and marks come before them.
+    // What comes after them is not needed, and may be cut.
+    alignas(cmsghdr) char control[384];
   };
 
   void Divide(size_t max_size);
