@@ -30,6 +30,8 @@ export interface NativeArena {
 export interface NativeLoop {
   readonly addresses: Int32Array;
   readonly ready: Int32Array;
+  /** One word. If `dispatch` sets it, it is called with 0 once ticks and promise jobs have run. */
+  readonly callAgain: Int32Array;
   readonly received: Int32Array;
   readonly outgoing: Int32Array;
   readonly transfers: Int32Array;

@@ -21,6 +21,7 @@ Napi::Value CreateLoop(Info info) {
   };
   share("addresses", offsetof(Tables, addresses), sizeof(Tables::addresses));
   share("ready", offsetof(Tables, ready), sizeof(Tables::ready));
+  share("callAgain", offsetof(Tables, call_again), sizeof(Tables::call_again));
   share("received", offsetof(Tables, received), sizeof(Tables::received));
   share("outgoing", offsetof(Tables, outgoing), sizeof(Tables::outgoing));
   share("transfers", offsetof(Tables, transfers), sizeof(Tables::transfers));

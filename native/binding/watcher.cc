@@ -87,9 +87,14 @@ void Watcher::ServeSet() {
   Call(count);
 }
 
+void Watcher::Call(int count) {
+  CallOnce(count);
+  while (std::exchange(loop_->tables.call_again, 0)) CallOnce(0);
+}
+
 // Plain Node-API: in a worker that is being terminated any call may fail, and a C++ exception would
 // have nowhere to go.
-void Watcher::Call(int count) {
+void Watcher::CallOnce(int count) {
   const napi_env env = env_;
   napi_handle_scope scope;
   if (napi_open_handle_scope(env, &scope) != napi_ok) return;

@@ -31,6 +31,7 @@ class Watcher : public std::enable_shared_from_this<Watcher> {
   int Attach(uv_loop_t* node_loop, int epoll);
   void ServeSet();
   void Call(int count);
+  void CallOnce(int count);
 
   const std::shared_ptr<Loop> loop_;
   const napi_env env_;

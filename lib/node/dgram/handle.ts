@@ -32,6 +32,7 @@ export class Handle implements SocketOwner {
   private socket: Socket | undefined = undefined;
   private inbox: Inbox | undefined = undefined;
   private isBound = false;
+  private isShared = false;
   private isReferenced = true;
 
   constructor(
@@ -68,7 +69,7 @@ export class Handle implements SocketOwner {
       const shared = Socket.duplicate(fd, family === 'IPv6' ? Family.IPv6 : Family.IPv4, this);
       this.socket?.close();
       this.socket = shared;
-      this.isBound = true;
+      this.isBound = this.isShared = true;
     });
   }
 
@@ -83,7 +84,9 @@ export class Handle implements SocketOwner {
 
   onReady(events: number): void {
     if (events & Poll.Out) this.outbox.onWritable();
-    if (events & (Poll.In | Poll.Trouble)) this.inbox!.onReadable();
+    if ((events & (Poll.In | Poll.Trouble)) === 0) return;
+    if (this.isShared) this.inbox!.onSharedReadable();
+    else this.inbox!.onReadable();
   }
 
   reference(isReferenced: boolean): void {

@@ -1,6 +1,7 @@
 import type { BindOptions } from 'node:dgram';
 import dns from 'node:dns';
 import { errorMonitor, type EventEmitter } from 'node:events';
+import { nextTick } from '../../common/timers';
 import { checked, systemError } from '../../transport/errors';
 import { isListed } from './addresses';
 import type { Lookup, Options } from './arguments';
@@ -8,7 +9,6 @@ import { addressError, blocked, EINVAL, stateError } from './errors';
 import { Handle } from './handle';
 import { borrow, isClusterWorker } from './lender';
 import type { Receipt } from './outbox';
-import { nextTick } from './scheduling';
 
 type Progress = 'no' | 'under way' | 'yes';
 

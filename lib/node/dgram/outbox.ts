@@ -1,15 +1,15 @@
 import { AsyncResource } from 'node:async_hooks';
-import { performance } from 'node:perf_hooks';
 import { MESSAGE_OVERHEAD } from '../../channel/write-queue';
 import { Queue } from '../../common/queue';
+import { nextTick, now } from '../../common/timers';
 import { warn } from '../../common/warnings';
 import { EAGAIN } from '../../transport/errors';
 import type { IpAddress } from '../../transport/address/ip-address';
+import { afterTicks } from '../../transport/epoll/event-loop';
 import { parts } from '../../transport/epoll/parts';
 import type { Socket } from '../../transport/epoll/socket';
 import { native, Outgoing, Poll } from '../../transport/epoll/tables';
 import { addressError, ECANCELED, EMSGSIZE, ENOBUFS } from './errors';
-import { nextTick, setImmediate } from './scheduling';
 
 export type SendCallback = (error: Error | null, bytes?: number) => void;
 
@@ -77,16 +77,16 @@ function release(): void {
   if (--holds === 0) flushAll();
 }
 
-/** Keeps sends back until the immediates that are scheduled by now have run. */
+/** Keeps sends back until the messages that have been read by now are delivered. */
 export function holdSends(): void {
-  if (holds++ === 0) holdDeadline = performance.now() + HOLD_TIME;
-  setImmediate(release);
+  if (holds++ === 0) holdDeadline = now() + HOLD_TIME;
+  afterTicks(release);
 }
 
 export function flushIfHeldTooLong(): void {
-  if (due.length === 0 || performance.now() < holdDeadline) return;
+  if (due.length === 0 || now() < holdDeadline) return;
   flushAll();
-  holdDeadline = performance.now() + HOLD_TIME;
+  holdDeadline = now() + HOLD_TIME;
 }
 
 // Node's connected sockets send within the call, so programs send on their way out.

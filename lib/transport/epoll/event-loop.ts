@@ -1,5 +1,6 @@
 // This thread's epoll set. It exists while the thread has a socket, and no longer.
 import { environmentFlag } from '../../common/environment';
+import { Queue } from '../../common/queue';
 import { checked } from '../errors';
 import { runEvent, type SocketOwner } from './socket-owner';
 import { batch } from './stream-batch';
@@ -17,7 +18,9 @@ const sockets: (Registration | undefined)[] = [];
 let users = 0;
 let keepingAlive = 0;
 
-const { ready } = native;
+const steps = new Queue<() => void>();
+
+const { callAgain, ready } = native;
 
 /** The owner of a row of `ready`, unless its socket has been closed since. */
 function ownerAt(row: number): SocketOwner | undefined {
@@ -35,8 +38,24 @@ function serve(row: number): void {
   if (owner !== undefined) runEvent(owner, owner.onReady, eventsAt(row));
 }
 
+/**
+ * For use while a socket's event is served. `step` runs before any other I/O, as a callback of its
+ * own: after the ticks and promise jobs of what came before it, and in no async context.
+ */
+export function afterTicks(step: () => void): void {
+  steps.push(step);
+  callAgain[0] = 1;
+}
+
+function takeStep(): void {
+  const step = steps.shift();
+  if (steps.length > 0) callAgain[0] = 1;
+  step?.();
+}
+
 function dispatch(count: number): void {
   if (count === 1) return serve(0);
+  if (count === 0) return takeStep();
   for (let row = 0, end = 0; row < count;) {
     batch.begin();
     for (; end < count && batch.hasRoom; end++) ownerAt(end)?.joinBatch?.(eventsAt(end));
