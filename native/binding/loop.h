@@ -29,7 +29,8 @@ struct Part {
 struct Tables {
   static constexpr size_t kMaxParts = 1024;  // UIO_MAXIOV
 
-  // The first rows of `ready`, `transfers` and `parts`, which are all that a lone stream uses, share a page.
+  // The first rows of `ready`, `transfers` and `parts`, which are all that a lone stream uses,
+  // share a page.
   ReadyEvent ready[Poller::kMaxEvents];
   // Set during a call, it asks for one more, with no rows, once ticks and promise jobs have run.
   int32_t call_again;

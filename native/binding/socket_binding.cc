@@ -77,7 +77,8 @@ void DefineSocketCalls(Napi::Object target, const std::shared_ptr<Loop>& loop) {
   on_socket("maxSegment", [](Loop&, Socket& socket, Info) { return socket.max_segment; });
   on_socket("setMembership", [](Loop& self, Socket& socket, Info info) {
     const Endpoint* addresses = self.tables.addresses;
-    return socket.SetMembership(ToFlag(info[1]), addresses[0], addresses[1], ToInt32(info[2]), ToCount(info[3]));
+    return socket.SetMembership(ToFlag(info[1]), addresses[0], addresses[1], ToInt32(info[2]),
+                                ToCount(info[3]));
   });
   on_socket("setIPv4MulticastInterface", [](Loop&, Socket& socket, Info info) {
     return socket.SetIPv4MulticastInterface(ToInt32(info[1]), ToInt32(info[2]));

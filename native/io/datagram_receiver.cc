@@ -68,7 +68,8 @@ int DatagramReceiver::Receive(const Socket& socket, size_t wanted, size_t max_si
   if (headers_[0].msg_hdr.msg_controllen != control_size) {
     for (size_t i = 0; i < capacity_; i++) headers_[i].msg_hdr.msg_controllen = control_size;
   }
-  const int count = SystemCall([&] { return recvmmsg(socket.fd, headers_, limit, kReceiveFlags, nullptr); });
+  const int count =
+      SystemCall([&] { return recvmmsg(socket.fd, headers_, limit, kReceiveFlags, nullptr); });
 
   for (int i = 0; i < count; i++) {
     msghdr& header = headers_[i].msg_hdr;

@@ -25,7 +25,8 @@ class DatagramSender {
   static constexpr size_t kMaxBatch = 256;
 
   // Returns how many datagrams were sent, or -errno, which concerns the first alone or was pending
-  // on the socket. `parts` holds the parts of all `count` datagrams in order, and `count` is at most `kMaxBatch`.
+  // on the socket. `parts` holds the parts of all `count` datagrams in order, and `count` is at
+  // most `kMaxBatch`.
   int Send(Socket& socket, const OutgoingDatagram* datagrams, size_t count, iovec* parts);
 
  private:

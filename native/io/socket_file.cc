@@ -55,8 +55,8 @@ SocketFile::~SocketFile() {
   // Another server may have taken the name over. Failing is no error: the process may have given
   // up the right to remove the file.
   struct stat now;
-  if (Identify(directory_, name_, &now) == 0 &&
-      now.st_dev == identity_.st_dev && now.st_ino == identity_.st_ino) {
+  if (Identify(directory_, name_, &now) == 0 && now.st_dev == identity_.st_dev &&
+      now.st_ino == identity_.st_ino) {
     unlinkat(directory_, name_, 0);
   }
   close(directory_);

@@ -107,15 +107,15 @@ test('the count of drops goes on when that of the kernel wraps', async () => {
   expect(await inChild(main, { env })).toEqual([2 ** 31, 2 ** 32 - 2, 2 ** 32 + 3]);
 });
 
-test('a datagram whose control messages were cut is dropped and counted', async () => {
+test('a datagram whose control messages were cut is delivered', async () => {
   const main = async ({ DatagramPacket }) => {
     const { open, sendAll } = require('./test/support/datagrams');
     const server = await open();
     const packets = ['a', 'bb'].map((text) => new DatagramPacket(text, server.address));
     await sendAll(server.channel.unref(), packets);
-    return [String(await server.take(1)), server.channel.stats().truncated];
+    return [String(await server.take(2)), server.channel.stats().truncated];
   };
-  expect(await inChild(main, { env: { ...env, FAULT_CTRUNC: 1 } })).toEqual(['bb', 1]);
+  expect(await inChild(main, { env: { ...env, FAULT_CTRUNC: 1 } })).toEqual(['a,bb', 0]);
 });
 
 test('without IPv6 the default host is that of IPv4, and an IPv6 host is an error', async () => {

@@ -9,13 +9,7 @@ import { Socket } from '../../transport/epoll/socket';
 import { Family, native, Poll } from '../../transport/epoll/tables';
 import { parseFor, toAddressInfo } from './addresses';
 import type { Options } from './arguments';
-import {
-  argumentError,
-  bufferSizeError,
-  EBADF,
-  EINVAL,
-  errnoOf,
-} from './errors';
+import { argumentError, bufferSizeError, EBADF, EINVAL, errnoOf } from './errors';
 import { Inbox } from './inbox';
 import { Outbox } from './outbox';
 
