@@ -2,7 +2,7 @@ import { inspect } from 'node:util';
 import type { InetAddress } from '../../channel';
 import { InvalidArgumentError } from '../../common/errors';
 import { formatIPv6, parseIp } from './ip-text';
-import { Endpoint, Family, native, Outgoing } from '../epoll/tables';
+import { Endpoint, Family, IS_ARRIVAL, native } from '../epoll/tables';
 
 /** Peers choose the keys of the caches below, so each is emptied when it holds this many. */
 const CACHE_LIMIT = 4096;
@@ -171,7 +171,7 @@ export class IpAddress implements InetAddress {
   /** Writes the address that an answer to a datagram that came here should leave from. */
   writeSource(table: Int32Array, at: number): void {
     this.write(table, at);
-    table[at] = (table[at] & ~0xffff) | (this.#isArrival ? Outgoing.IsArrival : 0);
+    table[at] = (table[at] & ~0xffff) | (this.#isArrival ? IS_ARRIVAL : 0);
     const to = at + Endpoint.Address;
     if (this.family === 'IPv4') {
       if (this.#second !== 0) table[to] = this.#second;

@@ -21,6 +21,9 @@ export const enum Endpoint {
   MaxPath = 108,
 }
 
+/** In place of the port of a datagram's source: another datagram has come to that address. */
+export const IS_ARRIVAL = 1;
+
 export const enum Ready {
   Descriptor = 0,
   Generation = 1,
@@ -46,8 +49,6 @@ export const enum Outgoing {
   Recipient = 7,
   Words = 35,
   MaxRows = 256,
-  /** In place of the source's port: a datagram has come to that address. */
-  IsArrival = 1,
 }
 
 /** One read or write of a stream. */
