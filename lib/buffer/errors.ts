@@ -14,7 +14,13 @@ export class IllegalReferenceCountError extends MillraceError {
   constructor(refCnt: number, change = 0) {
     const action = change === 0 ? 'use' : change > 0 ? `retain ${change}` : `release ${-change}`;
     const state = refCnt === 0 ? 'it was already released (refCnt 0)' : `its refCnt is ${refCnt}`;
-    super(`Cannot ${action}${change === 0 ? '' : ' of'} a reference-counted object: ${state}`);
+    const remedy =
+      '. Writing a message or passing it on releases it, and so does a SimpleChannelInboundHandler ' +
+      'or a codec that was given it: retain() it for each further use';
+    super(
+      `Cannot ${action}${change === 0 ? '' : ' of'} a reference-counted object: ${state}` +
+        (refCnt === 0 ? remedy : ''),
+    );
   }
 }
 

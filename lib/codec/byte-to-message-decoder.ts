@@ -6,10 +6,12 @@ import { IllegalStateError } from '../common/errors';
 import { boolean, checkOptions, integer, oneOf, type Rules } from '../common/options';
 import type { Cumulator } from './cumulation';
 import {
+  DATAGRAM_REMEDY,
   DECODE_LAST,
   DECODE_STEP,
   DecoderDriver,
   HAS_ENDED,
+  PARTIAL_REMEDY,
   PASS_ON,
   REMOVED,
 } from './decoder-driver';
@@ -71,7 +73,10 @@ export abstract class ByteToMessageDecoder<Out = unknown> implements ChannelHand
    */
   protected abstract decode(ctx: ChannelHandlerContext, input: ByteBuf, out: Out[]): void;
 
-  /** Is called once at the end of the input, with what `decode` has left, which may be nothing. */
+  /**
+   * Is called once at the end of the input, with what `decode` has left, which may be nothing. By
+   * default it tries `decode` again, and warns of any bytes that are still left.
+   */
   protected decodeLast(ctx: ChannelHandlerContext, input: ByteBuf, out: Out[]): void {
     if (input.isReadable()) this.decode(ctx, input, out);
   }
@@ -118,6 +123,17 @@ export abstract class ByteToMessageDecoder<Out = unknown> implements ChannelHand
 
   handlerRemoved(ctx: ChannelHandlerContext): void {
     this.#driver.handlerRemoved(ctx);
+  }
+
+  /** What to do in place of adding this decoder to a datagram channel. @internal */
+  get [DATAGRAM_REMEDY](): string {
+    return 'decode packet.content in a MessageToMessageDecoder instead';
+  }
+
+  /** How to keep `rest`, which the input ended in. Nothing if the user has chosen to drop it. @internal */
+  [PARTIAL_REMEDY](_rest: ByteBuf): string | undefined {
+    if (this.decodeLast !== ByteToMessageDecoder.prototype.decodeLast) return undefined;
+    return 'Override decodeLast() to pass such bytes on, to throw, or to drop them quietly';
   }
 
   /** Calls `decode` once. Returns whether calling it again could achieve more. @internal */

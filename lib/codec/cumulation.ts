@@ -85,6 +85,7 @@ export class Cumulation {
     this.replace(moved, true);
   }
 
+  /** Consumes what it adds, as a copy does, so a buffer that comes again brings only new bytes. */
   private compose(alloc: ByteBufAllocator, input: ByteBuf): void {
     const old = this.buffer!;
     if (!this.isExclusive || !(old instanceof CompositeByteBuf)) {
@@ -93,10 +94,12 @@ export class Cumulation {
         old instanceof CompositeByteBuf ? old.decompose(old.readerIndex, old.readableBytes) : [old];
       const fresh = this.inSameOrder(alloc.compositeBuffer());
       for (const piece of pieces) fresh.addComponent(piece.retain());
+      old.skipBytes(old.readableBytes);
       this.replace(fresh, true);
     }
     const composite = this.buffer as CompositeByteBuf;
     composite.discardReadComponents().addComponent(input.retain());
+    input.skipBytes(input.readableBytes);
     const allowed = FREE_COMPONENTS + composite.readableBytes / BYTES_PER_COMPONENT;
     if (composite.numComponents > allowed) composite.consolidate();
   }

@@ -3,23 +3,27 @@ import { Unpooled } from '../buffer/unpooled';
 import type { ChannelHandlerContext } from '../channel';
 import { ChannelInputShutdownEvent } from '../channel/events';
 import { className } from '../common/class-name';
-import { IllegalStateError } from '../common/errors';
 import { Cumulation, type Cumulator } from './cumulation';
 import { asCodecError, DecoderError, TooLongFrameError } from './errors';
+import { inputReleased, warnOfDatagram, warnOfPartialFrame } from './misuse';
 
 // These are symbols, so that no name in a user's subclass can collide with one.
+export const DATAGRAM_REMEDY = Symbol('datagram remedy');
 export const DECODE_STEP = Symbol('decode step');
 export const DECODE_LAST = Symbol('decode last');
 export const HAS_ENDED = Symbol('has ended');
+export const PARTIAL_REMEDY = Symbol('partial frame remedy');
 export const PASS_ON = Symbol('pass on');
 export const REMOVED = Symbol('removed');
 
 /** What a driver needs of its `ByteToMessageDecoder`. */
 interface Decoder {
   readonly singleDecode: boolean;
+  readonly [DATAGRAM_REMEDY]: string;
   [HAS_ENDED]: boolean;
   [DECODE_STEP](ctx: ChannelHandlerContext, input: ByteBuf, out: unknown[]): boolean;
   [DECODE_LAST](ctx: ChannelHandlerContext, input: ByteBuf, out: unknown[]): void;
+  [PARTIAL_REMEDY](rest: ByteBuf): string | undefined;
   [REMOVED](ctx: ChannelHandlerContext): void;
 }
 
@@ -35,6 +39,8 @@ export class DecoderDriver {
   private postponed: (() => void)[] | undefined = undefined;
   /** The stream cannot be followed any further, so input is dropped. */
   private isBroken = false;
+  /** Whether `decode` has been seen to retain the input. If so, it is not the one that freed it. */
+  private retainsFrames = false;
 
   private batchHadInput = false;
   private batchHadOutput = false;
@@ -107,7 +113,11 @@ export class DecoderDriver {
   }
 
   private receive(ctx: ChannelHandlerContext, message: unknown): void {
-    if (!(message instanceof ByteBuf) || ctx.isRemoved) return void ctx.fireChannelRead(message);
+    if (!(message instanceof ByteBuf) || ctx.isRemoved) {
+      warnOfDatagram(this.decoder, message, this.decoder[DATAGRAM_REMEDY]);
+      return void ctx.fireChannelRead(message);
+    }
+    this.checkInputIsLive(ctx);
     if (this.isBroken) return void message.release();
     this.batchHadInput = true;
     try {
@@ -122,6 +132,7 @@ export class DecoderDriver {
 
   /** Returns false if `decode` is stuck on an error. */
   private decodeAll(ctx: ChannelHandlerContext, isLast: boolean): boolean {
+    this.checkInputIsLive(ctx);
     const input = this.cumulation.buffer;
     if (input === undefined) return true;
     // A new array is in V8's young generation, where storing a message costs the least.
@@ -132,8 +143,10 @@ export class DecoderDriver {
     for (let goesOn = true; goesOn && !ctx.isRemoved && !this.isBroken;) {
       const before = input.writer - input.reader;
       if (before === 0) break;
+      const { refs } = input.storage;
       try {
         goesOn = this.decoder[DECODE_STEP](ctx, input, out);
+        if (input.storage.refs !== refs) this.retainsFrames = input.storage.refs > refs;
       } catch (error) {
         goesOn = input.readableBytes < before && input.refCnt > 0;
         isStuck = !goesOn;
@@ -142,8 +155,7 @@ export class DecoderDriver {
       }
       const hadOutput = this.passOn(ctx, out);
       if (input.storage.refs === 0) {
-        const mistake = 'decode() released its input, or gave a slice of it that was not retained';
-        this.giveUp(ctx, new IllegalStateError(mistake));
+        this.checkInputIsLive(ctx);
       } else if (hadOutput && !isLast) {
         if (this.decoder.singleDecode) break;
         if (this.isPaced && (this.isHolding = input.isReadable() && this.mustHold(ctx))) break;
@@ -154,6 +166,12 @@ export class DecoderDriver {
     // A read() that came in meanwhile, and that the input held here could not answer.
     if (this.isAsked && !this.isHolding && !this.isResuming && !isLast) this.forwardRead(ctx);
     return !isStuck;
+  }
+
+  /** Frames share the input's count, so one release too many of a frame frees the input. */
+  private checkInputIsLive(ctx: ChannelHandlerContext): void {
+    if (this.cumulation.buffer?.storage.refs !== 0) return;
+    this.giveUp(ctx, inputReleased(this.decoder, this.retainsFrames));
   }
 
   /** Empties `out`. Returns whether it held anything. */
@@ -193,6 +211,7 @@ export class DecoderDriver {
   private completeBatch(ctx: ChannelHandlerContext): void {
     const { isStarved } = this;
     this.batchHadInput = this.batchHadOutput = false;
+    this.checkInputIsLive(ctx);
     try {
       this.cumulation.compact(ctx.alloc);
     } catch (error) {
@@ -252,12 +271,21 @@ export class DecoderDriver {
     this.isDecoding = true;
     try {
       this.decoder[DECODE_LAST](ctx, this.internalBuffer, out);
+      this.reportRest(ctx);
     } catch (error) {
       this.passOn(ctx, out);
       this.report(ctx, error);
     }
     this.passOn(ctx, out);
     this.isDecoding = false;
+  }
+
+  private reportRest(ctx: ChannelHandlerContext): void {
+    const rest = this.internalBuffer;
+    // An error that cut the input short has been reported itself.
+    if (!rest.isReadable() || ctx.isRemoved || ctx.channel.closeCause !== undefined) return;
+    const remedy = this.decoder[PARTIAL_REMEDY](rest);
+    if (remedy !== undefined) warnOfPartialFrame(this.decoder, rest.readableBytes, remedy);
   }
 
   private handOver(ctx: ChannelHandlerContext): void {

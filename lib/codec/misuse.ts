@@ -1,7 +1,12 @@
-// Mistakes in a subclass that every codec base has to catch.
+// Mistakes in a subclass or a pipeline that the codecs catch, and what they say of them.
+import { ByteBuf } from '../buffer/byte-buf';
 import { releaseIfLive } from '../buffer/reference-counted';
+import { DatagramPacket } from '../channel/datagram-packet';
 import { isAsync } from '../channel/promises';
+import { className } from '../common/class-name';
 import { IllegalStateError } from '../common/errors';
+import { warn } from '../common/warnings';
+import { DecoderError, TruncatedFrameError } from './errors';
 
 /** An async `decode` or `encode` would go on using buffers that have been released or reused. */
 export function checkSynchronous(result: unknown, method: string): void {
@@ -14,4 +19,48 @@ export function checkSynchronous(result: unknown, method: string): void {
 /** Empties `messages`, which will not be passed on. */
 export function releaseAll(messages: unknown[]): void {
   while (messages.length > 0) releaseIfLive(messages.pop());
+}
+
+/** The error for a decoder whose input has been freed under it. */
+export function inputReleased(decoder: object, retainsFrames: boolean): Error {
+  if (!retainsFrames) {
+    return new IllegalStateError(
+      'decode() released its input, or gave a slice of it that was not retained',
+    );
+  }
+  const cause = new IllegalStateError(
+    `A later handler released a frame of ${className(decoder)} twice. Writing a frame or passing ` +
+      'it on releases it, and so does a SimpleChannelInboundHandler when messageReceived ends: ' +
+      'retain it for each further use, as in ctx.write(frame.retain())',
+  );
+  return new DecoderError(cause.message, { cause });
+}
+
+export function warnOfPartialFrame(decoder: object, lost: number, remedy: string): void {
+  warn(
+    'MILLRACE_PARTIAL_FRAME',
+    `${className(decoder)} discarded ${lost} ${lost === 1 ? 'byte' : 'bytes'}`,
+    new TruncatedFrameError(`the input ended inside a frame. ${remedy}`),
+  );
+}
+
+const misplaced = new WeakSet<object>();
+
+/** Warns, once for each codec, that it cannot do its job where it is. */
+export function warnOfPlace(codec: object, problem: string, remedy: string): void {
+  if (misplaced.has(codec)) return;
+  misplaced.add(codec);
+  warn('MILLRACE_MISPLACED_CODEC', `${className(codec)} ${problem}`, new IllegalStateError(remedy));
+}
+
+/** For a decoder of `ByteBuf`s that lets `message` pass. */
+export function warnOfDatagram(decoder: object, message: unknown, remedy: string): void {
+  if (!(message instanceof DatagramPacket)) return;
+  warnOfPlace(decoder, 'passes each DatagramPacket on undecoded', remedy);
+}
+
+/** For a decoder of datagrams that lets `message` pass. */
+export function warnOfStream(decoder: object, message: unknown, remedy: string): void {
+  if (!(message instanceof ByteBuf)) return;
+  warnOfPlace(decoder, 'decodes only DatagramPackets, and passes each ByteBuf on', remedy);
 }

@@ -2,7 +2,7 @@ import type { ByteBuf } from '../buffer';
 import type { ChannelHandlerContext } from '../channel';
 import { IllegalStateError } from '../common/errors';
 import { ByteToMessageDecoder, type ByteToMessageDecoderOptions } from './byte-to-message-decoder';
-import { DECODE_LAST, DECODE_STEP } from './decoder-driver';
+import { DECODE_LAST, DECODE_STEP, HAS_ENDED } from './decoder-driver';
 import { checkSynchronous, releaseAll } from './misuse';
 import { REPLAY, ReplayingBuffer } from './replaying-buffer';
 
@@ -38,7 +38,12 @@ export abstract class ReplayingDecoder<
     const start = input.readerIndex;
     const isComplete = this.#attempt(ctx, input, out, false);
     if (ctx.isRemoved || input.readerIndex > start || this.state !== state) return isComplete;
-    if (!isComplete && out.length === 0) return false;
+    if (out.length === 0 && (!isComplete || this[HAS_ENDED])) return false;
+    if (isComplete && this[HAS_ENDED]) {
+      // It has made its last message of the rest without reading it, and must not do so twice.
+      input.skipBytes(input.readableBytes);
+      return false;
+    }
     releaseAll(out);
     throw new IllegalStateError(
       isComplete
@@ -54,7 +59,7 @@ export abstract class ReplayingDecoder<
 
   /** Returns false if the input ran short. */
   #attempt(ctx: ChannelHandlerContext, input: ByteBuf, out: Out[], isLast: boolean): boolean {
-    const view = new ReplayingBuffer(input, isLast);
+    const view = new ReplayingBuffer(input, this[HAS_ENDED]);
     this.#input = input;
     this.#checkpoint = input.readerIndex;
     try {

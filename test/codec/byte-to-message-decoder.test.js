@@ -44,6 +44,19 @@ describe.each(['merge', 'composite'])('with the %s cumulator', (cumulator) => {
     expectAtEverySplit(triples, 'abcdefghij', ['abc', 'def', 'ghi']);
   });
 
+  test.each([
+    ['straight away', ['a', 'b', 'c'], 'abc'],
+    ['after another buffer', ['a', null, 'b', 'c', 'd', 'e'], 'a-bcde'],
+  ])('takes only the new bytes of a buffer that comes again %s', (_when, pieces, expected) => {
+    const { channel, seen } = recordingChannel(triples());
+    const reused = PooledByteBufAllocator.DEFAULT.buffer(16);
+    for (const piece of pieces) {
+      channel.writeInbound(piece ? reused.retain().writeString(piece) : pooled('-'));
+    }
+    channel.finish();
+    expect([seen.join(''), reused.release()]).toEqual([expected, true]);
+  });
+
   test.each([1, 5000])('stays small when no read ends a frame, in batches of %i', (batch) => {
     const decoder = triples();
     const { channel, seen, feed } = recordingChannel(decoder);

@@ -98,6 +98,27 @@ test('decodeLast sees how many bytes there really are', () => {
   expect(decodePieces(decoder, ['ab', 'c'])).toEqual(['abc']);
 });
 
+describe('on input that has ended', () => {
+  test('decode runs before a decodeLast that does nothing', () => {
+    const decoder = replaying((_ctx, input, out) =>
+      out.push(input.readString(input.readableBytes)),
+    );
+    decoder.decodeLast = () => {};
+    expect(decodePieces(decoder, ['ab'])).toEqual(['ab']);
+  });
+
+  test('decode may find that too few bytes are left, and return', () => {
+    const decode = (_ctx, input, out) => input.isReadable(2) && out.push(input.readString(2));
+    const decoder = Object.assign(replaying(decode), { decodeLast() {} });
+    expect(decodePieces(decoder, ['abc'])).toEqual(['ab']);
+  });
+
+  test('a message that is made of the rest without reading it comes once', () => {
+    const decode = (_ctx, input, out) => out.push(input.getString(0, input.readableBytes));
+    expect(decodePieces(replaying(decode), ['ab'])).toEqual(['ab']);
+  });
+});
+
 test('on removal it hands over the bytes from its checkpoint on', () => {
   const decoder = replaying(lengthThenBody, 'length');
   const { channel, seen, feed } = recordingChannel(decoder);

@@ -5,6 +5,7 @@ import { InvalidArgumentError } from '../../common/errors';
 import { DECODE_STEP, HAS_ENDED } from '../decoder-driver';
 import { TooLongFrameError } from '../errors';
 import { MessageToMessageDecoder } from '../message-to-message-decoder';
+import { warnOfStream } from '../misuse';
 import { END_DATAGRAM, FrameDecoder, RESET } from './frame-decoder';
 
 /**
@@ -27,6 +28,7 @@ export class DatagramFrameDecoder extends MessageToMessageDecoder<DatagramPacket
   }
 
   override acceptInboundMessage(message: unknown): boolean {
+    warnOfStream(this, message, 'on a stream, add the frame decoder itself');
     return message instanceof DatagramPacket;
   }
 

@@ -1,6 +1,7 @@
 import { isUint8Array } from 'node:util/types';
 import { ByteBuf } from '../../buffer/byte-buf';
 import { MAX_CAPACITY } from '../../buffer/storage';
+import { bytesOfText } from '../../buffer/text';
 import { className } from '../../common/class-name';
 import { checkOptions, integer, required, rule, type Rules } from '../../common/options';
 import {
@@ -82,7 +83,11 @@ export class DelimiterBasedFrameDecoder extends DelimitedFrameDecoder {
       RULES,
     );
     const delimiters = options.delimiters.map((each) =>
-      each instanceof ByteBuf ? each.toBuffer() : Buffer.from(each),
+      each instanceof ByteBuf
+        ? each.toBuffer()
+        : typeof each === 'string'
+          ? bytesOfText(each)
+          : Buffer.from(each),
     );
     super(options, new SequenceFinder(delimiters), { option: 'maxFrameLength', bytes, failFast });
   }

@@ -9,6 +9,7 @@ import {
   DECODER_RULES,
   DEFAULT_MAX_CUMULATION,
 } from '../byte-to-message-decoder';
+import { DATAGRAM_REMEDY, PARTIAL_REMEDY } from '../decoder-driver';
 import { TruncatedFrameError } from '../errors';
 
 export interface FrameDecoderOptions extends Pick<
@@ -16,8 +17,8 @@ export interface FrameDecoderOptions extends Pick<
   'cumulator' | 'singleDecode'
 > {
   /**
-   * What to do with a frame that the input ends in. By default a stream discards it, as in Netty,
-   * and a datagram fails with a `TruncatedFrameError`. `'emit'` passes it on as it is.
+   * What to do with a frame that the input ends in. By default a stream discards it with a
+   * warning, and a datagram fails with a `TruncatedFrameError`. `'emit'` passes it on as it is.
    */
   readonly partialFrame?: 'discard' | 'fail' | 'emit';
 }
@@ -59,6 +60,17 @@ export abstract class FrameDecoder extends ByteToMessageDecoder<ByteBuf> {
 
   protected override decodeLast(_ctx: ChannelHandlerContext, input: ByteBuf, out: ByteBuf[]): void {
     this.#end(input, out, this.#partialFrame ?? 'discard');
+  }
+
+  /** @internal */
+  override [PARTIAL_REMEDY](_rest: ByteBuf): string | undefined {
+    if (this.#partialFrame !== undefined) return undefined;
+    return "Set partialFrame to 'emit' to pass such bytes on, 'fail' for an error, or 'discard'";
+  }
+
+  /** @internal */
+  override get [DATAGRAM_REMEDY](): string {
+    return 'wrap it in a DatagramFrameDecoder';
   }
 
   /** As `decodeLast`, for the end of one datagram. @internal */

@@ -7,4 +7,5 @@ export type { LengthFieldLength } from './length-field';
 export * from './length-field-based-frame-decoder';
 export * from './length-field-prepender';
 export * from './line-based-frame-decoder';
-export * from './string-codecs';
+export * from './string-decoder';
+export * from './string-encoder';

@@ -4,6 +4,7 @@ import type { ChannelHandlerContext } from '../../channel';
 import { className } from '../../common/class-name';
 import { boolean, checkOption, checkOptions, integer, oneOf } from '../../common/options';
 import type { Rules } from '../../common/options';
+import { PARTIAL_REMEDY } from '../decoder-driver';
 import { CorruptedFrameError, TooLongFrameError } from '../errors';
 import {
   FRAME_RULES,
@@ -100,6 +101,13 @@ export class LengthFieldBasedFrameDecoder extends FrameDecoder {
     }
     // `| 0` makes it a small integer again, which keeps every buffer one shape.
     out.push(input.cutFrame(this.#bytesToStrip, (length - this.#bytesToStrip) | 0));
+  }
+
+  /** @internal */
+  override [PARTIAL_REMEDY](rest: ByteBuf): string | undefined {
+    return (
+      super[PARTIAL_REMEDY](rest) && "Set partialFrame to 'fail' for an error, or to 'discard'"
+    );
   }
 
   /** @internal */

@@ -2,6 +2,7 @@ import type { ByteBuf } from '../../buffer';
 import { MAX_CAPACITY } from '../../buffer/storage';
 import { className } from '../../common/class-name';
 import { checkOptions, integer, type Rules } from '../../common/options';
+import { PARTIAL_REMEDY } from '../decoder-driver';
 import {
   DEFAULT_MAX_LENGTH,
   DELIMITED_RULES,
@@ -48,5 +49,12 @@ export class LineBasedFrameDecoder extends DelimitedFrameDecoder {
       RULES,
     );
     super(options, new LineEndFinder(), { option: 'maxLength', bytes, failFast });
+  }
+
+  /** @internal */
+  override [PARTIAL_REMEDY](rest: ByteBuf): string | undefined {
+    const remedy = super[PARTIAL_REMEDY](rest);
+    if (remedy === undefined || rest.bytesBefore(CR) < 0) return remedy;
+    return `${remedy}. Lines that end in CR alone need a DelimiterBasedFrameDecoder`;
   }
 }

@@ -4,6 +4,7 @@ import { DatagramPacket } from '../../channel/datagram-packet';
 import { className } from '../../common/class-name';
 import { checkOptions } from '../../common/options';
 import { MessageToMessageDecoder } from '../message-to-message-decoder';
+import { warnOfStream } from '../misuse';
 import { detect } from './detection';
 import { HAProxyProtocolError } from './errors';
 import type { HAProxyHeader } from './header';
@@ -58,6 +59,7 @@ export class HAProxyDatagramDecoder extends MessageToMessageDecoder<
   }
 
   override acceptInboundMessage(message: unknown): boolean {
+    warnOfStream(this, message, 'on a stream, use an HAProxyMessageDecoder');
     return message instanceof DatagramPacket;
   }
 

@@ -5,7 +5,7 @@ import { className } from '../../common/class-name';
 import { InvalidArgumentError } from '../../common/errors';
 import { checkOptions, integer, milliseconds, oneOf, type Rules } from '../../common/options';
 import { ByteToMessageDecoder } from '../byte-to-message-decoder';
-import { PASS_ON } from '../decoder-driver';
+import { DATAGRAM_REMEDY, PASS_ON } from '../decoder-driver';
 import { detect, type HAProxyDetection } from './detection';
 import { HAProxyProtocolError, HAProxyTimeoutError } from './errors';
 import type { HAProxyHeader } from './header';
@@ -84,6 +84,11 @@ export class HAProxyMessageDecoder extends ByteToMessageDecoder<HAProxyMessage> 
     if (!input.isReadable()) return;
     const reason = `the input ended after ${input.readableBytes} bytes of it`;
     this.#fail(ctx, new HAProxyProtocolError('length', reason));
+  }
+
+  /** @internal */
+  override get [DATAGRAM_REMEDY](): string {
+    return 'use an HAProxyDatagramDecoder';
   }
 
   #read(input: ByteBuf): HAProxyHeader | undefined {

@@ -55,6 +55,93 @@ describe('StringDecoder', () => {
   });
 });
 
+describe('StringDecoder, on text as people save it,', () => {
+  const CORRUPTED = { error: 'ERR_MILLRACE_CORRUPTED_FRAME' };
+  const MARKED = `\ufeff${TEXT}\ufeff`;
+  const utf16be = (text) => Buffer.from(text, 'utf16le').swap16();
+  const hex = (digits) => Buffer.from(digits, 'hex');
+  const joined = (decoder, pieces) => decodePieces(decoder, pieces).join('');
+
+  test.each([
+    [undefined, Buffer.from(MARKED)],
+    ['utf16le', Buffer.from(MARKED, 'utf16le')],
+    ['utf-16be', utf16be(MARKED)],
+    ['utf-16', Buffer.from(MARKED, 'utf16le')],
+    ['UTF-16', utf16be(MARKED)],
+  ])('drops only the first byte-order mark of %s', (encoding, bytes) => {
+    for (const fatal of [false, true]) {
+      const decoder = () => new StringDecoder({ encoding, fatal });
+      expectAtEverySplit(decoder, bytes, MARKED.slice(1), joined);
+    }
+  });
+
+  test('drops the mark from the first line of each channel, and from no other', () => {
+    const shared = new StringDecoder();
+    const handlers = () => [new LineBasedFrameDecoder(), shared];
+    expectAtEverySplit(handlers, Buffer.from('\ufeffa\r\n\ufeffb\r\n'), ['a', '\ufeffb']);
+    expectAtEverySplit(handlers, Buffer.from('\ufeff\na\n'), ['', 'a']);
+  });
+
+  test('makes no empty message of a mark on a bare stream', () => {
+    expect(decodePieces(new StringDecoder(), ['\xef\xbb\xbf', 'a'])).toEqual(['a']);
+  });
+
+  test('keeps the mark with ignoreBOM, and in an encoding that spells out bytes', () => {
+    const bytes = Buffer.from(MARKED);
+    expectAtEverySplit(() => new StringDecoder({ ignoreBOM: true }), bytes, MARKED, joined);
+    expect(joined(new StringDecoder({ encoding: 'hex' }), [bytes])).toBe(bytes.toString('hex'));
+  });
+
+  test.each([
+    ['UTF-16LE', undefined, Buffer.from('\ufeffa\nb\n', 'utf16le')],
+    ['UTF-16BE', undefined, utf16be('\ufeffa\nb\n')],
+    ['UTF-16BE', 'utf16le', utf16be('\ufeffa\nb\n')],
+    ['UTF-8', 'windows-1252', Buffer.from('\ufeffé\nb\n')],
+  ])('gives one error and no text for the mark of %s under %s', (name, encoding, bytes) => {
+    expectAtEverySplit(() => new StringDecoder({ encoding }), bytes, [CORRUPTED]);
+    const { errors, feed } = recordingChannel(new StringDecoder({ encoding }));
+    feed(bytes);
+    expect(errors[0].message).toContain(name);
+  });
+
+  test.each([
+    ['windows-1252', '8093e994', '€“é”'],
+    ['iso-8859-1', '636166e9', 'café'],
+    ['latin1', '80e9', '\x80é'],
+    ['koi8-r', 'c4c1', 'да'],
+    ['shift_jis', '93fa967b61', '日本a'],
+    ['gb18030', 'd6d09439fc36', '中😀'],
+  ])('reads %s, as a stream and as lines', (encoding, digits, text) => {
+    const decoder = () => new StringDecoder({ encoding });
+    expectAtEverySplit(decoder, hex(digits), text, joined);
+    const lines = () => [new LineBasedFrameDecoder(), decoder()];
+    expectAtEverySplit(lines, hex(`${digits}0a${digits}0a`), [text, text]);
+  });
+
+  test.each([
+    ['utf8', '61e282'],
+    ['utf-16be', '006100'],
+    ['shift_jis', '6193'],
+  ])('shows that %s was cut inside a character', (encoding, digits) => {
+    const run = (options) =>
+      decodePieces(new StringDecoder({ encoding, ...options }), [hex(digits)]);
+    expect(run()).toEqual(['a', '\ufffd']);
+    expect(run({ framed: true })).toEqual(['a\ufffd']);
+    expect(run({ fatal: true })).toEqual(['a', CORRUPTED]);
+  });
+
+  test.each(['utf8', 'ascii', 'shift_jis'])(
+    'with fatal, refuses only a bad line of %s',
+    (encoding) => {
+      const handlers = () => [
+        new LineBasedFrameDecoder(),
+        new StringDecoder({ encoding, fatal: true }),
+      ];
+      expectAtEverySplit(handlers, 'a\ncaf\xe9\nb\n', ['a', CORRUPTED, 'b']);
+    },
+  );
+});
+
 describe('StringEncoder', () => {
   test.each([undefined, 'utf16le'])('writes strings as %s, and passes others by', (encoding) => {
     const channel = new EmbeddedChannel(new StringEncoder({ encoding }));

@@ -1,0 +1,133 @@
+import { ByteBuf } from '../../buffer/byte-buf';
+import { Unpooled } from '../../buffer/unpooled';
+import type { ChannelHandlerContext } from '../../channel';
+import { ChannelInputShutdownEvent } from '../../channel/events';
+import { className } from '../../common/class-name';
+import { boolean, checkOptions, rule, type Rules } from '../../common/options';
+import { MessageToMessageDecoder } from '../message-to-message-decoder';
+import { warnOfDatagram, warnOfPlace } from '../misuse';
+import { findCharset } from './charset';
+import { FrameDecoder } from './frame-decoder';
+import { LineBasedFrameDecoder } from './line-based-frame-decoder';
+import { type TextSettings, TextStream } from './text-stream';
+
+/** With the default for `Encoding`, these options also suit a `StringEncoder`'s type. */
+export interface StringDecoderOptions<Encoding extends string = BufferEncoding> {
+  /** An encoding of `Buffer`, or any other label that `TextDecoder` knows. `'utf8'` by default. */
+  readonly encoding?: Encoding;
+  /**
+   * Whether each buffer is a whole message, so that no character continues in the next. By default
+   * it is if one of the library's frame decoders comes earlier in the pipeline.
+   */
+  readonly framed?: boolean;
+  /** Make invalid bytes a `CorruptedFrameError` instead of U+FFFD. Off by default. */
+  readonly fatal?: boolean;
+  /** Read a byte-order mark at the start as text, instead of checking and dropping it. */
+  readonly ignoreBOM?: boolean;
+}
+
+const RULES: Rules<StringDecoderOptions<string>> = {
+  encoding: rule(
+    'an encoding that Buffer or TextDecoder knows',
+    (value) => typeof value === 'string' && findCharset(value) !== undefined,
+  ),
+  framed: boolean,
+  fatal: boolean,
+  ignoreBOM: boolean,
+};
+
+/**
+ * Reads each `ByteBuf` as a string. On a bare stream, a character that is split between two reads
+ * goes with the second. A byte-order mark at the start of the stream is dropped. That of another
+ * encoding is one error, and nothing behind it is passed on.
+ */
+export class StringDecoder extends MessageToMessageDecoder<ByteBuf, string> {
+  readonly sharable = true;
+  readonly #settings: TextSettings;
+  readonly #framed: boolean | undefined;
+  readonly #streams = new WeakMap<ChannelHandlerContext, TextStream>();
+
+  constructor(options: StringDecoderOptions<BufferEncoding | (string & {})> = {}) {
+    super();
+    const {
+      encoding = 'utf8',
+      fatal = false,
+      ignoreBOM = false,
+    } = checkOptions(className(new.target), options, RULES);
+    const takesEitherOrder = /^utf-16$/i.test(encoding);
+    const charset = findCharset(encoding)!;
+    this.#settings = { owner: this, charset, takesEitherOrder, fatal, ignoreBOM };
+    this.#framed = options.framed;
+  }
+
+  override acceptInboundMessage(message: unknown): boolean {
+    if (message instanceof ByteBuf) return true;
+    const remedy = 'a string would lose the sender, so call packet.content.toString() instead';
+    warnOfDatagram(this, message, remedy);
+    return false;
+  }
+
+  protected decode(ctx: ChannelHandlerContext, message: ByteBuf, out: string[]): void {
+    const text = (this.#streams.get(ctx) ?? this.#start(ctx)).read(message);
+    if (text !== undefined) out.push(text);
+  }
+
+  userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
+    if (event instanceof ChannelInputShutdownEvent) this.#endInput(ctx);
+    ctx.fireUserEventTriggered(event);
+  }
+
+  channelInactive(ctx: ChannelHandlerContext): void {
+    this.#endInput(ctx);
+    ctx.fireChannelInactive();
+  }
+
+  handlerRemoved(ctx: ChannelHandlerContext): void {
+    const held = this.#streams.get(ctx)?.takeHeld();
+    if (held) ctx.fireChannelRead(Unpooled.wrappedBuffer(held)).fireChannelReadComplete();
+    // TextDecoder does not give back the bytes that it holds.
+    else this.#endInput(ctx);
+  }
+
+  #start(ctx: ChannelHandlerContext): TextStream {
+    const stream = new TextStream(
+      this.#settings,
+      () => this.#framed ?? framerBefore(ctx) !== undefined,
+    );
+    this.#streams.set(ctx, stream);
+    this.#checkPlace(ctx);
+    return stream;
+  }
+
+  #checkPlace(ctx: ChannelHandlerContext): void {
+    const framer = framerBefore(ctx);
+    if (framer === undefined) {
+      if (![...ctx.pipeline].some(([, handler]) => handler instanceof FrameDecoder)) return;
+      const problem = 'comes before a frame decoder, which passes strings on uncut';
+      warnOfPlace(this, problem, 'add the frame decoder first');
+    } else if (framer instanceof LineBasedFrameDecoder) {
+      if (!this.#settings.charset.name.startsWith('utf-16')) return;
+      const problem = 'reads UTF-16 behind a LineBasedFrameDecoder, which cuts line ends in half';
+      warnOfPlace(this, problem, "use a DelimiterBasedFrameDecoder with the line ends' bytes");
+    }
+  }
+
+  #endInput(ctx: ChannelHandlerContext): void {
+    try {
+      const text = this.#streams.get(ctx)?.end();
+      if (text !== undefined) ctx.fireChannelRead(text).fireChannelReadComplete();
+    } catch (error) {
+      ctx.fireExceptionCaught(error);
+    }
+  }
+}
+
+/** The nearest of the library's frame decoders that comes before `ctx`. */
+function framerBefore(ctx: ChannelHandlerContext): FrameDecoder | undefined {
+  let framer: FrameDecoder | undefined;
+  for (const [name, handler] of ctx.pipeline) {
+    if (name === ctx.name) break;
+    if (handler instanceof FrameDecoder) framer = handler;
+  }
+  return framer;
+}

@@ -1,0 +1,37 @@
+import type { ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../../channel';
+import { className } from '../../common/class-name';
+import { checkOptions, rule, type Rules } from '../../common/options';
+import { asCodecError, EncoderError } from '../errors';
+
+export interface StringEncoderOptions {
+  /** `'utf8'` by default. */
+  readonly encoding?: BufferEncoding;
+}
+
+const RULES: Rules<StringEncoderOptions> = {
+  encoding: rule("one of Buffer's encodings, such as 'utf8', 'utf16le' or 'latin1'", (value) =>
+    Buffer.isEncoding(value as string),
+  ),
+};
+
+/** Writes each string as a `ByteBuf`. Other messages pass by. */
+export class StringEncoder implements ChannelHandler {
+  readonly sharable = true;
+  readonly #encoding: BufferEncoding;
+
+  constructor(options: StringEncoderOptions = {}) {
+    this.#encoding = checkOptions(className(new.target), options, RULES).encoding ?? 'utf8';
+  }
+
+  write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
+    if (typeof message !== 'string') return void ctx.write(message, promise);
+    const bytes = ctx.alloc.buffer(Buffer.byteLength(message, this.#encoding));
+    try {
+      bytes.writeString(message, this.#encoding);
+    } catch (error) {
+      bytes.release();
+      throw asCodecError(EncoderError, this, error);
+    }
+    ctx.write(bytes, promise);
+  }
+}
