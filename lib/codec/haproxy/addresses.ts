@@ -1,17 +1,22 @@
 // The address families of the PROXY protocol, as text and as bytes.
 import { isIPv4, isIPv6 } from 'node:net';
+import { bytesOfText } from '../../buffer/text';
 
 /** What the client used to reach the proxy, by Netty's names. */
 export type HAProxyProxiedProtocol =
   'UNKNOWN' | 'TCP4' | 'TCP6' | 'UDP4' | 'UDP6' | 'UNIX_STREAM' | 'UNIX_DGRAM';
 
+/** What may stand for an address. @internal */
+export interface AddressForm {
+  readonly expected: string;
+  accepts(text: string): boolean;
+}
+
 /** @internal */
-export interface Family {
+export interface Family extends AddressForm {
   /** The bytes of one address in a version 2 header. */
   readonly size: number;
   readonly hasPorts: boolean;
-  readonly expected: string;
-  accepts(text: string): boolean;
   read(bytes: Buffer, at: number): string;
   /** Stores text that `accepts` has passed, over zeros. */
   write(text: string, bytes: Buffer, at: number): void;
@@ -63,6 +68,12 @@ const IPV6: Family = {
   },
 };
 
+/** nginx names the client's family in version 1, though its listener's may differ. @internal */
+export const V1_DESTINATION: AddressForm = {
+  expected: `${IPV4.expected} or ${IPV6.expected}`,
+  accepts: (text) => IPV4.accepts(text) || IPV6.accepts(text),
+};
+
 const PATH_SIZE = 108;
 
 const UNIX: Family = {
@@ -78,7 +89,7 @@ const UNIX: Family = {
     const end = field[0] === 0 ? field.findLastIndex((byte) => byte !== 0) + 1 : field.indexOf(0);
     return field.toString('utf8', 0, end < 0 ? PATH_SIZE : end);
   },
-  write: (text, bytes, at) => void bytes.write(text, at),
+  write: (text, bytes, at) => bytes.set(bytesOfText(text), at),
 };
 
 /** @internal */

@@ -2,6 +2,7 @@
 import { isUint8Array } from 'node:util/types';
 import { ByteBuf } from '../../buffer/byte-buf';
 import { releaseIfLive } from '../../buffer/reference-counted';
+import { bytesOfText } from '../../buffer/text';
 import { Unpooled } from '../../buffer/unpooled';
 import { InvalidOptionError } from '../../common/errors';
 import {
@@ -12,9 +13,15 @@ import {
   oneOf,
   required,
   rule,
+  type Rule,
   type Rules,
 } from '../../common/options';
-import { type HAProxyProxiedProtocol, PROTOCOLS } from './addresses';
+import {
+  type AddressForm,
+  type HAProxyProxiedProtocol,
+  PROTOCOLS,
+  V1_DESTINATION,
+} from './addresses';
 import { HAProxyProtocolError } from './errors';
 import {
   checkSslDepth,
@@ -134,14 +141,16 @@ export function checkHeader(header: HAProxyHeader): void {
 /** Throws unless the addresses and ports suit the protocol. */
 function checkEnds(header: HAProxyHeader): void {
   const { family, name } = PROTOCOLS[header.proxiedProtocol];
-  const address = family
-    ? rule(family.expected, (value) => typeof value === 'string' && family.accepts(value))
-    : rule(`absent for ${name}`, (value) => value === null);
+  const address = (form: AddressForm | undefined): Rule =>
+    form
+      ? rule(form.expected, (value) => typeof value === 'string' && form.accepts(value))
+      : rule(`absent for ${name}`, (value) => value === null);
+  const destination = family && header.protocolVersion === 1 ? V1_DESTINATION : family;
   const port = family?.hasPorts
     ? integer(0, 0xffff)
     : rule(`absent or 0 for ${name}`, (value) => value === 0);
-  checkOption(OWNER, 'sourceAddress', header.sourceAddress, address);
-  checkOption(OWNER, 'destinationAddress', header.destinationAddress, address);
+  checkOption(OWNER, 'sourceAddress', header.sourceAddress, address(family));
+  checkOption(OWNER, 'destinationAddress', header.destinationAddress, address(destination));
   checkOption(OWNER, 'sourcePort', header.sourcePort, port);
   checkOption(OWNER, 'destinationPort', header.destinationPort, port);
 }
@@ -193,7 +202,7 @@ function valueOf(tlv: HAProxyTLVOptions, depth: number): ByteBuf | Uint8Array {
   const { type, content, client, verify, tlvs } = tlv;
   if ((client ?? verify ?? tlvs) === undefined) {
     if (content === undefined) return Buffer.alloc(type === HAProxyTLVType.CRC32C ? 4 : 0);
-    return typeof content === 'string' ? Buffer.from(content) : content;
+    return typeof content === 'string' ? bytesOfText(content) : content;
   }
   if (type !== HAProxyTLVType.SSL) throw badTlvs('only an SSL TLV has client, verify or tlvs');
   checkSslDepth(depth);

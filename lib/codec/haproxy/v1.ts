@@ -1,7 +1,7 @@
 // Version 1: one line of text.
 import type { ByteBuf } from '../../buffer';
 import { describe } from '../../common/errors';
-import { type Family, PROTOCOLS, shortenIPv6 } from './addresses';
+import { type AddressForm, PROTOCOLS, shortenIPv6, V1_DESTINATION } from './addresses';
 import { type HAProxyField, HAProxyProtocolError } from './errors';
 import { type HAProxyHeader, unknownHeader } from './header';
 
@@ -31,7 +31,7 @@ export function readV1(input: ByteBuf): HAProxyHeader | undefined {
     command: 'PROXY',
     proxiedProtocol: name,
     sourceAddress: toAddress('sourceAddress', fields[0], family),
-    destinationAddress: toAddress('destinationAddress', fields[1], family),
+    destinationAddress: toAddress('destinationAddress', fields[1], V1_DESTINATION),
     sourcePort: toPort('sourcePort', fields[2]),
     destinationPort: toPort('destinationPort', fields[3]),
     tlvs: [],
@@ -45,9 +45,9 @@ function unexpected(field: HAProxyField, text: string | undefined, expected: str
   return new HAProxyProtocolError(field, reason);
 }
 
-function toAddress(field: HAProxyField, text: string | undefined, family: Family): string {
-  if (text !== undefined && family.accepts(text)) return text;
-  throw unexpected(field, text, family.expected);
+function toAddress(field: HAProxyField, text: string | undefined, form: AddressForm): string {
+  if (text !== undefined && form.accepts(text)) return text;
+  throw unexpected(field, text, form.expected);
 }
 
 function toPort(field: HAProxyField, text: string | undefined): number {

@@ -67,7 +67,8 @@ export function readV2(input: ByteBuf, maxLength: number): HAProxyHeader | undef
   const bytes = input.toBuffer(start, length);
   input.skipBytes(length);
   const tlvsAt = protocol ? V2_HEAD + protocol.blockSize : length;
-  const tlvs = tlvsAt < length ? readCheckedTlvs(bytes, tlvsAt, command === LOCAL) : [];
+  const isOpaque = command === LOCAL || protocol!.family === undefined;
+  const tlvs = tlvsAt < length ? readCheckedTlvs(bytes, tlvsAt, isOpaque) : [];
   if (command === LOCAL) return unknownHeader(2, 'LOCAL', tlvs);
   const { family, name } = protocol!;
   if (family === undefined) return unknownHeader(2, 'PROXY', tlvs);
@@ -83,14 +84,14 @@ export function readV2(input: ByteBuf, maxLength: number): HAProxyHeader | undef
   };
 }
 
-function readCheckedTlvs(header: Buffer, at: number, isLocal: boolean): HAProxyTLV[] {
+function readCheckedTlvs(header: Buffer, at: number, isOpaque: boolean): HAProxyTLV[] {
   const area = Unpooled.wrappedBuffer(header.subarray(at));
   let tlvs: HAProxyTLV[];
   try {
     tlvs = readTlvs(area, 0);
   } catch (error) {
-    // LOCAL must be accepted whatever its body is, since its family need not describe that.
-    if (isLocal && error instanceof HAProxyProtocolError) return [];
+    // LOCAL and UNSPEC may hold addresses of a size that they do not state, which must be ignored.
+    if (isOpaque && error instanceof HAProxyProtocolError) return [];
     throw error;
   } finally {
     area.release();

@@ -35,6 +35,17 @@ test.each([
     { sourceAddress: null, tlvs: [{ type: 0xe0, hex: '01' }] },
   ],
   ['UNSPEC with a TLV', v2('2100', tlv('04')), { tlvs: [{ type: 4, hex: '' }] }],
+  ['UNSPEC with addresses', v2('2100', TCP4_HEX), { proxiedProtocol: 'UNKNOWN', tlvs: [] }],
+  [
+    "nginx's IPv6 client of an IPv4 listener",
+    'PROXY TCP6 2001:db8::7 192.0.2.1 51000 22\r\n',
+    { proxiedProtocol: 'TCP6', sourceAddress: '2001:db8::7', destinationAddress: '192.0.2.1' },
+  ],
+  [
+    "nginx's IPv4 client of an IPv6 listener",
+    'PROXY TCP4 192.0.2.7 2001:db8::1 51000 25\r\n',
+    { proxiedProtocol: 'TCP4', sourceAddress: '192.0.2.7', destinationAddress: '2001:db8::1' },
+  ],
   ['SSL nested to the limit', withTlvs(nestedSsl(16)), TCP4],
   ['the longest UNIQUE_ID', withTlvs(tlv('05', '00'.repeat(128))), TCP4],
   [

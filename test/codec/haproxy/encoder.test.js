@@ -115,3 +115,10 @@ test.each([
   expect(thrownBy(() => new HAProxyMessage({ ...options, tlvs })).option).toBe(option);
   expect(content.refCnt).toBe(0);
 });
+
+test('a destination of the other family can be relayed in version 1, and not in version 2', () => {
+  const mixed = { ...TCP4, destinationAddress: '2001:db8::1' };
+  const line = encode({ ...mixed, protocolVersion: 1 }).toString();
+  expect(line).toBe('PROXY TCP4 192.0.2.1 2001:db8::1 1234 443\r\n');
+  expect(thrownBy(() => encode(mixed)).option).toBe('destinationAddress');
+});
