@@ -1,5 +1,4 @@
 import { Transform, type TransformCallback } from 'node:stream';
-import { setImmediate } from 'node:timers';
 import type { AllocatorMetrics, ByteBuf } from '../buffer';
 import { ByteBufAllocator } from '../buffer/allocator';
 import { Memory } from '../buffer/memory';
@@ -29,6 +28,7 @@ import {
 import { Gatherer } from '../codec/compression/gatherer';
 import { InvalidArgumentError, toError } from '../common/errors';
 import { oneOf } from '../common/options';
+import { nextTick, nextTurn } from '../common/timers';
 
 /** The options of {@link createCompressStream}, by format. */
 export interface CompressStreamOptions {
@@ -121,7 +121,7 @@ class Compressing extends Transform implements CompressStream {
   flush(callback?: (error?: Error | null) => void): void {
     // Ending flushes too, and calling end() again only adds a callback.
     if (!this.writableEnded) this.write(FLUSH, callback);
-    else if (callback && this.writableFinished) process.nextTick(callback);
+    else if (callback && this.writableFinished) nextTick(callback);
     else if (callback) this.end(callback);
   }
 
@@ -151,7 +151,7 @@ class Compressing extends Transform implements CompressStream {
     out.release();
     if (this.sinceTurn < BYTES_PER_TURN) return done(null, chunk);
     this.sinceTurn = 0;
-    setImmediate(done, null, chunk);
+    nextTurn(() => done(null, chunk));
   }
 }
 
@@ -213,7 +213,7 @@ class Decompressing extends Transform {
         }
         if (block === undefined) break;
         this.sinceTurn += block.readableBytes;
-        if (this.sinceTurn >= BYTES_PER_TURN) setImmediate(() => this.pumpInNewTurn());
+        if (this.sinceTurn >= BYTES_PER_TURN) nextTurn(() => this.pumpInNewTurn());
         // A listener may ask for more from inside push().
         this.isWanted = false;
         if (this.push(block.asBuffer())) this.isWanted = true;
