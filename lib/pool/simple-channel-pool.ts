@@ -9,6 +9,7 @@ import { checkOptions } from '../common/options';
 import { warn } from '../common/warnings';
 import { ChannelNotAcquiredError, PoolClosedError } from './errors';
 import { IdleChannels } from './idle-channels';
+import { InputWatch } from './input-watch';
 import {
   ACQUIRE_RULES,
   type AcquireOptions,
@@ -40,6 +41,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
   readonly #options: SimpleChannelPoolOptions<C>;
   readonly #slots: Slots;
   readonly #idle: IdleChannels<C>;
+  readonly #input = new InputWatch();
   /** Acquires that have not settled. */
   readonly #acquires = new Set<Acquire<C>>();
   readonly #leases = new Map<C, ChannelLease<C>>();
@@ -138,6 +140,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
   async warmUp(count: number): Promise<void> {
     checkInteger('count', count, 0, MAX_CONNECTIONS);
     if (this.#isClosed) throw new PoolClosedError();
+    this.#idle.closeExpired();
     const missing = Math.min(count, this.#slots.limits.maxConnections) - this.#connectionCount;
     for (let i = 0; i < missing; i++) this.#warmUps.add(this.#openIdle());
     const started = [...this.#warmUps];
@@ -190,6 +193,9 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
       throwIfAborted(signal);
       while (isWanted()) {
         const idle = (channel = this.#idle.take());
+        // A channel with no peer, such as an EmbeddedChannel, has no input to wait for.
+        const unread = idle?.remoteAddress && this.#input.catchUp();
+        if (unread) await unread;
         idle?.adoptAsyncContext();
         const verdict = !idle || this.#passesOnAcquire(idle);
         channel ??= await this.#open();

@@ -1,3 +1,4 @@
+import { type Timer, userClock } from '../common/timers';
 import { AcquireTimeoutError, TooManyPendingAcquiresError } from './errors';
 import { LinkedSet } from './linked-set';
 
@@ -18,7 +19,7 @@ export const NO_LIMITS: Limits = {
 
 /** Something that needs a slot. Exactly one of its methods is called, unless it withdraws. */
 export interface Claim {
-  timer: NodeJS.Timeout | undefined;
+  timer: Timer | undefined;
   /** It now holds a slot, and must free it. */
   grant(): void;
   refuse(error: Error): void;
@@ -46,13 +47,14 @@ export class Slots {
       return claim.refuse(new TooManyPendingAcquiresError(maxPendingAcquires));
     }
     this.waiting.add(claim);
-    if (acquireTimeout > 0) claim.timer = setTimeout(() => this.timeOut(claim), acquireTimeout);
+    if (acquireTimeout === 0) return;
+    claim.timer = userClock.after(acquireTimeout, () => this.timeOut(claim), { keepsAlive: true });
   }
 
   /** Does nothing unless the claim is waiting. */
   withdraw(claim: Claim): void {
     this.waiting.delete(claim);
-    clearTimeout(claim.timer);
+    claim.timer?.cancel();
   }
 
   free(): void {

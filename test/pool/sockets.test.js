@@ -75,3 +75,25 @@ test('once a pool is closed, nothing of it keeps the process alive', async () =>
   };
   expect(await inChild(main)).toEqual(Array(2).fill('ERR_MILLRACE_POOL_CLOSED'));
 });
+
+test("under node:test's fake timers it lends channels, and its limits follow the fake", async () => {
+  const main = async ({ bindTcp, Bootstrap, FixedChannelPool }) => {
+    const { timers } = require('node:test').mock;
+    const server = await bindTcp({ host: '127.0.0.1', initializer() {} });
+    timers.enable();
+    const times = { acquireTimeout: 3_600_000, idleTimeout: 3_600_000 };
+    const config = { bootstrap: new Bootstrap(), address: server.address, maxConnections: 1 };
+    const pool = new FixedChannelPool({ ...config, ...times });
+    await pool.warmUp(1);
+    const lent = await pool.acquire();
+    const late = pool.acquire().catch(({ code }) => code);
+    timers.tick(3_600_000);
+    await pool.release(lent);
+    timers.tick(3_600_000);
+    const outcome = [await late, lent.isOpen];
+    timers.reset();
+    await server.close();
+    return outcome;
+  };
+  expect(await inChild(main)).toEqual(['ERR_MILLRACE_ACQUIRE_TIMEOUT', false]);
+});
