@@ -1,6 +1,6 @@
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
-import { describe } from '../common/errors';
+import { describe, toError } from '../common/errors';
 import type { ServerInitializer } from './options';
 
 /** The functions that a server's module exports. */
@@ -12,13 +12,16 @@ export interface ServiceModule {
 
 type Exports = Record<string, unknown> | undefined;
 
+const NO_IMPORT = /^ERR_VM_DYNAMIC_IMPORT_CALLBACK_MISSING|supports ES Modules in the VM API/;
+
 async function load(url: string): Promise<Exports> {
   try {
     return (await import(url)) as Exports;
   } catch (error) {
     // Test runners such as jest run code in a context that has no `import()`.
-    const code = String((error as NodeJS.ErrnoException | undefined)?.code);
-    if (!code.startsWith('ERR_VM_DYNAMIC_IMPORT_CALLBACK_MISSING')) throw error;
+    // On Node 21.0 the error is jest's own, and has no code.
+    const { code, message } = toError(error) as NodeJS.ErrnoException;
+    if (!NO_IMPORT.test(String(code ?? message))) throw error;
     return { default: createRequire(__filename)(fileURLToPath(url)) };
   }
 }
