@@ -1,6 +1,9 @@
 // What needs more than loopback. Each test runs in a network namespace of its own, which has no
 // way out: its only links are the two ends of one cable.
 const { inChild } = require('../support/helpers');
+const { withFaults } = require('../transport/fixtures/faults');
+
+const faults = withFaults();
 
 const LAYOUT = `
   ip link set lo up
@@ -15,7 +18,7 @@ const LAYOUT = `
     ip -6 route show table local | grep -q 'ff00::/8 dev far'; do sleep 0.02; done`;
 
 /** Runs `main(tools, argument)` there, after the shell commands in `setUp`. */
-function isolated(main, argument, setUp = '') {
+function isolated(main, argument, setUp = '', env = {}) {
   const source = `async (millrace, argument) => {
     const tools = { ...millrace, ...require('./test/support/datagrams') };
     const result = await (${main})(tools, argument);
@@ -23,7 +26,7 @@ function isolated(main, argument, setUp = '') {
     return result;
   }`;
   const wrapper = ['unshare', '-rn', 'sh', '-ec', `${LAYOUT}\n${setUp}\nexec "$@"`, 'sh'];
-  return inChild(source, { argument, wrapper });
+  return inChild(source, { argument, wrapper, env });
 }
 
 test.each(['0.0.0.0', '::'])('on %s a broadcast is answered from a real address', async (host) => {
@@ -93,6 +96,50 @@ describe('multicast', () => {
     });
   });
 
+  test('where interfaces cannot be listed, an IPv4 address or a name still serves', async () => {
+    const main = async ({ open, peer }) => {
+      const { once } = require('node:events');
+      const client = await peer({ host: '10.9.0.2' });
+      const server = await open({ bind: { port: 5000 } });
+      const join = (group, how) => server.channel.joinGroup(group, how);
+      await join('239.1.2.3', { interface: '10.9.0.1' });
+      await join('232.1.2.3', { interface: '10.9.0.1', source: '10.9.0.2' });
+      await join('239.1.2.4', { interface: 'near' });
+      for (const host of ['239.1.2.3', '232.1.2.3', '239.1.2.4']) {
+        await client.send({ host, port: 5000 }, host);
+      }
+      const socket = require('millrace/dgram').createSocket('udp4');
+      await once(socket.bind(5001), 'listening');
+      socket.addMembership('239.1.2.5', '10.9.0.1');
+      client.send({ host: '239.1.2.5', port: 5001 }, '239.1.2.5');
+      const [last] = await once(socket, 'message');
+      socket.close();
+      const refusal = (group, name) => join(group, { interface: name }).catch((e) => e.message);
+      return {
+        heard: String([...(await server.take(3)), last]),
+        unknown: await refusal('239.1.2.6', '10.8.0.1'),
+        unlisted: await refusal('ff05::123', 'fd00::1'),
+      };
+    };
+    expect(await isolated(main, undefined, '', { ...faults, FAULT_NO_LIST: 1 })).toEqual({
+      heard: '239.1.2.3,232.1.2.3,239.1.2.4,239.1.2.5',
+      unknown: expect.stringMatching(/one that this machine has.*10\.8\.0\.1/),
+      unlisted: expect.stringMatching(/cannot list the interfaces.*fd00::1. Give its name/),
+    });
+  });
+
+  test('a link that has no carrier yet can be joined by its address', async () => {
+    const main = async ({ open }) => {
+      const { channel } = await open({ bind: { port: 5000 } });
+      await channel.joinGroup('239.1.2.3', { interface: '10.7.0.1' });
+      return String(require('node:child_process').execSync('ip maddress show dev idle'));
+    };
+    const setUp = `
+      ip link add idle type veth peer name unplugged
+      ip address add 10.7.0.1/24 dev idle`;
+    expect(await isolated(main, undefined, setUp)).toContain('239.1.2.3');
+  });
+
   test('a join for one source hears no other', async () => {
     const main = async ({ open, peer }) => {
       const server = await open({ bind: { port: 5000 } });
@@ -137,6 +184,35 @@ test.each(['127.0.0.1', '::1'])(
       return [...outcomes, channel.getOption('gso')];
     };
     expect(await isolated(main, host, 'ip link set lo mtu 1500')).toEqual(['sent', true]);
+  },
+);
+
+test.each([
+  ['2001:db8::', '64', '::1', '2001:db9::1'],
+  ['192.0.2.', '24', '127.0.0.1', '198.51.100.1'],
+])(
+  'each address of a local prefix %s/%s answers, and no other can be the source',
+  async (...row) => {
+    const main = async (
+      { DatagramPacket, echo, open, peer, sendAll },
+      [prefix, , own, foreign],
+    ) => {
+      const server = await open({ bind: { port: 5000 }, handlers: [echo] });
+      const client = await peer({ host: own });
+      const ask = (last) => client.send({ host: prefix + last, port: 5000 }, 'a', 'b');
+      await Promise.all([7, 8].map(ask));
+      await require('./test/support/helpers').until(() => client.received[3] ?? server.errors[0]);
+      const forged = new DatagramPacket('c', client.address, { host: foreign, port: 5000 });
+      const [outcome] = await sendAll(server.channel, [forged]);
+      const from = client.received.map(({ sender }) => sender.host);
+      return { from, isForged: outcome === 'sent', gso: server.channel.getOption('gso') };
+    };
+    const [prefix, length] = row;
+    expect(await isolated(main, row, `ip route add local ${prefix}0/${length} dev lo`)).toEqual({
+      from: [7, 7, 8, 8].map((last) => prefix + last),
+      isForged: false,
+      gso: true,
+    });
   },
 );
 

@@ -64,6 +64,18 @@ test('an ICMP error is reported, and fails a datagram only if it persists', asyn
   });
 });
 
+test('an error that libuv has no name for has its code all the same', async () => {
+  const { failures } = await flushWith({ FAULT_SEND: -constants.errno.ENETRESET }, [1]);
+  expect(failures).toEqual({ 0: 'ENETRESET' });
+});
+
+test('an ICMP error that comes just as short datagrams are folded leaves GSO on', async () => {
+  expect(await flushWith({ FAULT_SEND: -EMSGSIZE }, [10, 10], [10, 10])).toEqual({
+    ...FINE,
+    calls: ['10', '0 0', '10'],
+  });
+});
+
 test.each([
   ['EIO', EIO, 1200],
   ['EINVAL', EINVAL, 100],

@@ -282,3 +282,13 @@ test('datagrams that a handler holds count towards the water marks, and leave in
   await server.take(3);
   expect(server.texts.map((text) => text[0])).toEqual(['a', 'b', 'c']);
 });
+
+test('an error that is pending from before a disconnect fails no datagram', async () => {
+  const [gone, server] = [await refusingPeer(), await peer()];
+  const { channel, errors } = await open({ connect: gone.address, options: { autoRead: false } });
+  await channel.writeAndFlush('refused');
+  await channel.disconnect();
+  expect(await sendAll(channel, [new DatagramPacket('a', server.address)])).toEqual(['sent']);
+  expect(String(await server.take(1))).toBe('a');
+  expect(errors.map(({ code }) => code)).toEqual(['ECONNREFUSED']);
+});

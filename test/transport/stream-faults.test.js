@@ -1,5 +1,5 @@
 // Failures of streams that need a process of their own, or the kernel that fixtures/faults.c plays.
-const { constants } = require('node:os');
+const { getSystemErrorMap } = require('node:util');
 const { inChild } = require('../support/helpers');
 const { withFaults } = require('./fixtures/faults');
 
@@ -22,7 +22,8 @@ function acceptAfter(code) {
     for (const channel of [await accepted, client, listener]) channel.close();
     return { errors, counted: listener.stats().acceptErrors, wasMet: !process.env.FAULT_ACCEPT };
   };
-  return inChild(main, { env: { ...env, FAULT_ACCEPT: constants.errno[code] } });
+  const [errno] = [...getSystemErrorMap()].find(([, [name]]) => name === code);
+  return inChild(main, { env: { ...env, FAULT_ACCEPT: -errno } });
 }
 
 test('a listener that runs out of a resource reports it, and then accepts again', async () => {
@@ -35,6 +36,13 @@ test('a listener that runs out of a resource reports it, and then accepts again'
 test('a connection that was aborted while it waited is passed over', async () => {
   expect(await acceptAfter('ECONNABORTED')).toEqual({ errors: [], counted: 0, wasMet: true });
 });
+
+test.each(['EHOSTDOWN', 'ENONET', 'ENOTSUP', 'ETIMEDOUT'])(
+  'a connection that met %s while it waited is passed over',
+  async (code) => {
+    expect(await acceptAfter(code)).toEqual({ errors: [], counted: 0, wasMet: true });
+  },
+);
 
 test('a write to a peer that has gone raises no SIGPIPE, whole or gathered', async () => {
   const result = await inChild(async ({ Bootstrap, ServerBootstrap }) => {

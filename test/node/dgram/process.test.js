@@ -2,7 +2,20 @@
 const path = require('node:path');
 const { inChild } = require('../../support/helpers');
 const { startProgram, stopPrograms } = require('../../support/programs');
-const { describeBoth, HOST, receive } = require('./support');
+const { describeBoth, HOST, numbers, receive } = require('./support');
+
+/** The start of a command that inherits descriptor 100, on which the datagram `early` waits. */
+function inheriting(setUp = '') {
+  const script = `
+import os, socket, sys
+udp = socket.socket(type=socket.SOCK_DGRAM)
+${setUp}
+udp.bind(('127.0.0.1', 0))
+udp.sendto(b'early', udp.getsockname())
+os.dup2(udp.fileno(), 100)
+os.execv(sys.argv[1], sys.argv[1:])`;
+  return ['python3', '-c', script];
+}
 
 describeBoth(({ name, bound }) => {
   afterEach(stopPrograms);
@@ -65,13 +78,6 @@ describeBoth(({ name, bound }) => {
   });
 
   test('bind takes over an inherited descriptor, and close closes it', async () => {
-    const inherit = `
-import os, socket, sys
-udp = socket.socket(type=socket.SOCK_DGRAM)
-udp.bind(('127.0.0.1', 0))
-udp.sendto(b'early', udp.getsockname())
-os.dup2(udp.fileno(), 100)
-os.execv(sys.argv[1], sys.argv[1:])`;
     const result = await inChild(
       async (_, name) => {
         const { once } = require('node:events');
@@ -90,9 +96,50 @@ os.execv(sys.argv[1], sys.argv[1:])`;
         await once(socket.close(), 'close');
         return [...log, fs.existsSync('/proc/self/fd/100')];
       },
-      { argument: name, wrapper: ['python3', '-c', inherit] },
+      { argument: name, wrapper: inheriting() },
     );
     expect(result).toEqual(['ERR_INVALID_FD_TYPE', 'listening', HOST, 'early', 'late', false]);
+  });
+
+  test('an inherited descriptor may have time stamps and packet info on', async () => {
+    // SO_TIMESTAMP and SO_TIMESTAMPING, and then IP_PKTINFO, IP_RECVTTL and IP_RECVORIGDSTADDR.
+    const setUp = `
+for option in (1, 29, 1), (1, 37, 24), (0, 8, 1), (0, 12, 1), (0, 20, 1): udp.setsockopt(*option)`;
+    const main = async (_, name) => {
+      const socket = require(name).createSocket('udp4').bind({ fd: 100 });
+      const [message] = await require('node:events').once(socket, 'message');
+      socket.close();
+      return String(message);
+    };
+    expect(await inChild(main, { argument: name, wrapper: inheriting(setUp) })).toBe('early');
+  });
+
+  test("a child's last datagram comes before its exit, at which the socket closes", async () => {
+    const main = async (_, name) => {
+      const { once } = require('node:events');
+      const heard = [];
+      const socket = require(name).createSocket('udp4', (text) => heard.push(String(text)));
+      await once(socket.bind(0, '127.0.0.1'), 'listening');
+      const command = `printf last > /dev/udp/127.0.0.1/${socket.address().port}`;
+      const child = require('node:child_process').spawn('bash', ['-c', command]);
+      child.on('exit', () => socket.close());
+      // Busy until the child is a zombie, so that one turn finds both.
+      while (!require('node:fs').readFileSync(`/proc/${child.pid}/stat`, 'utf8').includes(') Z'));
+      await once(socket, 'close');
+      return heard;
+    };
+    expect(await inChild(main, { argument: name })).toEqual(['last']);
+  });
+
+  test('a worker of a cluster that closes leaves what it has not emitted to the others', async () => {
+    const program = startProgram([
+      process.execPath,
+      path.join(__dirname, 'cluster-close.js'),
+      name,
+    ]);
+    const [line] = await program.waitFor(/.*\n/);
+    expect(JSON.parse(line).join()).toBe(numbers(20).join());
+    expect(await program.ended).toBe(0);
   });
 
   test("a cluster's workers share a port unless they are exclusive, and leave it in turn", async () => {
@@ -128,6 +175,19 @@ os.execv(sys.argv[1], sys.argv[1:])`;
     );
     expect(port).toBe(0);
   });
+});
+
+test('a shared socket that another process has made blocking does not stop the thread', async () => {
+  const main = async () => {
+    const socket = require('millrace/dgram').createSocket('udp4').bind({ fd: 100 });
+    const block = ['-c', 'import os; os.set_blocking(0, True)'];
+    require('node:child_process').execFileSync('python3', block, { stdio: [100] });
+    const [message] = await require('node:events').once(socket, 'message');
+    await require('node:timers/promises').setImmediate();
+    socket.close();
+    return String(message);
+  };
+  expect(await inChild(main, { wrapper: inheriting() })).toBe('early');
 });
 
 test('require and import give the same module', async () => {
