@@ -1,5 +1,5 @@
-import { setImmediate } from 'node:timers';
 import { toError } from '../common/errors';
+import { nextTurn } from '../common/timers';
 import type { Channel } from './channel';
 
 /**
@@ -16,7 +16,7 @@ export class DeferredWork {
   add(task: () => void): void {
     if (this.tasks === undefined) {
       this.tasks = [];
-      setImmediate(() => this.channel.scope.runInAsyncScope(() => this.run()));
+      nextTurn(() => this.channel.scope.runInAsyncScope(() => this.run()));
     }
     this.tasks.push(task);
   }
