@@ -1,4 +1,3 @@
-import { availableParallelism } from 'node:os';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import type { Channel, DatagramOptions, ListenerOptions, StreamOptions } from '../channel';
@@ -15,6 +14,7 @@ import {
   type Rules,
 } from '../common/options';
 import type { DatagramChannel, SocketChannel } from '../transport';
+import { usableCores } from './cores';
 
 /** What an initializer is told about the socket that its channel belongs to. */
 export interface InitializerContext<Data = unknown> {
@@ -41,7 +41,7 @@ export interface ServerOptions<C extends Channel, Data = unknown> {
   readonly initializer: ServerInitializer<C, Data> | string | URL;
   /** For the initializer and `setup`. Each worker thread gets a structured clone. */
   readonly data?: Data;
-  /** Worker threads, with a socket each; `'auto'` is one for each core. It needs a module. */
+  /** Worker threads, with a socket each; `'auto'` is one for each core, within a CPU quota. It needs a module. */
   readonly threads?: number | 'auto';
   /** Without `threads`, the sockets on the calling thread. 1 by default. */
   readonly sockets?: number;
@@ -120,7 +120,7 @@ export function checkCombination(owner: string, config: TcpServerOptions): void 
 
 /** @internal */
 export function socketCount({ threads, sockets }: TcpServerOptions): number {
-  return threads === 'auto' ? availableParallelism() : (threads ?? sockets ?? 1);
+  return threads === 'auto' ? Math.min(usableCores(), MAX_SOCKETS) : (threads ?? sockets ?? 1);
 }
 
 /** A relative path starts from the working directory, as it does for a `Worker`. @internal */

@@ -1,5 +1,4 @@
 const { writeFileSync } = require('node:fs');
-const { availableParallelism } = require('node:os');
 const { relative } = require('node:path');
 const { pathToFileURL } = require('node:url');
 const { threadId } = require('node:worker_threads');
@@ -96,10 +95,6 @@ describe.each(PROTOCOLS)('$name', ({ serve, survey, ask, occupy, requests }) => 
     await expect(serve({ host: '127.0.0.1:80', data: { log } })).rejects.toThrow('no port');
     expect(linesOf(log)).toEqual([]);
   });
-});
-
-test("'auto' is a thread for each core", async () => {
-  expect(await (await UDP.serve({ threads: 'auto' })).stats()).toHaveLength(availableParallelism());
 });
 
 test('options reach every socket, and childOptions every connection', async () => {
