@@ -1,15 +1,13 @@
-import { performance } from 'node:perf_hooks';
-import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import type { Channel, InetAddress } from '../channel';
+import { realClock, sleep, untilNextTurn } from '../common/timers';
 import { launch } from '../transport/bootstrap';
-import { checked } from '../transport/errors';
 import { initialize } from '../transport/initializer';
-import { native } from '../transport/epoll/tables';
+import { balanceByFlow, balanceRandomly, bindPort, ticketOf } from '../transport/port-sharing';
 import { startError } from './errors';
 import { type Member, TcpMember, UdpMember } from './members';
 import type { Service } from './options';
 import { loadServiceModule, type ServiceModule } from './service-module';
-import type { BindPlan, Place, Shard } from './shard';
+import type { BindPlan, Bound, Place, Shard } from './shard';
 
 /** While closing, how many milliseconds pass between looks at what is left. */
 const DRAIN_INTERVAL = 2;
@@ -21,6 +19,7 @@ export class LocalShard implements Shard {
   /** Set once `setup` has succeeded. */
   private module: ServiceModule | undefined;
   private readonly members: Member[] = [];
+  private isRandom = false;
 
   constructor(private readonly service: Service) {}
 
@@ -41,12 +40,14 @@ export class LocalShard implements Shard {
     }
   }
 
-  async open({ index, counters }: Place): Promise<void> {
+  async open({ index, counters, losses }: Place): Promise<void> {
     const { protocol, data } = this.service;
     const context = Object.freeze({ index, data });
     const { initializer } = this.module!;
-    const member = new (protocol === 'udp' ? UdpMember : TcpMember)(this.service, (channel) =>
-      initializer(channel as never, context),
+    const member = new (protocol === 'udp' ? UdpMember : TcpMember)(
+      this.service,
+      losses,
+      (channel) => initializer(channel as never, context),
     );
     const { channel } = member;
     channel.counters = counters;
@@ -60,19 +61,21 @@ export class LocalShard implements Shard {
     }
   }
 
-  async bind({ host, port, role, spreadOver }: BindPlan): Promise<InetAddress> {
+  async bind({ host, port, claim, spreadOver }: BindPlan): Promise<Bound> {
     const { channel } = this.members.at(-1)!;
-    channel.setOption('reusePort', role === 'join');
-    await launch(channel, undefined, () => channel.bind({ host, port }));
-
-    const { socket } = channel;
-    if (socket === undefined) throw channel.closedChannelError();
-    if (role === 'first') socket.set('SO_REUSEPORT', true);
-    // The program belongs to the group, which exists once there are two.
-    if (role === 'join' && spreadOver !== undefined) {
-      checked(native.balanceRandomly(socket.fd, spreadOver), 'setsockopt', 'for random balance');
+    await launch(channel, undefined, () => bindPort(channel, { host, port }, claim));
+    this.isRandom = spreadOver !== undefined;
+    // The balance belongs to the port's group of sockets, which exists once there are two. A server
+    // that was killed may have left its own there.
+    if (claim === 'join') {
+      if (spreadOver === undefined) balanceByFlow(channel);
+      else balanceRandomly(channel, spreadOver);
     }
-    return channel.localAddress as InetAddress;
+    return { address: channel.localAddress as InetAddress, ticket: ticketOf(channel) };
+  }
+
+  async untilClosed(): Promise<void> {
+    await this.members.at(-1)!.channel.closeFuture;
   }
 
   refresh(): Promise<void> {
@@ -88,24 +91,27 @@ export class LocalShard implements Shard {
   }
 
   async stop(timeout: number): Promise<void> {
-    const deadline = performance.now() + timeout;
+    const { members } = this;
+    let isOverdue = timeout === 0;
+    const deadline = realClock.after(timeout, () => (isOverdue = true));
+    const waitWhile = async (isBusy: () => boolean): Promise<void> => {
+      while (isBusy() && !isOverdue) await sleep(DRAIN_INTERVAL);
+    };
     // A handler may be the caller, and must have returned before the next event.
-    await nextTurn();
+    await untilNextTurn();
     try {
-      for (const member of this.members) member.beginClose();
-      let busy = this.members;
-      while ((busy = busy.filter((member) => !member.isDrained())).length > 0) {
-        if (performance.now() >= deadline) break;
-        await sleep(DRAIN_INTERVAL);
-      }
+      if (this.isRandom) for (const { channel } of members) balanceByFlow(channel);
+      for (const member of members) member.beginClose();
+      let busy = members;
+      await waitWhile(() => (busy = busy.filter((member) => !member.isDrained())).length > 0);
     } finally {
-      await closeAll(this.members.flatMap((member) => [...member.remaining(), member.channel]));
+      await closeAll(members.flatMap((member) => member.endDrain()));
     }
     // The handlers are removed a turn after the close, and may need the module until then.
-    await nextTurn();
-    while (this.members.some(({ isFinishing }) => isFinishing) && performance.now() < deadline) {
-      await sleep(DRAIN_INTERVAL);
-    }
+    await untilNextTurn();
+    await waitWhile(() => members.some(({ isFinishing }) => isFinishing));
+    deadline.cancel();
+    for (const member of members) member.countLosses();
     await this.module?.teardown?.();
   }
 }
@@ -116,7 +122,7 @@ async function closeAll(channels: Channel[]): Promise<void> {
     if (channel.isOpen) channel.scope.runInAsyncScope(() => void channel.close());
   }
   for (let turns = 0; turns < LAST_TURNS && channels.some(({ isOpen }) => isOpen); turns++) {
-    await nextTurn();
+    await untilNextTurn();
   }
   for (const channel of channels) channel.closeNow();
 }

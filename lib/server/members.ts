@@ -3,8 +3,9 @@ import type { Channel } from '../channel';
 import { isAsync } from '../channel/promises';
 import { DatagramChannel, ServerSocketChannel, type SocketChannel } from '../transport';
 import { childSettings, listenerSettings } from '../transport/stream/server-socket-channel';
-import { native } from '../transport/epoll/tables';
+import { leftUndone, refuseInput, waitingConnections } from '../transport/port-sharing';
 import { ServerClosingEvent } from './events';
+import { addLosses } from './losses';
 import type { Service } from './options';
 
 type Initializer = (channel: Channel) => unknown;
@@ -19,8 +20,10 @@ export interface Member {
   isDrained(): boolean;
   /** Whether user's code that the close of its channels lets go on is still running. */
   readonly isFinishing: boolean;
-  /** The channels that are still open. */
-  remaining(): Channel[];
+  /** Returns the channels that the caller must now close. */
+  endDrain(): Channel[];
+  /** Is called once, when they have closed. */
+  countLosses(): void;
 }
 
 function announceClose(channel: Channel): void {
@@ -30,12 +33,28 @@ function announceClose(channel: Channel): void {
   });
 }
 
+function countLossesOf(channel: Channel, losses: Float64Array): void {
+  const left = leftUndone(channel);
+  addLosses(losses, {
+    undeliveredMessages: left.waitingMessages,
+    unfinishedCalls: left.runningCalls,
+    // After an error, such as the peer's reset, no close could have sent them.
+    unsentWrites: channel.closeCause === undefined ? left.unsentWrites : 0,
+    unreadDatagrams: left.unreadDatagrams,
+  });
+}
+
 export class UdpMember implements Member {
   readonly channel: DatagramChannel;
   readonly initializer: Initializer;
   private isInitializing = false;
+  private wasServing = false;
 
-  constructor({ options }: Service, initializer: Initializer) {
+  constructor(
+    { options }: Service,
+    private readonly losses: Float64Array,
+    initializer: Initializer,
+  ) {
     this.channel = new DatagramChannel(options);
     this.initializer = (channel) => {
       const result = initializer(channel);
@@ -51,10 +70,10 @@ export class UdpMember implements Member {
   }
 
   beginClose(): void {
-    const { socket } = this.channel;
-    if (socket === undefined) return;
+    this.wasServing = this.channel.isActive;
+    if (!this.wasServing) return;
     // Under steady load the socket would never be empty. If this fails, the deadline ends it.
-    native.refuseInput(socket.fd);
+    refuseInput(this.channel);
     announceClose(this.channel);
   }
 
@@ -64,8 +83,15 @@ export class UdpMember implements Member {
     return channel.scope.runInAsyncScope(() => channel.drain());
   }
 
-  remaining(): Channel[] {
-    return this.channel.isOpen ? [this.channel] : [];
+  endDrain(): Channel[] {
+    return [this.channel];
+  }
+
+  countLosses(): void {
+    const { channel, losses } = this;
+    if (this.wasServing) countLossesOf(channel, losses);
+    else addLosses(losses, { unfinishedCalls: leftUndone(channel).runningCalls });
+    if (this.isFinishing) addLosses(losses, { unfinishedCalls: 1 });
   }
 }
 
@@ -82,8 +108,16 @@ export class TcpMember implements Member {
   /** Closed, with handlers that were still running and may need what `teardown` frees. */
   private lingering: Channel[] = [];
   private sweepAt = 1;
+  /** Those that were open when the close began. */
+  private readonly atClose = new Set<Channel>();
+  /** How many initializers have not settled. `starting` lags a turn behind. */
+  private initializers = 0;
 
-  constructor({ options, childOptions }: Service, initializer: Initializer) {
+  constructor(
+    { options, childOptions }: Service,
+    private readonly losses: Float64Array,
+    initializer: Initializer,
+  ) {
     // After channelInactive, in which a decoder may yet start a handler.
     const onClose = ({ channel }: { channel: Channel }): void =>
       channel.defer(() => this.forget(channel));
@@ -102,8 +136,10 @@ export class TcpMember implements Member {
 
   beginClose(): void {
     this.channel.drain();
+    addLosses(this.losses, { cutConnections: waitingConnections(this.channel) });
     this.channel.closeNow();
     this.unannounced = this.remaining();
+    for (const connection of this.unannounced) this.atClose.add(connection);
     this.announce();
   }
 
@@ -113,15 +149,34 @@ export class TcpMember implements Member {
     return this.connections.size + this.starting.size + this.lingering.length === 0;
   }
 
-  remaining(): Channel[] {
+  endDrain(): Channel[] {
+    const remaining = this.remaining();
+    addLosses(this.losses, { cutConnections: remaining.length });
+    return [...remaining, this.channel];
+  }
+
+  countLosses(): void {
+    const { atClose, losses } = this;
+    let unfinishedCalls = this.initializers;
+    for (const connection of this.lingering) {
+      if (!atClose.has(connection)) unfinishedCalls += leftUndone(connection).runningCalls;
+    }
+    addLosses(losses, { unfinishedCalls });
+    for (const connection of atClose) countLossesOf(connection, losses);
+    atClose.clear();
+  }
+
+  private remaining(): Channel[] {
     return [...this.connections].filter((connection) => connection.isOpen);
   }
 
   private async awaitStart(connection: Channel, initialized: PromiseLike<unknown>): Promise<void> {
     this.starting.add(connection);
+    this.initializers++;
     try {
       await initialized;
     } finally {
+      this.initializers--;
       connection.defer(() => this.starting.delete(connection));
     }
   }

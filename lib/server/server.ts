@@ -1,10 +1,12 @@
 import type { InetAddress } from '../channel';
 import { checkOptions, milliseconds } from '../common/options';
+import { untilNextTurn } from '../common/timers';
 import type { DatagramStats, ListenerStats } from '../transport';
 import { parseAddress } from '../transport/address/addresses';
 import { datagramStats, listenerStats } from '../transport/counters';
 import { datagramSettings } from '../transport/datagram/datagram-channel';
 import { childSettings, listenerSettings } from '../transport/stream/server-socket-channel';
+import { type LossStats, lossStats, warnOfLosses } from './losses';
 import {
   checkCombination,
   type CloseOptions,
@@ -21,10 +23,11 @@ import { SocketGroup } from './socket-group';
 const CLOSE_TIMEOUT = 5000;
 
 /** The counts of one socket of a server. They go on across the workers that have served it. */
-export type SocketStats<Counts> = Counts & {
-  /** How many times its worker has been replaced. */
-  readonly restarts: number;
-};
+export type SocketStats<Counts> = Counts &
+  LossStats & {
+    /** How many times its worker has been replaced. */
+    readonly restarts: number;
+  };
 
 /** Sockets that serve one port, from {@link bindUdp} or {@link bindTcp}. */
 export class Server<Counts> {
@@ -46,19 +49,37 @@ export class Server<Counts> {
   /** One entry for each socket. It still works after the close. */
   async stats(): Promise<SocketStats<Counts>[]> {
     await this.#group.refresh();
-    return this.#group.slots.map(({ counters, restarts }) => ({
+    return this.#group.slots.map(({ counters, losses, restarts }) => ({
       ...this.#read(counters),
+      ...lossStats([losses]),
       restarts,
     }));
   }
 
   /**
    * Takes no new datagrams or connections, and waits up to `timeout` for those that it has. Then it
-   * closes everything, and awaits `teardown`. A second call waits for the first.
+   * closes everything, and awaits `teardown`. What that loses is counted in `stats()`, and gets one
+   * warning. A second call waits for the first.
    */
   async close(options: CloseOptions = {}): Promise<void> {
     const { timeout = CLOSE_TIMEOUT } = checkOptions('close', options, { timeout: milliseconds });
-    await (this.#closed ??= this.#group.stop(timeout));
+    await (this.#closed ??= this.#stop(timeout));
+  }
+
+  async #stop(timeout: number): Promise<void> {
+    const losses = this.#group.slots.map((slot) => slot.losses);
+    const known = lossStats(losses);
+    try {
+      await this.#group.stop(timeout);
+    } finally {
+      warnOfLosses(
+        `The server on port ${this.address.port} closed with work left`,
+        lossStats(losses, known),
+        `close() waits up to its timeout, here ${timeout} ms, and ServerClosingEvent tells handlers to finish`,
+      );
+      // Node prints a warning a tick later, and the caller may exit at once.
+      await untilNextTurn();
+    }
   }
 
   /** Lets the server keep the process alive, as it does by default. */

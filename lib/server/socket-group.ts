@@ -1,13 +1,15 @@
-import { performance } from 'node:perf_hooks';
-import { setTimeout } from 'node:timers';
 import type { InetAddress } from '../channel';
 import { toError } from '../common/errors';
+import { realClock, type Timer } from '../common/timers';
 import { warn } from '../common/warnings';
 import { Counter } from '../transport/counters';
+import type { PortClaim } from '../transport/port-sharing';
 import { startError } from './errors';
 import { LocalShard } from './local-shard';
+import { addLosses, newLosses } from './losses';
 import type { Service } from './options';
-import type { BindPlan, Shard } from './shard';
+import type { Place, Shard } from './shard';
+import { SocketKeeper } from './socket-keeper';
 import { WorkerShard } from './worker-shard';
 
 /** The wait before a worker is replaced doubles between these, in milliseconds. */
@@ -25,14 +27,12 @@ export interface GroupPlan {
 }
 
 /** One socket's place in the group, which it keeps when its worker is replaced. */
-export interface Slot {
-  readonly index: number;
-  readonly counters: Float64Array;
+export interface Slot extends Place {
   shard: Shard | undefined;
   isBound: boolean;
   restarts: number;
   backOff: number;
-  timer: NodeJS.Timeout | undefined;
+  timer: Timer | undefined;
 }
 
 /** The sockets that share a port, and the threads that serve them. */
@@ -41,6 +41,7 @@ export class SocketGroup {
   address: InetAddress | undefined;
   /** Binds go one at a time, since each depends on whether another socket has the port. */
   private lastBind: Promise<unknown> = Promise.resolve();
+  private readonly keeper = new SocketKeeper();
   private isStopping = false;
   private isReferenced = true;
 
@@ -51,6 +52,7 @@ export class SocketGroup {
     this.slots = Array.from({ length: plan.size }, (_, index) => ({
       index,
       counters: new Float64Array(memory, stride * index, Counter.Count),
+      losses: newLosses(),
       shard: undefined,
       isBound: false,
       restarts: 0,
@@ -90,20 +92,25 @@ export class SocketGroup {
   reference(isReferenced: boolean): void {
     this.isReferenced = isReferenced;
     for (const shard of this.shards) shard.reference(isReferenced);
-    for (const { timer } of this.slots) timer?.[isReferenced ? 'ref' : 'unref']();
+    for (const { timer } of this.slots) timer?.keepAlive(isReferenced);
   }
 
   /** Rejects with the first failure, once everything is closed. */
   async stop(timeout: number): Promise<void> {
     this.isStopping = true;
-    for (const { timer } of this.slots) clearTimeout(timer);
+    for (const { timer } of this.slots) timer?.cancel();
+    this.keeper.releaseAll(this.plan.isRandom);
     const stopped = this.shards.map((shard) => {
       const slot = this.slots.find((each) => each.shard === shard)!;
       // On this thread the error is the user's own object, and concerns every socket.
       return this.plan.isThreaded ? this.blaming(slot, shard.stop(timeout)) : shard.stop(timeout);
     });
     await Promise.allSettled(stopped);
-    for (const { counters } of this.slots) counters[Counter.Connections] = 0;
+    for (const { counters, losses } of this.slots) {
+      // Those of a worker that had to be ended.
+      addLosses(losses, { cutConnections: counters[Counter.Connections] });
+      counters[Counter.Connections] = 0;
+    }
     await Promise.all(stopped);
   }
 
@@ -118,23 +125,35 @@ export class SocketGroup {
   private async bind(slot: Slot): Promise<void> {
     if (this.isStopping) return;
     // Outside the queue, since the user's initializer may take any time.
-    await slot.shard!.open({ index: slot.index, counters: slot.counters });
+    const { index, counters, losses } = slot;
+    const shard = slot.shard!;
+    await shard.open({ index, counters, losses });
     const bound = this.lastBind.then(async () => {
       if (this.isStopping) return;
       const { host, port } = this.address ?? this.plan;
       const spreadOver = this.plan.isRandom ? this.slots.length : undefined;
-      const address = await slot.shard!.bind({ host, port, role: this.role(port), spreadOver });
-      this.address ??= address;
+      const claim = this.keeper.handOver(slot) ?? this.claim(port);
+      if (typeof claim === 'string') counters[Counter.DropsSeen] = 0;
+      const { address, ticket } = await shard.bind({ host, port, claim, spreadOver });
+      this.address ??= Object.freeze(address);
       slot.isBound = true;
+      if (!this.plan.isThreaded || this.isStopping) return;
+      this.keeper.keep(slot, ticket);
+      // It rejects if the worker ends first, which `watch` sees to.
+      shard.untilClosed().then(
+        () => this.keeper.release(slot),
+        () => {},
+      );
     });
     this.lastBind = bound.catch(() => {});
     return bound;
   }
 
   /** With SO_REUSEPORT set, a bind could join a stranger's sockets, also when it asks for port 0. */
-  private role(port: number): BindPlan['role'] {
+  private claim(port: number): PortClaim {
     const { reusePort } = this.plan.service.options;
-    if (this.slots.some(({ isBound }) => isBound) || (reusePort && port !== 0)) return 'join';
+    const hasPort = !this.keeper.isEmpty || this.slots.some(({ isBound }) => isBound);
+    if (hasPort || (reusePort && port !== 0)) return 'join';
     return reusePort || this.slots.length > 1 ? 'first' : 'alone';
   }
 
@@ -156,9 +175,9 @@ export class SocketGroup {
   }
 
   private watch(slot: Slot, shard: WorkerShard): void {
-    const started = performance.now();
+    const started = realClock.now();
     void shard.ended.then((error) => {
-      if (performance.now() - started > MAX_BACK_OFF) slot.backOff = FIRST_BACK_OFF;
+      if (realClock.now() - started > MAX_BACK_OFF) slot.backOff = FIRST_BACK_OFF;
       this.replaceLater(slot, error);
     });
   }
@@ -168,8 +187,9 @@ export class SocketGroup {
     slot.shard = undefined;
     slot.isBound = false;
     slot.counters[Counter.Connections] = 0;
-    slot.timer = setTimeout(() => void this.replace(slot), slot.backOff);
-    if (!this.isReferenced) slot.timer.unref();
+    this.keeper.vacate(slot);
+    const keepsAlive = this.isReferenced;
+    slot.timer = realClock.after(slot.backOff, () => void this.replace(slot), { keepsAlive });
     slot.backOff = Math.min(2 * slot.backOff, MAX_BACK_OFF);
     this.report(this.blame(slot, error), slot.index);
   }

@@ -1,17 +1,15 @@
 import { join } from 'node:path';
-import { setTimeout } from 'node:timers';
 import { pathToFileURL } from 'node:url';
 import { Worker } from 'node:worker_threads';
-import type { InetAddress } from '../channel';
 import { toError } from '../common/errors';
-import { MAX_MILLISECONDS } from '../common/options';
+import { realClock, type Timer } from '../common/timers';
 import { type PackedError, unpack, WorkerExitError } from './errors';
 import type { Service } from './options';
-import type { BindPlan, Place, Shard } from './shard';
+import type { BindPlan, Bound, Place, Shard } from './shard';
 
 export interface Request {
   readonly id: number;
-  readonly method: 'prepare' | 'open' | 'bind' | 'refresh' | 'stop';
+  readonly method: 'prepare' | 'open' | 'bind' | 'untilClosed' | 'refresh' | 'stop';
   readonly argument: unknown;
 }
 
@@ -28,14 +26,14 @@ const TEARDOWN_TIME = 5000;
 
 /** Resolves to whether `work` ended within `timeout`. */
 async function within(timeout: number, work: Promise<unknown>): Promise<boolean> {
-  let timer: NodeJS.Timeout | undefined;
+  let timer: Timer | undefined;
   const expiry = new Promise<boolean>((resolve) => {
-    timer = setTimeout(() => resolve(false), Math.min(timeout, MAX_MILLISECONDS));
+    timer = realClock.after(timeout, () => resolve(false), { keepsAlive: true });
   });
   try {
     return await Promise.race([work.then(() => true), expiry]);
   } finally {
-    clearTimeout(timer);
+    timer?.cancel();
   }
 }
 
@@ -84,8 +82,12 @@ export class WorkerShard implements Shard {
     await this.call('open', place);
   }
 
-  async bind(plan: BindPlan): Promise<InetAddress> {
-    return Object.freeze((await this.call('bind', plan)) as InetAddress);
+  async bind(plan: BindPlan): Promise<Bound> {
+    return (await this.call('bind', plan)) as Bound;
+  }
+
+  async untilClosed(): Promise<void> {
+    await this.call('untilClosed');
   }
 
   async refresh(): Promise<void> {

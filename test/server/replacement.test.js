@@ -1,6 +1,6 @@
 const { existsSync, rmSync, writeFileSync } = require('node:fs');
 const { performance } = require('node:perf_hooks');
-const timers = require('node:timers');
+const { realClock } = require('../../dist/common/timers');
 const { sleep, spawnNode, until } = require('../support/helpers');
 const { linesOf, PROTOCOLS, scratch, total, UDP } = require('./support');
 
@@ -71,11 +71,11 @@ test('a replacement whose initializer never settles holds up no other, nor the c
 test('a worker that has lasted ten seconds is replaced after the shortest wait again', async () => {
   const now = performance.now.bind(performance);
   let skipped = 0;
-  const clock = jest.spyOn(performance, 'now').mockImplementation(() => now() + skipped);
-  const timer = jest.spyOn(timers, 'setTimeout');
+  const clock = jest.spyOn(realClock, 'now').mockImplementation(() => now() + skipped);
+  const timer = jest.spyOn(realClock, 'after');
   try {
     const waits = [];
-    const onWorkerError = () => waits.push(timer.mock.lastCall[1]);
+    const onWorkerError = () => waits.push(timer.mock.lastCall[0]);
     const server = await UDP.serve({ threads: 1, onWorkerError });
     for (const [restarts, lifetime] of [0, 0, 10_001, 0].entries()) {
       skipped += lifetime;

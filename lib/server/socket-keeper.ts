@@ -1,0 +1,119 @@
+import { realClock, type Timer } from '../common/timers';
+import { warn } from '../common/warnings';
+import { Counter } from '../transport/counters';
+import { balanceByFlow, KeptSocket, type SocketTicket } from '../transport/port-sharing';
+import { addLosses, type LossStats, warnOfLosses } from './losses';
+import type { Place } from './shard';
+
+/** How many milliseconds a socket may take traffic that no worker reads. */
+const MAX_UNSERVED = 3000;
+
+interface Entry {
+  readonly socket: KeptSocket;
+  /** Who bound it. Another user cannot join its port, and may have no right to the port at all. */
+  readonly user: number | undefined;
+  /** Exists while the place has no worker. */
+  expiry: Timer | undefined;
+}
+
+const canBindAgain = ({ user }: Entry): boolean => user === process.geteuid?.();
+
+/**
+ * Keeps the sockets of a server's workers open on the thread that started them, so that a socket
+ * can outlive its worker and pass to the next.
+ */
+export class SocketKeeper {
+  private readonly entries = new Map<Place, Entry>();
+
+  get isEmpty(): boolean {
+    return this.entries.size === 0;
+  }
+
+  /** For a worker that serves the ticket's socket. */
+  keep(place: Place, ticket: SocketTicket): void {
+    if (this.entries.has(place)) return;
+    const socket = KeptSocket.from(ticket);
+    if (socket) this.entries.set(place, { socket, user: process.geteuid?.(), expiry: undefined });
+  }
+
+  /** The socket that a new worker must take over, unless it is to bind one. */
+  handOver(place: Place): SocketTicket | undefined {
+    const entry = this.entries.get(place) ?? this.borrow(place);
+    if (entry === undefined) return undefined;
+    entry.expiry?.cancel();
+    entry.expiry = undefined;
+    return entry.socket.ticket;
+  }
+
+  /** For a place whose worker has ended, or has failed to start. */
+  vacate(place: Place): void {
+    const entry = this.entries.get(place);
+    if (entry === undefined || entry.expiry !== undefined) return;
+    const { socket } = entry;
+    // Other sockets take the traffic at once if this one goes, so it stays only to save something.
+    // One that a handler has connected would hear only its old peer.
+    if (canBindAgain(entry) && (!socket.hasInput || socket.isConnected)) this.giveUp(place);
+    else this.awaitWorker(place, entry);
+  }
+
+  /** For a worker that has closed its channel. */
+  release(place: Place): void {
+    this.remove(place)?.close();
+  }
+
+  /** From now on each socket lasts as long as its worker's channel. */
+  releaseAll(isRandom: boolean): void {
+    const entries = [...this.entries];
+    // The workers see to this too, but none may be left to.
+    if (isRandom) for (const [, { socket }] of entries) balanceByFlow(socket);
+    for (const [place, { expiry }] of entries) if (expiry !== undefined) this.abandon(place);
+    for (const [place] of entries) this.release(place);
+  }
+
+  /** The last resort of a place that has lost its socket, and cannot bind another. */
+  private borrow(place: Place): Entry | undefined {
+    const lender = [...this.entries].find(([, entry]) => !canBindAgain(entry));
+    if (lender === undefined) return undefined;
+    const [{ index }, { socket, user }] = lender;
+    const summary = `Worker ${place.index} of a server shares the socket of worker ${index}`;
+    const reason = 'its own was given up, and the process has changed its user since it bound';
+    warn('MILLRACE_SOCKET_SHARED', summary, new Error(reason));
+    const entry = { socket, user, expiry: undefined };
+    this.entries.set(place, entry);
+    return entry;
+  }
+
+  private awaitWorker(place: Place, entry: Entry): void {
+    entry.expiry = realClock.after(MAX_UNSERVED, () => {
+      const isAnyServed = [...this.entries.values()].some(({ expiry }) => expiry === undefined);
+      if (isAnyServed || canBindAgain(entry)) this.giveUp(place);
+      // Nobody would gain its traffic, and it could never be had back.
+      else this.awaitWorker(place, entry);
+    });
+  }
+
+  private giveUp(place: Place): void {
+    const summary = `A server gave up the socket of its dead worker ${place.index}`;
+    warnOfLosses(summary, this.abandon(place), 'No new worker was ready to take it over');
+  }
+
+  private abandon(place: Place): Partial<LossStats> {
+    const socket = this.remove(place);
+    // The place's next socket starts its own count.
+    place.counters[Counter.DropsSeen] = 0;
+    if (socket === undefined) return {};
+    const count = socket.abandon();
+    const lost = socket.ticket.isStream ? { cutConnections: count } : { unreadDatagrams: count };
+    addLosses(place.losses, lost);
+    return lost;
+  }
+
+  /** Returns the place's socket, for the caller to close, unless another place has it too. */
+  private remove(place: Place): KeptSocket | undefined {
+    const entry = this.entries.get(place);
+    entry?.expiry?.cancel();
+    this.entries.delete(place);
+    const isShared = [...this.entries.values()].some(({ socket }) => socket === entry?.socket);
+    return isShared ? undefined : entry?.socket;
+  }
+}
