@@ -126,6 +126,14 @@ interface NativeCodecs {
   /** Returns the length. The output must have room for the worst case. */
   compressLz4(...args: BlockRanges): number;
   compressLz4High(...args: BlockRanges): number;
+  /** The plain length of a block, if it is sound. */
+  measureLz4(bytes: Uint8Array, offset: number, length: number): number;
+  /** Returns as `decompressFastLz` does. */
+  decompressLz4(...args: BlockRanges): number;
+  decompressLinkedLz4(...args: [...BlockRanges, history: Uint8Array]): number;
+  /** These return as the pair for FastLZ does. */
+  compressSnappy(...args: BlockRanges): number;
+  decompressSnappy(...args: BlockRanges): number;
   /** Detaches an array that has its ArrayBuffer to itself. Returns whether it could. */
   freeArray(bytes: Uint8Array): boolean;
 }

@@ -5,6 +5,7 @@
 #include "codec/checksums.h"
 #include "codec/fastlz.h"
 #include "codec/lz4.h"
+#include "codec/snappy.h"
 
 namespace millrace {
 namespace {
@@ -84,6 +85,37 @@ Napi::Value CompressLz4(const Info& info) {
   return Number(info, Compress(block.in.data, block.in.size, block.out.data));
 }
 
+Napi::Value MeasureLz4(const Info& info) {
+  const auto block = Range(info, 0);
+  return Number(info, static_cast<double>(Lz4PlainLength(block.data, block.size)));
+}
+
+BlockStatus DecodeLz4(const Block& block, Span<uint8_t> history) {
+  return Lz4Decompress(block.in.data, block.in.size, block.out.data, block.out.size, history.data,
+                       history.size);
+}
+
+Napi::Value DecompressLz4(const Info& info) {
+  return Number(info, static_cast<int>(DecodeLz4(Block(info), {nullptr, 0})));
+}
+
+Napi::Value DecompressLinkedLz4(const Info& info) {
+  return Number(info, static_cast<int>(DecodeLz4(Block(info), ToBytes(info[6]))));
+}
+
+Napi::Value CompressSnappy(const Info& info) {
+  const Block block(info);
+  block.CheckSizes(kSnappyMaxInput, SnappyBound(block.in.size));
+  return Number(info, SnappyCompress(block.in.data, block.in.size, block.out.data));
+}
+
+Napi::Value DecompressSnappy(const Info& info) {
+  const Block block(info);
+  const BlockStatus status =
+      SnappyDecompress(block.in.data, block.in.size, block.out.data, block.out.size);
+  return Number(info, static_cast<int>(status));
+}
+
 // Leaves an array alone if it shares its ArrayBuffer with other bytes, or that cannot be detached.
 Napi::Value FreeArray(const Info& info) {
   const size_t size = ToBytes(info[0]).size;
@@ -112,6 +144,11 @@ void ExportCodec(Napi::Object exports) {
   Export<DecompressFastLz>(exports, "decompressFastLz");
   Export<CompressLz4<Lz4Compress>>(exports, "compressLz4");
   Export<CompressLz4<Lz4CompressHigh>>(exports, "compressLz4High");
+  Export<MeasureLz4>(exports, "measureLz4");
+  Export<DecompressLz4>(exports, "decompressLz4");
+  Export<DecompressLinkedLz4>(exports, "decompressLinkedLz4");
+  Export<CompressSnappy>(exports, "compressSnappy");
+  Export<DecompressSnappy>(exports, "decompressSnappy");
   Export<FreeArray>(exports, "freeArray");
 }
 

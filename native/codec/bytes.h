@@ -16,6 +16,11 @@ inline Word Load(const uint8_t* at) {
   return word;
 }
 
+template <typename Word>
+inline void Store(uint8_t* at, Word word) {
+  std::memcpy(at, &word, sizeof word);
+}
+
 // How many bytes from `at`, stopping at `end`, equal those from `earlier`.
 inline size_t CommonLength(const uint8_t* earlier, const uint8_t* at, const uint8_t* end) {
   const size_t most = static_cast<size_t>(end - at);

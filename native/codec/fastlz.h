@@ -3,6 +3,8 @@
 #include <cstddef>
 #include <cstdint>
 
+#include "codec/block_status.h"
+
 // Raw FastLZ blocks. A level 1 block is also a raw LZF block.
 namespace millrace {
 
@@ -15,16 +17,6 @@ constexpr size_t FastLzBound(size_t size) { return size + size / 32 + 40; }
 // Compresses at `level` 1 or 2, and returns the length. `size` is at most kFastLzMaxInput, and
 // `out` has FastLzBound(size) bytes.
 size_t FastLzCompress(const uint8_t* in, size_t size, uint8_t* out, int level);
-
-// lib/codec/compression/engines.ts words these, by number.
-enum class BlockStatus {
-  kOk = 0,
-  kBadStart = 1,     // The first byte is no literal run of an allowed level.
-  kCutShort = 2,     // The input ends inside an instruction.
-  kBadDistance = 3,  // A match starts before the output does.
-  kTooLong = 4,
-  kTooShort = 5,
-};
 
 // Succeeds only if the whole input gives exactly `out_size` bytes. `max_level` is 1 for LZF.
 // After a failure the contents of `out` mean nothing.

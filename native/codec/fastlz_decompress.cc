@@ -1,61 +1,30 @@
-#include <algorithm>
-
-#include "codec/bytes.h"
+#include "codec/block_reader.h"
 #include "codec/fastlz.h"
 
 namespace millrace {
 namespace {
 
-constexpr size_t kWide = 32;
 // The distance that, at level 2, says that two more bytes follow.
 constexpr size_t kFarMark = 8192;
 
-// Loads before it stores, so the ranges may overlap.
-inline void CopyWide(uint8_t* to, const uint8_t* from) {
-  uint8_t low[kWide / 2], high[kWide / 2];
-  std::memcpy(low, from, sizeof low);
-  std::memcpy(high, from + sizeof low, sizeof high);
-  std::memcpy(to, low, sizeof low);
-  std::memcpy(to + sizeof low, high, sizeof high);
-}
-
-// Appends a match. One that is longer than its distance repeats, so the source doubles each time.
-inline void CopyMatch(uint8_t* to, size_t distance, size_t length, size_t room) {
-  const uint8_t* const from = to - distance;
-  if (distance >= kWide && length + kWide <= room) {
-    for (size_t done = 0; done < length; done += kWide) CopyWide(to + done, from + done);
-    return;
-  }
-  for (size_t done = 0; done < length;) {
-    const size_t piece = std::min(distance + done, length - done);
-    std::memcpy(to + done, from, piece);
-    done += piece;
-  }
-}
-
 template <int kLevel>
-class Decoder {
+class Decoder : BlockReader {
  public:
-  Decoder(const uint8_t* in, size_t size, uint8_t* out, size_t out_size)
-      : in_(in), in_end_(in + size), start_(out), out_(out), out_end_(out + out_size) {}
+  using BlockReader::BlockReader;
 
   BlockStatus Run() {
     // The top bits of the first byte are the level.
-    BlockStatus status = Literals(*in_++ & 31);
+    BlockStatus status = Literals((*in_++ & 31) + 1);
     while (status == BlockStatus::kOk) {
       Sprint();
-      if (in_ == in_end_) return out_ == out_end_ ? BlockStatus::kOk : BlockStatus::kTooShort;
+      if (in_ == in_end_) return End();
       const size_t control = *in_++;
-      status = control < 32 ? Literals(control) : Match(control);
+      status = control < 32 ? Literals(control + 1) : ReadMatch(control);
     }
     return status;
   }
 
  private:
-  size_t input_left() const { return static_cast<size_t>(in_end_ - in_); }
-  size_t room() const { return static_cast<size_t>(out_end_ - out_); }
-  size_t produced() const { return static_cast<size_t>(out_ - start_); }
-
   // Takes instructions for as long as each is one wide copy, well away from both ends. It stops
   // before any other, valid or not, and leaves that to the careful code.
   void Sprint() {
@@ -78,17 +47,7 @@ class Decoder {
     }
   }
 
-  BlockStatus Literals(size_t control) {
-    const size_t count = control + 1;
-    if (count > input_left()) return BlockStatus::kCutShort;
-    if (count > room()) return BlockStatus::kTooLong;
-    std::memcpy(out_, in_, count);
-    in_ += count;
-    out_ += count;
-    return BlockStatus::kOk;
-  }
-
-  BlockStatus Match(size_t control) {
+  BlockStatus ReadMatch(size_t control) {
     uint64_t length = (control >> 5) + 2;
     for (bool is_open = length == 9; is_open;) {
       if (input_left() == 0) return BlockStatus::kCutShort;
@@ -103,18 +62,8 @@ class Decoder {
       distance += size_t{in_[0]} << 8 | in_[1];
       in_ += 2;
     }
-    if (distance > produced()) return BlockStatus::kBadDistance;
-    if (length > room()) return BlockStatus::kTooLong;
-    CopyMatch(out_, distance, length, room());
-    out_ += length;
-    return BlockStatus::kOk;
+    return Match(distance, length);
   }
-
-  const uint8_t* in_;
-  const uint8_t* const in_end_;
-  uint8_t* const start_;
-  uint8_t* out_;
-  uint8_t* const out_end_;
 };
 
 }  // namespace

@@ -7,20 +7,40 @@ namespace {
 
 using namespace lz4;
 
-template <int kHashedBytes>
-size_t Compress(const uint8_t* in, size_t size, uint8_t* out) {
+// Positions are looked up this many at a time. Each takes two loads in a row to judge, and the
+// branch on it is often mispredicted, so it pays to have the next ones under way. A match must end
+// beyond the group, or a position could later find itself.
+constexpr size_t kGroup = 4;
+static_assert(kGroup <= kMinMatch);
+
+// Flattened, so that the writer's state stays in registers.
+template <int kHashedBytes, bool kFitsWindow>
+__attribute__((flatten)) size_t Compress(const uint8_t* in, size_t size, uint8_t* out) {
   BlockWriter block(in, size, out);
   RecentPositions<kHashedBytes> recent(in, size);
   const size_t last_start = size > kLastMatchStart ? size - kLastMatchStart : 0;
   for (size_t at = 1; at <= last_start;) {
-    // A position from beyond the window stands for one inside it, which is only a poor candidate.
-    const size_t distance = (at - recent.Exchange(at)) & kMaxDistance;
-    const uint8_t* const here = in + at;
-    if (Load<uint32_t>(here - distance) != Load<uint32_t>(here) || distance == 0) {
-      at += StrideAfter(at - block.covered());
+    size_t candidates[kGroup];
+    for (size_t i = 0; i < kGroup; i++) {
+      const size_t seen = recent.Exchange(at + i);
+      // A position from beyond the window stands for one inside it, which is only a poor candidate.
+      candidates[i] = kFitsWindow ? seen : at + i - ((at + i - seen) & kMaxDistance);
+    }
+    size_t distance = 0;
+    for (const size_t earlier : candidates) {
+      if (Load<uint32_t>(in + earlier) == Load<uint32_t>(in + at) &&
+          (kFitsWindow || earlier < at)) {
+        distance = at - earlier;
+        break;
+      }
+      at++;
+    }
+    if (distance == 0) {
+      at += 2 * (StrideAfter(at - block.covered()) - 1);
       continue;
     }
-    const uint8_t* const rest = here + kMinMatch;
+    if (at > last_start) break;
+    const uint8_t* const rest = in + at + kMinMatch;
     const size_t more = CommonLength(rest - distance, rest, in + size - kLastLiterals);
     block.Put(at, {kMinMatch + more, distance});
     at = block.covered();
@@ -34,7 +54,9 @@ size_t Compress(const uint8_t* in, size_t size, uint8_t* out) {
 size_t Lz4Compress(const uint8_t* in, size_t size, uint8_t* out) {
   // Hashing more bytes passes over the short matches, which cost the most time for what they save.
   // A short input has few others.
-  return size < 32768 ? Compress<5>(in, size, out) : Compress<6>(in, size, out);
+  if (size < 32768) return Compress<5, true>(in, size, out);
+  return size <= kMaxDistance + 1 ? Compress<6, true>(in, size, out)
+                                  : Compress<6, false>(in, size, out);
 }
 
 }  // namespace millrace

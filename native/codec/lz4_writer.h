@@ -33,9 +33,8 @@ class BlockWriter {
       at--, match.length++;
     }
     uint8_t* const token = PutLiterals(at - covered_);
-    const auto distance = static_cast<uint16_t>(match.distance);
-    std::memcpy(out_, &distance, sizeof distance);
-    out_ += sizeof distance;
+    Store(out_, static_cast<uint16_t>(match.distance));
+    out_ += 2;
     *token |= PutLength(match.length - kMinMatch);
     covered_ = at + match.length;
   }

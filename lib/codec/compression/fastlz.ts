@@ -4,9 +4,10 @@ import type { ByteBuf, ByteBufAllocator } from '../../buffer';
 import { className } from '../../common/class-name';
 import { boolean, callback, checkOptions, either, integer, oneOf } from '../../common/options';
 import { adler32 } from '../checksums';
+import { fastLzBound } from './bounds';
 import { BlockCompressor, factoryOf } from './compressor';
 import { BlockDecompressor, checkBlockSize } from './decompressor';
-import { compressFastLz, decompressFastLz, fastLzBound } from './engines';
+import { compressFastLz, decompressFastLz } from './engines';
 import {
   builtInChecksum,
   type Checksum,

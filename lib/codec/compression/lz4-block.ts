@@ -2,8 +2,9 @@
 // length, the plain length and a checksum in 32 bits each, little-endian, and the payload.
 import type { ByteBuf, ByteBufAllocator } from '../../buffer';
 import { xxh32 } from '../checksums';
+import { LZ4_MAX_EXPANSION, lz4Bound } from './bounds';
 import { checkBlockSize } from './decompressor';
-import { decompressLz4, LZ4_MAX_EXPANSION, lz4Bound } from './engines';
+import { decompressLz4 } from './engines';
 import { Fault } from './errors';
 import {
   builtInChecksum,
@@ -95,11 +96,8 @@ export function readLz4Block(
   const block =
     (token & 0xf0) === STORED
       ? copyOf(input, payloadAt, length, alloc)
-      : decompressLz4(rangeOf(input, payloadAt, length), plainLength, undefined, alloc);
-  if (block?.readableBytes === plainLength) return verified(block, checksum, stated);
-  block?.release();
-  const comparison = block ? 'fewer' : 'more';
-  throw new Fault('corrupt', `the block holds ${comparison} bytes than its header states`);
+      : decompressLz4(rangeOf(input, payloadAt, length), plainLength, alloc);
+  return verified(block, checksum, stated);
 }
 
 function checkHeader(token: number, length: number, plainLength: number): void {

@@ -2,8 +2,9 @@
 // length of 0, and perhaps a checksum of all the plain bytes. All is little-endian.
 import type { ByteBuf, ByteBufAllocator } from '../../buffer';
 import { RunningXxh32, xxh32 } from '../checksums';
+import { LZ4_MAX_EXPANSION, lz4Bound } from './bounds';
 import { checkBlockSize } from './decompressor';
-import { decompressLz4, LZ4_MAX_EXPANSION } from './engines';
+import { decompressLz4UpTo } from './engines';
 import { Fault } from './errors';
 import type { Lz4Packer } from './lz4-block';
 import { builtInChecksum, compareChecksums, copyOf, rangeOf } from './ranges';
@@ -158,6 +159,7 @@ export class Lz4FrameReader {
     const length = word & ~IS_STORED;
     if (length > this.frameLimit) throw this.beyondFrameLimit();
     if (word & IS_STORED) checkBlockSize(length, this.maxBlockSize);
+    if (length > lz4Bound(this.maxBlockSize)) throw this.beyondMaxBlockSize();
     const trailer = this.flags & Flag.BlockChecksums ? WORD : 0;
     if (!input.isReadable(WORD + length + trailer)) return undefined;
     const payloadAt = input.readerIndex + WORD;
@@ -177,10 +179,10 @@ export class Lz4FrameReader {
   private expand(input: ByteBuf, index: number, length: number, alloc: ByteBufAllocator): ByteBuf {
     const { frameLimit, maxBlockSize } = this;
     const limit = Math.min(frameLimit, maxBlockSize, length * LZ4_MAX_EXPANSION);
-    const block = decompressLz4(rangeOf(input, index, length), limit, this.history?.window, alloc);
+    const payload = rangeOf(input, index, length);
+    const block = decompressLz4UpTo(payload, limit, alloc, this.history?.window);
     if (block !== undefined) return block;
-    if (frameLimit <= maxBlockSize) throw this.beyondFrameLimit();
-    throw new Fault('too-large', `the block has more bytes than maxBlockSize, ${maxBlockSize}`);
+    throw frameLimit <= maxBlockSize ? this.beyondFrameLimit() : this.beyondMaxBlockSize();
   }
 
   private account(block: ByteBuf): ByteBuf {
@@ -208,6 +210,11 @@ export class Lz4FrameReader {
 
   private beyondFrameLimit(): Fault {
     return new Fault('corrupt', `the block exceeds the frame's limit of ${this.frameLimit} bytes`);
+  }
+
+  private beyondMaxBlockSize(): Fault {
+    const detail = `the block has more bytes than maxBlockSize, ${this.maxBlockSize}`;
+    return new Fault('too-large', detail);
   }
 
   private wrongContentSize(comparison: string): Fault {

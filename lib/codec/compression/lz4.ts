@@ -11,9 +11,10 @@ import {
   rule,
   type Rules,
 } from '../../common/options';
+import { lz4Bound } from './bounds';
 import { BlockCompressor, factoryOf } from './compressor';
 import { BlockDecompressor } from './decompressor';
-import { compressLz4, loadLz4, lz4Bound } from './engines';
+import { compressLz4, prepareToDecompressLz4 } from './engines';
 import {
   LZ4_BLOCK_HEADER,
   lz4BlockChecksum,
@@ -162,7 +163,7 @@ export class Lz4Decompressor extends BlockDecompressor {
     this.validates = options.validateChecksums ?? true;
     if (this.validates) this.checksum = lz4BlockChecksum(options.checksum);
     this.maxBlockSize = options.maxBlockSize ?? MAX_BLOCK;
-    loadLz4();
+    prepareToDecompressLz4();
   }
 
   static newFactory(options: Lz4DecompressorOptions = {}): () => Lz4Decompressor {

@@ -3,9 +3,10 @@
 import type { ByteBuf, ByteBufAllocator } from '../../buffer';
 import { className } from '../../common/class-name';
 import { checkOptions, integer } from '../../common/options';
+import { fastLzBound } from './bounds';
 import { BlockCompressor, factoryOf } from './compressor';
 import { BlockDecompressor, checkBlockSize } from './decompressor';
-import { compressFastLz, decompressFastLz, fastLzBound } from './engines';
+import { compressFastLz, decompressFastLz } from './engines';
 import { Fault } from './errors';
 import { copyOf, rangeOf } from './ranges';
 import { LZF, recognise, writeSignature } from './signatures';

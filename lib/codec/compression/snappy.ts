@@ -4,17 +4,12 @@ import type { ByteBuf, ByteBufAllocator } from '../../buffer';
 import { className } from '../../common/class-name';
 import { boolean, checkOptions, integer } from '../../common/options';
 import { crc32c } from '../checksums';
+import { snappyBound } from './bounds';
 import { BlockCompressor, factoryOf } from './compressor';
 import { BlockDecompressor, checkBlockSize } from './decompressor';
-import {
-  compressSnappy,
-  decompressSnappy,
-  loadSnappy,
-  snappyBound,
-  snappyPlainLength,
-} from './engines';
+import { compressSnappy, decompressSnappy, prepareToCompressSnappy } from './engines';
 import { Fault } from './errors';
-import { builtInChecksum, type Checksum, copyOf, rangeOf, verified } from './ranges';
+import { builtInChecksum, type Checksum, copyOf, type Range, rangeOf, verified } from './ranges';
 import { recognise, SNAPPY, writeSignature } from './signatures';
 
 export interface SnappyCompressorOptions {
@@ -41,8 +36,6 @@ const FIRST_SKIPPABLE = 0x80;
 const IDENTIFIER = 0xff;
 const HEADER = 4;
 const CRC = 4;
-/** The most wasteful valid block has five bytes of length, and spends six on each plain byte. */
-const MAX_PAYLOAD = 5 + 6 * MAX_CHUNK;
 const SIGNATURES = [SNAPPY];
 
 const maskedCrc = builtInChecksum((bytes, offset, length) => {
@@ -50,12 +43,22 @@ const maskedCrc = builtInChecksum((bytes, offset, length) => {
   return (((crc >>> 15) | (crc << 17)) + 0xa282ead8) >>> 0;
 });
 
+/** The plain length that a block starts with. */
+function statedLength({ bytes, offset, length }: Range): number {
+  let value = 0;
+  for (let i = 0, scale = 1; i < Math.min(length, 5); i++, scale *= 0x80) {
+    value += (bytes[offset + i] & 0x7f) * scale;
+    if (bytes[offset + i] < 0x80) return value;
+  }
+  throw new Fault('corrupt', 'the block does not start with a valid length');
+}
+
 /** Writes Snappy's framing format, as Netty's `SnappyFrameEncoder` does. */
 export class SnappyCompressor extends BlockCompressor {
   constructor(options: SnappyCompressorOptions = {}) {
     checkOptions(className(new.target), options, { blockSize: integer(64, MAX_CHUNK) });
     super(options.blockSize ?? DEFAULT_CHUNK);
-    loadSnappy();
+    prepareToCompressSnappy();
   }
 
   static newFactory(options: SnappyCompressorOptions = {}): () => SnappyCompressor {
@@ -101,7 +104,6 @@ export class SnappyDecompressor extends BlockDecompressor {
     });
     if (options.validateChecksums ?? true) this.checksum = maskedCrc;
     this.maxBlockSize = options.maxBlockSize ?? MAX_CHUNK;
-    loadSnappy();
   }
 
   static newFactory(options: SnappyDecompressorOptions = {}): () => SnappyDecompressor {
@@ -126,8 +128,10 @@ export class SnappyDecompressor extends BlockDecompressor {
     const length = bodyLength - CRC;
     if (length < 0) throw new Fault('corrupt', 'the chunk is too short for its checksum');
     if (type === STORED) checkBlockSize(length, this.maxBlockSize);
-    if (length > MAX_PAYLOAD) {
-      throw new Fault('too-large', `no valid block takes ${length} bytes`);
+    // The most wasteful valid block has five bytes of length, and spends six on each plain byte.
+    if (length > 5 + 6 * this.maxBlockSize) {
+      const limit = `maxBlockSize, ${this.maxBlockSize},`;
+      throw new Fault('too-large', `no block within ${limit} takes ${length} bytes`);
     }
     if (!input.isReadable(HEADER + bodyLength)) return undefined;
     input.skipBytes(HEADER + bodyLength);
@@ -147,7 +151,8 @@ export class SnappyDecompressor extends BlockDecompressor {
 
   private expand(input: ByteBuf, index: number, length: number, alloc: ByteBufAllocator): ByteBuf {
     const payload = rangeOf(input, index, length);
-    checkBlockSize(snappyPlainLength(payload), this.maxBlockSize);
-    return decompressSnappy(payload, alloc);
+    const plainLength = statedLength(payload);
+    checkBlockSize(plainLength, this.maxBlockSize);
+    return decompressSnappy(payload, plainLength, alloc);
   }
 }

@@ -113,6 +113,11 @@ test.each([
     `${lz4Block('26', 14, 40, LZ4_A)}${lz4Block('26', 0, 0)}`,
   ],
   ['a Snappy length in five bytes', snappy, `${ID} 00110000 00000000 a880808000 0c61626364 8e0400`],
+  [
+    'a last Snappy literal in the long form',
+    snappy,
+    `${ID} 00110000 00000000 28 0c61626364 8a0400 f4000064`,
+  ],
   ['unknown FastLZ flags', fastlz, `464c5a83 000c 0028 ${FASTLZ_A}`],
 ])('accepts %s', (_name, codec, bytes) => {
   expectSame(decompress(codec, hex(bytes), unchecked), A);
@@ -187,6 +192,22 @@ describe.each(VARIANTS)('$name', (variant) => {
       expectSame(decompress(variant, stream, unchecked), plain);
     });
   }
+});
+
+test.each([
+  [lz4, '04224d18 6070 73 00003000'],
+  [snappy, `${ID} 00000005`],
+])('does not wait for a payload that no block within maxBlockSize needs (%#)', (codec, header) => {
+  const error = failure(codec, hex(header), { maxBlockSize: 1000 });
+  expect(error.reason).toBe('too-large');
+  expect(error.message).toMatch(/maxBlockSize, 1000/);
+});
+
+test('accepts the most wasteful blocks that are within maxBlockSize', () => {
+  const options = { ...unchecked, maxBlockSize: 2 };
+  const wide = `${ID} 00150000 00000000 8280808000 fc0000000061 fc0000000062`;
+  expect(decompress(snappy, hex(wide), options).toString()).toBe('ab');
+  expect(decompress(lz4, hex(`${FRAME} 03000000 206162 00000000`), options).toString()).toBe('ab');
 });
 
 test("validates an LZ4 frame's header", () => {

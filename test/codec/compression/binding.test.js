@@ -13,6 +13,10 @@ function misuse() {
     decompressFastLz: () => [...range(64), ...range(200), 2],
     compressLz4: () => [...range(64), ...range(200)],
     compressLz4High: () => [...range(64), ...range(200)],
+    measureLz4: () => range(64),
+    decompressLz4: () => [...range(64), ...range(200)],
+    compressSnappy: () => [...range(64), ...range(200)],
+    decompressSnappy: () => [...range(64), ...range(200)],
   };
   const detached = new Uint8Array(200);
   structuredClone(detached.buffer, { transfer: [detached.buffer] });
@@ -56,6 +60,12 @@ function misuse() {
   attempt('compressFastLz', 'little room', [...range(64), ...range(105), 1]);
   attempt('compressFastLz', 'long input', [...range(65536), ...range(80_000), 1]);
   attempt('compressFastLz', 'level 3', [...range(64), ...range(200), 3]);
+  attempt('compressSnappy', 'little room', [...range(64), ...range(105)]);
+  attempt('compressSnappy', 'long input', [...range(65537), ...range(80_000)]);
+  // An array of any length is a history.
+  for (const bad of [...neither, ...otherViews]) {
+    attempt('decompressLinkedLz4', 'history', [...range(64), ...range(200), bad]);
+  }
   for (const name of ['compressLz4', 'compressLz4High']) {
     attempt(name, 'little room', [...range(64), ...range(79)]);
     attempt(name, 'long input', [...range(2 ** 25 + 1), ...range(2 ** 26)]);

@@ -141,7 +141,7 @@ describe.each(VARIANTS)('$name', (variant) => {
   }
 });
 
-// Snappy's blocks come from the snappy package, which gives up on such a block.
+// Snappy's long blocks come from the snappy package, which gives up on such a block.
 describe.each(VARIANTS.filter(({ format }) => format !== 'snappy'))('$name', (variant) => {
   test.each([8, 16, 24, 40])('compresses as well after %i KiB that do not shrink', (kib) => {
     const words = cut(noise(3000, 2), 10);
