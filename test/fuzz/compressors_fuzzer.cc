@@ -10,6 +10,9 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   plain.insert(plain.begin() + plain.size() / 2, data[0] * 256 + data[1], 0);
   plain.shrink_to_fit();
   if (!millrace::Lz4RoundTrips(plain)) abort();
+  plain.resize(std::min(plain.size(), millrace::kSnappyMaxInput));
+  plain.shrink_to_fit();
+  if (!millrace::SnappyRoundTrips(plain)) abort();
   plain.resize(std::min(plain.size(), millrace::kFastLzMaxInput));
   plain.shrink_to_fit();
   if (!millrace::FastLzRoundTrips(plain, 1) || !millrace::FastLzRoundTrips(plain, 2)) abort();

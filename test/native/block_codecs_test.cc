@@ -31,7 +31,8 @@ Bytes Echo(size_t length, size_t distance) {
 }
 
 bool AllRoundTrip(const Bytes& plain) {
-  return FastLzRoundTrips(plain, 1) && FastLzRoundTrips(plain, 2) && Lz4RoundTrips(plain);
+  return FastLzRoundTrips(plain, 1) && FastLzRoundTrips(plain, 2) && Lz4RoundTrips(plain) &&
+         SnappyRoundTrips(plain);
 }
 
 BlockStatus StatusOf(const Bytes& block, size_t size, int max_level = 2) {
@@ -129,6 +130,37 @@ TEST(Lz4, RoundTripsAMatchNearTheEndOfIncompressibleBytes) {
       Bytes plain = Noise(size, size);
       std::copy_n(plain.begin() + 1, 6, plain.end() - 6 - tail);
       ASSERT_TRUE(Lz4RoundTrips(plain)) << size << " with " << tail;
+    }
+  }
+}
+
+TEST(Lz4, RoundTripsAtEachSizeWhereItsSearchChanges) {
+  for (const size_t size : {32767, 32768, 65536, 65537, 65548, 65549}) {
+    EXPECT_TRUE(Lz4RoundTrips(Repetitive(size, size))) << size;
+    EXPECT_TRUE(Lz4RoundTrips(Noise(size, size))) << size;
+  }
+}
+
+TEST(Lz4, MatchesReachIntoTheHistoryAndOnIntoTheBlock) {
+  const Bytes history{'a', 'b', 'c', 'd', 'e'};
+  const auto block = [](uint8_t distance) { return Bytes{0x10, 'x', distance, 0, 0x10, 'y'}; };
+  EXPECT_TRUE(Lz4DecodesAs(Bytes{'x', 'a', 'b', 'c', 'd', 'y'}, block(6), history, 4));
+  EXPECT_TRUE(Lz4DecodesAs(Bytes{'x', 'b', 'c', 'd', 'e', 'y'}, block(5), history, 5));
+  EXPECT_TRUE(Lz4DecodesAs(Bytes{'x', 'e', 'x', 'e', 'x', 'y'}, block(2), history, 7));
+  EXPECT_TRUE(Lz4DecodesAs(std::nullopt, block(7), history, 6));
+  EXPECT_TRUE(Lz4DecodesAs(std::nullopt, block(0), history, 6));
+}
+
+TEST(Snappy, RoundTripsTheShortestAndTheLongestInput) {
+  EXPECT_TRUE(SnappyRoundTrips({}));
+  EXPECT_TRUE(SnappyRoundTrips(Bytes(kSnappyMaxInput)));
+  EXPECT_TRUE(SnappyRoundTrips(Noise(kSnappyMaxInput, 1)));
+}
+
+TEST(Snappy, RoundTripsMatchesWhereTheirEncodingChanges) {
+  for (const size_t distance : {255, 256, 2047, 2048, 65000}) {
+    for (size_t length = 4; length < 140; length++) {
+      ASSERT_TRUE(SnappyRoundTrips(Echo(length, distance))) << length << " at " << distance;
     }
   }
 }

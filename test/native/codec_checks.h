@@ -7,6 +7,7 @@
 
 #include "codec/fastlz.h"
 #include "codec/lz4.h"
+#include "codec/snappy.h"
 
 // What the codecs' tests and fuzzers share. The reference decoders are as plain as can be, and
 // every buffer has its exact size, so that a sanitizer sees the first byte out of bounds.
@@ -62,11 +63,48 @@ class ReferenceDecoder {
     return std::nullopt;
   }
 
+  size_t Varint() {
+    size_t value = 0;
+    for (int shift = 0; shift < 35; shift += 7) {
+      const size_t byte = Next();
+      value |= (byte & 127) << shift;
+      if (byte < 128) return value;
+    }
+    is_bad_ = true;
+    return 0;
+  }
+
+  std::optional<Bytes> SnappyElements() {
+    while (!is_bad_ && at_ < block_.size()) {
+      const size_t tag = Next();
+      const size_t upper = tag >> 2;
+      if (tag % 4 == 0) {
+        Literals(1 + (upper < 60 ? upper : LittleEndian(upper - 59)));
+      } else if (tag % 4 == 1) {
+        Match(upper / 8 * 256 + Next(), 4 + upper % 8);
+      } else {
+        Match(LittleEndian(tag % 4 == 2 ? 2 : 4), 1 + upper);
+      }
+    }
+    return Result();
+  }
+
+  std::optional<Bytes> Snappy() {
+    const size_t stated = Varint();
+    return SnappyElements() && plain_.size() == stated ? Result() : std::nullopt;
+  }
+
  private:
   size_t Next() {
     if (at_ < block_.size()) return block_[at_++];
     is_bad_ = true;
     return 0;
+  }
+
+  size_t LittleEndian(size_t bytes) {
+    size_t value = 0;
+    for (size_t i = 0; i < bytes; i++) value |= Next() << 8 * i;
+    return value;
   }
 
   size_t Extension() {
@@ -76,7 +114,7 @@ class ReferenceDecoder {
   }
 
   void Literals(size_t count) {
-    while (count-- > 0) plain_.push_back(static_cast<uint8_t>(Next()));
+    while (!is_bad_ && count-- > 0) plain_.push_back(static_cast<uint8_t>(Next()));
   }
 
   void Match(size_t distance, size_t length) {
@@ -104,17 +142,51 @@ inline Bytes PackLz4(const Bytes& plain, decltype(Lz4Compress)* compress) {
   return Bytes(room.begin(), room.begin() + size);
 }
 
-// Whether the decoder accepts what the reference does, with the same bytes, and nothing else: at
-// the right size, if there is one, and at `other_size`.
-inline bool FastLzDecodesAsReference(const Bytes& block, int max_level, size_t other_size) {
-  const auto expected = ReferenceDecoder(block).FastLz(max_level);
+inline Bytes PackSnappy(const Bytes& plain) {
+  Bytes room(SnappyBound(plain.size()));
+  const size_t size = SnappyCompress(plain.data(), plain.size(), room.data());
+  return Bytes(room.begin(), room.begin() + size);
+}
+
+// Whether `decode(out)` accepts what a judge does, with the same bytes, and nothing else: at the
+// right size, if there is one, and at `other_size`. Each byte of `out` starts as a wrong one, so
+// one that is left unwritten shows.
+template <typename Decode>
+bool DecodesAs(const std::optional<Bytes>& expected, size_t other_size, Decode decode) {
   for (const size_t size : {other_size, expected ? expected->size() : 0}) {
-    Bytes out(size, 0xA5);
-    const auto status = FastLzDecompress(block.data(), block.size(), out.data(), size, max_level);
     const bool is_valid = expected && expected->size() == size;
-    if ((status == BlockStatus::kOk) != is_valid || (is_valid && out != *expected)) return false;
+    Bytes out(size);
+    for (size_t i = 0; is_valid && i < size; i++) out[i] = ~(*expected)[i];
+    if ((decode(out) == BlockStatus::kOk) != is_valid) return false;
+    if (is_valid && out != *expected) return false;
   }
   return true;
+}
+
+inline bool FastLzDecodesAsReference(const Bytes& block, int max_level, size_t other_size) {
+  return DecodesAs(ReferenceDecoder(block).FastLz(max_level), other_size, [&](Bytes& out) {
+    return FastLzDecompress(block.data(), block.size(), out.data(), out.size(), max_level);
+  });
+}
+
+// Also at the size that is measured for the block.
+inline bool Lz4DecodesAs(const std::optional<Bytes>& expected, const Bytes& block,
+                         const Bytes& history, size_t other_size) {
+  const auto decode = [&](Bytes& out) {
+    return Lz4Decompress(block.data(), block.size(), out.data(), out.size(), history.data(),
+                         history.size());
+  };
+  const size_t measured = Lz4PlainLength(block.data(), block.size());
+  if (expected ? measured != expected->size() : !DecodesAs(expected, measured, decode))
+    return false;
+  return DecodesAs(expected, other_size, decode);
+}
+
+inline bool SnappyDecodesAs(const std::optional<Bytes>& expected, const Bytes& block,
+                            size_t other_size) {
+  return DecodesAs(expected, other_size, [&](Bytes& out) {
+    return SnappyDecompress(block.data(), block.size(), out.data(), out.size());
+  });
 }
 
 // `plain` must not be empty.
@@ -125,8 +197,18 @@ inline bool FastLzRoundTrips(const Bytes& plain, int level) {
 }
 
 inline bool Lz4RoundTrips(const Bytes& plain) {
-  return ReferenceDecoder(PackLz4(plain, Lz4Compress)).Lz4() == plain &&
-         ReferenceDecoder(PackLz4(plain, Lz4CompressHigh)).Lz4() == plain;
+  for (const auto compress : {Lz4Compress, Lz4CompressHigh}) {
+    const Bytes block = PackLz4(plain, compress);
+    if (ReferenceDecoder(block).Lz4() != plain) return false;
+    if (!Lz4DecodesAs(plain, block, {}, plain.size() / 2)) return false;
+  }
+  return true;
+}
+
+inline bool SnappyRoundTrips(const Bytes& plain) {
+  const Bytes block = PackSnappy(plain);
+  return ReferenceDecoder(block).Snappy() == plain &&
+         SnappyDecodesAs(plain, block, plain.size() + 1);
 }
 
 }  // namespace millrace
