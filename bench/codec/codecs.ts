@@ -16,6 +16,8 @@ export interface Codec {
   readonly peer: string;
   /** The least speeds to encode and to decode 64 KiB writes, as multiples of the peer's. */
   readonly targets?: readonly [number, number];
+  /** The same for flushed messages of 256 bytes. */
+  readonly smallTargets?: readonly [number, number];
 }
 
 /** By the names that CodecPeer.java knows. Checksums are written and validated. */
@@ -25,6 +27,7 @@ export const CODECS: Readonly<Record<string, Codec>> = {
     decoder: () => new SnappyFrameDecoder(),
     peer: 'Netty',
     targets: [3, 4],
+    smallTargets: [1, 1],
   },
   'fastlz-1': {
     encoder: () => new FastLzFrameEncoder({ checksum: true }),
@@ -48,7 +51,7 @@ export const CODECS: Readonly<Record<string, Codec>> = {
     encoder: () => new Lz4FrameEncoder(),
     decoder: () => new Lz4FrameDecoder(),
     peer: 'lz4-java',
-    targets: [0.9, 2],
+    targets: [1, 2],
   },
   'lz4-high': {
     encoder: () => new Lz4FrameEncoder({ highCompression: true }),

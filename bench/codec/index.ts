@@ -1,5 +1,5 @@
-// usage: npm run bench -- codec [--corpus DIR] [--only speed|messages|memory] [--codec NAME]
-//                               [--millis N]
+// usage: npm run bench -- codec [--corpus DIR] [--codec NAME] [--millis N]
+//                               [--only speed|messages|small|kernels|memory]
 import { execFileSync } from 'node:child_process';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -10,9 +10,11 @@ import { atLeast, atMost, count, median, printMachine, printTable } from '../sup
 import { CODECS } from './codecs';
 import { generateCorpus, readCorpus } from './data';
 import { type JavaPeer, startJavaPeer } from './java-peer';
+import { compareKernels } from './kernels';
 import { encode, time, type Timing } from './speed';
 
 const BULK = 65536;
+const SMALL = 256;
 const ROUNDS = 3;
 
 interface Setup {
@@ -47,20 +49,40 @@ async function compare(setup: Setup, writeSize: number): Promise<void> {
   const speed = (seconds: number): string => count(setup.plain.length / seconds / 1e6);
   for (const name of setup.names) {
     const [ours, theirs] = await race(setup, name, writeSize);
-    const targets = writeSize === BULK ? CODECS[name].targets : undefined;
+    const targets = { [BULK]: CODECS[name].targets, [SMALL]: CODECS[name].smallTargets }[writeSize];
     const speeds = (['encode', 'decode'] as const).flatMap((way, i) => {
       const ratio = theirs[way] / ours[way];
       const verdict = targets ? atLeast(ratio, targets[i]) : ratio.toFixed(2);
       return [`${speed(ours[way])} / ${speed(theirs[way])}`, verdict];
     });
     const size = ours.size / theirs.size;
-    const sizes = [count(ours.size), targets ? atMost(size, 1.03) : size.toFixed(2)];
+    const sizes = [count(ours.size), CODECS[name].targets ? atMost(size, 1.03) : size.toFixed(2)];
     rows.push([name, CODECS[name].peer, ...speeds, ...sizes]);
   }
   printTable(
     `Flushed writes of ${count(writeSize)} bytes: plain MB/s, ours / the peer's`,
     ['Codec', 'Peer', 'Encode', 'Ratio', 'Decode', 'Ratio', 'Bytes', 'Ratio'],
     rows,
+  );
+}
+
+/** FastLZ has never had a package's fixed cost, so it shows what a small message has to cost. */
+async function compareWithFastLz({ names, plain, millis }: Setup): Promise<void> {
+  const chosen = names.filter((name) => ['snappy', 'lz4'].includes(name));
+  const rounds: Timing[][] = [];
+  for (let round = 0; round <= ROUNDS && chosen.length > 0; round++) {
+    const timings: Timing[] = [];
+    for (const name of ['fastlz-1', ...chosen]) {
+      timings.push(await time(CODECS[name], plain, SMALL, millis));
+    }
+    if (round > 0) rounds.push(timings);
+  }
+  const ratio = (i: number, way: 'encode' | 'decode'): string =>
+    atLeast(median(rounds.map(([fastLz, ...rest]) => fastLz[way] / rest[i][way])), 0.8);
+  printTable(
+    `Flushed writes of ${SMALL} bytes: speed as a multiple of our fastlz-1`,
+    ['Codec', 'Encode', 'Decode'],
+    chosen.map((name, i) => [name, ratio(i, 'encode'), ratio(i, 'decode')]),
   );
 }
 
@@ -108,8 +130,10 @@ const PARTS: Record<string, (setup: Setup) => Promise<void> | void> = {
     compareHighCompression(setup);
   },
   async messages(setup) {
-    for (const size of [256, 1024]) await compare(setup, size);
+    for (const size of [SMALL, 1024]) await compare(setup, size);
   },
+  small: compareWithFastLz,
+  kernels: ({ plain }) => compareKernels(plain),
   memory: measureMemory,
 };
 
