@@ -71,13 +71,21 @@ bool Chunk::DiscardIdle(bool all) {
     const size_t start = at;
     while (at < pages_.size() && is_due(pages_[at])) pages_[at++].state = State::kDiscarded;
     if (at > start) {
-      mapping_->Discard(start * page_size_, (at - start) * page_size_);
+      DiscardAround(start, at);
     } else if (Page& page = pages_[at++]; page.state == State::kJustFreed) {
       page.state = State::kIdle;
       resident = true;
     }
   }
   return resident;
+}
+
+// A system page may hold several of ours, and can only go back whole. Those that were given up
+// earlier are therefore still resident if they share one with this range.
+void Chunk::DiscardAround(size_t first, size_t end) {
+  while (first > 0 && pages_[first - 1].state == State::kDiscarded) first--;
+  while (end < pages_.size() && pages_[end].state == State::kDiscarded) end++;
+  mapping_->Discard(first * page_size_, (end - first) * page_size_);
 }
 
 }  // namespace millrace

@@ -46,6 +46,8 @@ class Chunk {
     std::unique_ptr<Slab> slab;
   };
 
+  void DiscardAround(size_t first, size_t end);
+
   std::shared_ptr<Mapping> mapping_;
   size_t page_size_;
   std::vector<Page> pages_;

@@ -15,7 +15,8 @@ size_t SystemPageSize() {
 
 std::shared_ptr<Mapping> Mapping::Create(size_t length, size_t alignment) {
   std::shared_ptr<Mapping> mapping(new Mapping);
-  const size_t mapped = length + (alignment > SystemPageSize() ? alignment : 0);
+  const size_t page = SystemPageSize();
+  const size_t mapped = RoundUp(length, page) + (alignment > page ? alignment : 0);
   void* base = mmap(nullptr, mapped, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
   if (base == MAP_FAILED) return nullptr;
   // Without this, every child_process.spawn would copy the page tables of the whole pool.
@@ -36,7 +37,9 @@ Mapping::~Mapping() {
 void Mapping::Discard(size_t offset, size_t length) {
   const size_t page = SystemPageSize();
   const size_t start = RoundUp(offset, page);
-  const size_t end = (offset + length) / page * page;
+  // The rest of the last system page is mapped too, and holds nothing.
+  const size_t end =
+      offset + length == length_ ? RoundUp(length_, page) : (offset + length) / page * page;
   if (start < end) madvise(data_ + start, end - start, MADV_DONTNEED);
 }
 

@@ -20,7 +20,8 @@ class Mapping {
   uint8_t* data() const { return data_; }
   size_t length() const { return length_; }
 
-  // Gives the whole system pages inside the range back. They stay addressable and read as zero.
+  // Gives back the system pages that hold nothing outside the range. They stay addressable and
+  // read as zero.
   void Discard(size_t offset, size_t length);
 
  private:
