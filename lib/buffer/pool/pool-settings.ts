@@ -1,5 +1,4 @@
 import { environmentValue } from '../../common/environment';
-import { totalmem } from 'node:os';
 import { describe, InvalidOptionError } from '../../common/errors';
 import {
   anything,
@@ -9,6 +8,7 @@ import {
   powerOfTwo,
   type Rule,
 } from '../../common/options';
+import { memoryLimit } from './memory-limit';
 
 export interface PooledAllocatorOptions {
   /** A power of two from 4096. 8192 by default. */
@@ -38,11 +38,6 @@ const VARIABLES: Record<Setting, string> = {
   maxMemory: 'MILLRACE_MAX_MEMORY',
 };
 
-function defaultMaxMemory(): number {
-  // With no limit Node reports undefined, 0 or about 2 ** 64, depending on its version.
-  return Math.floor(Math.min(process.constrainedMemory() || Infinity, totalmem()) / 2);
-}
-
 /** `label` gives the name under which the user set a setting. */
 function resolve(options: PooledAllocatorOptions, label: (name: Setting) => string): PoolSettings {
   const get = (name: Setting, fallback: number, rule: Rule): number => {
@@ -66,11 +61,10 @@ function resolve(options: PooledAllocatorOptions, label: (name: Setting) => stri
         `order ${label('pageSize')} must be from 4096 to ${MAX_CHUNK_SIZE / 2 ** maxOrder}`,
     );
   }
-  const maxMemory = get(
-    'maxMemory',
-    Math.max(chunkSize, defaultMaxMemory()),
-    integer(chunkSize, Number.MAX_SAFE_INTEGER),
-  );
+  const maxMemory =
+    options.maxMemory === undefined
+      ? Math.max(chunkSize, Math.floor(memoryLimit() / 2))
+      : get('maxMemory', limit, integer(chunkSize, Number.MAX_SAFE_INTEGER));
   return { pageSize, maxOrder, alignment, maxMemory };
 }
 
