@@ -193,7 +193,7 @@ export class Storage {
 
   retain(increment: number): void {
     const { refs } = this;
-    if (increment !== 1 || refs === 0 || refs >= PERMANENT - 1 || this.leak !== undefined) {
+    if (increment !== 1 || refs === 0 || refs >= PERMANENT - 1 || this.leak?.isDetailed === true) {
       return this.countUp(increment);
     }
     this.refs = refs + 1;
@@ -201,7 +201,7 @@ export class Storage {
 
   release(decrement: number): boolean {
     const { refs } = this;
-    if (decrement !== 1 || refs < 2 || refs === PERMANENT || this.leak !== undefined) {
+    if (decrement !== 1 || refs < 2 || refs === PERMANENT || this.leak?.isDetailed === true) {
       return this.countDown(decrement);
     }
     this.refs = refs - 1;

@@ -40,6 +40,18 @@ async function reportsOf(scenario, options) {
 }
 
 describe('the collector', () => {
+  test.each(['simple', 'advanced'])('finds a leak among the first 16 at %s', async (level) => {
+    const scenario = ({ PooledByteBufAllocator: { DEFAULT: alloc } }) => {
+      const dropsFirst = () => alloc.buffer(8);
+      const dropsLast = () => alloc.buffer(8);
+      dropsFirst();
+      for (let i = 0; i < 14; i++) alloc.buffer(8).release();
+      dropsLast();
+    };
+    const sites = (await reportsOf(scenario, { level })).map(({ site }) => site.split(' ')[0]);
+    expect(sites.sort()).toEqual(['dropsFirst', 'dropsLast']);
+  });
+
   test('finds each site once, through slices too, and never a released buffer', async () => {
     const reports = await reportsOf(({ PooledByteBufAllocator, Unpooled }) => {
       const alloc = PooledByteBufAllocator.DEFAULT;

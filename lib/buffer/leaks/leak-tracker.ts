@@ -1,6 +1,6 @@
 import { performance } from 'node:perf_hooks';
-import { setTimeout } from 'node:timers';
 import { describe } from '../../common/errors';
+import { realClock, type Timer } from '../../common/timers';
 import {
   type Leak,
   type LeakListener,
@@ -14,6 +14,8 @@ import { type Boundary, StackTrace } from './stack-trace';
 /** The key under which a reference-counted object offers its tracker, if it has one. */
 export const TRACKER = Symbol('leak tracker');
 
+/** So many are tracked before sampling starts, which would miss a leak in a small program. */
+const FIRST_OBJECTS = 16;
 const SAMPLING_INTERVAL = 128;
 const SAMPLES_PER_MS = 1;
 const SAMPLE_BURST = 200;
@@ -34,6 +36,7 @@ export const listeners = new Set<LeakListener>();
 
 /** All that the paths of untracked objects touch. */
 const counters = { untilSample: 1, openTrackers: 0 };
+let firstObjectsLeft = FIRST_OBJECTS;
 let budget = SAMPLE_BURST;
 let budgetTime = 0;
 
@@ -48,20 +51,22 @@ const collected = new FinalizationRegistry<LeakTracker>((tracker) => tracker.rep
  * released at once, so only those that last a while pay for turning theirs into text.
  */
 const unresolved = new Set<StackTrace>();
-let resolveTimer: NodeJS.Timeout | undefined;
+let resolveTimer: Timer | undefined;
 
 function resolveSoon(trace: StackTrace): void {
   unresolved.add(trace);
-  resolveTimer ??= setTimeout(() => {
+  resolveTimer ??= realClock.after(RESOLVE_DELAY_MS, () => {
     resolveTimer = undefined;
     for (const each of unresolved) each.resolve();
     unresolved.clear();
-  }, RESOLVE_DELAY_MS).unref();
+  });
 }
 
 /** The history of one object. It must never lead back to the object, or no leak would be seen. */
 export class LeakTracker {
-  /** Whether every read and write is to be recorded, and not only changes of the count. */
+  /** Whether changes of the count are to be recorded. */
+  readonly isDetailed: boolean;
+  /** Whether every read and write is, too. */
   readonly recordsAccesses: boolean;
   lastHandler: string | undefined = undefined;
   private readonly records: LeakRecord[] | undefined;
@@ -74,6 +79,7 @@ export class LeakTracker {
     private readonly origin: StackTrace | string,
   ) {
     const isDetailed = settings.level === 'advanced' || settings.level === 'paranoid';
+    this.isDetailed = isDetailed;
     this.records = isDetailed ? [] : undefined;
     this.recordsAccesses = isDetailed && !settings.retainAndReleaseOnly;
     counters.openTrackers++;
@@ -130,11 +136,13 @@ const tracksAll = (): boolean => checks.length > 0 || settings.level === 'parano
 export function resample(): void {
   if (tracksAll()) counters.untilSample = 1;
   else if (settings.level === 'disabled') counters.untilSample = 2 ** 30;
+  else if (firstObjectsLeft > 0) counters.untilSample = 1;
   else counters.untilSample = 1 + ((Math.random() * (2 * SAMPLING_INTERVAL - 1)) | 0);
 }
 resample();
 
 function takeSample(): boolean {
+  if (firstObjectsLeft > 0 && settings.level !== 'disabled') firstObjectsLeft--;
   resample();
   if (tracksAll()) return true;
   if (settings.level === 'disabled') return false;
