@@ -1,6 +1,7 @@
 // What callers pass, checked by Node's rules.
 import type { LookupOneOptions } from 'node:dns';
 import { BlockList, isIP } from 'node:net';
+import { bytesOfText } from '../../buffer/text';
 import { argumentError, coded, wrongType } from './errors';
 
 export type Lookup = (
@@ -88,7 +89,7 @@ export function toPort(value: unknown, min: 0 | 1): number {
 
 function toBytes(data: unknown): Uint8Array {
   if (data instanceof Uint8Array) return data;
-  if (typeof data === 'string') return Buffer.from(data);
+  if (typeof data === 'string') return bytesOfText(data);
   if (ArrayBuffer.isView(data))
     return new Uint8Array(data.buffer, data.byteOffset, data.byteLength);
   throw wrongType('The message', 'made of strings, Buffers, TypedArrays or DataViews', data);
