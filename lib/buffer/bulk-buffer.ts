@@ -5,6 +5,7 @@ import { checkInteger, describe, InvalidArgumentError } from '../common/errors';
 import type { ByteBuf } from './byte-buf';
 import { IndexOutOfBoundsError } from './errors';
 import { Flag } from './indexed-buffer';
+import { checkWholeText } from './node-habits';
 import { PrimitiveBuffer } from './primitive-buffer';
 import { decode, encodable, encode, encodedLength } from './text';
 import {
@@ -188,7 +189,9 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
   }
 
   /** The readable bytes as text. No index moves. */
-  override toString(encoding: BufferEncoding = 'utf8'): string {
+  override toString(encoding?: BufferEncoding): string;
+  override toString(encoding: BufferEncoding = 'utf8', start?: unknown, end?: unknown): string {
+    if (start !== undefined || end !== undefined) checkWholeText(this, start, end);
     return this.getString(this.reader, this.readableBytes, encoding);
   }
 

@@ -1,5 +1,6 @@
 import { InvalidArgumentError } from '../common/errors';
 import { Flag, IndexedBuffer } from './indexed-buffer';
+import { checkNoOffset } from './node-habits';
 
 // Values are checked before an index moves, so a refused write leaves the buffer as it was.
 
@@ -281,7 +282,9 @@ export abstract class PrimitiveBuffer extends IndexedBuffer {
     return this.storage.view.getInt32(this.readAt(4), this.little);
   }
 
-  readIntLE(): number {
+  readIntLE(): number;
+  readIntLE(offset?: unknown, size?: unknown): number {
+    if (offset !== undefined) this.checkReadIntLE(offset, size);
     return this.storage.view.getInt32(this.readAt(4), true);
   }
 
@@ -313,7 +316,9 @@ export abstract class PrimitiveBuffer extends IndexedBuffer {
     return this.storage.view.getFloat32(this.readAt(4), this.little);
   }
 
-  readFloatLE(): number {
+  readFloatLE(): number;
+  readFloatLE(offset?: unknown, size?: unknown): number {
+    if (offset !== undefined) this.checkReadFloatLE(offset, size);
     return this.storage.view.getFloat32(this.readAt(4), true);
   }
 
@@ -321,7 +326,9 @@ export abstract class PrimitiveBuffer extends IndexedBuffer {
     return this.storage.view.getFloat64(this.readAt(8), this.little);
   }
 
-  readDoubleLE(): number {
+  readDoubleLE(): number;
+  readDoubleLE(offset?: unknown, size?: unknown): number {
+    if (offset !== undefined) this.checkReadDoubleLE(offset, size);
     return this.storage.view.getFloat64(this.readAt(8), true);
   }
 
@@ -419,7 +426,9 @@ export abstract class PrimitiveBuffer extends IndexedBuffer {
     return this.putInt32(whole(value), this.writeAt(4), this.little);
   }
 
-  writeIntLE(value: number): this {
+  writeIntLE(value: number): this;
+  writeIntLE(value: number, offset?: unknown, size?: unknown): this {
+    if (offset !== undefined) this.checkWriteIntLE(offset, size);
     return this.putInt32(whole(value), this.writeAt(4), true);
   }
 
@@ -435,7 +444,9 @@ export abstract class PrimitiveBuffer extends IndexedBuffer {
     return this.putFloat32(real(value), this.writeAt(4), this.little);
   }
 
-  writeFloatLE(value: number): this {
+  writeFloatLE(value: number): this;
+  writeFloatLE(value: number, offset?: unknown, size?: unknown): this {
+    if (offset !== undefined) this.checkWriteFloatLE(offset, size);
     return this.putFloat32(real(value), this.writeAt(4), true);
   }
 
@@ -443,8 +454,36 @@ export abstract class PrimitiveBuffer extends IndexedBuffer {
     return this.putFloat64(real(value), this.writeAt(8), this.little);
   }
 
-  writeDoubleLE(value: number): this {
+  writeDoubleLE(value: number): this;
+  writeDoubleLE(value: number, offset?: unknown, size?: unknown): this {
+    if (offset !== undefined) this.checkWriteDoubleLE(offset, size);
     return this.putFloat64(real(value), this.writeAt(8), true);
+  }
+
+  // One for each caller, since a call with more arguments makes that too long for V8 to inline.
+
+  private checkReadIntLE(offset: unknown, size: unknown): void {
+    checkNoOffset(this, 'read', 'IntLE', offset, size);
+  }
+
+  private checkReadFloatLE(offset: unknown, size: unknown): void {
+    checkNoOffset(this, 'read', 'FloatLE', offset, size);
+  }
+
+  private checkReadDoubleLE(offset: unknown, size: unknown): void {
+    checkNoOffset(this, 'read', 'DoubleLE', offset, size);
+  }
+
+  private checkWriteIntLE(offset: unknown, size: unknown): void {
+    checkNoOffset(this, 'write', 'IntLE', offset, size);
+  }
+
+  private checkWriteFloatLE(offset: unknown, size: unknown): void {
+    checkNoOffset(this, 'write', 'FloatLE', offset, size);
+  }
+
+  private checkWriteDoubleLE(offset: unknown, size: unknown): void {
+    checkNoOffset(this, 'write', 'DoubleLE', offset, size);
   }
 
   // `storage.view` is read only here, after finding the offset has had its chance to move it.

@@ -105,9 +105,9 @@ export class ReplayingBuffer extends ByteBuf {
     return super.asBuffers(index, length);
   }
 
-  override toString(encoding?: BufferEncoding): string {
+  override toString(...args: [encoding?: BufferEncoding]): string {
     this.checkBounded('toString()', undefined);
-    return super.toString(encoding);
+    return super.toString(...args);
   }
 
   // A search waits for more input only if what has arrived does not settle it.
