@@ -4,7 +4,9 @@ import { join, resolve } from 'node:path';
 import { familySync, MUSL } from 'detect-libc';
 import { MillraceError, toError } from './common/errors';
 
-const root = join(__dirname, '..');
+/** A bundler moves this code into a file of its own. One that writes an ES module has no name for it. */
+const here = typeof __filename === 'string' ? __filename : resolve('bundle');
+const root = join(here, '../..');
 const REBUILD =
   'Run "npm rebuild millrace" with install scripts allowed. ' +
   'That needs Python 3, make, a C++17 compiler and the Linux headers.';
@@ -75,8 +77,7 @@ function findPrebuild(libc: string): string | undefined {
   }
 }
 
-export function loadBinary(): unknown {
-  checkRuntime();
+function findAndLoad(): unknown {
   const chosen = process.env.MILLRACE_PREBUILD;
   const built = resolve(chosen || root, 'build/Release/millrace.node');
   if (chosen) return load(built, 'Correct or unset MILLRACE_PREBUILD.');
@@ -91,4 +92,17 @@ export function loadBinary(): unknown {
     `millrace has no prebuilt binary for linux-${process.arch} with ${libc}, ` +
       `and none was built when it was installed in ${root}. ${REBUILD}`,
   );
+}
+
+export function loadBinary(): unknown {
+  checkRuntime();
+  try {
+    return findAndLoad();
+  } catch (cause) {
+    if (process.env.MILLRACE_PREBUILD || here === join(root, 'dist/binary.js')) throw cause;
+    throw new BinaryError(
+      'millrace has been bundled into another file, where it cannot find its binary. ' +
+        'Mark it as external (for esbuild, --external:millrace), and install it beside the bundle.',
+    );
+  }
 }

@@ -1,6 +1,7 @@
 import { dirname, sep } from 'node:path';
 
-const BUFFER_CODE = dirname(__dirname) + sep;
+// A bundle that is an ES module has no `__dirname`, and must get as far as the loader's advice.
+const BUFFER_CODE = dirname(typeof __dirname === 'string' ? __dirname : '') + sep;
 const LIBRARY_CODE = dirname(BUFFER_CODE) + sep;
 /** Enough for the frames inside lib/buffer, and `SHOWN_FRAMES` more. */
 const CAPTURED_FRAMES = 16;
