@@ -1,10 +1,13 @@
 import { inspect } from 'node:util';
+import { isUint8Array } from 'node:util/types';
 import { checkInteger, InvalidArgumentError } from '../common/errors';
 import { flatConstructor } from '../common/flat-constructor';
 import { BulkBuffer } from './bulk-buffer';
+import './deep-equality';
 import { formatHexRows, spacedHex } from './hex-dump';
 import { Flag } from './indexed-buffer';
 import { type LeakTracker, TRACKER } from './leaks/leak-tracker';
+import { warnOfEquals } from './node-habits';
 import type { ReferenceCounted } from './reference-counted';
 import { MAX_CAPACITY, PERMANENT, type Recycler, type Storage } from './storage';
 import { copy, find, peek, snapshot } from './transfer';
@@ -291,8 +294,11 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
   /** Whether `other` is a `ByteBuf` with the same readable bytes. */
   equals(other: unknown): boolean {
     this.storage.checkLive();
-    if (!(other instanceof ByteBuf)) return false;
-    return this.readableBytes === other.readableBytes && this.compareTo(other) === 0;
+    if (other instanceof ByteBuf) {
+      return this.readableBytes === other.readableBytes && this.compareTo(other) === 0;
+    }
+    if (isUint8Array(other)) warnOfEquals();
+    return false;
   }
 
   /** Orders by the readable bytes, unsigned, as `Buffer.compare` does. */

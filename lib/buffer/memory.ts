@@ -36,12 +36,13 @@ export class Memory {
   readonly view: DataView;
   /** The native chunk, or -1. */
   chunkId = -1;
-  private readonly buffer: ArrayBufferLike;
+  /** A tool's deep copy of it would be an empty shell, from which `copyTo` copied nothing. */
+  readonly #buffer: ArrayBufferLike;
   private readonly start: number;
   private needsPin = false;
 
   constructor(buffer: ArrayBufferLike, start = 0, length = buffer.byteLength) {
-    this.buffer = buffer;
+    this.#buffer = buffer;
     this.start = start;
     this.bytes = Buffer.from(buffer, start, length);
     this.view = new DataView(buffer, start, length);
@@ -77,22 +78,22 @@ export class Memory {
 
   /** A view for the library's own passing use. */
   window(offset: number, length: number): Uint8Array {
-    return new Uint8Array(this.buffer, this.start + offset, length);
+    return new Uint8Array(this.#buffer, this.start + offset, length);
   }
 
   /** A view to hand to users, who can reach the whole ArrayBuffer through it. */
   expose(offset: number, length: number): Buffer {
     this.checkAttached(offset + length);
     if (this.needsPin) {
-      pin(this.buffer);
+      pin(this.#buffer);
       this.needsPin = false;
     }
-    return Buffer.from(this.buffer, this.start + offset, length);
+    return Buffer.from(this.#buffer, this.start + offset, length);
   }
 
   /** Whether `bytes` is a view of the same ArrayBuffer. */
   underlies(bytes: Uint8Array): boolean {
-    return bytes.buffer === this.buffer;
+    return bytes.buffer === this.#buffer;
   }
 
   /** Copies to `target`. The two ranges may overlap. */

@@ -87,7 +87,7 @@ export class SlicingByteBufAllocator extends ByteBufAllocator {
   private readonly collected = new FinalizationRegistry<Usage>((usage) => {
     this.usages.delete(usage);
   });
-  private current: Chunk;
+  private current!: Chunk;
 
   constructor(options: SlicingAllocatorOptions = {}) {
     const { chunkSize = 2 ** 20, order = 'BE' } = checkOptions('SlicingByteBufAllocator', options, {
@@ -99,7 +99,8 @@ export class SlicingByteBufAllocator extends ByteBufAllocator {
     this.order = order;
     this.bufferFlags = order === 'LE' ? Flag.LittleEndian : 0;
     this.needsRelease = false;
-    this.current = this.sharedChunk();
+    // Not enumerable, or printing a channel would show the chunk.
+    Object.defineProperty(this, 'current', { value: this.sharedChunk(), writable: true });
   }
 
   /** Buffers that are dropped unreleased count until their chunk has been collected. */

@@ -25,16 +25,17 @@ async function run(command, options) {
 
 /**
  * Installs the packages that `folder` pins in its lock file, under out/ and only if they are not
- * there yet. Resolves to their node_modules.
+ * there yet. Resolves to their node_modules. Some tools have their binaries in optional packages.
  */
-async function installTools(folder) {
+async function installTools(folder, { withOptional = false } = {}) {
   const cwd = path.join(root, 'out/tools', path.basename(path.dirname(folder)));
   const lock = fs.readFileSync(path.join(folder, 'package-lock.json'), 'utf8');
   const done = path.join(cwd, 'installed');
   if (!fs.existsSync(done) || fs.readFileSync(done, 'utf8') !== lock) {
     fs.cpSync(folder, cwd, { recursive: true });
     // With --force, npm also takes a package that is for another processor.
-    const flags = ['--force', '--ignore-scripts', '--omit=optional', '--prefer-offline'];
+    const flags = ['--force', '--ignore-scripts', '--prefer-offline'];
+    if (!withOptional) flags.push('--omit=optional');
     await run(['npm', 'ci', ...flags], { cwd });
     fs.writeFileSync(done, lock);
   }

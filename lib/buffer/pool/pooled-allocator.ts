@@ -36,7 +36,7 @@ export class PooledByteBufAllocator extends ByteBufAllocator {
   readonly chunkSize: number;
   readonly alignment: number;
   readonly maxMemory: number;
-  private readonly arena: Arena;
+  private readonly arena!: Arena;
 
   constructor(options: PooledAllocatorOptions = {}) {
     super();
@@ -46,7 +46,8 @@ export class PooledByteBufAllocator extends ByteBufAllocator {
     this.chunkSize = settings.pageSize * 2 ** settings.maxOrder;
     this.alignment = settings.alignment;
     this.maxMemory = settings.maxMemory;
-    this.arena = new Arena(this, settings);
+    // Not enumerable, or printing a channel would show the pool. `#arena` costs a buffer 2 ns.
+    Object.defineProperty(this, 'arena', { value: new Arena(this, settings) });
   }
 
   // These two keep the common case short enough for V8 to inline all of it into the caller.
