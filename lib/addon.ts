@@ -25,7 +25,7 @@ export interface NativeArena {
 
 /**
  * One thread's epoll set and its sockets. A call returns a count or a descriptor, or else -errno,
- * and throws if `fd` is not one of these sockets. transport/tables.ts lays out the tables.
+ * and throws if `fd` is not one of these sockets. transport/epoll/tables.ts lays out the tables.
  */
 export interface NativeLoop {
   readonly addresses: Int32Array;
@@ -75,9 +75,6 @@ export interface NativeLoop {
   waiting(fd: number): number;
   /** The kernel's wrapping 32-bit count of packets dropped. */
   dropCount(fd: number): number;
-  /** 0, and the empty string, where there is no such interface. */
-  interfaceIndex(name: string): number;
-  interfaceName(index: number): string;
 
   /** Reads or writes once for each of the first `count` rows of `transfers`. */
   read(count: number, ...memories: Uint8Array[]): void;
@@ -94,6 +91,9 @@ type Bit = 0 | 1;
 
 interface Addon {
   createLoop(): NativeLoop;
+  /** 0, and the empty string, where there is no such interface. */
+  interfaceIndex(name: string): number;
+  interfaceName(index: number): string;
   createArena(
     pageSize: number,
     maxOrder: number,

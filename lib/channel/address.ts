@@ -1,3 +1,5 @@
+import { normalizeHost } from '../common/host';
+
 /** An address as users give it. `host` is an IP address or a name. */
 export type Address =
   | { readonly host?: string; readonly port: number; readonly path?: undefined }
@@ -20,3 +22,10 @@ export interface UnixAddress {
 
 /** An address as the library returns it. It can be passed back wherever an address is wanted. */
 export type SocketAddress = InetAddress | UnixAddress;
+
+/** The address with the one form of its host that handlers and transports see. */
+export function normalizeAddress(address: Address): Address {
+  if (typeof address?.host !== 'string') return address;
+  const host = normalizeHost(address.host);
+  return host === address.host || host === '' ? address : ({ ...address, host } as Address);
+}

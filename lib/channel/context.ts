@@ -1,19 +1,22 @@
 import type { ByteBuf, ByteBufAllocator } from '../buffer';
 import { noteHandler } from '../buffer/leaks/leak-tracker';
 import { releaseIfLive } from '../buffer/reference-counted';
-import { InvalidArgumentError, toError } from '../common/errors';
+import { isAsync } from '../common/async';
+import { checkFunction, InvalidArgumentError, toError } from '../common/errors';
+import { userClock } from '../common/timers';
 import { warn } from '../common/warnings';
-import type { Address } from './address';
+import { type Address, normalizeAddress } from './address';
 import type { Channel } from './channel';
+import type { ChannelCore } from './core';
 import { publishError } from './diagnostics';
+import { ChannelInputShutdownEvent } from './events';
 import { type ChannelFuture, ChannelPromise, PendingPromise } from './future';
-import { type ChannelHandler, Method } from './handler';
+import type { ChannelHandler } from './handler';
+import { Method, methodsOf } from './methods';
 import type { ChannelPipeline } from './pipeline';
 import { HEAD } from './pipeline-ends';
-import { isAsync } from './promises';
 import { ReadGate } from './read-gate';
 
-/** @internal */
 export const enum Stage {
   /** In the list, but waiting for the channel to register. */
   Pending,
@@ -26,7 +29,14 @@ type Signal =
   | 'channelUnregistered'
   | 'channelActive'
   | 'channelInactive'
-  | 'channelWritabilityChanged';
+  | 'channelWritabilityChanged'
+  | 'channelReadingChanged';
+
+/** From {@link ChannelHandlerContext.schedule}. */
+export interface ScheduledTask {
+  /** Does nothing if the task has run. */
+  cancel(): void;
+}
 
 /**
  * A handler's place in a pipeline. The `fire…` methods go on to the next handler towards the tail,
@@ -39,6 +49,7 @@ export class ChannelHandlerContext {
   readonly name: string;
   readonly handler: ChannelHandler;
 
+  /** @internal */ readonly core: ChannelCore;
   // A removed context keeps its links, so that what its handler still forwards finds its way.
   /** @internal */ previous: ChannelHandlerContext;
   /** @internal */ next: ChannelHandlerContext;
@@ -46,6 +57,7 @@ export class ChannelHandlerContext {
   /** @internal */ stage = Stage.Pending;
   /** Exists once `channelRead` has returned a promise. @internal */
   gate: ReadGate | undefined = undefined;
+  private isPausing = false;
 
   // The methods that run for every message or read. With many kinds of handler, V8 would have to
   // search for them on each call.
@@ -61,14 +73,15 @@ export class ChannelHandlerContext {
   constructor(pipeline: ChannelPipeline, name: string, handler: ChannelHandler);
   constructor(pipeline: ChannelPipeline, name: string, handler: ChannelHandler) {
     this.channel = pipeline.channel;
+    this.core = pipeline.channel.core;
     this.pipeline = pipeline;
     this.name = name;
     this.handler = handler;
     this.previous = this.next = this;
   }
 
-  /** Makes events stop here for `mask`, the methods that the handler has now. @internal */
-  open(mask: number): void {
+  /** Makes events stop here for the methods that the handler has now. @internal */
+  open(mask = methodsOf(this.handler)): void {
     this.mask = mask;
     /* eslint-disable @typescript-eslint/unbound-method -- Each is called on the handler. */
     ({
@@ -82,7 +95,7 @@ export class ChannelHandlerContext {
   }
 
   get alloc(): ByteBufAllocator {
-    return this.channel.alloc;
+    return this.core.allocator;
   }
 
   get isRemoved(): boolean {
@@ -91,6 +104,48 @@ export class ChannelHandlerContext {
 
   newPromise(): ChannelPromise {
     return new PendingPromise(this.channel);
+  }
+
+  /**
+   * Stops the channel's reading, whatever `autoRead` says, until this handler calls `resumeReading`
+   * or is removed. Messages that have been decoded already may still arrive.
+   */
+  pauseReading(): this {
+    if (this.isPausing || this.isRemoved) return this;
+    this.isPausing = true;
+    this.core.input.pause();
+    return this;
+  }
+
+  resumeReading(): this {
+    if (!this.isPausing) return this;
+    this.isPausing = false;
+    this.core.input.resume();
+    return this;
+  }
+
+  /**
+   * Runs `task` now, as if it were a method of this handler: in the channel's async context, and
+   * with what it throws going to `exceptionCaught`. It is for callbacks from outside the pipeline.
+   */
+  run(task: () => unknown): void {
+    try {
+      this.watch(this.core.scope.runInAsyncScope(task));
+    } catch (error) {
+      this.raise(error);
+    }
+  }
+
+  /**
+   * As `run`, after `delay` ms and after the input that is waiting by then. The timer follows a
+   * test's fake clock, and does not keep the process alive. Cancel it when the handler is removed.
+   */
+  schedule(delay: number, task: () => unknown): ScheduledTask {
+    if (typeof delay !== 'number' || !(delay >= 0)) {
+      throw new InvalidArgumentError('delay', 'a number of milliseconds', delay);
+    }
+    checkFunction('task', task);
+    return userClock.after(delay, () => this.run(task));
   }
 
   fireChannelRegistered(): this {
@@ -118,6 +173,20 @@ export class ChannelHandlerContext {
     return this;
   }
 
+  fireChannelReadingChanged(): this {
+    this.inbound(Method.channelReadingChanged).signal('channelReadingChanged');
+    return this;
+  }
+
+  fireChannelInputClosed(cause?: Error): this {
+    const target = this.inbound(Method.channelInputClosed);
+    const error = cause === undefined ? undefined : toError(cause);
+    const deliver = (): void => target.deliverInputClosed(error);
+    if (target.gate === undefined) deliver();
+    else target.gate.inTurn(deliver, false);
+    return this;
+  }
+
   fireChannelRead(message: unknown): this {
     const target = this.inbound(Method.channelRead);
     noteHandler(message, target.name);
@@ -133,28 +202,39 @@ export class ChannelHandlerContext {
   fireUserEventTriggered(event: unknown): this {
     const target = this.inbound(Method.userEventTriggered);
     noteHandler(event, target.name);
-    if (target.gate?.holdsBackEvent(event) !== true) target.deliverEvent(event);
+    // Other events need not wait their turn.
+    if (target.gate === undefined || event !== ChannelInputShutdownEvent.INSTANCE) {
+      target.deliverEvent(event);
+    } else {
+      target.gate.inTurn(() => target.deliverEvent(event), false);
+    }
     return this;
   }
 
   fireExceptionCaught(error: unknown): this {
-    this.inbound(Method.exceptionCaught).deliverError(toError(error));
+    const target = this.inbound(Method.exceptionCaught);
+    if (target.gate === undefined) target.raise(error);
+    else target.gate.inTurn(() => target.raise(error), true);
     return this;
   }
 
   bind(address: Address, promise?: ChannelPromise): ChannelFuture {
     const target = this.outbound(Method.bind);
-    return target.operate(promise, (checked) => target.handler.bind!(target, address, checked));
+    return target.operate(promise, (checked) =>
+      target.handler.bind!(target, normalizeAddress(address), checked),
+    );
   }
 
   connect(address: Address, promise?: ChannelPromise): ChannelFuture {
     const target = this.outbound(Method.connect);
-    return target.operate(promise, (checked) => target.handler.connect!(target, address, checked));
+    return target.operate(promise, (checked) =>
+      target.handler.connect!(target, normalizeAddress(address), checked),
+    );
   }
 
   /** Undoes a datagram channel's `connect`. On a stream it is the same as `close`. */
   disconnect(promise?: ChannelPromise): ChannelFuture {
-    if (!this.channel.canDisconnect) return this.close(promise);
+    if (!this.core.transport.disconnect) return this.close(promise);
     const target = this.outbound(Method.disconnect);
     return target.operate(promise, (checked) => target.handler.disconnect!(target, checked));
   }
@@ -162,7 +242,15 @@ export class ChannelHandlerContext {
   /** Closes at once, without flushing. Writes that are still queued fail. */
   close(promise?: ChannelPromise): ChannelFuture {
     const target = this.outbound(Method.close);
-    return target.operate(promise, (checked) => target.handler.close!(target, checked));
+    return this.core.whileClosing(() =>
+      target.operate(promise, (checked) => target.handler.close!(target, checked)),
+    );
+  }
+
+  /** Ends a stream's output behind all that has been written. Reading goes on. */
+  closeOutput(promise?: ChannelPromise): ChannelFuture {
+    const target = this.outbound(Method.closeOutput);
+    return target.operate(promise, (checked) => target.handler.closeOutput!(target, checked));
   }
 
   /** Stops all reading and writing until `channel.register()`. */
@@ -216,7 +304,7 @@ export class ChannelHandlerContext {
   ): boolean {
     const target = this.outbound(Method.write);
     if (target.handler !== HEAD || promise.isDone) return false;
-    return this.channel.tryEnqueuePrefixed(prefix, size, payload, promise);
+    return this.core.output.writePrefixed(prefix, size, payload, promise);
   }
 
   flush(): this {
@@ -252,7 +340,25 @@ export class ChannelHandlerContext {
   deliver(message: unknown): void {
     try {
       const result = this.onRead!.call(this.handler, this, message);
-      if (result !== undefined && isAsync(result)) (this.gate ??= new ReadGate(this)).track(result);
+      if (result !== undefined && isAsync(result)) (this.gate ?? this.addGate()).track(result);
+    } catch (error) {
+      this.raise(error);
+    }
+  }
+
+  private addGate(): ReadGate {
+    // Neither may pass the messages that wait here.
+    if (!this.isRemoved) this.mask |= Method.channelInputClosed | Method.exceptionCaught;
+    return (this.gate = new ReadGate(this));
+  }
+
+  private deliverInputClosed(cause: Error | undefined): void {
+    const { handler } = this;
+    if (this.isRemoved || typeof handler.channelInputClosed !== 'function') {
+      return void this.fireChannelInputClosed(cause);
+    }
+    try {
+      this.watch(handler.channelInputClosed(this, cause));
     } catch (error) {
       this.raise(error);
     }
@@ -268,8 +374,7 @@ export class ChannelHandlerContext {
     }
   }
 
-  /** @internal */
-  deliverEvent(event: unknown): void {
+  private deliverEvent(event: unknown): void {
     if (this.isRemoved) return void this.fireUserEventTriggered(event);
     try {
       this.watch(this.handler.userEventTriggered!(this, event));
@@ -280,8 +385,9 @@ export class ChannelHandlerContext {
 
   /** Gives what this handler threw to its own `exceptionCaught`, or else the next. @internal */
   raise(error: unknown): void {
-    if ((this.mask & Method.exceptionCaught) === 0) this.fireExceptionCaught(error);
-    else this.deliverError(toError(error));
+    const isCaught = this.mask !== 0 && typeof this.handler.exceptionCaught === 'function';
+    if (isCaught) this.deliverError(toError(error));
+    else this.fireExceptionCaught(error);
   }
 
   private deliverError(error: Error): void {
@@ -339,5 +445,9 @@ export class ChannelHandlerContext {
 function checkPromise(promise: ChannelPromise, message: unknown): void {
   if (promise instanceof ChannelPromise && !promise.isDone) return;
   releaseIfLive(message);
-  throw new InvalidArgumentError('promise', 'a ChannelPromise that is not done yet', promise);
+  throw new InvalidArgumentError(
+    'promise',
+    'a ChannelPromise from newPromise() that is not done yet',
+    promise,
+  );
 }

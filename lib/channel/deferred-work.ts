@@ -1,6 +1,6 @@
 import { toError } from '../common/errors';
 import { nextTurn } from '../common/timers';
-import type { Channel } from './channel';
+import type { ChannelCore } from './core';
 
 /**
  * What a channel leaves for after the turn: its tasks, and the errors that have no caller. Most
@@ -11,12 +11,12 @@ export class DeferredWork {
   private failures: [isTaken: () => boolean, error: Error][] | undefined = undefined;
   private reported: WeakSet<Error> | undefined = undefined;
 
-  constructor(private readonly channel: Channel) {}
+  constructor(private readonly core: ChannelCore) {}
 
   add(task: () => void): void {
     if (this.tasks === undefined) {
       this.tasks = [];
-      nextTurn(() => this.channel.scope.runInAsyncScope(() => this.run()));
+      nextTurn(() => this.core.scope.runInAsyncScope(() => this.run()));
     }
     this.tasks.push(task);
   }
@@ -29,13 +29,17 @@ export class DeferredWork {
     return tasks !== undefined;
   }
 
-  report(thrown: unknown): void {
-    const error = toError(thrown);
-    if ((this.reported ??= new WeakSet()).has(error)) return;
-    this.reported.add(error);
-    this.channel.pipeline.fireExceptionCaught(error);
+  /** Notes that `error` has been to `exceptionCaught`. */
+  markReported(error: Error): void {
+    (this.reported ??= new WeakSet()).add(error);
   }
 
+  report(thrown: unknown): void {
+    const error = toError(thrown);
+    if (!this.reported?.has(error)) this.core.pipeline.fireExceptionCaught(error);
+  }
+
+  /** Reports the error after this turn, unless someone has taken it by then. */
   reportUnless(isTaken: () => boolean, error: Error): void {
     if (this.reported?.has(error)) return;
     if (this.failures === undefined) this.add(() => this.reportFailures());

@@ -31,6 +31,9 @@ export class UnsupportedMessageError extends MillraceError {
   readonly code = 'ERR_MILLRACE_UNSUPPORTED_MESSAGE';
 
   constructor(message: unknown, accepted: string) {
-    super(`Cannot send ${describe(message)}: this channel accepts ${accepted}`);
+    super(
+      `Cannot send ${describe(message)}: this channel accepts ${accepted}. Add an encoder for it ` +
+        'before the handler that writes: a write passes only the handlers that were added earlier',
+    );
   }
 }

@@ -1,3 +1,4 @@
+import { isAsync } from '../common/async';
 import {
   checkFunction,
   IllegalStateError,
@@ -6,7 +7,7 @@ import {
 } from '../common/errors';
 import { flatConstructor } from '../common/flat-constructor';
 import type { Channel } from './channel';
-import { guard, isAsync } from './promises';
+import { guard } from './promises';
 
 export type ChannelFutureListener = (future: ChannelFuture) => unknown;
 
@@ -65,8 +66,9 @@ export class ChannelFuture implements PromiseLike<void> {
     return this.observe(listener);
   }
 
-  /** As `addListener`, but a failure still goes to `exceptionCaught`. @internal */
+  /** As `addListener`, but a failure still goes to `exceptionCaught`. */
   observe(listener: ChannelFutureListener): this {
+    checkFunction('listener', listener);
     const count = (this.audience ??= new Audience()).listeners.push(listener);
     // A longer list is being worked through already, which keeps the listeners in order.
     if (this.isDone && count === 1) this.notify();
@@ -100,9 +102,22 @@ export class ChannelFuture implements PromiseLike<void> {
     return this.then().finally(onDone);
   }
 
-  /** @internal */
-  protected notify(): void {
-    if (listenerDepth >= MAX_LISTENER_DEPTH) return this.channel.defer(() => this.notify());
+  /** `null` is success. Returns false if it was done already. @internal */
+  complete(outcome: Error | null): boolean {
+    if (this.outcome !== undefined) return false;
+    this.outcome = outcome;
+    if (this.audience !== undefined) this.notify();
+    if (outcome !== null) this.reportUnlessTaken(outcome);
+    return true;
+  }
+
+  private reportUnlessTaken(error: Error): void {
+    const isTaken = (): boolean => this.audience?.takesFailure === true;
+    if (!isTaken()) this.channel.core.deferred.reportUnless(isTaken, error);
+  }
+
+  private notify(): void {
+    if (listenerDepth >= MAX_LISTENER_DEPTH) return this.channel.core.defer(() => this.notify());
     const { listeners } = this.audience!;
     listenerDepth++;
     try {
@@ -115,36 +130,28 @@ export class ChannelFuture implements PromiseLike<void> {
 
   private call(listener: ChannelFutureListener): void {
     try {
-      this.watch(listener(this));
+      watch(this.channel, listener(this));
     } catch (error) {
-      this.channel.report(error);
+      this.channel.core.report(error);
     }
   }
+}
 
-  /** A listener's rejection counts as a throw. @internal */
-  protected watch(result: unknown): void {
-    if (isAsync(result)) result.then(undefined, (error) => this.channel.report(error));
-  }
+/** A listener's rejection counts as a throw. */
+function watch({ core }: Channel, result: unknown): void {
+  if (isAsync(result)) result.then(undefined, (error) => core.report(error));
 }
 
 /** The writable side of a {@link ChannelFuture}. It comes from `newPromise()`. */
 export class ChannelPromise extends ChannelFuture {
   /** Returns false if it was done already. */
   trySuccess(): boolean {
-    if (this.outcome !== undefined) return false;
-    this.outcome = null;
-    if (this.audience !== undefined) this.notify();
-    return true;
+    return this.complete(null);
   }
 
   /** Returns false if it was done already. */
   tryFailure(cause: unknown): boolean {
-    if (this.outcome !== undefined) return false;
-    const error = (this.outcome = toError(cause));
-    if (this.audience !== undefined) this.notify();
-    const isTaken = (): boolean => this.audience?.takesFailure === true;
-    if (!isTaken()) this.channel.reportUnless(isTaken, error);
-    return true;
+    return this.complete(toError(cause));
   }
 
   setSuccess(): this {
@@ -158,27 +165,43 @@ export class ChannelPromise extends ChannelFuture {
     return this;
   }
 
-  /** Settles as `future` does. @internal */
+  /** A future that settles as this promise does, for others to listen to and not to complete. */
+  asFuture(): ChannelFuture {
+    const future = new PendingFuture(this.channel);
+    this.addListener(({ cause }) => future.complete(cause ?? null));
+    return future;
+  }
+
+  /** Settles as `future` does. */
   follow(future: ChannelFuture): void {
     future.addListener(({ cause }) => (cause ? this.tryFailure(cause) : this.trySuccess()));
   }
 
-  /** @internal */
+  /** Tells the progress listeners. It is for a handler that sends a write in pieces. */
   reportProgress(sent: number, total: number): void {
     for (const listener of this.audience?.progressListeners ?? []) {
       try {
-        this.watch(listener(sent, total));
+        watch(this.channel, listener(sent, total));
       } catch (error) {
-        this.channel.report(error);
+        this.channel.core.report(error);
       }
     }
   }
 }
 
-/** @internal */
 export const PendingPromise = flatConstructor(
   ChannelPromise,
   function ChannelPromise(channel: Channel): void {
+    (this as { channel: Channel }).channel = channel;
+    this.outcome = undefined;
+    this.audience = undefined;
+  },
+);
+
+/** One that only the library can complete. */
+export const PendingFuture = flatConstructor(
+  ChannelFuture,
+  function ChannelFuture(channel: Channel): void {
     (this as { channel: Channel }).channel = channel;
     this.outcome = undefined;
     this.audience = undefined;

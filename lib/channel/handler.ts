@@ -16,6 +16,8 @@ export interface ChannelHandler<In = unknown, Out = unknown> {
   readonly sharable?: boolean;
 
   handlerAdded?(ctx: ChannelHandlerContext): unknown;
+  /** Comes before it is removed or replaced by a call, while its writes still pass on from its place. */
+  handlerRemoving?(ctx: ChannelHandlerContext): unknown;
   handlerRemoved?(ctx: ChannelHandlerContext): unknown;
 
   channelRegistered?(ctx: ChannelHandlerContext): unknown;
@@ -25,6 +27,13 @@ export interface ChannelHandler<In = unknown, Out = unknown> {
   channelRead?(ctx: ChannelHandlerContext, message: In): unknown;
   channelReadComplete?(ctx: ChannelHandlerContext): unknown;
   channelWritabilityChanged?(ctx: ChannelHandlerContext): unknown;
+  /** `autoRead` or `channel.isReadingPaused` has changed. */
+  channelReadingChanged?(ctx: ChannelHandlerContext): unknown;
+  /**
+   * A stream's input has ended, or has failed with `cause`. It takes effect when it passes the last
+   * handler, so one that holds input forwards it behind that input.
+   */
+  channelInputClosed?(ctx: ChannelHandlerContext, cause: Error | undefined): unknown;
   userEventTriggered?(ctx: ChannelHandlerContext, event: unknown): unknown;
   exceptionCaught?(ctx: ChannelHandlerContext, error: Error): unknown;
 
@@ -32,59 +41,10 @@ export interface ChannelHandler<In = unknown, Out = unknown> {
   connect?(ctx: ChannelHandlerContext, address: Address, promise: ChannelPromise): unknown;
   disconnect?(ctx: ChannelHandlerContext, promise: ChannelPromise): unknown;
   close?(ctx: ChannelHandlerContext, promise: ChannelPromise): unknown;
+  /** Ends a stream's output. Write any last bytes, and then pass it on. */
+  closeOutput?(ctx: ChannelHandlerContext, promise: ChannelPromise): unknown;
   deregister?(ctx: ChannelHandlerContext, promise: ChannelPromise): unknown;
   read?(ctx: ChannelHandlerContext): unknown;
   write?(ctx: ChannelHandlerContext, message: Out, promise: ChannelPromise): unknown;
   flush?(ctx: ChannelHandlerContext): unknown;
-}
-
-/** One bit for each method that travels along the pipeline. @internal */
-export const enum Method {
-  channelRegistered = 1 << 0,
-  channelUnregistered = 1 << 1,
-  channelActive = 1 << 2,
-  channelInactive = 1 << 3,
-  channelRead = 1 << 4,
-  channelReadComplete = 1 << 5,
-  channelWritabilityChanged = 1 << 6,
-  userEventTriggered = 1 << 7,
-  exceptionCaught = 1 << 8,
-  bind = 1 << 9,
-  connect = 1 << 10,
-  disconnect = 1 << 11,
-  close = 1 << 12,
-  deregister = 1 << 13,
-  read = 1 << 14,
-  write = 1 << 15,
-  flush = 1 << 16,
-}
-
-/** In the order of their bits. */
-const METHODS = [
-  'channelRegistered',
-  'channelUnregistered',
-  'channelActive',
-  'channelInactive',
-  'channelRead',
-  'channelReadComplete',
-  'channelWritabilityChanged',
-  'userEventTriggered',
-  'exceptionCaught',
-  'bind',
-  'connect',
-  'disconnect',
-  'close',
-  'deregister',
-  'read',
-  'write',
-  'flush',
-] as const;
-
-/** @internal */
-export function methodsOf(handler: ChannelHandler): number {
-  let mask = 0;
-  for (let bit = 0; bit < METHODS.length; bit++) {
-    if (typeof handler[METHODS[bit]] === 'function') mask |= 1 << bit;
-  }
-  return mask;
 }

@@ -1,7 +1,7 @@
 export type { Address, InetAddress, SocketAddress, UnixAddress } from './address';
 export { Attribute, AttributeKey } from './attribute';
 export { Channel } from './channel';
-export { ChannelHandlerContext } from './context';
+export { ChannelHandlerContext, type ScheduledTask } from './context';
 export { type DatagramContent, DatagramPacket } from './datagram-packet';
 export { EmbeddedChannel } from './embedded-channel';
 export * from './errors';
@@ -23,6 +23,7 @@ export type {
   StreamOptions,
   WaterMark,
 } from './options';
+export { PendingBytes } from './pending-bytes';
 export { PendingWriteQueue } from './pending-write-queue';
 export { ChannelPipeline, type HandlerClass, type HandlerSelector } from './pipeline';
 export { SimpleChannelInboundHandler } from './simple-inbound-handler';

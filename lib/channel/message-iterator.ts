@@ -4,7 +4,6 @@ import type { Channel } from './channel';
 import type { ChannelHandlerContext } from './context';
 import { ChannelInputShutdownEvent } from './events';
 import type { ChannelHandler } from './handler';
-import { cutOff } from './stream-layer';
 import { estimateSize } from './write-queue';
 
 /** The channel stops reading when this much waits for the loop, until the loop has taken it all. */
@@ -27,8 +26,9 @@ class MessageReader implements ChannelHandler {
   private readonly messages = new Queue<unknown>();
   private readonly takers = new Queue<Taker>();
   private bytes = 0;
-  private isPausing = false;
   private hasEnded = false;
+  /** Whether the input has ended well. A failure to send the peer our own end is then no error. */
+  private isInputWhole = false;
   /** Whether the loop has a message, or one waits for it. A graceful close waits for that. */
   private isBusy = false;
   /** Is thrown once, after the messages that came before it. */
@@ -36,26 +36,28 @@ class MessageReader implements ChannelHandler {
 
   handlerAdded(ctx: ChannelHandlerContext): void {
     this.ctx = ctx;
-    const { isOpen, isInputShutdown } = ctx.channel as Channel & { isInputShutdown?: boolean };
-    if (isOpen && isInputShutdown) this.end();
+    if (ctx.channel.isOpen && ctx.channel.isInputShutdown) this.end();
   }
 
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
-    if (this.hasEnded) return ctx.channel.discard(message);
+    if (this.hasEnded) return ctx.core.discard(message);
     this.setBusy(true);
     if (this.takers.length > 0) return this.takers.shift()!.resolve(this.handOut(message));
     this.messages.push(message);
-    ctx.channel.reads.undelivered++;
+    ctx.core.input.undelivered++;
     this.bytes += estimateSize(message);
     const isFull = this.messages.length >= MAX_WAITING_MESSAGES || this.bytes >= MAX_WAITING_BYTES;
-    if (!isFull || this.isPausing) return;
-    this.isPausing = true;
-    ctx.channel.reads.pause();
+    if (isFull) ctx.pauseReading();
   }
 
   channelReadComplete(ctx: ChannelHandlerContext): void {
     this.askIfWaiting();
     ctx.fireChannelReadComplete();
+  }
+
+  channelInputClosed(ctx: ChannelHandlerContext, cause: Error | undefined): void {
+    this.isInputWhole = cause === undefined;
+    ctx.fireChannelInputClosed(cause);
   }
 
   userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
@@ -67,20 +69,19 @@ class MessageReader implements ChannelHandler {
     if (this.hasEnded) return void ctx.fireExceptionCaught(error);
     this.error = error;
     this.end();
-    cutOff(ctx.channel, error);
+    ctx.core.cutOff(error);
   }
 
-  handlerRemoved({ channel }: ChannelHandlerContext): void {
-    if (!this.hasEnded) this.error = channel.closeCause;
+  handlerRemoved({ core }: ChannelHandlerContext): void {
+    if (!this.hasEnded && !this.isInputWhole) this.error = core.closeCause;
     this.end();
-    this.resume();
     // Nothing says that the iterator will ever be called again.
     this.setBusy(false);
   }
 
   take(): Promise<IteratorResult<unknown>> {
     if (this.messages.length > 0) {
-      this.ctx.channel.reads.undelivered--;
+      this.ctx.core.input.undelivered--;
       const result = this.handOut(this.messages.shift());
       if (this.messages.length === 0) this.resume();
       return Promise.resolve(result);
@@ -96,8 +97,8 @@ class MessageReader implements ChannelHandler {
   async abandon(): Promise<IteratorResult<unknown>> {
     this.error = undefined;
     this.end();
-    this.ctx.channel.reads.undelivered -= this.messages.length;
-    while (this.messages.length > 0) this.ctx.channel.discard(this.messages.shift());
+    this.ctx.core.input.undelivered -= this.messages.length;
+    while (this.messages.length > 0) this.ctx.core.discard(this.messages.shift());
     await this.ctx.channel.close();
     return DONE;
   }
@@ -112,19 +113,16 @@ class MessageReader implements ChannelHandler {
   private setBusy(isBusy: boolean): void {
     if (isBusy === this.isBusy) return;
     this.isBusy = isBusy;
-    if (isBusy) this.ctx.channel.reads.taskStarted();
-    else this.ctx.channel.reads.taskFinished();
+    this.ctx.core.input.unfinished += isBusy ? 1 : -1;
   }
 
   private askIfWaiting(): void {
-    if (this.takers.length > 0 && !this.ctx.channel.reads.isAuto) this.ctx.read();
+    if (this.takers.length > 0 && !this.ctx.core.input.isAuto) this.ctx.read();
   }
 
   private resume(): void {
     this.bytes = 0;
-    if (!this.isPausing) return;
-    this.isPausing = false;
-    this.ctx.channel.reads.resume();
+    this.ctx.resumeReading();
   }
 
   /** There are takers only while there are no messages. */
@@ -137,7 +135,6 @@ class MessageReader implements ChannelHandler {
   }
 }
 
-/** @internal */
 export function iterateMessages(channel: Channel): AsyncIterableIterator<unknown> {
   if (channel.pipeline.get(MessageReader)) {
     throw new IllegalStateError('The messages of this channel are being iterated already');
@@ -156,7 +153,6 @@ export function iterateMessages(channel: Channel): AsyncIterableIterator<unknown
 /**
  * Settles as an async initializer does, or resolves when that starts to iterate the channel, since
  * each would otherwise wait for the other. A failure after that closes the channel.
- * @internal
  */
 export function untilInitialized(channel: Channel, result: PromiseLike<unknown>): Promise<unknown> {
   return new Promise((resolve, reject) => {
@@ -164,8 +160,8 @@ export function untilInitialized(channel: Channel, result: PromiseLike<unknown>)
     const stopWaiting = (): void => {
       initializing.delete(channel);
       fail = (error) => {
-        channel.report(error);
-        channel.closeNow(toError(error));
+        channel.core.report(error);
+        channel.abort(toError(error));
       };
       resolve(undefined);
     };

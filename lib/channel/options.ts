@@ -28,6 +28,8 @@ export interface CommonOptions {
   readonly maxPendingBytes?: number;
   /** How many calls of one handler's async `channelRead` may be unsettled. 1024 by default. */
   readonly maxConcurrency?: number;
+  /** Whether a flush may wait briefly for others, to share their system calls. On by default. */
+  readonly joinFlushes?: boolean;
 }
 
 /** The options of every socket. */
@@ -78,6 +80,11 @@ export interface StreamOptions extends SocketOptions {
   readonly allowHalfOpen?: boolean;
   /** For the whole attempt, over every address of a name. 30 s by default; 0 is no limit. */
   readonly connectTimeout?: number;
+  /**
+   * Without `allowHalfOpen`: how long a peer that has finished may take none of what is left to
+   * send. 30 s by default; 0 is no limit.
+   */
+  readonly drainTimeout?: number;
 }
 
 export interface ListenerOptions extends SocketOptions {
@@ -87,12 +94,16 @@ export interface ListenerOptions extends SocketOptions {
 
 export type ChannelOptions = DatagramOptions & StreamOptions & ListenerOptions;
 
+/** The options of a channel, with the defaults filled in. */
+export type Settings = ChannelOptions & Required<CommonOptions>;
+
 export const COMMON_DEFAULTS: Required<CommonOptions> = {
   autoRead: true,
   allocator: PooledByteBufAllocator.DEFAULT,
   writeBufferWaterMark: Object.freeze({ low: 32 * 1024, high: 64 * 1024 }),
   maxPendingBytes: 256 * 1024 * 1024,
   maxConcurrency: 1024,
+  joinFlushes: true,
 };
 
 /** An option's value as it is now, so that a later change to an object cannot pass the checks by. */
@@ -116,6 +127,7 @@ const COMMON_RULES: Rules<CommonOptions> = {
   }),
   maxPendingBytes: integer(1, Number.MAX_SAFE_INTEGER),
   maxConcurrency: integer(1, 2 ** 31 - 1),
+  joinFlushes: boolean,
 };
 
 const positiveInt = integer(1, 2 ** 31 - 1);
@@ -165,6 +177,7 @@ export const STREAM_RULES: Rules<StreamOptions> = {
   keepAlive: either(boolean, keepAlive),
   allowHalfOpen: boolean,
   connectTimeout: milliseconds,
+  drainTimeout: milliseconds,
 };
 
 export const LISTENER_RULES: Rules<ListenerOptions> = { ...SOCKET_RULES, backlog: positiveInt };

@@ -1,6 +1,5 @@
-import { releaseIfLive } from '../buffer/reference-counted';
-import type { Channel, Settings } from './channel';
-import { TooManyPendingBytesError } from './errors';
+import type { ChannelCore } from './core';
+import type { Settings } from './options';
 import { MESSAGE_OVERHEAD, type QueuedWrite, WriteQueue } from './write-queue';
 
 /**
@@ -10,14 +9,12 @@ import { MESSAGE_OVERHEAD, type QueuedWrite, WriteQueue } from './write-queue';
 export class OutboundBuffer extends WriteQueue {
   pending = 0;
   isWritable = true;
-  /** How many writes the close has failed. */
-  abandoned = 0;
-  private isSealed = false;
-  private high = 0;
-  private low = 0;
-  private limit = 0;
+  isSealed = false;
+  protected high = 0;
+  protected low = 0;
+  protected limit = 0;
 
-  constructor(private readonly channel: Channel) {
+  constructor(protected readonly core: ChannelCore) {
     super();
   }
 
@@ -45,46 +42,13 @@ export class OutboundBuffer extends WriteQueue {
     this.isWritable = false;
   }
 
-  /** Queues the write, or fails it if there is no room. */
-  add(write: QueuedWrite): void {
-    if (!this.admit(write)) return;
-    this.push(write);
-    this.addPending(write.length + MESSAGE_OVERHEAD);
-  }
-
-  /** Fails the write, and returns false, if there is no room for it. */
-  admit(write: QueuedWrite): boolean {
-    if (this.pending + write.length + MESSAGE_OVERHEAD <= this.limit) return true;
-    this.refuse(write);
-    return false;
-  }
-
-  private refuse({ message, length, promise }: QueuedWrite): void {
-    const error = new TooManyPendingBytesError(length, this.pending, this.limit);
-    releaseIfLive(message);
-    this.channel.onOverflow(error);
-    promise.tryFailure(error);
-  }
-
-  addPending(bytes: number): void {
-    this.pending += bytes;
-    if (this.isWritable && this.pending > this.high) this.updateWritability();
-  }
-
-  /** Stops counting `bytes`, which `move` may queue again. */
-  handOver(bytes: number, move: () => void): void {
-    this.pending -= bytes;
-    move();
-    this.updateWritability();
-  }
-
   updateWritability(): void {
     const { pending } = this;
     // With a low mark of 0, an empty queue is as low as it gets.
     const flips = this.isWritable ? pending > this.high : pending < this.low || pending === 0;
     if (!flips || this.isSealed) return;
     this.isWritable = !this.isWritable;
-    this.channel.pipeline.fireChannelWritabilityChanged();
+    this.core.pipeline.fireChannelWritabilityChanged();
   }
 
   /** Ends the first write, whose message the caller has dealt with. */
@@ -100,15 +64,5 @@ export class OutboundBuffer extends WriteQueue {
   finishThrough(last: QueuedWrite, count: number, bytes: number): void {
     this.dropThrough(last, count);
     this.pending -= bytes + count * MESSAGE_OVERHEAD;
-  }
-
-  /** Releases and fails every write, with what closed the channel. */
-  failAll(): void {
-    while (this.first !== undefined) {
-      const error = this.channel.closedChannelError();
-      this.abandoned++;
-      releaseIfLive(this.first.message);
-      this.finish((error.cause as Error | undefined) ?? error);
-    }
   }
 }

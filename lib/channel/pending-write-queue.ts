@@ -1,7 +1,8 @@
 import { releaseIfLive } from '../buffer/reference-counted';
 import type { ChannelHandlerContext } from './context';
 import type { ChannelPromise } from './future';
-import { estimateSize, MESSAGE_OVERHEAD, type QueuedWrite, WriteQueue } from './write-queue';
+import { PendingBytes } from './pending-bytes';
+import { estimateSize, MESSAGE_OVERHEAD, WriteQueue } from './write-queue';
 
 /**
  * For a handler that holds writes back. They count towards the channel's water marks and its
@@ -9,8 +10,11 @@ import { estimateSize, MESSAGE_OVERHEAD, type QueuedWrite, WriteQueue } from './
  */
 export class PendingWriteQueue {
   private readonly writes = new WriteQueue();
+  private readonly bytes: PendingBytes;
 
-  constructor(private readonly ctx: ChannelHandlerContext) {}
+  constructor(private readonly ctx: ChannelHandlerContext) {
+    this.bytes = new PendingBytes(ctx);
+  }
 
   get size(): number {
     return this.writes.count;
@@ -22,16 +26,25 @@ export class PendingWriteQueue {
 
   /** Takes ownership of `message`. Above `maxPendingBytes` the write fails instead. */
   add(message: unknown, promise: ChannelPromise): void {
-    const { channel } = this.ctx;
-    const write: QueuedWrite = { message, length: estimateSize(message), promise, next: undefined };
-    if (!channel.writes.admit(write)) return;
-    this.writes.push(write);
-    channel.writes.addPending(write.length + MESSAGE_OVERHEAD);
+    const length = estimateSize(message);
+    const refusal = this.bytes.admit(length);
+    if (refusal !== undefined) {
+      releaseIfLive(message);
+      return void promise.tryFailure(refusal);
+    }
+    this.writes.push({ message, length, promise, next: undefined });
+    this.bytes.add(length + MESSAGE_OVERHEAD);
   }
 
   /** Writes the oldest message on towards the head. Returns false if there is none. */
   removeAndWrite(): boolean {
-    return this.take((message, promise) => void this.ctx.write(message, promise));
+    if (this.isEmpty) return false;
+    const { message, length, promise } = this.writes.shift();
+    this.bytes.remove(length + MESSAGE_OVERHEAD, () => {
+      if (promise.isDone) releaseIfLive(message);
+      else this.ctx.write(message, promise);
+    });
+    return true;
   }
 
   /** Writes every message on, also those that are added meanwhile. It does not flush. */
@@ -50,19 +63,6 @@ export class PendingWriteQueue {
       releaseIfLive(message);
       promise.tryFailure(cause);
     }
-    this.ctx.channel.writes.handOver(bytes, () => {});
-  }
-
-  /** Gives the oldest write to `consume`, which then owns it. @internal */
-  take(consume: (message: unknown, promise: ChannelPromise) => void): boolean {
-    if (this.isEmpty) return false;
-    const { message, length, promise } = this.writes.shift();
-    // The bytes only change hands, so writability is looked at once they have arrived. An event
-    // before that could slip a new write in ahead of this one.
-    this.ctx.channel.writes.handOver(length + MESSAGE_OVERHEAD, () => {
-      if (promise.isDone) releaseIfLive(message);
-      else consume(message, promise);
-    });
-    return true;
+    this.bytes.remove(bytes);
   }
 }

@@ -1,17 +1,27 @@
 // The two handlers that every pipeline has. They keep no state, so all pipelines share them.
 import { release } from '../buffer/reference-counted';
+import { className } from '../common/class-name';
+import { warn } from '../common/warnings';
+import type { ChannelCore } from './core';
 import type { ChannelHandler } from './handler';
 
-/** Hands outbound operations to the channel's transport. */
+/** Before a change of address, which a flush that waits must not be sent under. */
+function afterWaiting({ output, transport }: ChannelCore): ChannelCore['transport'] {
+  output.sendWaiting();
+  return transport;
+}
+
+/** Hands outbound operations to the channel's core and its transport. */
 export const HEAD: ChannelHandler = {
-  bind: ({ channel }, address, promise) => channel.doBind(address, promise),
-  connect: ({ channel }, address, promise) => channel.doConnect(address, promise),
-  disconnect: ({ channel }, promise) => channel.doDisconnect(promise),
-  close: ({ channel }, promise) => channel.closeNow(undefined, promise),
-  deregister: ({ channel }, promise) => channel.deregisterNow(promise),
-  read: ({ channel }) => channel.reads.request(),
-  write: ({ channel }, message, promise) => channel.enqueue(message, promise),
-  flush: ({ channel }) => channel.flushQueued(),
+  bind: ({ core }, address, promise) => core.transport.bind(address, promise),
+  connect: ({ core }, address, promise) => afterWaiting(core).connect(address, promise),
+  disconnect: ({ core }, promise) => afterWaiting(core).disconnect!(promise),
+  close: ({ core }, promise) => core.close(undefined, promise),
+  closeOutput: ({ core }, promise) => core.halves.closeOutput(promise),
+  deregister: ({ core }, promise) => core.deregister(promise),
+  read: ({ core }) => core.input.request(),
+  write: ({ core }, message, promise) => core.output.write(message, promise),
+  flush: ({ core }) => core.output.flush(),
 };
 
 const ignore = (): void => {};
@@ -24,7 +34,16 @@ export const TAIL: ChannelHandler = {
   channelInactive: ignore,
   channelReadComplete: ignore,
   channelWritabilityChanged: ignore,
-  channelRead: ({ channel }, message) => channel.onUnhandledMessage(message),
+  channelReadingChanged: ignore,
+  channelInputClosed: ({ core }, cause) => core.halves.endInput(cause),
   userEventTriggered: (_ctx, event) => release(event),
-  exceptionCaught: ({ channel }, error) => channel.onUnhandledError(error),
+  channelRead({ core: { transport } }, message) {
+    if (transport.takeUnhandled) transport.takeUnhandled(message);
+    else release(message);
+  },
+  exceptionCaught({ channel, core: { transport } }, error) {
+    if (transport.takeUnhandledError) return transport.takeUnhandledError(error);
+    const summary = `No handler of ${className(channel)} ${channel.id} took an error`;
+    warn('MILLRACE_UNHANDLED_ERROR', summary, error);
+  },
 };

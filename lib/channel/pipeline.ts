@@ -1,13 +1,13 @@
+import { isAsync } from '../common/async';
 import { describe, InvalidArgumentError, toError } from '../common/errors';
 import type { Address } from './address';
 import type { Channel } from './channel';
 import { ChannelHandlerContext, Stage } from './context';
-import { sendHeldOutput } from './end-output';
 import { ChannelPipelineError } from './errors';
 import type { ChannelFuture, ChannelPromise } from './future';
-import { type ChannelHandler, methodsOf } from './handler';
+import type { ChannelHandler } from './handler';
+import { checkSpelling, methodsOf } from './methods';
 import { HEAD, TAIL } from './pipeline-ends';
-import { isAsync } from './promises';
 
 export type HandlerClass<H> = abstract new (...args: never[]) => H;
 
@@ -18,6 +18,7 @@ export type HandlerSelector<H extends ChannelHandler = ChannelHandler> =
 /** Handlers that are not sharable and have been added somewhere. */
 const used = new WeakSet<ChannelHandler>();
 
+const NO_HOOKS: (() => void)[] = [];
 const HEAD_MASK = methodsOf(HEAD);
 const TAIL_MASK = methodsOf(TAIL);
 
@@ -29,8 +30,10 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   readonly channel: Channel;
   private readonly head: ChannelHandlerContext;
   private readonly tail: ChannelHandlerContext;
-  /** False until the channel first registers. `handlerAdded` waits until then. */
-  private isLive = false;
+  /** Until the channel first registers, the hooks that wait for that, in the order of the changes. */
+  private hooks: (() => void)[] | undefined = NO_HOOKS;
+  /** Exists while those are called. Their errors wait until every handler is there to hear them. */
+  private starting: { hooks: (() => void)[]; errors: Error[] } | undefined = undefined;
   private isDestroyed = false;
   /** While reads are held, the contexts that have called `read()`. @internal */
   heldReads: Set<ChannelHandlerContext> | undefined = undefined;
@@ -92,8 +95,8 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
 
   /** Returns the handler that was removed. Throws if there is none. */
   remove<H extends ChannelHandler>(selector: HandlerSelector<H>): H {
-    const context = this.find(selector);
-    this.unlink(context);
+    const context = this.announceRemoval(this.find(selector));
+    if (!context.isRemoved) this.unlink(context);
     return context.handler as H;
   }
 
@@ -104,15 +107,15 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   replace<H extends ChannelHandler>(old: HandlerSelector, name: string, handler: H): ChannelHandler;
   replace<H extends ChannelHandler>(old: HandlerSelector, handler: H): ChannelHandler;
   replace(old: HandlerSelector, ...args: (string | ChannelHandler)[]): ChannelHandler {
-    sendHeldOutput(this.find(old));
-    // Found again, since that write may have changed the pipeline.
+    this.announceRemoval(this.find(old));
+    // Found again, since the handler may have changed the pipeline.
     const replaced = this.find(old);
     const context = this.create(...single(args), replaced);
     link(replaced.previous, context, replaced.next);
     replaced.previous = replaced.next = context;
     const wasAdded = retire(replaced);
-    if (this.isLive) this.callAdded(context);
-    if (wasAdded) this.callRemoved(replaced);
+    this.callAdded(context);
+    this.callRemoved(replaced, wasAdded);
     return replaced.handler;
   }
 
@@ -148,8 +151,8 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   }
 
   fireChannelActive(): this {
-    this.head.fireChannelActive();
-    return this.readIfAuto();
+    this.head.fireChannelActive().core.input.requestIfAuto();
+    return this;
   }
 
   fireChannelInactive(): this {
@@ -163,12 +166,22 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   }
 
   fireChannelReadComplete(): this {
-    this.head.fireChannelReadComplete();
-    return this.readIfAuto();
+    this.head.fireChannelReadComplete().core.input.requestIfAuto();
+    return this;
   }
 
   fireChannelWritabilityChanged(): this {
     this.head.fireChannelWritabilityChanged();
+    return this;
+  }
+
+  fireChannelReadingChanged(): this {
+    this.head.fireChannelReadingChanged();
+    return this;
+  }
+
+  fireChannelInputClosed(cause?: Error): this {
+    this.head.fireChannelInputClosed(cause);
     return this;
   }
 
@@ -177,7 +190,10 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
     return this;
   }
 
-  fireExceptionCaught(error: unknown): this {
+  /** A future that fails with the same error afterwards does not report it again. */
+  fireExceptionCaught(thrown: unknown): this {
+    const error = toError(thrown);
+    this.channel.core.deferred.markReported(error);
     this.head.fireExceptionCaught(error);
     return this;
   }
@@ -196,6 +212,10 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
 
   close(promise?: ChannelPromise): ChannelFuture {
     return this.tail.close(promise);
+  }
+
+  closeOutput(promise?: ChannelPromise): ChannelFuture {
+    return this.tail.closeOutput(promise);
   }
 
   deregister(promise?: ChannelPromise): ChannelFuture {
@@ -222,10 +242,13 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
 
   /** Lets in the handlers that were waiting for the channel to register. @internal */
   start(): void {
-    this.isLive = true;
-    for (const context of this.contexts()) {
-      if (context.stage === Stage.Pending) this.callAdded(context);
-    }
+    const { hooks } = this;
+    this.hooks = undefined;
+    if (hooks === undefined || hooks.length === 0) return;
+    const { errors } = (this.starting = { hooks, errors: [] });
+    for (const hook of hooks) hook();
+    this.starting = undefined;
+    for (const error of errors) this.fireExceptionCaught(error);
   }
 
   /** Removes every handler, the last one first. @internal */
@@ -251,10 +274,6 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
     for (const context of callers) context.read();
   }
 
-  private readIfAuto(): this {
-    return this.channel.reads.isAuto && this.channel.isOpen ? this.read() : this;
-  }
-
   private contexts(): ChannelHandlerContext[] {
     const contexts = [];
     for (let context = this.head.next; context !== this.tail; context = context.next) {
@@ -276,7 +295,7 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   ): void {
     const context = this.create(name, handler);
     link(after, context, after.next);
-    if (this.isLive) this.callAdded(context);
+    this.callAdded(context);
     // No event will ever come, and nothing else would tell the handler to clean up.
     if (this.isDestroyed && !context.isRemoved) this.unlink(context);
   }
@@ -293,6 +312,7 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
       throw new ChannelPipelineError(`The pipeline already has a handler named ${describe(name)}`);
     }
     name ??= this.generateName(handler);
+    checkSpelling(handler);
     if (handler.sharable !== true) {
       if (used.has(handler)) {
         throw new ChannelPipelineError(
@@ -317,29 +337,50 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   private unlink(context: ChannelHandlerContext): void {
     context.previous.next = context.next;
     context.next.previous = context.previous;
-    if (retire(context)) this.callRemoved(context);
+    this.callRemoved(context, retire(context));
+  }
+
+  private announceRemoval(context: ChannelHandlerContext): ChannelHandlerContext {
+    if (context.stage === Stage.Added) this.callLifecycle(context, 'handlerRemoving');
+    return context;
+  }
+
+  private postpone(hook: () => void): void {
+    if (this.hooks === NO_HOOKS) this.hooks = [];
+    this.hooks!.push(hook);
   }
 
   private callAdded(context: ChannelHandlerContext): void {
-    context.stage = Stage.Added;
-    context.open(methodsOf(context.handler));
+    if (this.hooks !== undefined) return this.postpone(() => this.callAdded(context));
+    if (!context.isRemoved) {
+      context.stage = Stage.Added;
+      context.open();
+    }
     this.callLifecycle(context, 'handlerAdded');
   }
 
-  private callRemoved(context: ChannelHandlerContext): void {
+  private callRemoved(context: ChannelHandlerContext, wasAdded: boolean): void {
+    if (this.hooks !== undefined) return this.postpone(() => this.callRemoved(context, true));
+    if (!wasAdded) {
+      // An earlier hook has removed it, and its own handlerAdded is yet to come.
+      return void this.starting?.hooks.push(() => this.callRemoved(context, true));
+    }
     context.gate?.dissolve();
     this.callLifecycle(context, 'handlerRemoved');
+    context.resumeReading();
   }
 
   private callLifecycle(
     context: ChannelHandlerContext,
-    method: 'handlerAdded' | 'handlerRemoved',
+    method: 'handlerAdded' | 'handlerRemoving' | 'handlerRemoved',
   ): void {
     const fail = (thrown: unknown): void => {
       const cause = toError(thrown);
-      if (!context.isRemoved) this.unlink(context);
+      if (method === 'handlerAdded' && !context.isRemoved) this.unlink(context);
       const message = `${method} of ${context.name} threw: ${cause.message}`;
-      this.fireExceptionCaught(new ChannelPipelineError(message, { cause }));
+      const error = new ChannelPipelineError(message, { cause });
+      if (this.starting) this.starting.errors.push(error);
+      else this.fireExceptionCaught(error);
     };
     try {
       const result = context.handler[method]?.(context);

@@ -1,15 +1,6 @@
 // Where native promises meet a channel.
 import type { Channel } from './channel';
 
-/**
- * Whether a handler's result is work still going on. A `ChannelFuture` is not: `(ctx, message) =>
- * ctx.write(message)` returns one by accident, and its failure has its own way to be reported.
- */
-export function isAsync(result: unknown): result is PromiseLike<unknown> {
-  const candidate = result as { then?: unknown; addProgressListener?: unknown } | null | undefined;
-  return typeof candidate?.then === 'function' && candidate.addProgressListener === undefined;
-}
-
 /** A promise that knows whether anything was chained on it. */
 class GuardedPromise<T> extends Promise<T> {
   declare channel: Channel;
@@ -37,7 +28,7 @@ export function guard<T>(channel: Channel, source: Promise<T>): Promise<T> {
     source.then(resolve, (error: Error) => {
       void Promise.prototype.then.call(guarded, undefined, () => {});
       reject(error);
-      channel.reportUnless(() => guarded.isFollowed, error);
+      channel.core.deferred.reportUnless(() => guarded.isFollowed, error);
     });
   });
   guarded.channel = channel;

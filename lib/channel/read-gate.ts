@@ -1,6 +1,14 @@
 import { Queue } from '../common/queue';
 import type { ChannelHandlerContext } from './context';
-import { ChannelInputShutdownEvent } from './events';
+import { flushes } from './flushes';
+
+/** An error or the end of the input, which waits behind the messages that came before it. */
+class Event {
+  constructor(
+    readonly deliver: () => void,
+    readonly outlastsClose: boolean,
+  ) {}
+}
 
 /**
  * Holds one handler's async `channelRead` to the channel's `maxConcurrency`. At the limit the
@@ -9,48 +17,47 @@ import { ChannelInputShutdownEvent } from './events';
  */
 export class ReadGate {
   private running = 0;
+  /** Messages, and events between them. */
   private readonly waiting = new Queue<unknown>();
   private isPausing = false;
   private isDraining = false;
+  private watchesClose = false;
   /** Whether a close has cost a message. None may follow it, or the stream would have a gap. */
   private hasDropped = false;
-  private holdsEndOfInput = false;
 
   constructor(private readonly ctx: ChannelHandlerContext) {}
 
   /** Takes the message if it has to wait. */
   holdsBack(message: unknown): boolean {
-    const { channel } = this.ctx;
-    if (channel.isOpen) {
+    const { core } = this.ctx;
+    if (core.isOpen) {
       if (!this.isPausing) return false;
       this.waiting.push(message);
     } else {
       // What a decoder gives up at the close has to arrive before channelInactive does, or never.
       if (this.waiting.length === 0 && !this.hasDropped) return false;
-      channel.discard(message);
+      core.discard(message);
     }
-    channel.reads.undelivered++;
+    core.input.undelivered++;
     return true;
   }
 
-  /** Takes the end of the input if it would overtake messages. Other events need not wait. */
-  holdsBackEvent(event: unknown): boolean {
-    if (event !== ChannelInputShutdownEvent.INSTANCE || this.waiting.length === 0) return false;
-    return (this.holdsEndOfInput = true);
+  /** Calls `deliver` behind the messages that wait. A close drops it, unless it outlasts that. */
+  inTurn(deliver: () => void, outlastsClose: boolean): void {
+    const { core } = this.ctx;
+    if (this.waiting.length === 0 || !core.isOpen) return deliver();
+    this.waiting.push(new Event(deliver, outlastsClose));
+    if (!outlastsClose || this.watchesClose) return;
+    this.watchesClose = true;
+    core.closeFuture.addListener(() => this.drain());
   }
 
   track(result: PromiseLike<unknown>): void {
-    const { ctx } = this;
     this.running++;
-    ctx.channel.reads.taskStarted();
+    this.ctx.core.input.unfinished++;
+    flushes.callStarted();
     if (this.isFull) this.setPausing(true);
-    result.then(
-      () => this.settled(),
-      (error) => {
-        ctx.raise(error);
-        this.settled();
-      },
-    );
+    result.then(this.settled, this.failed);
   }
 
   /** For when the handler leaves the pipeline: what waited for it goes to the next one. */
@@ -59,44 +66,64 @@ export class ReadGate {
   }
 
   private get isFull(): boolean {
-    return !this.ctx.isRemoved && this.running >= this.ctx.channel.settings.maxConcurrency;
+    return this.running >= this.ctx.core.settings.maxConcurrency && !this.ctx.isRemoved;
   }
 
-  private settled(): void {
+  // Made once, so that a call costs no closure.
+  private readonly settled = (): void => {
     this.running--;
-    this.drain();
-    this.ctx.channel.reads.taskFinished();
-  }
+    if (this.isPausing) this.drain();
+    this.ctx.core.input.unfinished--;
+    flushes.callSettled();
+  };
+
+  private readonly failed = (error: unknown): void => {
+    this.ctx.raise(error);
+    this.settled();
+  };
 
   private drain(): void {
     if (this.isDraining || !this.isPausing) return;
     const { ctx, waiting } = this;
-    let delivered = false;
+    const { core } = ctx;
+    let isInBatch = false;
     this.isDraining = true;
-    while (waiting.length > 0 && !this.isFull) {
-      const message = waiting.shift();
-      if (ctx.channel.isOpen) ctx.channel.reads.undelivered--;
-      // After a close these are like the bytes that were never read.
-      if (!ctx.channel.isOpen) {
+    while (waiting.length > 0) {
+      const next = waiting.peek();
+      if (next instanceof Event) {
+        waiting.shift();
+        if (isInBatch && core.isOpen) ctx.deliverReadComplete();
+        isInBatch = false;
+        if (core.isOpen || next.outlastsClose) next.deliver();
+      } else if (!core.isOpen) {
+        // After a close these are like the bytes that were never read.
         this.hasDropped = true;
-        ctx.channel.discard(message);
-      } else if (ctx.isRemoved) ctx.fireChannelRead(message);
-      else ctx.deliver(message);
-      delivered = true;
+        core.discard(waiting.shift());
+      } else if (this.isFull) {
+        break;
+      } else {
+        this.deliverNext();
+        isInBatch = true;
+      }
     }
     this.isDraining = false;
     if (!this.isFull) this.setPausing(false);
-    if (delivered && ctx.channel.isOpen) ctx.deliverReadComplete();
-    if (this.holdsEndOfInput && waiting.length === 0 && ctx.channel.isOpen) {
-      this.holdsEndOfInput = false;
-      ctx.deliverEvent(ChannelInputShutdownEvent.INSTANCE);
-    }
+    if (isInBatch && core.isOpen) ctx.deliverReadComplete();
+  }
+
+  private deliverNext(): void {
+    const { ctx } = this;
+    const message = this.waiting.shift();
+    ctx.core.input.undelivered--;
+    if (ctx.isRemoved) ctx.fireChannelRead(message);
+    else ctx.deliver(message);
+    flushes.sendIfDue();
   }
 
   private setPausing(pausing: boolean): void {
     if (pausing === this.isPausing) return;
     this.isPausing = pausing;
-    if (pausing) this.ctx.channel.reads.pause();
-    else this.ctx.channel.reads.resume();
+    if (pausing) this.ctx.core.input.pause();
+    else this.ctx.core.input.resume();
   }
 }

@@ -1,7 +1,7 @@
 import { release, releaseIfLive } from '../buffer/reference-counted';
+import { isAsync } from '../common/async';
 import type { ChannelHandlerContext } from './context';
 import type { ChannelHandler } from './handler';
-import { isAsync } from './promises';
 
 /** The base for a handler that uses up its messages, and leaves releasing them to this class. */
 export abstract class SimpleChannelInboundHandler<In = unknown> implements ChannelHandler<In> {

@@ -113,6 +113,10 @@ export abstract class ByteToMessageDecoder<Out = unknown> implements ChannelHand
     this.#driver.read(ctx);
   }
 
+  channelInputClosed(ctx: ChannelHandlerContext, cause: Error | undefined): void {
+    this.#driver.channelInputClosed(ctx, cause);
+  }
+
   userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
     this.#driver.userEventTriggered(ctx, event);
   }

@@ -2,9 +2,11 @@ import { ByteBuf } from '../buffer/byte-buf';
 import { Unpooled } from '../buffer/unpooled';
 import type { ChannelHandlerContext } from '../channel';
 import { ChannelInputShutdownEvent } from '../channel/events';
+import { flushes } from '../channel/flushes';
 import { className } from '../common/class-name';
 import { Cumulation, type Cumulator } from './cumulation';
 import { asCodecError, DecoderError, TooLongFrameError } from './errors';
+import { fireEach } from './fire-each';
 import { inputReleased, warnOfDatagram, warnOfPartialFrame } from './misuse';
 
 // These are symbols, so that no name in a user's subclass can collide with one.
@@ -50,6 +52,8 @@ export class DecoderDriver {
   /** A `read()` has reached a paced decoder since its last message. */
   private isAsked = false;
   private isResuming = false;
+  /** The end of the input, which waits behind what a paced decoder holds. */
+  private heldEnd: (() => void) | undefined = undefined;
 
   constructor(
     private readonly decoder: Decoder,
@@ -77,6 +81,20 @@ export class DecoderDriver {
     if (!this.isPaced) return void ctx.read();
     this.isAsked = true;
     if (!this.isDecoding && !this.isResuming) this.resume(ctx);
+  }
+
+  channelInputClosed(ctx: ChannelHandlerContext, cause: Error | undefined): void {
+    if (this.isDecoding) return this.postpone(() => this.channelInputClosed(ctx, cause));
+    if (this.isHolding) this.heldEnd = () => this.channelInputClosed(ctx, cause);
+    // What an error has cut short is judged at the close, so that the error itself comes first.
+    else if (cause !== undefined) ctx.fireChannelInputClosed(cause);
+    else this.endInput(ctx, () => ctx.fireChannelInputClosed());
+  }
+
+  private releaseEnd(): void {
+    const { heldEnd } = this;
+    this.heldEnd = undefined;
+    heldEnd?.();
   }
 
   userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
@@ -153,7 +171,10 @@ export class DecoderDriver {
         this.passOn(ctx, out);
         this.report(ctx, error);
       }
+      const hasMore = input.writer > input.reader;
+      if (hasMore) flushes.beginMessage();
       const hadOutput = this.passOn(ctx, out);
+      if (hasMore) flushes.endMessage();
       if (input.storage.refs === 0) {
         this.checkInputIsLive(ctx);
       } else if (hadOutput && !isLast) {
@@ -181,15 +202,15 @@ export class DecoderDriver {
     this.isAsked = false;
     // pop() keeps the array's storage, which setting its length would drop for every message.
     if (out.length === 1) ctx.fireChannelRead(out.pop());
-    else for (const message of out.splice(0)) ctx.fireChannelRead(message);
+    else fireEach(ctx, out.splice(0));
     return true;
   }
 
   private report(ctx: ChannelHandlerContext, thrown: unknown): void {
-    const wasClosing = ctx.channel.isClosing;
+    const wasClosing = ctx.core.isClosing;
     ctx.raise(asCodecError(DecoderError, this.decoder, thrown));
     // Whoever closes the channel over an error does not want the bytes behind it decoded.
-    if (!wasClosing && ctx.channel.isClosing) this.isBroken = true;
+    if (!wasClosing && ctx.core.isClosing) this.isBroken = true;
   }
 
   private overflow(ctx: ChannelHandlerContext, held: number): void {
@@ -218,7 +239,7 @@ export class DecoderDriver {
       this.giveUp(ctx, error);
     }
     // Whoever asked for a message is still waiting for it.
-    if (isStarved && !ctx.channel.reads.isAuto) ctx.read();
+    if (isStarved && !ctx.core.input.isAuto) ctx.read();
     ctx.fireChannelReadComplete();
   }
 
@@ -228,7 +249,7 @@ export class DecoderDriver {
   }
 
   private mustHold({ channel }: ChannelHandlerContext): boolean {
-    return channel.reads.isAuto ? channel.reads.isPaused : !this.isAsked;
+    return channel.core.input.isAuto ? channel.core.input.isPaused : !this.isAsked;
   }
 
   /** Answers `read()` from the input that is held, in a loop since each answer may ask again. */
@@ -243,7 +264,9 @@ export class DecoderDriver {
       if (hadOutput) ctx.fireChannelReadComplete();
     }
     this.isResuming = false;
-    if (!this.isHolding && (this.isAsked || ctx.channel.reads.isAuto)) this.forwardRead(ctx);
+    if (this.isHolding) return;
+    if (this.heldEnd !== undefined) this.releaseEnd();
+    else if (this.isAsked || ctx.core.input.isAuto) this.forwardRead(ctx);
   }
 
   private forwardRead(ctx: ChannelHandlerContext): void {
@@ -283,7 +306,7 @@ export class DecoderDriver {
   private reportRest(ctx: ChannelHandlerContext): void {
     const rest = this.internalBuffer;
     // An error that cut the input short has been reported itself.
-    if (!rest.isReadable() || ctx.isRemoved || ctx.channel.closeCause !== undefined) return;
+    if (!rest.isReadable() || ctx.isRemoved || ctx.core.closeCause !== undefined) return;
     const remedy = this.decoder[PARTIAL_REMEDY](rest);
     if (remedy !== undefined) warnOfPartialFrame(this.decoder, rest.readableBytes, remedy);
   }
@@ -292,12 +315,14 @@ export class DecoderDriver {
     const { channel } = ctx;
     const isEmpty = this.cumulation.readableBytes === 0;
     // The batch's channelReadComplete, which would ask for more, will not come here.
-    const leavesNothing = isEmpty && this.isStarved && !channel.reads.isAuto;
-    const owesRead = leavesNothing || (this.isHolding && (this.isAsked || channel.reads.isAuto));
+    const leavesNothing = isEmpty && this.isStarved && !channel.core.input.isAuto;
+    const owesRead =
+      leavesNothing || (this.isHolding && (this.isAsked || channel.core.input.isAuto));
     this.isHolding = this.batchHadInput = false;
     if (isEmpty) this.cumulation.clear();
     else ctx.fireChannelRead(this.cumulation.take()).fireChannelReadComplete();
     if (owesRead) ctx.read();
+    this.releaseEnd();
     this.decoder[REMOVED](ctx);
   }
 

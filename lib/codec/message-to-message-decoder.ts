@@ -1,6 +1,7 @@
 import { release, releaseIfLive } from '../buffer/reference-counted';
 import type { ChannelHandler, ChannelHandlerContext } from '../channel';
 import { asCodecError, DecoderError } from './errors';
+import { fireEach } from './fire-each';
 import { checkSynchronous } from './misuse';
 
 /** The base for a handler that reads each message as any number of others. */
@@ -38,8 +39,8 @@ export abstract class MessageToMessageDecoder<
       releaseIfLive(message);
       throw asCodecError(DecoderError, this, error);
     } finally {
-      for (let i = 0; i < out.length; i++) ctx.fireChannelRead(out[i]);
-      if (!ctx.channel.reads.isAuto) {
+      fireEach(ctx, out);
+      if (!ctx.core.input.isAuto) {
         const batches = (this.#batches ??= new WeakMap());
         if (batches.get(ctx) !== true) batches.set(ctx, out.length > 0);
         // channelReadComplete will not come here.
@@ -57,6 +58,6 @@ export abstract class MessageToMessageDecoder<
     const isStarved = this.#batches?.get(ctx) === false;
     this.#batches?.delete(ctx);
     // Whoever asked for a message is still waiting for it.
-    if (isStarved && !ctx.channel.reads.isAuto) ctx.read();
+    if (isStarved && !ctx.core.input.isAuto) ctx.read();
   }
 }

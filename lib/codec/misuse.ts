@@ -2,7 +2,7 @@
 import { ByteBuf } from '../buffer/byte-buf';
 import { releaseIfLive } from '../buffer/reference-counted';
 import { DatagramPacket } from '../channel/datagram-packet';
-import { isAsync } from '../channel/promises';
+import { isAsync } from '../common/async';
 import { className } from '../common/class-name';
 import { IllegalStateError } from '../common/errors';
 import { warn } from '../common/warnings';

@@ -11,6 +11,13 @@ export const nextTick = real.nextTick;
 /** As `setImmediate`. */
 export const nextTurn = real.nextTurn;
 
+/** Makes an error an uncaught exception, without unwinding the caller. */
+export function throwLater(error: unknown): void {
+  nextTick(() => {
+    throw error;
+  });
+}
+
 /** Milliseconds since some start, by the real clock. */
 export const now: () => number = realPerformance.now.bind(realPerformance);
 

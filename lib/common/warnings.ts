@@ -1,5 +1,5 @@
-import { performance } from 'node:perf_hooks';
 import { describe } from './errors';
+import { now } from './timers';
 
 const BURST = 5;
 const WINDOW_MS = 10_000;
@@ -29,9 +29,9 @@ function framesOf({ stack, message }: Error): string {
  * can cause such errors at will, so a thread emits five in ten seconds and counts the rest.
  */
 export function warn(code: string, summary: string, error: Error): void {
-  const now = performance.now();
-  if (now - windowStart >= WINDOW_MS) {
-    windowStart = now;
+  const time = now();
+  if (time - windowStart >= WINDOW_MS) {
+    windowStart = time;
     emitted = 0;
   }
   if (emitted === BURST) {

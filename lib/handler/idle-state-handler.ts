@@ -1,7 +1,12 @@
-import type { ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../channel';
-import { schedule } from '../channel/timer';
+import type {
+  ChannelHandler,
+  ChannelHandlerContext,
+  ChannelPromise,
+  ScheduledTask,
+} from '../channel';
 import { className } from '../common/class-name';
 import { boolean, checkOptions, milliseconds, type Rules } from '../common/options';
+import { userClock } from '../common/timers';
 
 export type IdleState = 'READER_IDLE' | 'WRITER_IDLE' | 'ALL_IDLE';
 
@@ -36,7 +41,7 @@ const RULES: Rules<IdleStateHandlerOptions> = {
 interface Watch {
   readonly state: IdleState;
   readonly time: number;
-  timer: NodeJS.Timeout | undefined;
+  timer: ScheduledTask | undefined;
   /** The time of the activity after which it last fired. */
   firedAfter: number | undefined;
 }
@@ -51,9 +56,10 @@ export class IdleStateHandler implements ChannelHandler {
   readonly #observesOutput: boolean;
   #hasStarted = false;
   #isReading = false;
+  #isPaused = false;
   #lastRead = 0;
   #lastWrite = 0;
-  readonly #noteWrite = (): void => void (this.#lastWrite = performance.now());
+  readonly #noteWrite = (): void => void (this.#lastWrite = userClock.now());
 
   constructor(options: IdleStateHandlerOptions) {
     checkOptions(className(new.target), options, RULES);
@@ -72,7 +78,7 @@ export class IdleStateHandler implements ChannelHandler {
 
   /** Acts as if something had just been read. */
   resetReadTimeout(): void {
-    this.#lastRead = performance.now();
+    this.#lastRead = userClock.now();
   }
 
   /** Acts as if a write had just finished. */
@@ -116,6 +122,13 @@ export class IdleStateHandler implements ChannelHandler {
     ctx.fireChannelReadComplete();
   }
 
+  /** While reading is paused the peer is not heard, which is not the same as silent. */
+  channelReadingChanged(ctx: ChannelHandlerContext): void {
+    if (this.#isPaused) this.resetReadTimeout();
+    this.#isPaused = ctx.channel.isReadingPaused;
+    ctx.fireChannelReadingChanged();
+  }
+
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
     if (this.#watchesWrites) {
       promise.observe(this.#noteWrite);
@@ -127,34 +140,32 @@ export class IdleStateHandler implements ChannelHandler {
   #start(ctx: ChannelHandlerContext): void {
     if (this.#hasStarted) return;
     this.#hasStarted = true;
-    this.#lastRead = this.#lastWrite = performance.now();
+    this.#lastRead = this.#lastWrite = userClock.now();
     for (const watch of this.#watches) this.#arm(ctx, watch, watch.time);
   }
 
   #stop(): void {
-    for (const { timer } of this.#watches) clearTimeout(timer);
+    for (const { timer } of this.#watches) timer?.cancel();
   }
 
   #arm(ctx: ChannelHandlerContext, watch: Watch, delay: number): void {
-    watch.timer = schedule(ctx.channel, delay, () => this.#check(ctx, watch));
+    watch.timer = ctx.schedule(delay, () => this.#check(ctx, watch));
   }
 
   #check(ctx: ChannelHandlerContext, watch: Watch): void {
     if (!ctx.channel.isOpen) return;
     this.#isReading = false;
+    this.#isPaused = ctx.channel.isReadingPaused;
+    if (this.#isPaused) this.resetReadTimeout();
     const last = Math.max(
       watch.state === 'WRITER_IDLE' ? 0 : this.#lastRead,
       watch.state === 'READER_IDLE' ? 0 : this.#lastWrite,
     );
-    const left = last + watch.time - performance.now();
+    const left = last + watch.time - userClock.now();
     this.#arm(ctx, watch, left > 0 ? left : watch.time);
     if (left > 0) return;
     const isFirst = watch.firedAfter !== last;
     watch.firedAfter = last;
-    try {
-      this.channelIdle(ctx, new IdleStateEvent(watch.state, isFirst));
-    } catch (error) {
-      ctx.raise(error);
-    }
+    this.channelIdle(ctx, new IdleStateEvent(watch.state, isFirst));
   }
 }

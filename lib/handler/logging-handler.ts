@@ -2,7 +2,7 @@ import { isUint8Array } from 'node:util/types';
 import { ByteBuf } from '../buffer/byte-buf';
 import { formatHexRows } from '../buffer/hex-dump';
 import type { Address, ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../channel';
-import { isAsync } from '../channel/promises';
+import { isAsync } from '../common/async';
 import { DatagramPacket } from '../channel/datagram-packet';
 import { className } from '../common/class-name';
 import { describe, toError } from '../common/errors';
@@ -105,6 +105,12 @@ export class LoggingHandler implements ChannelHandler {
 
   close(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     this.#note(ctx, 'CLOSE').close(promise);
+  }
+
+  closeOutput(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
+    // The library ends the output itself when the peer has finished, and the close follows.
+    if (!ctx.channel.isInputShutdown) this.#note(ctx, 'CLOSE OUTPUT');
+    ctx.closeOutput(promise);
   }
 
   deregister(ctx: ChannelHandlerContext, promise: ChannelPromise): void {

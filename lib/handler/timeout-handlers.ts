@@ -1,8 +1,13 @@
-import type { ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../channel';
-import { schedule } from '../channel/timer';
+import type {
+  ChannelHandler,
+  ChannelHandlerContext,
+  ChannelPromise,
+  ScheduledTask,
+} from '../channel';
 import { className } from '../common/class-name';
 import { checkOptions, milliseconds, required, type Rules } from '../common/options';
 import { Queue } from '../common/queue';
+import { userClock } from '../common/timers';
 import { ReadTimeoutError, WriteTimeoutError } from './errors';
 import { IdleStateHandler } from './idle-state-handler';
 
@@ -48,7 +53,7 @@ interface TimedWrite {
 export class WriteTimeoutHandler implements ChannelHandler {
   readonly #timeout: number;
   readonly #writes = new Queue<TimedWrite>();
-  #timer: NodeJS.Timeout | undefined = undefined;
+  #timer: ScheduledTask | undefined = undefined;
   #hasTimedOut = false;
 
   constructor(options: TimeoutHandlerOptions) {
@@ -65,14 +70,14 @@ export class WriteTimeoutHandler implements ChannelHandler {
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
     if (this.#timeout > 0) {
       this.#dropFinished();
-      this.#writes.push({ promise, deadline: performance.now() + this.#timeout });
+      this.#writes.push({ promise, deadline: userClock.now() + this.#timeout });
       if (this.#timer === undefined) this.#arm(ctx, this.#timeout);
     }
     ctx.write(message, promise);
   }
 
   handlerRemoved(_ctx: ChannelHandlerContext): void {
-    clearTimeout(this.#timer);
+    this.#timer?.cancel();
     while (this.#writes.shift());
   }
 
@@ -81,7 +86,7 @@ export class WriteTimeoutHandler implements ChannelHandler {
   }
 
   #arm(ctx: ChannelHandlerContext, delay: number): void {
-    this.#timer = schedule(ctx.channel, delay, () => this.#check(ctx));
+    this.#timer = ctx.schedule(delay, () => this.#check(ctx));
   }
 
   #check(ctx: ChannelHandlerContext): void {
@@ -89,14 +94,10 @@ export class WriteTimeoutHandler implements ChannelHandler {
       this.#dropFinished();
       const oldest = this.#writes.peek();
       if (oldest === undefined) return (this.#timer = undefined);
-      const left = oldest.deadline - performance.now();
+      const left = oldest.deadline - userClock.now();
       if (left > 0) return this.#arm(ctx, left);
       this.#writes.shift();
-      try {
-        this.writeTimedOut(ctx);
-      } catch (error) {
-        ctx.raise(error);
-      }
+      ctx.run(() => this.writeTimedOut(ctx));
     }
   }
 }

@@ -3,14 +3,15 @@ import { Duplex } from 'node:stream';
 import { isUint8Array } from 'node:util/types';
 import { ByteBuf } from '../buffer/byte-buf';
 import { releaseIfLive } from '../buffer/reference-counted';
+import { bytesOfText } from '../buffer/text';
 import type { Channel, ChannelFuture, ChannelHandler, ChannelHandlerContext } from '../channel';
 import { EmbeddedChannel } from '../channel/embedded-channel';
 import { ChannelInputShutdownEvent } from '../channel/events';
-import { cutOff } from '../channel/stream-layer';
-import { schedule } from '../channel/timer';
 import { MESSAGE_OVERHEAD } from '../channel/write-queue';
 import { IllegalStateError, InvalidArgumentError, toError } from '../common/errors';
-import { boolean, checkOptions, integer, MAX_MILLISECONDS, type Rules } from '../common/options';
+import { boolean, checkOptions, integer, type Rules } from '../common/options';
+import { nextTick, nextTurn, throwLater, type Timer, userClock } from '../common/timers';
+import { TlsHandler } from '../handler';
 import { SocketChannel } from '../transport';
 
 export interface ChannelDuplexOptions {
@@ -44,7 +45,10 @@ export class ChannelDuplex extends Duplex {
   /** What `setTimeout` was last given. */
   timeout: number | undefined = undefined;
 
-  #timer: NodeJS.Timeout | undefined = undefined;
+  #timer: Timer | undefined = undefined;
+  #lastActivity = 0;
+  /** An error that waits for the reader to take the bytes that came before it. */
+  #failure: Error | undefined = undefined;
   #wantsData = false;
   #isPausing = false;
   #hasInputEnded = false;
@@ -61,8 +65,7 @@ export class ChannelDuplex extends Duplex {
     this.channel = channel;
     // The stream may still hold writes when the peer finishes, so it is the one to close.
     if (channel.isOpen) channel.setOption('allowHalfOpen', true);
-    if (channel.isOpen && channel instanceof SocketChannel && channel.isInputShutdown)
-      this.#endInput();
+    if (channel.isOpen && channel.isInputShutdown) this.#endInput();
     channel.pipeline.addLast(this.#handler());
   }
 
@@ -82,7 +85,7 @@ export class ChannelDuplex extends Duplex {
 
   /** Whether the pipeline has a `TlsHandler`. Web frameworks tell HTTPS by it. */
   get encrypted(): boolean {
-    return this.channel.layer !== undefined;
+    return this.channel.pipeline.get(TlsHandler) !== undefined;
   }
 
   get localAddress(): string | undefined {
@@ -122,11 +125,10 @@ export class ChannelDuplex extends Duplex {
     }
     if (this.destroyed) return this;
     this.timeout = timeout;
-    clearTimeout(this.#timer);
+    this.#timer?.cancel();
     this.#timer = undefined;
     if (timeout === 0) return listener ? this.off('timeout', listener) : this;
-    const delay = Math.min(timeout, MAX_MILLISECONDS);
-    this.#timer = schedule(this.channel, delay, () => this.emit('timeout'));
+    this.#noteActivity();
     return listener ? this.once('timeout', listener) : this;
   }
 
@@ -178,23 +180,48 @@ export class ChannelDuplex extends Duplex {
     const ended = channel instanceof SocketChannel ? channel.shutdownOutput() : channel.close();
     // Every write has been sent by now, and a peer that has finished need not wait for our end.
     ended.addListener(() => {
-      asNode(() => callback(this.#hasInputEnded ? null : channel.closeCause));
+      asNode(() => callback(this.#hasInputEnded ? null : channel.core.closeCause));
     });
   }
 
   /** @internal */
   override _destroy(error: Error | null, callback: Callback): void {
     const { channel } = this;
-    clearTimeout(this.#timer);
-    if (error || this.writableLength > 0) cutOff(channel, error ? toError(error) : undefined);
+    this.#timer?.cancel();
+    if (error || this.writableLength > 0) channel.core.cutOff(error ? toError(error) : undefined);
     else channel.close();
     channel.closeFuture.addListener(() => callback(error));
+  }
+
+  #noteActivity(): void {
+    if (!this.timeout || this.destroyed) return;
+    this.#lastActivity = userClock.now();
+    if (this.#timer === undefined) this.#checkTimeout();
+  }
+
+  #checkTimeout(): void {
+    const left = this.#lastActivity + this.timeout! - userClock.now();
+    this.#timer =
+      left > 0 ? this.channel.core.schedule(left, () => this.#checkTimeout()) : undefined;
+    if (left <= 0) this.emit('timeout');
+  }
+
+  /** A socket's error comes in a callback of its own, after its reader has had the bytes before it. */
+  #fail(error: Error): void {
+    if (this.#failure) return;
+    this.#failure = error;
+    const attempt = (before: number): void => {
+      const left = this.readableLength;
+      if (left === 0 || left === before) this.destroy(error);
+      else nextTurn(() => attempt(left));
+    };
+    attempt(-1);
   }
 
   #handler(): ChannelHandler {
     return {
       channelActive: (ctx) => {
-        this.#timer?.refresh();
+        this.#noteActivity();
         asNode(() => this.emit('connect'));
         asNode(() => this.emit('ready'));
         ctx.fireChannelActive();
@@ -208,7 +235,7 @@ export class ChannelDuplex extends Duplex {
         if (event instanceof ChannelInputShutdownEvent) this.#endInput();
         ctx.fireUserEventTriggered(event);
       },
-      exceptionCaught: (_ctx, error) => this.destroy(error),
+      exceptionCaught: (_ctx, error) => this.#fail(error),
       handlerRemoved: (ctx) => this.#detach(ctx),
     };
   }
@@ -216,32 +243,32 @@ export class ChannelDuplex extends Duplex {
   #receive(message: unknown): void {
     let chunk: Buffer;
     try {
-      if (this.destroyed || this.#hasInputEnded) return;
+      if (this.destroyed || this.#hasInputEnded || this.#failure) return;
       chunk = copyOf(message);
     } finally {
       releaseIfLive(message);
     }
     if (chunk.length === 0) return;
     this.bytesRead += chunk.length;
-    this.#timer?.refresh();
+    this.#noteActivity();
     this.#wantsData = false;
     // A listener may have asked for more from inside push().
     if (asNode(() => this.push(chunk)) === false && !this.#wantsData) this.#setPausing(true);
   }
 
   #askForData(): void {
-    if (this.#wantsData && !this.channel.reads.isAuto) this.channel.read();
+    if (this.#wantsData && !this.channel.core.input.isAuto) this.channel.read();
   }
 
   #setPausing(pausing: boolean): void {
     if (pausing === this.#isPausing) return;
     this.#isPausing = pausing;
-    if (pausing) this.channel.reads.pause();
-    else this.channel.reads.resume();
+    if (pausing) this.channel.core.input.pause();
+    else this.channel.core.input.resume();
   }
 
   #endInput(): void {
-    if (this.#hasInputEnded) return;
+    if (this.#hasInputEnded || this.#failure) return;
     this.#hasInputEnded = true;
     this.push(null);
     // Emits 'end' if nothing is buffered, also when nobody reads.
@@ -250,9 +277,11 @@ export class ChannelDuplex extends Duplex {
 
   /** What has arrived can still be read if it is complete. Otherwise there must be no `'end'`. */
   #detach({ channel }: ChannelHandlerContext): void {
-    const cause = channel.closeCause;
+    const cause = channel.core.closeCause;
     if (channel instanceof EmbeddedChannel && !cause) this.#endInput();
-    if (!this.#hasInputEnded) this.destroy(cause);
+    if (this.#failure) return;
+    if (!this.#hasInputEnded && cause) this.#fail(cause);
+    else if (!this.#hasInputEnded) this.destroy();
     else if (this.readableEnded) this.destroy();
     else this.once('end', () => this.destroy());
   }
@@ -266,10 +295,10 @@ export class ChannelDuplex extends Duplex {
     const settle = (outcome: Pick<ChannelFuture, 'cause'>): void => {
       failure ??= outcome.cause;
       if (--unsettled > 0) return;
-      this.#timer?.refresh();
-      if (failure) asNode(() => callback(channel.closeCause ?? failure));
+      this.#noteActivity();
+      if (failure) asNode(() => callback(channel.core.closeCause ?? failure));
       else if (index === entries.length) asNode(callback);
-      else process.nextTick(() => this.#send(entries, index, offset, callback));
+      else nextTick(() => this.#send(entries, index, offset, callback));
     };
     try {
       for (let queued = 0; index < entries.length && queued < limit;) {
@@ -278,7 +307,7 @@ export class ChannelDuplex extends Duplex {
         if (length > 0) {
           const buffer = channel.alloc.ioBuffer(length, 'a write to a Duplex');
           const written = channel.write(buffer.writeBytes(chunk, offset, length));
-          if (this.#timer) written.addProgressListener(() => this.#timer?.refresh());
+          if (this.timeout) written.addProgressListener(() => this.#noteActivity());
           unsettled++;
           written.addListener(settle);
         }
@@ -303,16 +332,15 @@ function asNode<T>(action: () => T): T | undefined {
   try {
     return action();
   } catch (error) {
-    process.nextTick(() => {
-      throw error;
-    });
+    throwLater(error);
     return undefined;
   }
 }
 
 function copyOf(message: unknown): Buffer {
   if (message instanceof ByteBuf) return message.toBuffer();
-  if (typeof message === 'string' || isUint8Array(message)) return Buffer.from(message);
+  if (typeof message === 'string') return bytesOfText(message);
+  if (isUint8Array(message)) return Buffer.from(message);
   const expected = 'a ByteBuf, Uint8Array or string';
   throw new InvalidArgumentError('A message that reaches a Duplex', expected, message);
 }

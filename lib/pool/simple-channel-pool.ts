@@ -1,7 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Channel } from '../channel';
 import { ClosedChannelError } from '../channel/errors';
-import { isAsync } from '../channel/promises';
+import { isAsync } from '../common/async';
 import { AbortError, onAbort, throwIfAborted } from '../common/abort';
 import { className } from '../common/class-name';
 import { checkFunction, checkInteger, toError } from '../common/errors';
@@ -196,7 +196,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
         // A channel with no peer, such as an EmbeddedChannel, has no input to wait for.
         const unread = idle?.remoteAddress && this.#input.catchUp();
         if (unread) await unread;
-        idle?.adoptAsyncContext();
+        idle?.core.adoptAsyncContext();
         const verdict = !idle || this.#passesOnAcquire(idle);
         channel ??= await this.#open();
         if ((isAsync(verdict) ? await verdict : verdict) && isUsable(channel)) {
@@ -246,7 +246,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     try {
       const opened = (channel = await this.connectChannel(connect.signal));
       if (this.#isClosed) throw new PoolClosedError();
-      opened.adoptAsyncContext();
+      opened.core.adoptAsyncContext();
       this.#held.add(opened);
       opened.closeFuture.addListener(() => {
         this.#idle.delete(opened);
@@ -320,7 +320,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     const isSurplus = this.#connectionCount > this.#slots.limits.maxConnections;
     if (channel && isUsable(channel) && isHealthy && !isSurplus && !this.#isClosed) {
       this.#scope.runInAsyncScope(() => {
-        channel.adoptAsyncContext();
+        channel.core.adoptAsyncContext();
         this.#idle.add(channel);
       });
     } else {
@@ -344,12 +344,12 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
 function isUsable(
   channel: Channel & { isInputShutdown?: boolean; isOutputShutdown?: boolean },
 ): boolean {
-  const { isActive, isClosing, isInputShutdown, isOutputShutdown } = channel;
-  return isActive && !isClosing && !isInputShutdown && !isOutputShutdown;
+  const { isActive, core, isInputShutdown, isOutputShutdown } = channel;
+  return isActive && !core.isClosing && !isInputShutdown && !isOutputShutdown;
 }
 
 function unusableError(channel: Channel): Error {
-  if (!channel.isOpen) return channel.closedChannelError();
+  if (!channel.isOpen) return channel.closedError!;
   return new ClosedChannelError('The channel is closing, or has been shut down');
 }
 

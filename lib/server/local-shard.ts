@@ -2,7 +2,13 @@ import type { Channel, InetAddress } from '../channel';
 import { realClock, sleep, untilNextTurn } from '../common/timers';
 import { launch } from '../transport/bootstrap';
 import { initialize } from '../transport/initializer';
-import { balanceByFlow, balanceRandomly, bindPort, ticketOf } from '../transport/port-sharing';
+import {
+  balanceByFlow,
+  balanceRandomly,
+  bindPort,
+  countIn,
+  ticketOf,
+} from '../transport/port-sharing';
 import { startError } from './errors';
 import { type Member, TcpMember, UdpMember } from './members';
 import type { Service } from './options';
@@ -50,13 +56,13 @@ export class LocalShard implements Shard {
       (channel) => initializer(channel as never, context),
     );
     const { channel } = member;
-    channel.counters = counters;
+    countIn(channel, counters);
     this.members.push(member);
     try {
       await initialize(channel, member.initializer);
     } catch (thrown) {
       const error = startError('The initializer', thrown);
-      channel.closeNow(error);
+      channel.abort(error);
       throw error;
     }
   }
@@ -119,10 +125,10 @@ export class LocalShard implements Shard {
 /** Handlers hear of the close, so they can send a trailer, but can put it off only by `LAST_TURNS`. */
 async function closeAll(channels: Channel[]): Promise<void> {
   for (const channel of channels) {
-    if (channel.isOpen) channel.scope.runInAsyncScope(() => void channel.close());
+    if (channel.isOpen) channel.core.scope.runInAsyncScope(() => void channel.close());
   }
   for (let turns = 0; turns < LAST_TURNS && channels.some(({ isOpen }) => isOpen); turns++) {
     await untilNextTurn();
   }
-  for (const channel of channels) channel.closeNow();
+  for (const channel of channels) channel.abort();
 }

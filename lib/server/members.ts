@@ -1,9 +1,15 @@
 // One socket of a server, for each protocol: how it is made, and how it winds down.
 import type { Channel } from '../channel';
-import { isAsync } from '../channel/promises';
+import { isAsync } from '../common/async';
 import { DatagramChannel, ServerSocketChannel, type SocketChannel } from '../transport';
-import { childSettings, listenerSettings } from '../transport/stream/server-socket-channel';
-import { leftUndone, refuseInput, waitingConnections } from '../transport/port-sharing';
+import { childSettings, listenerSettings } from '../transport/settings';
+import {
+  acceptWaiting,
+  drainDatagrams,
+  leftUndone,
+  refuseInput,
+  waitingConnections,
+} from '../transport/port-sharing';
 import { ServerClosingEvent } from './events';
 import { addLosses } from './losses';
 import type { Service } from './options';
@@ -28,7 +34,7 @@ export interface Member {
 
 function announceClose(channel: Channel): void {
   if (!channel.isOpen) return;
-  channel.scope.runInAsyncScope(() => {
+  channel.core.scope.runInAsyncScope(() => {
     channel.pipeline.fireUserEventTriggered(ServerClosingEvent.INSTANCE);
   });
 }
@@ -39,7 +45,7 @@ function countLossesOf(channel: Channel, losses: Float64Array): void {
     undeliveredMessages: left.waitingMessages,
     unfinishedCalls: left.runningCalls,
     // After an error, such as the peer's reset, no close could have sent them.
-    unsentWrites: channel.closeCause === undefined ? left.unsentWrites : 0,
+    unsentWrites: channel.core.closeCause === undefined ? left.unsentWrites : 0,
     unreadDatagrams: left.unreadDatagrams,
   });
 }
@@ -79,8 +85,8 @@ export class UdpMember implements Member {
 
   isDrained(): boolean {
     const { channel } = this;
-    if (!channel.isOpen) return !channel.reads.hasUnfinished;
-    return channel.scope.runInAsyncScope(() => channel.drain());
+    if (!channel.isOpen) return channel.core.input.unfinished === 0;
+    return drainDatagrams(channel);
   }
 
   endDrain(): Channel[] {
@@ -120,7 +126,7 @@ export class TcpMember implements Member {
   ) {
     // After channelInactive, in which a decoder may yet start a handler.
     const onClose = ({ channel }: { channel: Channel }): void =>
-      channel.defer(() => this.forget(channel));
+      channel.core.defer(() => this.forget(channel));
     const admit = (connection: SocketChannel): unknown => {
       this.connections.add(connection);
       connection.closeFuture.addListener(onClose);
@@ -135,9 +141,9 @@ export class TcpMember implements Member {
   }
 
   beginClose(): void {
-    this.channel.drain();
+    acceptWaiting(this.channel);
     addLosses(this.losses, { cutConnections: waitingConnections(this.channel) });
-    this.channel.closeNow();
+    this.channel.abort();
     this.unannounced = this.remaining();
     for (const connection of this.unannounced) this.atClose.add(connection);
     this.announce();
@@ -177,7 +183,7 @@ export class TcpMember implements Member {
       await initialized;
     } finally {
       this.initializers--;
-      connection.defer(() => this.starting.delete(connection));
+      connection.core.defer(() => this.starting.delete(connection));
     }
   }
 
@@ -190,12 +196,12 @@ export class TcpMember implements Member {
 
   private forget(connection: Channel): void {
     this.connections.delete(connection);
-    if (connection.reads.hasUnfinished) this.lingering.push(connection);
+    if (connection.core.input.unfinished > 0) this.lingering.push(connection);
     if (this.lingering.length >= this.sweepAt) this.sweep();
   }
 
   private sweep(): void {
-    this.lingering = this.lingering.filter((connection) => connection.reads.hasUnfinished);
+    this.lingering = this.lingering.filter((connection) => connection.core.input.unfinished > 0);
     this.sweepAt = 2 * this.lingering.length + 1;
   }
 }

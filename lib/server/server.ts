@@ -4,8 +4,7 @@ import { untilNextTurn } from '../common/timers';
 import type { DatagramStats, ListenerStats } from '../transport';
 import { parseAddress } from '../transport/address/addresses';
 import { datagramStats, listenerStats } from '../transport/counters';
-import { datagramSettings } from '../transport/datagram/datagram-channel';
-import { childSettings, listenerSettings } from '../transport/stream/server-socket-channel';
+import { childSettings, datagramSettings, listenerSettings } from '../transport/settings';
 import { type LossStats, lossStats, warnOfLosses } from './losses';
 import {
   checkCombination,

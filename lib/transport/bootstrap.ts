@@ -7,19 +7,17 @@ import type {
   ListenerOptions,
   StreamOptions,
 } from '../channel';
-import type { Settings } from '../channel/channel';
+import type { Settings } from '../channel/options';
 import { AbortError, onAbort } from '../common/abort';
 import { toError, UnsupportedOperationError } from '../common/errors';
 import { abortSignal, callback, checkOptions, object, required, rule } from '../common/options';
-import { DatagramChannel, datagramSettings } from './datagram/datagram-channel';
+import { DatagramChannel } from './datagram/datagram-channel';
 import { type ChannelInitializer, initialize } from './initializer';
-import type { NativeChannel } from './native-channel';
-import {
-  childSettings,
-  listenerSettings,
-  ServerSocketChannel,
-} from './stream/server-socket-channel';
-import { SocketChannel, streamSettings } from './stream/socket-channel';
+import { childSettings, datagramSettings, listenerSettings, streamSettings } from './settings';
+import type { DatagramTransport } from './datagram/datagram-transport';
+import type { StreamTransport } from './stream/stream-transport';
+import { ServerSocketChannel } from './stream/server-socket-channel';
+import { SocketChannel } from './stream/socket-channel';
 
 export interface BootstrapOptions<C extends Channel> {
   /** `SocketChannel`, which is the default, or `DatagramChannel`. */
@@ -54,7 +52,6 @@ const channelClass = rule(
 /**
  * Initializes a new channel and then starts it with `operation`. Whatever fails, the channel is
  * closed before the promise rejects.
- * @internal
  */
 export async function launch<C extends Channel>(
   channel: C,
@@ -76,7 +73,7 @@ export async function launch<C extends Channel>(
         if (isSettled) return;
         const error = new AbortError(signal!);
         reject(error);
-        channel.closeNow(error);
+        channel.abort(error);
       };
       if (signal?.aborted) return abort();
       stopWatching = signal && onAbort(signal, abort);
@@ -86,7 +83,7 @@ export async function launch<C extends Channel>(
     });
     return channel;
   } catch (error) {
-    channel.closeNow(toError(error));
+    channel.abort(toError(error));
     throw error;
   } finally {
     stopWatching?.();
@@ -130,8 +127,7 @@ export class Bootstrap<C extends Channel = SocketChannel> {
   /** Resolves to a channel that is connected to `address`. A stream tries each address of a name. */
   async connect(address: Address, options: ConnectOptions = {}): Promise<C> {
     checkOptions('connect', options, { signal: abortSignal, localAddress: object });
-    const channel = this.#create();
-    channel.connectFrom = options.localAddress;
+    const channel = this.#create(options.localAddress);
     return launch<C>(channel, this.#initializer, () => channel.connect(address), options.signal);
   }
 
@@ -139,9 +135,11 @@ export class Bootstrap<C extends Channel = SocketChannel> {
     return (this.#type as unknown) === DatagramChannel;
   }
 
-  #create(): C & NativeChannel {
-    const channel = new this.#type(this.#options) as C & NativeChannel;
-    if (this.#lookup !== undefined) channel.lookup = this.#lookup;
+  #create(connectFrom?: Address): C {
+    const channel = new this.#type(this.#options);
+    const transport = channel.core.transport as DatagramTransport | StreamTransport;
+    transport.connectFrom = connectFrom;
+    if (this.#lookup !== undefined) transport.lookup = this.#lookup;
     return channel;
   }
 }

@@ -46,7 +46,6 @@ export const enum Counter {
   Count,
 }
 
-/** @internal */
 export function datagramStats(counters: Float64Array): DatagramStats {
   return {
     received: counters[Counter.Received],
@@ -60,7 +59,6 @@ export function datagramStats(counters: Float64Array): DatagramStats {
   };
 }
 
-/** @internal */
 export function listenerStats(counters: Float64Array): ListenerStats {
   return {
     accepted: counters[Counter.Accepted],

@@ -9,6 +9,6 @@ export type { DatagramStats, ListenerStats } from './counters';
 export { DatagramChannel } from './datagram/datagram-channel';
 export { ConnectTimeoutError } from './errors';
 export type { ChannelInitializer } from './initializer';
-export type { MembershipOptions } from './epoll/multicast';
+export type { MembershipOptions } from './backend';
 export { ServerSocketChannel } from './stream/server-socket-channel';
 export { SocketChannel } from './stream/socket-channel';

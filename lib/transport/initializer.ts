@@ -1,6 +1,6 @@
 import type { Channel } from '../channel';
 import { untilInitialized } from '../channel/message-iterator';
-import { isAsync } from '../channel/promises';
+import { isAsync } from '../common/async';
 
 /**
  * Sets a new channel up, mostly by adding handlers. If it is async, the channel waits until it has
@@ -11,17 +11,16 @@ export type ChannelInitializer<C extends Channel = Channel> = (channel: C) => un
 /**
  * Runs the initializer and then registers the channel. Returns a promise only if the initializer
  * did, so that a connection is not kept waiting for a turn.
- * @internal
  */
 export function initialize<C extends Channel>(
   channel: C,
   initializer: ChannelInitializer<C> | undefined,
 ): Promise<void> | undefined {
-  channel.beginRegistration();
+  channel.pipeline.start();
   const result = initializer?.(channel);
   if (isAsync(result)) {
-    return untilInitialized(channel, result).then(() => channel.finishRegistration());
+    return untilInitialized(channel, result).then(() => channel.core.register());
   }
-  channel.finishRegistration();
+  channel.core.register();
   return undefined;
 }

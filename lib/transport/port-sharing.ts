@@ -1,11 +1,10 @@
 // All that a server, with its many sockets on one port, needs of the sockets under its channels.
-import { AsyncResource } from 'node:async_hooks';
 import type { Address, Channel, ChannelFuture } from '../channel';
-import { DatagramChannel } from './datagram/datagram-channel';
-import { discardDatagrams, redeem, type SocketTicket, ticketFor } from './epoll/port-claim';
-import type { Socket } from './epoll/socket';
-import { native } from './epoll/tables';
-import { checked } from './errors';
+import type { SharedPort, SocketTicket } from './backend';
+import { backend } from './chosen-backend';
+import type { DatagramChannel } from './datagram/datagram-channel';
+import { DatagramTransport } from './datagram/datagram-transport';
+import type { ListenerTransport } from './stream/listener-transport';
 import type { ServerSocketChannel } from './stream/server-socket-channel';
 
 export type { SocketTicket };
@@ -17,54 +16,77 @@ export type PortChannel = DatagramChannel | ServerSocketChannel;
  */
 export type PortClaim = 'alone' | 'first' | 'join' | SocketTicket;
 
+function openPortOf(channel: PortChannel): SharedPort {
+  const port = channel.socket?.port;
+  if (port === undefined) throw channel.core.closedError;
+  return port;
+}
+
+/** Has the channel count in memory that threads share. */
+export function countIn(channel: PortChannel, counters: Float64Array): void {
+  (channel.core.transport as DatagramTransport | ListenerTransport).counters = counters;
+}
+
+/** Accepts the connections that are waiting, which a close would reset. */
+export function acceptWaiting(listener: ServerSocketChannel): void {
+  (listener.core.transport as ListenerTransport).drain();
+}
+
+/** Does what work there is, for a graceful close. Returns whether none is left. */
+export function drainDatagrams(channel: DatagramChannel): boolean {
+  return channel.core.scope.runInAsyncScope(() =>
+    (channel.core.transport as DatagramTransport).drain(),
+  );
+}
+
 export function bindPort(channel: PortChannel, address: Address, claim: PortClaim): ChannelFuture {
   if (typeof claim === 'string') channel.setOption('reusePort', claim !== 'alone');
-  if (claim !== 'alone' && claim !== 'join') channel.claim = claim;
+  if (claim !== 'alone' && claim !== 'join')
+    (channel.core.transport as DatagramTransport | ListenerTransport).claim = claim;
   return channel.bind(address);
 }
 
 /** With it another thread can keep the channel's socket, or serve it. */
 export function ticketOf(channel: PortChannel): SocketTicket {
-  if (channel.socket === undefined) throw channel.closedChannelError();
-  return ticketFor(channel.socket, !(channel instanceof DatagramChannel));
+  return openPortOf(channel).ticket();
 }
 
 /** Spreads the port's traffic over its first `count` sockets, until `balanceByFlow`. */
 export function balanceRandomly(channel: PortChannel, count: number): void {
-  if (channel.socket === undefined) throw channel.closedChannelError();
-  checked(native.balanceRandomly(channel.socket.fd, count), 'setsockopt', 'for random balance');
+  openPortOf(channel).balance(count);
 }
 
 /** The balance belongs to the port, and outlasts the socket that set it. */
-export function balanceByFlow({ socket }: PortChannel | KeptSocket): void {
-  // It fails where there is nothing to undo.
-  if (socket !== undefined) native.balanceRandomly(socket.fd, 0);
+export function balanceByFlow(socket: PortChannel | KeptSocket): void {
+  (socket instanceof KeptSocket ? socket.port : socket.socket?.port)?.balance(0);
 }
 
 /** Has the kernel drop new datagrams, if it can. The close then counts those left unread. */
 export function refuseInput(channel: DatagramChannel): void {
-  if (channel.socket === undefined) return;
-  native.refuseInput(channel.socket.fd);
-  channel.unreadAtClose = 0;
+  const port = channel.socket?.port;
+  if (port === undefined) return;
+  port.refuseInput();
+  (channel.core.transport as DatagramTransport).unreadAtClose = 0;
 }
 
 /** How many connections a close of the listener would reset. */
-export function waitingConnections({ socket }: ServerSocketChannel): number {
-  return socket === undefined ? 0 : Math.max(0, native.waiting(socket.fd));
+export function waitingConnections(listener: ServerSocketChannel): number {
+  return listener.socket?.port?.waiting() ?? 0;
 }
 
 /** What a closed channel has left undone. The first two fall if its handlers carry on. */
-export function leftUndone(channel: Channel): {
+export function leftUndone({ core }: Channel): {
   waitingMessages: number;
   runningCalls: number;
   unsentWrites: number;
   unreadDatagrams: number;
 } {
   return {
-    waitingMessages: channel.reads.undelivered,
-    runningCalls: channel.reads.unfinished,
-    unsentWrites: channel.writes.abandoned,
-    unreadDatagrams: (channel instanceof DatagramChannel && channel.unreadAtClose) || 0,
+    waitingMessages: core.input.undelivered,
+    runningCalls: core.input.unfinished,
+    unsentWrites: core.output.abandoned,
+    unreadDatagrams:
+      (core.transport instanceof DatagramTransport && core.transport.unreadAtClose) || 0,
   };
 }
 
@@ -73,37 +95,34 @@ export class KeptSocket {
   /** It stays valid until `close`. */
   readonly ticket: SocketTicket;
 
-  private constructor(
-    readonly socket: Socket,
-    isStream: boolean,
-  ) {
-    this.ticket = ticketFor(socket, isStream);
+  private constructor(readonly port: SharedPort) {
+    this.ticket = port.ticket();
   }
 
   /** `undefined` if the socket has been closed since. */
   static from(ticket: SocketTicket): KeptSocket | undefined {
-    const socket = redeem(ticket, { scope: new AsyncResource('MILLRACE_KEPT'), onReady() {} });
-    return socket && new KeptSocket(socket, ticket.isStream);
+    const port = backend.keep?.(ticket);
+    return port && new KeptSocket(port);
   }
 
   get hasInput(): boolean {
-    return native.waiting(this.socket.fd) > 0;
+    return this.port.waiting() > 0;
   }
 
   get isConnected(): boolean {
-    return this.socket.peerAddress() !== undefined;
+    return this.port.isConnected();
   }
 
   close(): void {
-    this.socket.close();
+    this.port.close();
   }
 
   /** Closes a socket that nobody serves. Returns how many datagrams or connections waited on it. */
   abandon(): number {
-    const { socket, ticket } = this;
-    if (!ticket.isStream) native.refuseInput(socket.fd);
-    const lost = ticket.isStream ? native.waiting(socket.fd) : discardDatagrams(socket);
+    const { port, ticket } = this;
+    if (!ticket.isStream) port.refuseInput();
+    const lost = ticket.isStream ? port.waiting() : port.discardInput();
     this.close();
-    return Math.max(0, lost);
+    return lost;
   }
 }

@@ -1,10 +1,25 @@
-import type { ChannelOptions } from '../channel';
-import type { Settings } from '../channel/channel';
-import { COMMON_DEFAULTS, snapshot } from '../channel/options';
+// The options of each kind of channel, checked and with their defaults.
+import type { ChannelOptions, DatagramOptions, ListenerOptions, StreamOptions } from '../channel';
+import {
+  COMMON_DEFAULTS,
+  DATAGRAM_RULES,
+  LISTENER_RULES,
+  type Settings,
+  snapshot,
+  STREAM_RULES,
+} from '../channel/options';
+import { InvalidOptionError } from '../common/errors';
 import { checkOptions, type Rules } from '../common/options';
 
+/** These have no effect, or are refused, once a socket is bound. */
+export const BIND_OPTIONS: readonly (keyof ChannelOptions)[] = [
+  'reusePort',
+  'reuseAddress',
+  'ipv6Only',
+];
+
 /** Checks `options`, and lays them over the defaults. One that is `undefined` counts as absent. */
-export function settingsOf<Options extends ChannelOptions>(
+function settingsOf<Options extends ChannelOptions>(
   owner: string,
   options: Options,
   rules: Rules<NoInfer<Options>>,
@@ -17,4 +32,31 @@ export function settingsOf<Options extends ChannelOptions>(
   });
   // The system's default for IPV6_V6ONLY can be either.
   return { ...COMMON_DEFAULTS, ipv6Only: false, ...defaults, ...Object.fromEntries(given) };
+}
+
+export function streamSettings(options: StreamOptions, owner = 'SocketChannel'): Settings {
+  const defaults = {
+    noDelay: true,
+    allowHalfOpen: false,
+    connectTimeout: 30_000,
+    drainTimeout: 30_000,
+  };
+  return settingsOf(owner, options, STREAM_RULES, defaults);
+}
+
+export function listenerSettings(options: ListenerOptions): Settings {
+  const defaults = { reuseAddress: true, backlog: 4096 };
+  return settingsOf('ServerSocketChannel', options, LISTENER_RULES, defaults);
+}
+
+export function childSettings(options: StreamOptions): Settings {
+  const settings = streamSettings(options, 'childOptions');
+  const misplaced = BIND_OPTIONS.find((name) => (options as ChannelOptions)[name] !== undefined);
+  if (misplaced === undefined) return { ...settings, ipv6Only: undefined };
+  const message = `childOptions: "${misplaced}" is for the listener, and belongs in options`;
+  throw new InvalidOptionError(misplaced, message);
+}
+
+export function datagramSettings(options: DatagramOptions): Settings {
+  return settingsOf('DatagramChannel', options, DATAGRAM_RULES, { gso: true });
 }

@@ -9,6 +9,7 @@ namespace {
 Napi::Object Initialize(Napi::Env, Napi::Object exports) {
   millrace::ExportArena(exports);
   millrace::ExportCodec(exports);
+  millrace::ExportInterfaces(exports);
   millrace::ExportLoop(exports);
   return exports;
 }

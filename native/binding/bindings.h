@@ -7,6 +7,7 @@ namespace millrace {
 
 void ExportArena(Napi::Object exports);
 void ExportCodec(Napi::Object exports);
+void ExportInterfaces(Napi::Object exports);
 void ExportLoop(Napi::Object exports);
 
 }  // namespace millrace

@@ -3,6 +3,7 @@
 
 #include <string>
 
+#include "binding/bindings.h"
 #include "binding/loop.h"
 #include "binding/watcher.h"
 
@@ -89,12 +90,17 @@ void DefineSocketCalls(Napi::Object target, const std::shared_ptr<Loop>& loop) {
   on_socket("refuseInput", [](Loop&, Socket& socket, Info) { return socket.RefuseInput(); });
   on_socket("waiting", [](Loop&, Socket& socket, Info) { return socket.Waiting(); });
   on_socket("dropCount", [](Loop&, Socket& socket, Info) { return socket.DropCount(); });
+}
 
-  Define(target, "interfaceIndex", loop, [](Loop&, Info info) {
+void ExportInterfaces(Napi::Object exports) {
+  const auto define = [&](const char* name, auto body) {
+    exports.Set(name, Napi::Function::New(exports.Env(), body, name));
+  };
+  define("interfaceIndex", [](Info info) {
     const std::string name = ToText(info[0]);
     return Number(info, name.find('\0') == std::string::npos ? if_nametoindex(name.c_str()) : 0);
   });
-  Define(target, "interfaceName", loop, [](Loop&, Info info) {
+  define("interfaceName", [](Info info) {
     char name[IF_NAMESIZE];
     return Napi::String::New(info.Env(), if_indextoname(ToCount(info[0]), name) ? name : "");
   });

@@ -42,7 +42,7 @@ describe('the life of a handler', () => {
     expect(seen.events).toEqual([]);
     await channel.register()[Symbol.asyncDispose]();
     expect(seen.events).toEqual([...OPENING.slice(0, 2), ...ENDING.slice(1)]);
-    expect(gone.events).toEqual([]);
+    expect(gone.events).toEqual(['handlerAdded', 'handlerRemoved']);
   });
 
   test('starts inside the add call later on, and replays nothing', () => {

@@ -70,11 +70,13 @@ test('every argument of every function is checked', async () => {
     const wrong = [undefined, null, true, NaN, 0.5, 2 ** 32, -(2 ** 53), Infinity, 1n, Symbol()];
     wrong.push({ valueOf: () => fd }, [], new ArrayBuffer(8), new Int32Array(8));
     wrong.push(new DataView(bytes.buffer), new Proxy(bytes, {}));
+    const { interfaceIndex, interfaceName } = require('./dist/addon').addon;
+    const calls = { ...loop, interfaceIndex, interfaceName };
     const accepted = [];
     for (const [name, args] of Object.entries(valid)) {
       for (const [i, right] of args.entries()) {
         for (const value of [...wrong, typeof right === 'string' ? 1 : '1']) {
-          const result = outcome(() => loop[name](...args.with(i, value)));
+          const result = outcome(() => calls[name](...args.with(i, value)));
           if (!/^(Type|Range)Error$/.test(result)) accepted.push(`${name} ${i} ${typeof value}`);
         }
       }
@@ -97,7 +99,7 @@ test('closed and foreign descriptors are refused, and left alone', async () => {
     const free = ['start', 'stop', 'keepAlive', 'open', 'duplicate', 'copyReceived'];
     const messages = new Set();
     for (const [name, call] of Object.entries(loop)) {
-      if (typeof call !== 'function' || free.includes(name) || /^interface/.test(name)) continue;
+      if (typeof call !== 'function' || free.includes(name)) continue;
       for (const fd of [foreign, file, -1, 2 ** 31 - 1]) {
         try {
           messages.add(/^(read|write)$/.test(name) ? transfer(call, fd, 0) : call(fd, 1, 0, 1));

@@ -2,7 +2,7 @@ const { execFile } = require('node:child_process');
 const { existsSync, mkdtempSync, readdirSync, rmSync } = require('node:fs');
 const { tmpdir } = require('node:os');
 const { join } = require('node:path');
-const timers = require('node:timers');
+const { realClock } = require('../../dist/common/timers');
 const { promisify } = require('node:util');
 const { DatagramPacket } = require('millrace');
 const { echo, numbers, open, pattern, sendAll } = require('../support/datagrams');
@@ -106,8 +106,8 @@ test('a missing recipient fails its own datagram', async () => {
 test('a recipient that stays full is tried ever more rarely, and at once after it had room', async () => {
   const server = await open({ bind: file('server'), options: { autoRead: false } });
   const { channel } = await open({ bind: file('client') });
-  const timer = jest.spyOn(timers, 'setTimeout');
-  const waits = () => timer.mock.calls.map(([, milliseconds]) => milliseconds);
+  const timer = jest.spyOn(realClock, 'after');
+  const waits = () => timer.mock.calls.map(([milliseconds]) => milliseconds);
   try {
     while (channel.writeAndFlush(new DatagramPacket('x', server.address)).isDone);
     await until(() => waits().length >= 7);

@@ -3,17 +3,15 @@ import { ByteBuf } from '../../buffer/byte-buf';
 import { OutOfMemoryError } from '../../buffer/errors';
 import { releaseIfLive } from '../../buffer/reference-counted';
 import { Unpooled } from '../../buffer/unpooled';
-import type {
-  ChannelFuture,
-  ChannelHandler,
+import {
+  type ChannelFuture,
+  type ChannelHandler,
   ChannelHandlerContext,
   ChannelPromise,
+  PendingBytes,
 } from '../../channel';
-import { END_OUTPUT, SEND_HELD } from '../../channel/end-output';
-import { schedule } from '../../channel/timer';
-import { estimateSize, MESSAGE_OVERHEAD } from '../../channel/write-queue';
 import { className } from '../../common/class-name';
-import { checkFunction, IllegalStateError } from '../../common/errors';
+import { checkFunction, IllegalStateError, InvalidArgumentError } from '../../common/errors';
 import { checkOptions, milliseconds } from '../../common/options';
 import { asCodecError, EncoderError } from '../errors';
 import type { Compressor } from './compressor';
@@ -39,12 +37,15 @@ export class CompressionEncoder implements ChannelHandler {
   /** The writes that have bytes in the gatherer. */
   #waiting: ChannelPromise[] = [];
   /** What those writes add to the channel's pending bytes. */
-  #counted = 0;
+  #pending!: PendingBytes;
   #lastWrite: ChannelFuture | undefined = undefined;
   /** Exists once the stream has ended, and is done when all of it has been sent. */
   #ending: ChannelPromise | undefined = undefined;
+  /** The same, for others to listen to. */
+  #ended: ChannelFuture | undefined = undefined;
   /** Gathered bytes were lost, so the stream must neither go on nor appear complete. */
   #failure: Error | undefined = undefined;
+  #hasReported = false;
 
   constructor(newCompressor: () => Compressor, options: CompressionEncoderOptions = {}) {
     checkFunction('newCompressor', newCompressor);
@@ -60,11 +61,17 @@ export class CompressionEncoder implements ChannelHandler {
 
   handlerAdded(ctx: ChannelHandlerContext): void {
     this.#ctx = ctx;
+    this.#pending = new PendingBytes(ctx);
+  }
+
+  /** Afterwards its writes would pass through a handler that replaces it. */
+  handlerRemoving(ctx: ChannelHandlerContext): void {
+    if (ctx.channel.isOpen) this.#sendGathered(ctx);
   }
 
   handlerRemoved(ctx: ChannelHandlerContext): void {
     if (ctx.channel.isOpen) this.#sendGathered(ctx);
-    else if (this.#waiting.length > 0) this.#abandon(ctx, ctx.channel.closedChannelError());
+    else if (this.#waiting.length > 0) this.#abandon(ctx.channel.closedError!);
     this.#gatherer.compressor.close();
   }
 
@@ -77,9 +84,10 @@ export class CompressionEncoder implements ChannelHandler {
     }
     const gatherer = this.#gatherer;
     const heldBefore = gatherer.heldBytes;
-    if (heldBefore > 0) {
-      const length = estimateSize(message);
-      if (!ctx.channel.writes.admit({ message, length, promise, next: undefined })) return;
+    const refusal = heldBefore > 0 ? this.#pending.admit(lengthOf(message)) : undefined;
+    if (refusal) {
+      releaseIfLive(message);
+      throw refusal;
     }
     const ready = this.#compress(ctx, message);
     if (heldBefore === 0 && gatherer.heldBytes === 0) {
@@ -88,9 +96,7 @@ export class CompressionEncoder implements ChannelHandler {
     }
     if (ready.isReadable()) return this.#send(ctx, ready, promise);
     this.#waiting.push(promise);
-    const added = gatherer.heldBytes - heldBefore + MESSAGE_OVERHEAD;
-    this.#counted += added;
-    ctx.channel.writes.addPending(added);
+    this.#pending.add(gatherer.heldBytes - heldBefore + PendingBytes.PER_WRITE);
   }
 
   flush(ctx: ChannelHandlerContext): void {
@@ -99,33 +105,39 @@ export class CompressionEncoder implements ChannelHandler {
   }
 
   /** Ends the stream and flushes, and leaves the channel open. It is done when all has been sent. */
-  close(): ChannelFuture;
+  close(promise?: ChannelPromise): ChannelFuture;
   /** The pipeline's call: ends the stream, waits for that to be sent, and closes the channel. */
   close(ctx: ChannelHandlerContext, promise: ChannelPromise): void;
-  close(ctx?: ChannelHandlerContext, promise?: ChannelPromise): ChannelFuture | void {
-    if (ctx !== undefined) return this.#closeChannel(ctx, promise!);
-    if (this.#ending) return this.#ending;
-    const own = this.#ctx;
-    if (own?.channel.isOpen === false) {
-      return own.newPromise().setFailure(own.channel.closedChannelError());
+  close(
+    first?: ChannelHandlerContext | ChannelPromise,
+    promise?: ChannelPromise,
+  ): ChannelFuture | void {
+    if (first instanceof ChannelHandlerContext) return this.#closeChannel(first, promise!);
+    if (first === undefined) return this.#endAlone();
+    if (!(first instanceof ChannelPromise) || first.isDone) {
+      throw new InvalidArgumentError('promise', 'a ChannelPromise that is not done yet', first);
     }
-    if (own?.isRemoved === false) return this.#end(own);
+    first.follow(this.#endAlone());
+    return first;
+  }
+
+  closeOutput(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
+    const { channel } = ctx;
+    // Writes that nobody flushed before the peer finished fail, and the stream is then not whole.
+    const isCut =
+      this.#waiting.length > 0 && channel.isInputShutdown && !channel.getOption('allowHalfOpen');
+    if (!this.#ending && channel.isActive && !isCut) {
+      this.#end(ctx).addListener(({ cause }) => this.#report(ctx, cause));
+    }
+    ctx.closeOutput(promise);
+  }
+
+  #endAlone(): ChannelFuture {
+    if (this.#ending) return this.#ended!;
+    const ctx = this.#ctx;
+    if (ctx?.channel.isOpen === false) return ctx.newPromise().setFailure(ctx.channel.closedError);
+    if (ctx?.isRemoved === false) return this.#end(ctx);
     throw new IllegalStateError(`The ${className(this)} is not in a pipeline`);
-  }
-
-  /** @internal */
-  [END_OUTPUT](ctx: ChannelHandlerContext): void {
-    // Later handlers may hold writes that belong in the stream.
-    ctx.channel.flush();
-    if (this.#ending || ctx.isRemoved || !ctx.channel.isActive) return;
-    this.#end(ctx).addListener(({ cause }) => {
-      if (cause instanceof EncoderError) ctx.channel.report(cause);
-    });
-  }
-
-  /** @internal */
-  [SEND_HELD](ctx: ChannelHandlerContext): void {
-    this.#sendGathered(ctx);
   }
 
   /** Releases `message`, also if it throws. */
@@ -155,11 +167,9 @@ export class CompressionEncoder implements ChannelHandler {
    */
   #send(ctx: ChannelHandlerContext, out: ByteBuf, latest?: ChannelPromise): void {
     const complete = this.#waiting;
-    const counted = this.#counted;
     const { heldBytes } = this.#gatherer;
     this.#waiting = [];
     if (latest) (heldBytes > 0 ? this.#waiting : complete).push(latest);
-    this.#counted = heldBytes;
     const isOwn = complete.length === 1 && heldBytes === 0 && !complete[0].isDone;
     const carrier = isOwn ? complete[0] : ctx.newPromise();
     if (!isOwn) {
@@ -169,7 +179,7 @@ export class CompressionEncoder implements ChannelHandler {
       });
     }
     this.#lastWrite = carrier;
-    ctx.channel.writes.handOver(counted - heldBytes, () => void ctx.write(out, carrier));
+    this.#pending.remove(this.#pending.count - heldBytes, () => void ctx.write(out, carrier));
   }
 
   #sendGathered(ctx: ChannelHandlerContext): void {
@@ -180,32 +190,31 @@ export class CompressionEncoder implements ChannelHandler {
     } catch (error) {
       const failure = asCodecError(EncoderError, this, error);
       if (error instanceof OutOfMemoryError) return this.#runOutOfMemory(ctx, failure);
-      return this.#abandon(ctx, failure);
+      return this.#abandon(failure);
     }
     this.#send(ctx, out);
   }
 
   /** No writer can foresee this, and the peer could not tell that a piece is missing. */
   #runOutOfMemory(ctx: ChannelHandlerContext, cause: Error): void {
-    this.#abandon(ctx, cause);
-    ctx.channel.onOverflow(cause);
+    this.#abandon(cause);
+    ctx.channel.abort(cause);
   }
 
-  #abandon(ctx: ChannelHandlerContext, cause: Error): void {
+  #abandon(cause: Error): void {
     const waiting = this.#waiting;
-    const counted = this.#counted;
     this.#failure = cause;
     this.#waiting = [];
-    this.#counted = 0;
     this.#gatherer.discard();
-    ctx.channel.writes.handOver(counted, () => {
+    this.#pending.remove(this.#pending.count, () => {
       for (const promise of waiting) promise.tryFailure(cause);
     });
   }
 
-  #end(ctx: ChannelHandlerContext): ChannelPromise {
-    if (this.#ending) return this.#ending;
+  #end(ctx: ChannelHandlerContext): ChannelFuture {
+    if (this.#ended) return this.#ended;
     const ending = (this.#ending = ctx.newPromise());
+    const ended = (this.#ended = ending.asFuture());
     this.#sendGathered(ctx);
     try {
       if (this.#failure) throw this.#failure;
@@ -221,25 +230,34 @@ export class CompressionEncoder implements ChannelHandler {
       ending.tryFailure(asCodecError(EncoderError, this, error));
     }
     ctx.flush();
-    return ending;
+    return ended;
   }
 
   #closeChannel(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     if (!ctx.channel.isActive) return void ctx.close(promise);
-    ctx.channel.delayClose();
-    const ending = this.#end(ctx);
+    const ended = this.#end(ctx);
     const giveUp = (): void => {
       const message = `The end of the stream was not sent within closeTimeout, ${this.#closeTimeout} ms`;
-      ending.tryFailure(new EncoderError(message));
+      this.#ending!.tryFailure(new EncoderError(message));
     };
-    const timer = ending.isDone ? undefined : schedule(ctx.channel, this.#closeTimeout, giveUp);
-    ending.addListener(({ cause }) => {
-      clearTimeout(timer);
-      // That a peer has gone, and cannot be sent the end, is no news to whoever is closing.
-      if (cause instanceof EncoderError) ctx.channel.report(cause);
+    const timer = ended.isDone ? undefined : ctx.schedule(this.#closeTimeout, giveUp);
+    ended.addListener(({ cause }) => {
+      timer?.cancel();
+      this.#report(ctx, cause);
       ctx.close(promise);
     });
   }
+
+  /** That a peer has gone, and cannot be sent the end, is no news to whoever is closing. */
+  #report(ctx: ChannelHandlerContext, cause: Error | undefined): void {
+    if (!(cause instanceof EncoderError) || this.#hasReported) return;
+    this.#hasReported = true;
+    ctx.pipeline.fireExceptionCaught(cause);
+  }
+}
+
+function lengthOf(message: ByteBuf | Uint8Array | string): number {
+  return message instanceof ByteBuf ? message.readableBytes : Buffer.byteLength(message);
 }
 
 function settle(promise: ChannelPromise, cause: Error | undefined): void {

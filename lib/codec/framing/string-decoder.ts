@@ -72,6 +72,11 @@ export class StringDecoder extends MessageToMessageDecoder<ByteBuf, string> {
     if (text !== undefined) out.push(text);
   }
 
+  channelInputClosed(ctx: ChannelHandlerContext, cause: Error | undefined): void {
+    if (cause === undefined) this.#endInput(ctx);
+    ctx.fireChannelInputClosed(cause);
+  }
+
   userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
     if (event instanceof ChannelInputShutdownEvent) this.#endInput(ctx);
     ctx.fireUserEventTriggered(event);

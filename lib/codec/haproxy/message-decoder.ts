@@ -1,6 +1,5 @@
 import { ByteBuf } from '../../buffer/byte-buf';
-import type { ChannelHandlerContext } from '../../channel';
-import { schedule } from '../../channel/timer';
+import type { ChannelHandlerContext, ScheduledTask } from '../../channel';
 import { className } from '../../common/class-name';
 import { InvalidArgumentError } from '../../common/errors';
 import { checkOptions, integer, milliseconds, oneOf, type Rules } from '../../common/options';
@@ -38,7 +37,7 @@ export class HAProxyMessageDecoder extends ByteToMessageDecoder<HAProxyMessage> 
   readonly #timeout: number;
   readonly #maxLength: number;
   readonly #version: 1 | 2 | undefined;
-  #timer: NodeJS.Timeout | undefined = undefined;
+  #timer: ScheduledTask | undefined = undefined;
   #hasFailed = false;
 
   constructor(options: HAProxyMessageDecoderOptions = {}) {
@@ -66,7 +65,7 @@ export class HAProxyMessageDecoder extends ByteToMessageDecoder<HAProxyMessage> 
   }
 
   protected override decoderRemoved(): void {
-    clearTimeout(this.#timer);
+    this.#timer?.cancel();
   }
 
   protected decode(ctx: ChannelHandlerContext, input: ByteBuf): void {
@@ -108,13 +107,13 @@ export class HAProxyMessageDecoder extends ByteToMessageDecoder<HAProxyMessage> 
   #deliver(ctx: ChannelHandlerContext, header: HAProxyHeader, payload: ByteBuf): void {
     this[PASS_ON](ctx, new HAProxyMessage(header, PARSED));
     // A handler that closes on seeing the header has refused the client, and so its payload.
-    if (ctx.channel.isClosing) payload.skipBytes(payload.readableBytes);
+    if (ctx.core.isClosing) payload.skipBytes(payload.readableBytes);
     if (!ctx.isRemoved) ctx.pipeline.remove(this);
   }
 
   #startTimer(ctx: ChannelHandlerContext): void {
     if (this.#timeout === 0) return;
-    this.#timer ??= schedule(ctx.channel, this.#timeout, () => {
+    this.#timer ??= ctx.schedule(this.#timeout, () => {
       if (ctx.channel.isOpen) this.#fail(ctx, new HAProxyTimeoutError(this.#timeout));
     });
   }

@@ -1,4 +1,4 @@
-import { isAsync } from '../../channel/promises';
+import { isAsync } from '../../common/async';
 import { toError } from '../../common/errors';
 import type { TlsHandlerOptions } from './options';
 

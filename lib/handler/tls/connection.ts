@@ -1,13 +1,17 @@
-import { setImmediate } from 'node:timers';
 import type { ByteBuf } from '../../buffer';
 import { releaseIfLive } from '../../buffer/reference-counted';
-import type { Channel, ChannelFuture, ChannelHandlerContext, ChannelPromise } from '../../channel';
-import { EmbeddedChannel } from '../../channel/embedded-channel';
-import { ClosedChannelError } from '../../channel/errors';
-import { ChannelInputShutdownEvent } from '../../channel/events';
-import type { StreamLayer } from '../../channel/stream-layer';
-import { schedule } from '../../channel/timer';
+import {
+  type Channel,
+  type ChannelFuture,
+  type ChannelHandlerContext,
+  type ChannelPromise,
+  ClosedChannelError,
+  EmbeddedChannel,
+  type ScheduledTask,
+} from '../../channel';
 import { IllegalStateError, toError } from '../../common/errors';
+import { MAX_MILLISECONDS } from '../../common/options';
+import { nextTurn, realClock, type Timer } from '../../common/timers';
 import { Engine } from './engine';
 import { TlsHandshakeError, TlsHandshakeTimeoutError } from './errors';
 import { TlsHandshakeCompletionEvent } from './events';
@@ -23,19 +27,18 @@ const CLOSE_TIMEOUT = 3000;
  * The state of TLS on one channel. Every event notes what it changed and calls `run`, which does
  * whatever has become possible. `run` does not nest, so handlers may do anything from any event.
  */
-export class Connection implements StreamLayer {
-  readonly handshake: ChannelPromise;
+export class Connection {
+  readonly handshakeFuture: ChannelFuture;
   readonly inbox: Inbox;
   engine: Engine | undefined = undefined;
 
   private readonly channel: Channel;
+  private readonly handshake: ChannelPromise;
   private readonly outbox: Outbox;
-  /** For TLS inside TLS. */
-  private readonly layerBelow: StreamLayer | undefined;
-  private handshakeTimer: NodeJS.Timeout | undefined = undefined;
-  private closeTimer: NodeJS.Timeout | undefined = undefined;
+  private handshakeTimer: ScheduledTask | undefined = undefined;
+  private closeTimer: ScheduledTask | undefined = undefined;
 
-  /** Exists once `shutdownOutput` has been called. */
+  /** Exists once `closeOutput` has been called. */
   private shutdown: ChannelPromise | undefined = undefined;
   private isShuttingDownBelow = false;
   /** What writes fail with, once the output is ending for whatever reason. */
@@ -43,9 +46,8 @@ export class Connection implements StreamLayer {
   /** Exists once `close` has been called. */
   private closing: ChannelPromise | undefined = undefined;
   private hasPassedClose = false;
-  /** Exists once `cutOff` has been called. */
-  private cut: { readonly cause: Error | undefined } | undefined = undefined;
   private failure: Error | undefined = undefined;
+  private hasPassedFailure = false;
 
   /** A TLS 1.3 server sends session tickets when it has read the end of the handshake. */
   private awaitsTickets = false;
@@ -55,7 +57,8 @@ export class Connection implements StreamLayer {
   private hasAnnounced = false;
   private isRunning = false;
   private mustRunAgain = false;
-  private holdsProcess = false;
+  /** Keeps the process alive while flushed writes wait for the handshake, which input alone does not. */
+  private hold: Timer | undefined = undefined;
 
   constructor(
     private readonly ctx: ChannelHandlerContext,
@@ -63,24 +66,15 @@ export class Connection implements StreamLayer {
   ) {
     const channel = (this.channel = ctx.channel);
     this.handshake = ctx.newPromise();
+    this.handshakeFuture = this.handshake.asFuture();
     this.inbox = new Inbox(ctx, this.handshake, options.requireCloseNotify === true);
     this.outbox = new Outbox(ctx, ({ cause }) => {
-      if (cause) channel.closeNow(cause);
+      if (cause) channel.abort(cause);
       else this.run();
     });
-    this.layerBelow = channel.layer;
-    channel.layer = this;
     // An accepted connection uses up a descriptor even while its initializer keeps it inactive.
     if (channel.parent) this.startTimer();
-    channel.closeFuture.observe(() => this.closed());
-  }
-
-  get isInputShutdown(): boolean {
-    return this.inbox.hasEnded;
-  }
-
-  get isOutputShutdown(): boolean {
-    return this.shutdown !== undefined || this.isEnding;
+    channel.closeFuture.addListener(() => this.closed());
   }
 
   /** Whether the channel is closed, or only what is left to send keeps it open. */
@@ -100,15 +94,15 @@ export class Connection implements StreamLayer {
     this.inbox.askIfStarved();
   }
 
+  /** Passes on what has been asked for, and with `autoRead` off asks for what it still needs. */
   continueReading(): void {
-    this.layerBelow?.continueReading();
     if (!this.engine) return;
     this.runInScope();
     this.inbox.askIfStarved();
   }
 
   write(message: unknown, promise: ChannelPromise): void {
-    if (!this.channel.isOpen) return this.channel.enqueue(message, promise);
+    if (!this.channel.isOpen) return void this.ctx.write(message, promise);
     if (!this.refusal) return this.outbox.add(message, promise);
     releaseIfLive(message);
     promise.tryFailure(this.refusal);
@@ -119,14 +113,11 @@ export class Connection implements StreamLayer {
     this.run();
   }
 
-  shutdownOutput(): ChannelFuture {
-    if (!this.shutdown && this.channel.isActive) this.channel.flush();
-    if (this.shutdown) return this.shutdown;
-    if (!this.channel.isActive) return this.channel.shutdownTransport();
-    const shutdown = (this.shutdown = this.ctx.newPromise());
+  closeOutput(promise: ChannelPromise): void {
+    if (!this.channel.isActive) return void this.ctx.closeOutput(promise);
+    promise.follow((this.shutdown ??= this.ctx.newPromise()));
     this.endWrites(new ClosedChannelError('The output has been shut down'));
     this.run();
-    return shutdown;
   }
 
   close(promise: ChannelPromise): void {
@@ -136,12 +127,6 @@ export class Connection implements StreamLayer {
     this.inbox.refuse();
     this.limitClose();
     this.run();
-  }
-
-  cutOff(cause: Error | undefined): void {
-    if (!this.handshake.isSuccess || this.isEnding) return this.channel.closeNow(cause);
-    this.cut = { cause };
-    this.close(this.ctx.newPromise());
   }
 
   /** Handlers get the last of the plaintext before they hear that the channel is inactive. */
@@ -154,12 +139,10 @@ export class Connection implements StreamLayer {
   removed(): void {
     const { channel, engine } = this;
     if (channel.isOpen && engine) {
-      const error = new IllegalStateError('TlsHandler was removed from a channel that is open');
-      channel.report(error);
-      channel.closeNow(error);
+      this.abort(new IllegalStateError('TlsHandler was removed from a channel that is open'));
     }
-    if (channel.layer === this) channel.layer = this.layerBelow;
     if (channel.isOpen) this.settleAll(new IllegalStateError('TlsHandler has been removed'));
+    this.announce();
     this.inbox.refuse();
     engine?.destroy();
   }
@@ -174,17 +157,18 @@ export class Connection implements StreamLayer {
         this.step();
       } catch (thrown) {
         // No memory, or a buffer that was released while it waited. The stream has a gap now.
-        this.channel.report(thrown);
-        this.channel.closeNow(toError(thrown));
+        this.abort(toError(thrown));
       }
     }
     this.isRunning = false;
-    // These wait for the peer's input, which by itself keeps no process alive.
-    this.holdProcess(this.closing !== undefined || !this.outbox.isDrained);
+    if (!this.handshake.isDone && !this.outbox.isDrained) {
+      this.hold ??= realClock.after(MAX_MILLISECONDS, () => {}, { keepsAlive: true });
+    }
   }
 
-  private holdProcess(holds: boolean): void {
-    if (holds !== this.holdsProcess) this.channel.holdProcess((this.holdsProcess = holds));
+  private abort(error: Error): void {
+    this.ctx.pipeline.fireExceptionCaught(error);
+    this.channel.abort(error);
   }
 
   /** Takes ownership of `records`. */
@@ -195,16 +179,28 @@ export class Connection implements StreamLayer {
   }
 
   /** The end of the input counts once Node has had a turn to say what the last records held. */
-  endInput(): void {
+  endInput(cause: Error | undefined): void {
+    const { channel, inbox } = this;
     this.hasSeenEnd = true;
-    setImmediate(() => {
-      this.inbox.hasTransportEnded = true;
+    if (inbox.hasEnded) {
+      // A reset after close_notify concerns only a channel that would go on writing.
+      if (cause && channel.isInputShutdown && !channel.isOutputShutdown) this.abort(cause);
+      return;
+    }
+    inbox.cause = cause;
+    nextTurn(() => {
+      inbox.hasTransportEnded = true;
       this.runInScope();
     });
   }
 
+  /** TLS cannot go on after an error, even where a plain stream could stay half open. */
+  inputShutDown(): void {
+    if (this.inbox.cause) this.channel.abort(this.inbox.cause);
+  }
+
   private runInScope(): void {
-    this.channel.scope.runInAsyncScope(() => this.run());
+    this.ctx.run(() => this.run());
   }
 
   private step(): void {
@@ -216,34 +212,51 @@ export class Connection implements StreamLayer {
       if (!this.handshake.isDone) this.followHandshake(engine);
       if (this.handshake.isSuccess && channel.isOpen) this.exchange(engine);
     }
-    if (this.failure && !outbox.isSending) channel.closeNow(this.failure);
+    if (this.failure && !outbox.isSending) this.passFailure(this.failure);
+  }
+
+  /** After the handshake the error goes behind the plaintext that later handlers still hold. */
+  private passFailure(failure: Error): void {
+    const { channel, inbox } = this;
+    if (!this.handshake.isSuccess) return channel.abort(failure);
+    if (this.hasPassedFailure) return;
+    this.hasPassedFailure = true;
+    if (inbox.hasEnded || this.closing || this.engine!.hasReceivedCloseNotify) {
+      return this.abort(failure);
+    }
+    this.closeTimer?.cancel();
+    this.closeTimer = undefined;
+    inbox.end(this.engine!, failure);
   }
 
   private followHandshake(engine: Engine): void {
     if (!this.channel.isOpen) return;
     if (engine.isEstablished) {
-      clearTimeout(this.handshakeTimer);
+      this.stopHandshakeTimers();
       this.awaitsTickets =
         !this.options.isServer && !engine.session && engine.socket.getProtocol() === 'TLSv1.3';
       // Code that awaits the handshake gets to add its handlers before the first plaintext.
-      this.channel.defer(() => {
+      nextTurn(() => {
         this.inbox.isOpen = true;
-        this.run();
+        this.runInScope();
       });
       this.handshake.trySuccess();
       this.announce();
     } else if (engine.error) {
       this.fail(engine.error);
+    } else if (this.inbox.isExhausted && this.inbox.cause) {
+      this.abort(this.inbox.cause);
     } else if (engine.hasReceivedCloseNotify || this.inbox.isExhausted) {
       // Connecting and leaving without a byte is how a port is probed, and nothing to report.
-      if (this.options.isServer && !this.inbox.hasReceived) this.handshake.addListener(() => {});
+      if (this.options.isServer && !this.inbox.hasReceived)
+        this.handshakeFuture.addListener(() => {});
       this.fail(new TlsHandshakeError('the peer closed the connection'));
     }
   }
 
   private exchange(engine: Engine): void {
     const { inbox, outbox, channel } = this;
-    if (inbox.deliver(engine)) this.inputEnded();
+    inbox.deliver(engine);
     if (!channel.isOpen) return;
     if (engine.error) {
       // The plaintext before the fault is sound, and is delivered first.
@@ -251,49 +264,34 @@ export class Connection implements StreamLayer {
       return;
     }
     outbox.advance(engine);
-    if (this.cut && (outbox.isDrained || outbox.isSending)) return channel.closeNow(this.cut.cause);
     if (!(this.closing || this.shutdown) || !outbox.isDrained || !channel.isOpen) return;
     engine.end();
     if (!engine.hasMadeCloseNotify || outbox.isSending) return;
     if (this.shutdown && !this.isShuttingDownBelow) {
       this.isShuttingDownBelow = true;
-      this.shutdown.follow(this.layerBelow?.shutdownOutput() ?? channel.shutdownTransport());
-      this.shutdown.observe(() => this.run());
+      this.ctx.closeOutput(this.shutdown);
     }
-    if (this.closing) return this.passClose(engine);
-    if (this.shutdown!.isDone && inbox.hasEnded && channel.layer === this) this.ctx.close();
+    if (this.closing) this.passClose(engine);
   }
 
-  /** Does what the transport does at the end of a stream without TLS. */
-  private inputEnded(): void {
-    const { channel, ctx } = this;
-    if (!channel.isOpen) return;
-    if (channel.getOption('allowHalfOpen') || channel.layer !== this) {
-      ctx.fireUserEventTriggered(ChannelInputShutdownEvent.INSTANCE);
-    } else if (!this.shutdown) {
-      this.close(ctx.newPromise());
-    }
-  }
-
-  /** What has been written counts as flushed, and nothing is added to it. */
   private endWrites(refusal: Error): void {
     this.refusal ??= refusal;
-    this.channel.writes.seal();
-    this.outbox.flush();
+    this.outbox.seal();
   }
 
   private passClose(engine: Engine): void {
     if (this.hasPassedClose || !this.channel.isOpen) return;
     this.hasPassedClose = true;
-    const { channel, layerBelow } = this;
+    const { pipeline } = this.channel;
     const hasPeerFinished = engine.hasReceivedCloseNotify || this.hasSeenEnd;
-    // Only the layer next to a socket lingers.
-    if (layerBelow instanceof Connection) {
-      layerBelow.awaitsTickets ||= this.awaitsTickets;
-    } else if (!hasPeerFinished && !(channel instanceof EmbeddedChannel)) {
-      const ticketTimeout = this.options.closeTimeout || CLOSE_TIMEOUT;
-      channel.pipeline.addFirst(new Linger(this.awaitsTickets ? ticketTimeout : undefined));
+    // With TLS inside TLS the layers share one, and the last to pass the close on knows best.
+    let linger = pipeline.get(Linger);
+    if (!linger && !hasPeerFinished && !(this.channel instanceof EmbeddedChannel)) {
+      pipeline.addFirst((linger = new Linger()));
     }
+    if (linger && hasPeerFinished) linger.hasPeerFinished = true;
+    if (linger && this.awaitsTickets)
+      linger.ticketTimeout = this.options.closeTimeout || CLOSE_TIMEOUT;
     this.ctx.close(this.closing);
   }
 
@@ -303,14 +301,14 @@ export class Connection implements StreamLayer {
     this.failure = error;
     this.endWrites(error);
     this.inbox.refuse();
-    clearTimeout(this.handshakeTimer);
+    this.stopHandshakeTimers();
     this.limitClose();
     if (this.handshake.tryFailure(error)) this.announce();
-    else this.channel.report(error);
   }
 
-  private announce(): void {
-    if (this.hasAnnounced) return;
+  /** Fires the handshake's event, once, if the handshake has ended. */
+  announce(): void {
+    if (this.hasAnnounced || !this.handshake.isDone) return;
     this.hasAnnounced = true;
     this.ctx.fireUserEventTriggered(new TlsHandshakeCompletionEvent(this.handshake.cause));
   }
@@ -318,30 +316,38 @@ export class Connection implements StreamLayer {
   private startTimer(): void {
     const timeout = this.options.handshakeTimeout ?? HANDSHAKE_TIMEOUT;
     if (timeout === 0) return;
-    this.handshakeTimer ??= schedule(this.channel, timeout, () => {
+    this.handshakeTimer ??= this.ctx.schedule(timeout, () => {
       this.fail(new TlsHandshakeTimeoutError(timeout));
-      this.channel.closeNow(this.failure);
+      this.channel.abort(this.failure);
     });
   }
 
   private limitClose(): void {
     const timeout = this.options.closeTimeout ?? CLOSE_TIMEOUT;
     if (timeout === 0) return;
-    this.closeTimer ??= schedule(this.channel, timeout, () => this.channel.closeNow(this.failure));
+    this.closeTimer ??= this.ctx.schedule(timeout, () => {
+      if (this.failure && this.handshake.isSuccess) this.abort(this.failure);
+      else this.channel.abort(this.failure);
+    });
   }
 
   private closed(): void {
-    const { channel } = this;
-    this.settleAll(channel.closeCause ?? this.failure ?? channel.closedChannelError());
+    const error = this.channel.closedError!;
+    this.settleAll((error.cause as Error | undefined) ?? this.failure ?? error);
+  }
+
+  private stopHandshakeTimers(): void {
+    this.handshakeTimer?.cancel();
+    this.hold?.cancel();
   }
 
   private settleAll(cause: Error): void {
-    clearTimeout(this.handshakeTimer);
-    clearTimeout(this.closeTimer);
+    this.stopHandshakeTimers();
+    this.closeTimer?.cancel();
     // Whoever closed the channel knows why, and a socket's error has been reported already.
-    if (!this.handshake.isDone) this.handshake.addListener(() => {}).tryFailure(cause);
+    if (!this.handshake.isDone) this.handshakeFuture.addListener(() => {});
+    this.handshake.tryFailure(cause);
     this.outbox.failAll(cause);
-    this.holdProcess(false);
     this.shutdown?.tryFailure(cause);
     this.closing?.trySuccess();
   }

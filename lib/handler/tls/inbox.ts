@@ -15,12 +15,13 @@ export class Inbox {
   isOpen = false;
   hasReceived = false;
   hasTransportEnded = false;
+  /** What the input has failed with, on the wire or in TLS. */
+  cause: Error | undefined = undefined;
   /** Whether the end of the plaintext has been passed on. */
   hasEnded = false;
 
   private readonly records = new Queue<Buffer>();
   private isRefusing = false;
-  private isPausing = false;
   private isInBatch = false;
   /** With `autoRead` off, whether a `read()` has not been answered yet. */
   private isAsked = false;
@@ -52,55 +53,66 @@ export class Inbox {
   }
 
   ask(): void {
-    this.isAsked = !this.ctx.channel.reads.isAuto;
+    this.isAsked = !this.isAuto;
+  }
+
+  private get isAuto(): boolean {
+    return this.ctx.channel.getOption('autoRead')!;
   }
 
   /** Whether a `read()` has to go on to the transport. */
   get needsRead(): boolean {
-    return this.isAsked || this.ctx.channel.reads.isAuto || !this.handshake.isDone;
+    return this.isAsked || this.isAuto || !this.handshake.isDone;
   }
 
   /** The handshake needs input whatever `autoRead` says, and part of a record answers no read. */
   askIfStarved(): void {
     const { channel } = this.ctx;
-    if (!channel.reads.isAuto && channel.isOpen && this.needsRead) this.ctx.read();
+    if (!this.isAuto && channel.isOpen && this.needsRead) this.ctx.read();
   }
 
   /** Drops all input from now on. */
   refuse(): void {
     this.isRefusing = true;
     while (this.records.shift());
-    this.setPausing(false);
+    this.ctx.resumeReading();
   }
 
   feed(engine: Engine): void {
     const { records } = this;
     while (records.length > 0 && engine.canDecrypt) engine.decrypt(records.shift()!);
-    this.setPausing(records.length > 0);
+    if (records.length > 0) this.ctx.pauseReading();
+    else this.ctx.resumeReading();
   }
 
-  /** Passes on what is wanted. Returns true once, when that includes the end of the input. */
-  deliver(engine: Engine): boolean {
+  /** Passes on what is wanted, and behind it the end of the input. */
+  deliver(engine: Engine): void {
     if (engine.plaintext.length > 0 && this.isWanted) this.passOn(engine);
     const isOver = engine.hasReceivedCloseNotify || (this.isExhausted && !engine.error);
-    if (!isOver || this.hasEnded || engine.plaintext.length > 0 || !this.isWanted) return false;
-    this.end(engine);
-    return true;
+    if (isOver && engine.plaintext.length === 0 && this.isWanted) this.end(engine, this.cause);
+  }
+
+  /** Ends the plaintext. After close_notify it is whole, whatever became of the connection. */
+  end(engine: Engine, cause: Error | undefined): void {
+    if (this.hasEnded) return;
+    const truncation = this.announceEnd(engine, cause);
+    this.cause = truncation && (cause ?? (this.requiresCloseNotify ? truncation : undefined));
+    this.ctx.fireChannelInputClosed(this.cause);
   }
 
   /** The channel has closed, so what is held goes on whether it is wanted or not. */
   finish(engine: Engine): void {
-    const cause = this.ctx.channel.closeCause;
+    const cause = this.ctx.channel.closedError?.cause as Error | undefined;
     // Without a cause it was closed from this side, by someone who wants no more.
     if (this.hasEnded || cause === undefined) return;
     if (engine.plaintext.length > 0 && !this.isRefusing) this.passOn(engine);
-    this.end(engine, cause);
+    this.announceEnd(engine, cause);
   }
 
   private get isWanted(): boolean {
     const { channel } = this.ctx;
-    if (!this.isOpen || this.isRefusing || !channel.isOpen || channel.reads.isPaused) return false;
-    return channel.reads.isAuto || this.isAsked;
+    if (!this.isOpen || this.isRefusing || !channel.isOpen || channel.isReadingPaused) return false;
+    return this.isAuto || this.isAsked;
   }
 
   private passOn(engine: Engine): void {
@@ -110,18 +122,11 @@ export class Inbox {
     if (!this.isInBatch) ctx.fireChannelReadComplete();
   }
 
-  private end(engine: Engine, cause?: Error): void {
+  private announceEnd(engine: Engine, cause: Error | undefined): Error | undefined {
     this.hasEnded = true;
     const isClean = engine.hasReceivedCloseNotify;
     const error = isClean ? undefined : new TlsTruncatedError(cause && { cause });
     this.ctx.fireUserEventTriggered(new TlsCloseCompletionEvent(error));
-    if (error && !cause && this.requiresCloseNotify) throw error;
-  }
-
-  private setPausing(pausing: boolean): void {
-    if (pausing === this.isPausing) return;
-    this.isPausing = pausing;
-    if (pausing) this.ctx.channel.reads.pause();
-    else this.ctx.channel.reads.resume();
+    return error;
   }
 }

@@ -2,9 +2,15 @@ import { isUint8Array } from 'node:util/types';
 import type { ByteBufAllocator } from '../../buffer';
 import { ByteBuf } from '../../buffer/byte-buf';
 import { releaseIfLive } from '../../buffer/reference-counted';
-import type { ChannelFuture, ChannelHandlerContext, ChannelPromise } from '../../channel';
-import { UnsupportedMessageError } from '../../channel/errors';
-import { MESSAGE_OVERHEAD, type QueuedWrite, WriteQueue } from '../../channel/write-queue';
+import { bytesOfText } from '../../buffer/text';
+import {
+  type ChannelFuture,
+  type ChannelHandlerContext,
+  type ChannelPromise,
+  PendingBytes,
+  UnsupportedMessageError,
+} from '../../channel';
+import { Queue } from '../../common/queue';
 import type { Engine } from './engine';
 
 /**
@@ -13,8 +19,10 @@ import type { Engine } from './engine';
  */
 const MAX_SLICE = 256 * 1024;
 
-interface PlainWrite extends QueuedWrite {
+interface PlainWrite {
   readonly message: ByteBuf | Buffer;
+  readonly length: number;
+  readonly promise: ChannelPromise;
   /** Where its bytes start. A buffer's indexes are never moved, as in the transport. */
   readonly start: number;
   /** How many of its bytes have gone into slices. */
@@ -34,7 +42,12 @@ export function join(alloc: ByteBufAllocator, chunks: Buffer[], origin: string):
  * channel's pending bytes until their records take their place, and completes each once those are sent.
  */
 export class Outbox {
-  private readonly writes = new WriteQueue();
+  private readonly writes = new Queue<PlainWrite>();
+  /** How many of them have been flushed, and their bytes that are in no slice yet. */
+  private flushed = 0;
+  private flushedBytes = 0;
+  private unflushedBytes = 0;
+  private readonly pending: PendingBytes;
   /** The writes with bytes in the slice under way. The last may still be in `writes` too. */
   private slice: PlainWrite[] = [];
   /** The bytes of that slice that still count as pending. */
@@ -45,7 +58,9 @@ export class Outbox {
   constructor(
     private readonly ctx: ChannelHandlerContext,
     private readonly onSent: (future: ChannelFuture) => void,
-  ) {}
+  ) {
+    this.pending = new PendingBytes(ctx);
+  }
 
   /** Whether some records have not reached the kernel yet. */
   get isSending(): boolean {
@@ -54,20 +69,32 @@ export class Outbox {
 
   /** Whether every flushed write is complete. */
   get isDrained(): boolean {
-    return this.writes.flushed === 0 && this.slice.length === 0;
+    return this.flushed === 0 && this.slice.length === 0;
   }
 
   /** Takes ownership of `message`, also when it throws. */
   add(message: unknown, promise: ChannelPromise): void {
     const write = toWrite(message, promise);
-    const { channel } = this.ctx;
-    if (!channel.writes.admit(write)) return;
+    const refusal = this.pending.admit(write.length);
+    if (refusal) {
+      releaseIfLive(write.message);
+      throw refusal;
+    }
     this.writes.push(write);
-    channel.writes.addPending(write.length + MESSAGE_OVERHEAD);
+    this.unflushedBytes += write.length;
+    this.pending.add(write.length + PendingBytes.PER_WRITE);
   }
 
   flush(): void {
-    this.writes.flushed = this.writes.count;
+    this.flushed = this.writes.length;
+    this.flushedBytes += this.unflushedBytes;
+    this.unflushedBytes = 0;
+  }
+
+  /** What has been written counts as flushed, and nothing will be added to it. */
+  seal(): void {
+    this.pending.seal();
+    this.flush();
   }
 
   /** Passes on the records that the engine has made. */
@@ -77,7 +104,7 @@ export class Outbox {
     const records = join(ctx.alloc, engine.ciphertext.splice(0), 'TLS records');
     const replaced = Math.min(this.counted, records.readableBytes);
     this.counted -= replaced;
-    ctx.channel.writes.handOver(replaced, () => {
+    this.pending.remove(replaced, () => {
       this.lastSend = ctx.writeAndFlush(records).addListener(this.onSent);
     });
   }
@@ -91,7 +118,7 @@ export class Outbox {
       if (length > 0) promise.reportProgress(taken, length);
       if (taken === length) promise.trySuccess();
     }
-    if (this.writes.flushed === 0) return;
+    if (this.flushed === 0) return;
     const bytes = this.takeSlice();
     if (bytes.length === 0) return this.advance(engine);
     engine.encrypt(bytes);
@@ -102,11 +129,12 @@ export class Outbox {
     const { slice, writes } = this;
     this.endSlice();
     for (const { promise } of slice) promise.tryFailure(cause);
-    while (writes.first) {
-      const { message, length, taken, promise } = writes.shift() as PlainWrite;
+    this.flushed = 0;
+    while (writes.length > 0) {
+      const { message, length, taken, promise } = writes.shift()!;
       releaseIfLive(message);
       const fail = (): void => void promise.tryFailure(cause);
-      this.ctx.channel.writes.handOver(length - taken + MESSAGE_OVERHEAD, fail);
+      this.pending.remove(length - taken + PendingBytes.PER_WRITE, fail);
     }
   }
 
@@ -114,20 +142,15 @@ export class Outbox {
     const { counted } = this;
     this.slice = [];
     this.counted = 0;
-    this.ctx.channel.writes.handOver(counted, () => {});
+    this.pending.remove(counted);
   }
 
   private takeSlice(): Buffer {
     const { writes } = this;
-    let size = 0;
-    let next = writes.first as PlainWrite;
-    for (let left = writes.flushed; left > 0 && size < MAX_SLICE; left--) {
-      size += next.length - next.taken;
-      next = next.next as PlainWrite;
-    }
-    const bytes = Buffer.allocUnsafe(Math.min(size, MAX_SLICE));
-    for (let at = 0; writes.flushed > 0;) {
-      const write = writes.first as PlainWrite;
+    const bytes = Buffer.allocUnsafe(Math.min(this.flushedBytes, MAX_SLICE));
+    this.flushedBytes -= bytes.length;
+    for (let at = 0; this.flushed > 0;) {
+      const write = writes.peek()!;
       const { message, length } = write;
       const from = write.start + write.taken;
       const count = Math.min(length - write.taken, bytes.length - at);
@@ -139,8 +162,9 @@ export class Outbox {
       this.counted += count;
       this.slice.push(write);
       if (write.taken < length) break;
-      this.counted += MESSAGE_OVERHEAD;
-      releaseIfLive(writes.shift().message);
+      this.counted += PendingBytes.PER_WRITE;
+      this.flushed--;
+      releaseIfLive(writes.shift()!.message);
     }
     return bytes;
   }
@@ -150,11 +174,11 @@ function toWrite(message: unknown, promise: ChannelPromise): PlainWrite {
   if (message instanceof ByteBuf) {
     const { readerIndex: start, readableBytes: length } = message;
     message.checkReadable(length);
-    return { message, start, length, taken: 0, promise, next: undefined };
+    return { message, start, length, taken: 0, promise };
   }
   if (typeof message === 'string' || isUint8Array(message)) {
-    const copy = Buffer.from(message);
-    return { message: copy, start: 0, length: copy.length, taken: 0, promise, next: undefined };
+    const copy = typeof message === 'string' ? bytesOfText(message) : Buffer.from(message);
+    return { message: copy, start: 0, length: copy.length, taken: 0, promise };
   }
   releaseIfLive(message);
   throw new UnsupportedMessageError(message, 'a ByteBuf, Uint8Array or string');

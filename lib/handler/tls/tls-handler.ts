@@ -5,6 +5,7 @@ import type {
   PeerCertificate,
   TLSSocket,
 } from 'node:tls';
+import { domainToASCII } from 'node:url';
 import { ByteBuf } from '../../buffer/byte-buf';
 import type {
   Address,
@@ -13,8 +14,9 @@ import type {
   ChannelHandlerContext,
   ChannelPromise,
 } from '../../channel';
-import { ChannelInputShutdownEvent } from '../../channel/events';
+import { ChannelInputShutdownEvent } from '../../channel';
 import { IllegalStateError } from '../../common/errors';
+import { normalizeHost } from '../../common/host';
 import { Connection } from './connection';
 import { checkTlsOptions, type TlsHandlerOptions } from './options';
 import { secureContextFor } from './secure-context';
@@ -38,7 +40,7 @@ export class TlsHandler implements ChannelHandler {
 
   /** Succeeds when the peer has been verified. It exists once the handler is in a pipeline. */
   get handshakeFuture(): ChannelFuture {
-    return this.#added.handshake;
+    return this.#added.handshakeFuture;
   }
 
   /** Whether the peer showed a certificate that was verified. */
@@ -119,6 +121,12 @@ export class TlsHandler implements ChannelHandler {
     }
   }
 
+  /** A channel that never connected has had no `channelInactive`. */
+  channelUnregistered(ctx: ChannelHandlerContext): void {
+    this.#added.announce();
+    ctx.fireChannelUnregistered();
+  }
+
   /** Messages other than bytes, such as a PROXY header, pass by. */
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
     if (message instanceof ByteBuf) this.#added.receive(message);
@@ -130,9 +138,22 @@ export class TlsHandler implements ChannelHandler {
     ctx.fireChannelReadComplete();
   }
 
+  channelReadingChanged(ctx: ChannelHandlerContext): void {
+    this.#added.continueReading();
+    ctx.fireChannelReadingChanged();
+  }
+
+  channelInputClosed(_ctx: ChannelHandlerContext, cause: Error | undefined): void {
+    this.#added.endInput(cause);
+  }
+
   userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
-    if (event instanceof ChannelInputShutdownEvent) this.#added.endInput();
-    else ctx.fireUserEventTriggered(event);
+    if (!(event instanceof ChannelInputShutdownEvent))
+      return void ctx.fireUserEventTriggered(event);
+    // Unless the channel sends it, it is a test's or a handler's word that the records have ended.
+    if (!ctx.channel.isInputShutdown) return this.#added.endInput(undefined);
+    this.#added.inputShutDown();
+    if (ctx.channel.isOpen) ctx.fireUserEventTriggered(event);
   }
 
   read(ctx: ChannelHandlerContext): void {
@@ -152,8 +173,11 @@ export class TlsHandler implements ChannelHandler {
     ctx.flush();
   }
 
-  close(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
-    ctx.channel.delayClose();
+  closeOutput(_ctx: ChannelHandlerContext, promise: ChannelPromise): void {
+    this.#added.closeOutput(promise);
+  }
+
+  close(_ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     this.#added.close(promise);
   }
 
@@ -171,9 +195,17 @@ export class TlsHandler implements ChannelHandler {
   #start({ channel }: ChannelHandlerContext): void {
     const options = this.#options;
     if (options.isServer) return this.#added.start(options);
-    const host = options.servername || options.host || this.#dialed || channel.remoteAddress?.host;
+    const given = options.servername || options.host || this.#dialed || channel.remoteAddress?.host;
+    const host = given && nameInCertificate(given);
     // SNI carries only names, so an IP address is verified without being asked for.
     const asksForName = options.servername !== '' && host !== undefined && isIP(host) === 0;
     this.#added.start({ ...options, host, servername: asksForName ? host : undefined });
   }
+}
+
+/** A certificate has no zone in an address, and has a name in its ASCII form, as the resolver does. */
+function nameInCertificate(given: string): string {
+  const host = normalizeHost(given);
+  if (isIP(host) !== 0) return host.split('%')[0];
+  return /^[ -~]*$/.test(host) ? host : domainToASCII(host) || host;
 }

@@ -2,11 +2,8 @@ import { AsyncResource } from 'node:async_hooks';
 import type { EventEmitter } from 'node:events';
 import { type AddressInfo, isIP } from 'node:net';
 import { checked, systemError } from '../../transport/errors';
-import type { SocketOwner } from '../../transport/epoll/socket-owner';
 import type { IpAddress } from '../../transport/address/ip-address';
-import { changeMembership } from '../../transport/epoll/multicast';
-import { Socket } from '../../transport/epoll/socket';
-import { Family, native, Poll } from '../../transport/epoll/tables';
+import { BareDatagrams, type BareOwner } from '../../transport/epoll/bare-datagrams';
 import { parseFor, toAddressInfo } from './addresses';
 import type { Options } from './arguments';
 import { argumentError, bufferSizeError, EBADF, EINVAL, errnoOf } from './errors';
@@ -19,11 +16,11 @@ const BUFFER_OPTIONS = { recv: 'SO_RCVBUF', send: 'SO_SNDBUF' };
  * The descriptor under a socket, and what libuv would do with it. It is opened by the first bind,
  * and until then its options give EBADF. Methods that return a number return 0 or -errno.
  */
-export class Handle implements SocketOwner {
+export class Handle implements BareOwner {
   readonly scope = new AsyncResource('millrace.dgram');
   readonly outbox = new Outbox();
   readonly isIPv6: boolean;
-  private socket: Socket | undefined = undefined;
+  private socket: BareDatagrams | undefined = undefined;
   private inbox: Inbox | undefined = undefined;
   private isBound = false;
   private isShared = false;
@@ -47,8 +44,7 @@ export class Handle implements SocketOwner {
     const address = this.parse(ip, port);
     if (address === undefined || (flags.ipv6Only && !this.isIPv6)) return EINVAL;
     return errnoOf(() => {
-      const family = this.isIPv6 ? Family.IPv6 : Family.IPv4;
-      const socket = (this.socket ??= Socket.open(family, false, this));
+      const socket = (this.socket ??= BareDatagrams.open(this.isIPv6, this));
       if (flags.reuseAddr) socket.set('SO_REUSEADDR', true);
       if (flags.reusePort) socket.set('SO_REUSEPORT', true);
       if (flags.ipv6Only) socket.set('IPV6_V6ONLY', true);
@@ -60,7 +56,7 @@ export class Handle implements SocketOwner {
   /** Uses a duplicate of `fd` from now on. */
   share(fd: number, family: string): number {
     return errnoOf(() => {
-      const shared = Socket.duplicate(fd, family === 'IPv6' ? Family.IPv6 : Family.IPv4, this);
+      const shared = BareDatagrams.open(family === 'IPv6', this, fd);
       this.socket?.close();
       this.socket = shared;
       this.isBound = this.isShared = true;
@@ -71,14 +67,15 @@ export class Handle implements SocketOwner {
   start(): void {
     const socket = (this.outbox.socket = this.socket!);
     this.inbox = new Inbox(socket, this.emitter, this.options.receiveBlockList);
-    native.useGso(socket.fd, 1);
-    socket.watch(Poll.In);
+    socket.start();
     socket.reference(this.isReferenced);
   }
 
-  onReady(events: number): void {
-    if (events & Poll.Out) this.outbox.onWritable();
-    if ((events & (Poll.In | Poll.Trouble)) === 0) return;
+  onWritable(): void {
+    this.outbox.onWritable();
+  }
+
+  onReadable(): void {
     if (this.isShared) this.inbox!.onSharedReadable();
     else this.inbox!.onReadable();
   }
@@ -95,11 +92,11 @@ export class Handle implements SocketOwner {
 
   connect(ip: string, port: number): number {
     const peer = this.parse(ip, port);
-    return peer === undefined ? EINVAL : this.change((socket) => socket.connect(peer));
+    return peer === undefined ? EINVAL : this.change((socket) => socket.tryConnect(peer));
   }
 
   disconnect(): number {
-    return this.change((socket) => socket.connect(undefined));
+    return this.change((socket) => socket.tryConnect(undefined));
   }
 
   localAddress(): AddressInfo {
@@ -113,25 +110,25 @@ export class Handle implements SocketOwner {
   }
 
   private describe(address: IpAddress): AddressInfo {
-    return toAddressInfo(this.socket!.family === Family.IPv6, address);
+    return toAddressInfo(this.socket!.isIPv6, address);
   }
 
   /** What has been sent already leaves under the old settings. */
-  private change(action: (socket: Socket) => number): number {
+  private change(action: (socket: BareDatagrams) => number): number {
     if (this.socket === undefined) return EBADF;
     this.outbox.flush();
     return action(this.socket);
   }
 
   setOption(forIPv4: string, forIPv6: string, value: number): number {
-    return this.change(({ fd }) => native.setOption(fd, this.isIPv6 ? forIPv6 : forIPv4, value));
+    return this.change((socket) => socket.trySet(this.isIPv6 ? forIPv6 : forIPv4, value));
   }
 
   setBroadcast(isAllowed: boolean): number {
     // In Node it is early enough to allow it just after the send, so that must not flush.
     if (!isAllowed) this.outbox.flush();
     if (this.socket === undefined) return EBADF;
-    return native.setOption(this.socket.fd, 'SO_BROADCAST', Number(isAllowed));
+    return this.socket.trySet('SO_BROADCAST', Number(isAllowed));
   }
 
   /** Sets the size, or with 0 returns it. */
@@ -143,8 +140,8 @@ export class Handle implements SocketOwner {
     let result: number;
     if (size >= 2 ** 31) result = EINVAL;
     else if (this.socket === undefined) result = EBADF;
-    else if (size === 0) result = native.getOption(this.socket.fd, option);
-    else result = native.setOption(this.socket.fd, option, size);
+    else if (size === 0) result = this.socket.tryGet(option);
+    else result = this.socket.trySet(option, size);
     if (result < 0) throw bufferSizeError(result, `uv_${direction}_buffer_size`);
     return result;
   }
@@ -152,10 +149,10 @@ export class Handle implements SocketOwner {
   setMulticastInterface(text: string): number {
     const address = parseFor(text.includes(':'), text, 0);
     if (address === undefined) return EINVAL;
-    return this.change(({ fd }) =>
+    return this.change((socket) =>
       text.includes(':')
-        ? native.setOption(fd, 'IPV6_MULTICAST_IF', address.scope)
-        : native.setIPv4MulticastInterface(fd, address.word, 0),
+        ? socket.trySet('IPV6_MULTICAST_IF', address.scope)
+        : socket.setIPv4MulticastInterface(address),
     );
   }
 
@@ -172,7 +169,7 @@ export class Handle implements SocketOwner {
     // An IPv6 interface is named by its zone alone.
     const link = version === 6 ? (device ?? address).scope : (device ?? 0);
     const join = call.startsWith('add');
-    checked(changeMembership(this.socket!, join, address, link, parse(source)), call);
+    checked(this.socket!.setMembership(join, address, link, parse(source)), call);
   }
 
   get wildcard(): string {

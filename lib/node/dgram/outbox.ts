@@ -1,14 +1,12 @@
 import { AsyncResource } from 'node:async_hooks';
+import { flushes } from '../../channel/flushes';
 import { MESSAGE_OVERHEAD } from '../../channel/write-queue';
 import { Queue } from '../../common/queue';
-import { nextTick, now } from '../../common/timers';
+import { nextTick } from '../../common/timers';
 import { warn } from '../../common/warnings';
 import { EAGAIN } from '../../transport/errors';
 import type { IpAddress } from '../../transport/address/ip-address';
-import { afterTicks } from '../../transport/epoll/event-loop';
-import { parts } from '../../transport/epoll/parts';
-import type { Socket } from '../../transport/epoll/socket';
-import { native, Outgoing, Poll } from '../../transport/epoll/tables';
+import { BareDatagrams } from '../../transport/epoll/bare-datagrams';
 import { addressError, ECANCELED, EMSGSIZE, ENOBUFS } from './errors';
 
 export type SendCallback = (error: Error | null, bytes?: number) => void;
@@ -17,8 +15,6 @@ export type SendCallback = (error: Error | null, bytes?: number) => void;
 const MAX_WAITING_BYTES = 256 * 1024 * 1024;
 const MAX_DATAGRAM = 65535;
 const STAGE_SIZE = 512 * 1024;
-/** With slow listeners, replies wait this many milliseconds for the rest of their batch. */
-const HOLD_TIME = 2;
 
 /** Who is told how a send went. It has the asynchronous context of the call. */
 export class Receipt extends AsyncResource {
@@ -57,48 +53,24 @@ interface Datagram {
 const stage = Buffer.allocUnsafeSlow(STAGE_SIZE);
 let staged = 0;
 const due: Outbox[] = [];
-let isFlushDue = false;
-/** How many batches of messages are being delivered. Their replies leave together, at the end. */
-let holds = 0;
-let holdDeadline = 0;
-let isExiting = false;
+let isWaiting = false;
 
 function flushAll(): void {
   for (const outbox of due) outbox.flush();
   due.length = staged = 0;
 }
 
-function onTick(): void {
-  isFlushDue = false;
-  if (holds === 0) flushAll();
-}
-
-function release(): void {
-  if (--holds === 0) flushAll();
-}
-
-/** Keeps sends back until the messages that have been read by now are delivered. */
-export function holdSends(): void {
-  if (holds++ === 0) holdDeadline = now() + HOLD_TIME;
-  afterTicks(release);
-}
-
-export function flushIfHeldTooLong(): void {
-  if (due.length === 0 || now() < holdDeadline) return;
-  flushAll();
-  holdDeadline = now() + HOLD_TIME;
-}
-
-// Node's connected sockets send within the call, so programs send on their way out.
-process.once('exit', () => {
-  isExiting = true;
-  flushAll();
-});
+const WAITER = {
+  sendWaiting(): void {
+    isWaiting = false;
+    flushAll();
+  },
+};
 
 /** The datagrams that one socket has yet to send. */
 export class Outbox {
   /** Set once the socket is bound, which is before anything is added. */
-  socket: Socket | undefined = undefined;
+  socket: BareDatagrams | undefined = undefined;
   /** Those sent since the last flush. */
   private fresh: Datagram[] = [];
   /** Batches that the kernel had no room for. */
@@ -135,7 +107,7 @@ export class Outbox {
     const { length } = bytes;
     if (length > MAX_DATAGRAM) return this.refuse(EMSGSIZE, receipt);
     if (this.backlogCount > 0 && !this.admits(length, receipt)) return;
-    if (staged + length > STAGE_SIZE || this.fresh.length === (Outgoing.MaxRows as number)) {
+    if (staged + length > STAGE_SIZE || this.fresh.length === BareDatagrams.MAX_SENDS) {
       flushAll();
     }
     // A view whose memory has been detached is empty, and cannot be read.
@@ -143,11 +115,9 @@ export class Outbox {
     if (this.fresh.length === 0) due.push(this);
     this.fresh.push({ memory: stage, offset: staged, length, recipient, receipt });
     staged += length;
-    if (isExiting) flushAll();
-    else if (holds === 0 && !isFlushDue) {
-      isFlushDue = true;
-      nextTick(onTick);
-    }
+    if (isWaiting) return;
+    isWaiting = true;
+    flushes.addBriefly(WAITER);
   }
 
   /** Fails a send without overtaking the callbacks of earlier ones. */
@@ -175,12 +145,12 @@ export class Outbox {
       this.backlogBytes += length;
     }
     this.backlog.push(batch);
-    this.socket!.watch(Poll.In | Poll.Out);
+    this.socket!.awaitRoom(true);
   }
 
   onWritable(): void {
     const { backlog } = this;
-    for (let left = Outgoing.MaxRows as number; left > 0 && backlog.length > 0;) {
+    for (let left = BareDatagrams.MAX_SENDS; left > 0 && backlog.length > 0;) {
       const batch = backlog.peek()!;
       for (const { length } of batch.splice(0, this.send(batch))) {
         this.backlogCount--;
@@ -190,7 +160,7 @@ export class Outbox {
       if (batch.length > 0) return;
       backlog.shift();
     }
-    if (backlog.length === 0) this.socket!.watch(Poll.In);
+    if (backlog.length === 0) this.socket!.awaitRoom(false);
   }
 
   /** Sends what it can, and cancels the rest. */
@@ -204,18 +174,9 @@ export class Outbox {
 
   /** Returns how many were sent or have failed. As in Node, only a callback hears of a failure. */
   private send(batch: Datagram[]): number {
-    const rows = native.outgoing;
     let done = 0;
     while (done < batch.length) {
-      for (let i = done, at = 0; i < batch.length; i++, at += Outgoing.Words) {
-        const { memory, offset, length, recipient } = batch[i];
-        parts.add(memory, offset, length);
-        rows[at + Outgoing.Parts] = 1;
-        rows[at + Outgoing.Source] = 0;
-        if (recipient === undefined) rows[at + Outgoing.Recipient] = 0;
-        else recipient.write(rows, at + Outgoing.Recipient);
-      }
-      const result = parts.send(this.socket!.fd, batch.length - done);
+      const result = this.socket!.send(batch, done);
       if (result === EAGAIN) break;
       if (result < 0) batch[done++].receipt?.settle(result);
       for (let i = 0; i < result; i++, done++) batch[done].receipt?.settle(batch[done].length);

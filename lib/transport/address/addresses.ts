@@ -1,8 +1,11 @@
 // Addresses on their way from users to the kernel, and back.
 import type { Address, SocketAddress, UnixAddress } from '../../channel';
 import { checkInteger, InvalidArgumentError } from '../../common/errors';
+import { normalizeHost } from '../../common/host';
 import { IpAddress } from './ip-address';
-import { Endpoint, Family } from '../epoll/tables';
+
+/** The size of `sun_path`. */
+const MAX_PATH = 108;
 
 /** A client tends to write the same path on every datagram. */
 let lastParsed: PathAddress | undefined;
@@ -11,14 +14,15 @@ let lastParsed: PathAddress | undefined;
 export class PathAddress implements UnixAddress {
   readonly family = 'Unix';
   readonly path: string;
-  /** As in a table: the tag, and then the bytes, filled up with zeros. */
-  readonly #row: Int32Array;
+  readonly #size: number;
+  readonly #words: Int32Array;
 
-  private constructor(bytes: Buffer) {
+  /** Copies `bytes`. */
+  constructor(bytes: Buffer) {
     this.path = bytes.toString();
-    this.#row = new Int32Array(Endpoint.Address + Math.ceil(bytes.length / 4));
-    this.#row[Endpoint.Tag] = (Family.Unix << 16) | bytes.length;
-    bytes.copy(pathField(this.#row, 0));
+    this.#size = bytes.length;
+    this.#words = new Int32Array(Math.ceil(bytes.length / 4));
+    bytes.copy(new Uint8Array(this.#words.buffer));
   }
 
   static parse(path: string): PathAddress {
@@ -28,8 +32,8 @@ export class PathAddress implements UnixAddress {
       throw new InvalidArgumentError('path', expected, path);
     }
     const bytes = Buffer.from(path);
-    if (bytes.length > (Endpoint.MaxPath as number)) {
-      const expected = `at most ${Endpoint.MaxPath} bytes long, not ${bytes.length}`;
+    if (bytes.length > MAX_PATH) {
+      const expected = `at most ${MAX_PATH} bytes long, not ${bytes.length}`;
       throw new InvalidArgumentError('path', expected, path);
     }
     // The kernel would end a file's name there.
@@ -39,29 +43,15 @@ export class PathAddress implements UnixAddress {
     return (lastParsed = new PathAddress(bytes));
   }
 
-  static read(table: Int32Array, at: number): PathAddress {
-    return new PathAddress(pathField(table, at));
+  /** In bytes. */
+  get size(): number {
+    return this.#size;
   }
 
-  get isFile(): boolean {
-    return this.path !== '' && this.path[0] !== '\0';
+  /** The bytes, filled up with zeros. */
+  get words(): Int32Array {
+    return this.#words;
   }
-
-  /** Whether a row holds this address. */
-  isAt(table: Int32Array, at: number): boolean {
-    const row = this.#row;
-    for (let i = 0; i < row.length; i++) if (table[at + i] !== row[i]) return false;
-    return true;
-  }
-
-  write(table: Int32Array, at: number): void {
-    table.set(this.#row, at);
-  }
-}
-
-function pathField(table: Int32Array, at: number): Buffer {
-  const start = table.byteOffset + 4 * (at + Endpoint.Address);
-  return Buffer.from(table.buffer, start, table[at] & 0xffff);
 }
 
 /** An address that the kernel can be given. */
@@ -73,15 +63,6 @@ export class HostName {
     readonly host: string,
     readonly port: number,
   ) {}
-}
-
-export function familyOf({ family }: Resolved): Family {
-  return family === 'IPv4' ? Family.IPv4 : family === 'IPv6' ? Family.IPv6 : Family.Unix;
-}
-
-export function readAddress(table: Int32Array, at: number): Resolved {
-  const isUnix = table[at] >> 16 === (Family.Unix as number);
-  return isUnix ? PathAddress.read(table, at) : IpAddress.read(table, at);
 }
 
 /** A frozen plain object, which can be spread, compared and sent to another thread. */
@@ -114,7 +95,7 @@ export function parseAddress(address: Address, defaultHost?: string): Resolved |
 const HOST = 'an IP address or a name';
 
 function parseName(host: string, port: number): HostName {
-  const name = host.trim();
+  const name = normalizeHost(host);
   // The resolver would end the name at a null byte.
   if (name === '' || /[\p{Cc}\s]/u.test(name)) throw new InvalidArgumentError('host', HOST, host);
   if (/[:/[\]]/.test(name)) {

@@ -1,8 +1,8 @@
 import { inspect } from 'node:util';
 import type { InetAddress } from '../../channel';
-import { InvalidArgumentError } from '../../common/errors';
+import { normalizeHost } from '../../common/host';
+import { interfaceIndex, interfaceName } from './interfaces';
 import { formatIPv6, parseIp } from './ip-text';
-import { Endpoint, Family, IS_ARRIVAL, native } from '../epoll/tables';
 
 /** Peers choose the keys of the caches below, so each is emptied when it holds this many. */
 const CACHE_LIMIT = 4096;
@@ -20,11 +20,13 @@ function remember<Key, Value>(cache: Map<Key, Value>, key: Key, value: Value): V
   return value;
 }
 
-/** The number of a network interface that is given by its name or its number. */
-export function interfaceIndex(name: string): number {
-  const index = /^\d{1,9}$/.test(name) ? Number(name) : native.interfaceIndex(name) || undefined;
-  if (index !== undefined) return index;
-  throw new InvalidArgumentError('The interface', 'one that this machine has', name);
+/** What an address is to a datagram that was received. */
+export const enum Origin {
+  Other,
+  /** Its sender. */
+  Peer,
+  /** The local address that it came to. */
+  Arrival,
 }
 
 /**
@@ -41,10 +43,10 @@ export class IpAddress implements InetAddress {
   readonly #fourth: number;
   readonly #scope: number;
   #host: string | undefined;
-  #isPeer = false;
-  #isArrival = false;
+  readonly #origin: Origin;
 
-  private constructor(
+  /** The four words are in network order. */
+  constructor(
     isIPv4: boolean,
     port: number,
     first: number,
@@ -52,6 +54,7 @@ export class IpAddress implements InetAddress {
     third: number,
     fourth: number,
     scope: number,
+    origin = Origin.Other,
   ) {
     this.family = isIPv4 ? 'IPv4' : 'IPv6';
     this.port = port;
@@ -60,31 +63,7 @@ export class IpAddress implements InetAddress {
     this.#third = third;
     this.#fourth = fourth;
     this.#scope = scope;
-  }
-
-  /** From a row of a table. */
-  static read(table: Int32Array, at: number, port = table[at] & 0xffff): IpAddress {
-    const isIPv4 = table[at] >> 16 === (Family.IPv4 as number);
-    const from = at + Endpoint.Address;
-    const scope = table[at + Endpoint.Scope];
-    // prettier-ignore
-    return new IpAddress(
-      isIPv4, port, table[from], table[from + 1], table[from + 2], table[from + 3], scope,
-    );
-  }
-
-  /** The sender of a datagram, from a row of a table. */
-  static readPeer(table: Int32Array, at: number): IpAddress {
-    const address = IpAddress.read(table, at);
-    address.#isPeer = true;
-    return address;
-  }
-
-  /** The local address that a datagram came to, from a row of a table. */
-  static readArrival(table: Int32Array, at: number, port: number): IpAddress {
-    const address = IpAddress.read(table, at, port);
-    address.#isArrival = true;
-    return address;
+    this.#origin = origin;
   }
 
   /**
@@ -94,10 +73,7 @@ export class IpAddress implements InetAddress {
   static parse(host: string, port: number): IpAddress | undefined {
     const known = parsed.get(host);
     if (known !== undefined) return known.withPort(port);
-    const [text, ...zone] = host
-      .trim()
-      .replace(/^\[(.*:.*)\]$/, '$1')
-      .split('%');
+    const [text, ...zone] = normalizeHost(host).split('%');
     const raw = parseIp(text);
     if (raw === undefined || zone.length > (raw.length === 4 ? 0 : 1)) return undefined;
     const isMapped = MAPPED_PREFIX.every((byte, i) => raw[i] === byte);
@@ -120,7 +96,12 @@ export class IpAddress implements InetAddress {
 
   /** Whether it came as the sender of a datagram. */
   get isPeer(): boolean {
-    return this.#isPeer;
+    return this.#origin === Origin.Peer;
+  }
+
+  /** Whether a datagram has come to it. */
+  get isArrival(): boolean {
+    return this.#origin === Origin.Arrival;
   }
 
   /** The number of the interface that its zone names, or 0. */
@@ -128,9 +109,21 @@ export class IpAddress implements InetAddress {
     return this.#scope;
   }
 
-  /** An IPv4 address as one word. */
-  get word(): number {
+  // Getters, so that the words do not show where users print or compare an address.
+  get first(): number {
     return this.#first;
+  }
+
+  get second(): number {
+    return this.#second;
+  }
+
+  get third(): number {
+    return this.#third;
+  }
+
+  get fourth(): number {
+    return this.#fourth;
   }
 
   withPort(port: number): IpAddress {
@@ -139,46 +132,6 @@ export class IpAddress implements InetAddress {
     return new IpAddress(
       this.family === 'IPv4', port, this.#first, this.#second, this.#third, this.#fourth, this.#scope,
     );
-  }
-
-  /** Whether a row holds this address, with `port` in its tag. */
-  isAt(table: Int32Array, at: number, port: number): boolean {
-    const from = at + Endpoint.Address;
-    if (table[from] !== this.#first || table[from + 1] !== this.#second) return false;
-    if (this.family === 'IPv4') return table[at] === ((Family.IPv4 << 16) | port);
-    return (
-      table[at] === ((Family.IPv6 << 16) | port) &&
-      table[from + 2] === this.#third &&
-      table[from + 3] === this.#fourth &&
-      table[at + Endpoint.Scope] === this.#scope
-    );
-  }
-
-  write(table: Int32Array, at: number): void {
-    const to = at + Endpoint.Address;
-    table[to] = this.#first;
-    if (this.family === 'IPv4') {
-      table[at] = (Family.IPv4 << 16) | this.port;
-      return;
-    }
-    table[at] = (Family.IPv6 << 16) | this.port;
-    table[to + 1] = this.#second;
-    table[to + 2] = this.#third;
-    table[to + 3] = this.#fourth;
-    table[at + Endpoint.Scope] = this.#scope;
-  }
-
-  /** Writes the address that an answer to a datagram that came here should leave from. */
-  writeSource(table: Int32Array, at: number): void {
-    this.write(table, at);
-    table[at] = (table[at] & ~0xffff) | (this.#isArrival ? IS_ARRIVAL : 0);
-    const to = at + Endpoint.Address;
-    if (this.family === 'IPv4') {
-      if (this.#second !== 0) table[to] = this.#second;
-    } else if ((this.#first & 0xff) === 0xff) {
-      // A group is no source. The kernel picks one, on the group's interface.
-      table.fill(0, to, to + 4);
-    }
   }
 
   toJSON(): InetAddress {
@@ -197,6 +150,6 @@ export class IpAddress implements InetAddress {
     words.set([this.#first, this.#second, this.#third, this.#fourth]);
     const text = formatIPv6(bytes);
     if (this.#scope === 0) return text;
-    return `${text}%${native.interfaceName(this.#scope) || this.#scope}`;
+    return `${text}%${interfaceName(this.#scope)}`;
   }
 }

@@ -1,16 +1,22 @@
 // This thread's epoll set. It exists while the thread has a socket, and no longer.
+import type { AsyncResource } from 'node:async_hooks';
+import { flushes } from '../../channel/flushes';
 import { environmentFlag } from '../../common/environment';
 import { Queue } from '../../common/queue';
+import { throwLater } from '../../common/timers';
 import { checked } from '../errors';
-import { runEvent, type SocketOwner } from './socket-owner';
-import { batch } from './stream-batch';
+import { readBatch } from './stream-batch';
 import { native, Ready } from './tables';
 
 export interface Registration {
   readonly fd: number;
   /** Tells an event for a closed socket from one for a new socket with the same descriptor. */
   readonly generation: number;
-  readonly owner: SocketOwner;
+  /** The async context of `onReady`. */
+  readonly scope: AsyncResource;
+  onReady(events: number): void;
+  /** Comes before `onReady`, and lets a stream have its read made with others. Runs no handler. */
+  joinBatch(events: number): void;
 }
 
 /** By descriptor. */
@@ -22,20 +28,36 @@ const steps = new Queue<() => void>();
 
 const { callAgain, ready } = native;
 
-/** The owner of a row of `ready`, unless its socket has been closed since. */
-function ownerAt(row: number): SocketOwner | undefined {
+/** The socket of a row of `ready`, unless it has been closed since. */
+function socketAt(row: number): Registration | undefined {
   const socket = sockets[ready[row * Ready.Words + Ready.Descriptor]];
-  return socket?.generation === ready[row * Ready.Words + Ready.Generation]
-    ? socket.owner
-    : undefined;
+  return socket?.generation === ready[row * Ready.Words + Ready.Generation] ? socket : undefined;
 }
 
 const eventsAt = (row: number): number => ready[row * Ready.Words + Ready.Events];
 
 function serve(row: number): void {
-  const owner = ownerAt(row);
-  // eslint-disable-next-line @typescript-eslint/unbound-method -- It is called on its owner.
-  if (owner !== undefined) runEvent(owner, owner.onReady, eventsAt(row));
+  const socket = socketAt(row);
+  try {
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- It is called on its socket.
+    socket?.scope.runInAsyncScope(socket.onReady, socket, eventsAt(row));
+  } catch (error) {
+    // Pipelines catch what handlers throw. Anything else must not cost the rest of the batch.
+    throwLater(error);
+  }
+}
+
+function serveAll(count: number): void {
+  for (let row = 0, end = 0; row < count;) {
+    for (; end < count && readBatch.hasRoom; end++) socketAt(end)?.joinBatch(eventsAt(end));
+    readBatch.read();
+    for (; row < end; row++) {
+      const hasMore = row + 1 < count;
+      if (hasMore) flushes.beginMessage();
+      serve(row);
+      if (hasMore) flushes.endMessage();
+    }
+  }
 }
 
 /**
@@ -44,28 +66,23 @@ function serve(row: number): void {
  */
 export function afterTicks(step: () => void): void {
   steps.push(step);
-  callAgain[0] = 1;
 }
 
+/** Node has run the ticks and promise jobs of the last call. */
 function takeStep(): void {
   const step = steps.shift();
-  if (steps.length > 0) callAgain[0] = 1;
-  step?.();
+  if (step === undefined) return flushes.endJobs();
+  callAgain[0] = 1;
+  flushes.sendIfDue();
+  step();
 }
 
 function dispatch(count: number): void {
-  if (count === 1) return serve(0);
   if (count === 0) return takeStep();
-  for (let row = 0, end = 0; row < count;) {
-    batch.begin();
-    for (; end < count && batch.hasRoom; end++) ownerAt(end)?.joinBatch?.(eventsAt(end));
-    batch.read();
-    for (; row < end; row++) {
-      serve(row);
-      batch.writeIfDue();
-    }
-    batch.end();
-  }
+  flushes.beginWakeUp();
+  if (count === 1) serve(0);
+  else serveAll(count);
+  if (flushes.endWakeUp(steps.length > 0)) callAgain[0] = 1;
 }
 
 /** Keeps the set in being until the matching `leave`. */

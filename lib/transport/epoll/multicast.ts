@@ -2,16 +2,12 @@ import { networkInterfaces } from 'node:os';
 import { InvalidArgumentError, UnsupportedOperationError } from '../../common/errors';
 import { checkOptions, text } from '../../common/options';
 import { checked, ENODEV } from '../errors';
-import { interfaceIndex, IpAddress } from '../address/ip-address';
+import { interfaceIndex } from '../address/interfaces';
+import { IpAddress } from '../address/ip-address';
+import type { MembershipOptions } from '../backend';
+import { writeAddress } from './address-rows';
 import type { Socket } from './socket';
 import { Endpoint, Family, native } from './tables';
-
-export interface MembershipOptions {
-  /** The interface's name, or one of its addresses. By default the group's zone, or else the routing table, decides. */
-  readonly interface?: string;
-  /** Receive only what this address sends to the group. */
-  readonly source?: string;
-}
 
 function literal(argument: string, host: string): IpAddress {
   const address = typeof host === 'string' ? IpAddress.parse(host, 0) : undefined;
@@ -53,10 +49,9 @@ export function changeMembership(
   via: IpAddress | number,
   source: IpAddress | undefined,
 ): number {
-  group.write(native.addresses, 0);
-  if (source === undefined) native.addresses[Endpoint.Words] = 0;
-  else source.write(native.addresses, Endpoint.Words);
-  const [word, index] = typeof via === 'number' ? [0, via] : [via.word, 0];
+  writeAddress(native.addresses, 0, group);
+  writeAddress(native.addresses, Endpoint.Words, source);
+  const [word, index] = typeof via === 'number' ? [0, via] : [via.first, 0];
   return native.setMembership(socket.fd, join ? 1 : 0, word, index);
 }
 
@@ -86,7 +81,7 @@ export function setMembership(
 export function setMulticastInterface(socket: Socket, nameOrAddress: string): void {
   const address = IpAddress.parse(nameOrAddress, 0);
   // An IPv4 address goes to the kernel as it is, which makes it the source as well.
-  const word = address?.family === 'IPv4' ? address.word : undefined;
+  const word = address?.family === 'IPv4' ? address.first : undefined;
   const index = word === undefined ? findInterface(nameOrAddress) : 0;
   const result = native.setIPv4MulticastInterface(socket.fd, word ?? 0, index);
   checked(result, 'setsockopt', 'IP_MULTICAST_IF');

@@ -3,9 +3,10 @@ import { fstatSync } from 'node:fs';
 import type { ChannelOptions } from '../../channel';
 import type { Resolved } from '../address/addresses';
 import { IpAddress } from '../address/ip-address';
-import { Socket } from './socket';
+import type { SharedPort, SocketTicket } from '../backend';
+import { checked } from '../errors';
+import { duplicateDescriptor, openDescriptor, Socket } from './socket';
 import { applyOptions } from './socket-options';
-import type { SocketOwner } from './socket-owner';
 import { type Family, native, Received } from './tables';
 
 /** How often a free port is looked for, should others take each before it is bound. */
@@ -13,22 +14,13 @@ const MAX_PICKS = 8;
 /** Ends the count of a socket that goes on receiving, where the kernel cannot refuse its input. */
 const MAX_DISCARDED_BATCHES = 65_536;
 
-/** Names an open socket to the other threads of this process. It can be cloned. */
-export interface SocketTicket {
-  readonly fd: number;
-  readonly family: Family;
-  readonly isStream: boolean;
-  /** Tells the socket from whatever has its number once it has been closed. */
-  readonly inode: bigint | undefined;
-}
-
 /**
- * Has `bind` bind `socket` to a port that nobody else has. With `SO_REUSEPORT` a bind would join a
+ * Has `bind` bind a socket to a port that nobody else has. With `SO_REUSEPORT` a bind would join a
  * stranger's sockets, even at port 0, and socket(7) wants the option set before the bind. So a
  * socket without the option tries the port first.
  */
 export function bindToFreePort(
-  socket: Socket,
+  family: Family,
   isStream: boolean,
   options: ChannelOptions,
   address: Resolved,
@@ -38,7 +30,7 @@ export function bindToFreePort(
   const isAny = address.port === 0;
   const reuseAddress = options.reuseAddress === true && !isAny;
   for (let picks = 1; ; picks++) {
-    const probe = Socket.open(socket.family, isStream, socket.owner);
+    const probe = new Socket(openDescriptor(family, isStream), family);
     let free: IpAddress;
     try {
       applyOptions(probe, { ...options, reusePort: undefined, reuseAddress });
@@ -65,31 +57,62 @@ function inodeOf(fd: number): bigint | undefined {
   }
 }
 
-export function ticketFor({ fd, family }: Socket, isStream: boolean): SocketTicket {
-  return { fd, family, isStream, inode: inodeOf(fd) };
-}
-
-/** A descriptor of this thread's own for the ticket's socket, unless that has been closed. */
-export function redeem(ticket: SocketTicket, owner: SocketOwner): Socket | undefined {
-  const { fd, family, inode } = ticket;
+/** A socket with this thread's own descriptor for the ticket's, unless that has been closed. */
+export function redeem<S extends Socket>(
+  { fd, family, inode }: SocketTicket,
+  make: (fd: number, family: Family) => S,
+): S | undefined {
   if (inode === undefined || inodeOf(fd) !== inode) return undefined;
-  const socket = Socket.duplicate(fd, family, owner);
+  const socket = make(duplicateDescriptor(fd, family), family);
   // The other thread runs meanwhile.
   if (inodeOf(socket.fd) === inode) return socket;
   socket.close();
   return undefined;
 }
 
-/** Empties a datagram socket, and returns how many datagrams it had. */
-export function discardDatagrams({ fd }: Socket): number {
-  const rows = native.received;
-  let datagrams = 0;
-  for (let batches = 0; batches < MAX_DISCARDED_BATCHES && native.waiting(fd) > 0; batches++) {
-    const count = native.receive(fd, Received.MaxRows, 65535);
-    for (let at = 0; at < count * Received.Words; at += Received.Words) {
-      const segment = rows[at + Received.Segment];
-      datagrams += segment > 0 ? Math.ceil(rows[at + Received.Length] / segment) : 1;
-    }
+export class EpollPort implements SharedPort {
+  constructor(
+    private readonly socket: Socket,
+    private readonly isStream: boolean,
+  ) {}
+
+  ticket(): SocketTicket {
+    const { fd, family } = this.socket;
+    return { fd, family, isStream: this.isStream, inode: inodeOf(fd) };
   }
-  return datagrams;
+
+  balance(count: number): void {
+    const result = native.balanceRandomly(this.socket.fd, count);
+    // With 0 it fails where there is nothing to undo.
+    if (count > 0) checked(result, 'setsockopt', 'for random balance');
+  }
+
+  refuseInput(): void {
+    native.refuseInput(this.socket.fd);
+  }
+
+  waiting(): number {
+    return Math.max(0, native.waiting(this.socket.fd));
+  }
+
+  discardInput(): number {
+    const rows = native.received;
+    let datagrams = 0;
+    for (let batches = 0; batches < MAX_DISCARDED_BATCHES && this.waiting() > 0; batches++) {
+      const count = native.receive(this.socket.fd, Received.MaxRows, 65535);
+      for (let at = 0; at < count * Received.Words; at += Received.Words) {
+        const segment = rows[at + Received.Segment];
+        datagrams += segment > 0 ? Math.ceil(rows[at + Received.Length] / segment) : 1;
+      }
+    }
+    return datagrams;
+  }
+
+  isConnected(): boolean {
+    return this.socket.peerAddress() !== undefined;
+  }
+
+  close(): void {
+    this.socket.close();
+  }
 }

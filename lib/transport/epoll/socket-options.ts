@@ -8,9 +8,6 @@ import { Family, native } from './tables';
 
 type Name = keyof ChannelOptions;
 
-/** These have no effect, or are refused, once a socket is bound. */
-export const BIND_OPTIONS: readonly Name[] = ['reusePort', 'reuseAddress', 'ipv6Only'];
-
 /** The options that are one number, and what each is called on IPv4, on IPv6 and on Unix. */
 const NUMERIC: Partial<Record<Name, readonly [v4?: string, v6?: string, unix?: string]>> = {
   reusePort: ['SO_REUSEPORT', 'SO_REUSEPORT'],
@@ -58,6 +55,13 @@ export function applyOption(socket: Socket, name: Name, options: ChannelOptions)
   if (name === 'keepAlive') setKeepAlive(socket, options.keepAlive!);
   if (name === 'multicastInterface') setMulticastInterface(socket, options.multicastInterface!);
   if (name === 'gso') checked(native.useGso(socket.fd, value ? 1 : 0), 'getsockopt');
+}
+
+/** Those of a connection's options that the kernel has to be told of. */
+export function kernelOptionsOf(options: ChannelOptions): ChannelOptions {
+  const isForKernel = ([name, value]: [string, unknown]): boolean =>
+    value !== undefined && (name in NUMERIC || name === 'keepAlive');
+  return Object.fromEntries(Object.entries(options).filter(isForKernel));
 }
 
 export function applyOptions(socket: Socket, options: ChannelOptions): void {

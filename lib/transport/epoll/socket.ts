@@ -1,7 +1,8 @@
-import { readAddress, type Resolved } from '../address/addresses';
+import { AsyncResource } from 'node:async_hooks';
+import type { Resolved } from '../address/addresses';
 import { checked } from '../errors';
+import { readAddress, writeAddress } from './address-rows';
 import * as loop from './event-loop';
-import type { SocketOwner } from './socket-owner';
 import { type Family, native, Poll } from './tables';
 
 let generations = 0;
@@ -12,48 +13,45 @@ export class Socket implements loop.Registration {
   fd: number;
   readonly family: Family;
   readonly generation = (generations = (generations + 1) & 0x3fffffff);
-  owner: SocketOwner;
   /** The events that it is watched for. */
   watched = 0;
   private isReferenced = false;
   private keepsAlive = false;
 
-  private constructor(fd: number, family: Family, owner: SocketOwner) {
+  /** Takes ownership of `fd`, for which the loop has been entered. */
+  constructor(fd: number, family: Family) {
     this.fd = fd;
     this.family = family;
-    this.owner = owner;
     loop.register(this);
   }
 
-  static open(family: Family, isStream: boolean, owner: SocketOwner): Socket {
-    const fd = enterWith('socket', () => native.open(family, isStream ? 1 : 0));
-    return new Socket(fd, family, owner);
+  // For the kinds of socket that are watched.
+  get scope(): AsyncResource {
+    return new AsyncResource('MILLRACE_SOCKET');
   }
+  onReady(_events: number): void {}
+  joinBatch(_events: number): void {}
 
-  /** Shares a non-blocking socket that somebody else has opened. `original` stays theirs. */
-  static duplicate(original: number, family: Family, owner: SocketOwner): Socket {
-    const fd = enterWith('fcntl', () => native.duplicate(original, family));
-    return new Socket(fd, family, owner);
-  }
-
-  /** The next connection and its peer, or -errno. */
-  accept(): [connection: Socket, peer: Resolved] | number {
-    const fd = native.accept(this.fd);
-    if (fd < 0) return fd;
-    loop.enter();
-    return [new Socket(fd, this.family, this.owner), readAddress(native.addresses, 0)];
+  /** Closes the socket if `setUp` throws. */
+  prepare(setUp: () => void): this {
+    try {
+      setUp();
+      return this;
+    } catch (error) {
+      this.close();
+      throw error;
+    }
   }
 
   /** The file that this makes for a Unix socket goes with the close, or with the thread. */
   bind(address: Resolved): void {
-    address.write(native.addresses, 0);
+    writeAddress(native.addresses, 0, address);
     checked(native.bind(this.fd), 'bind', address);
   }
 
   /** Returns 0 or -errno. Without an address it disconnects. */
-  connect(address: Resolved | undefined): number {
-    if (address === undefined) native.addresses[0] = 0;
-    else address.write(native.addresses, 0);
+  tryConnect(address: Resolved | undefined): number {
+    writeAddress(native.addresses, 0, address);
     return native.connect(this.fd);
   }
 
@@ -98,6 +96,15 @@ export class Socket implements loop.Registration {
     this.fd = -1;
     loop.leave();
   }
+}
+
+export function openDescriptor(family: Family, isStream: boolean): number {
+  return enterWith('socket', () => native.open(family, isStream ? 1 : 0));
+}
+
+/** For a non-blocking socket that somebody else has opened. `original` stays theirs. */
+export function duplicateDescriptor(original: number, family: Family): number {
+  return enterWith('fcntl', () => native.duplicate(original, family));
 }
 
 /** The loop must exist before it can make a descriptor, and must not outlast a failure to. */

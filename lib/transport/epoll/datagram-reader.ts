@@ -2,53 +2,34 @@ import type { ByteBufAllocator } from '../../buffer';
 import type { SocketAddress } from '../../channel';
 import { DatagramPacket } from '../../channel/datagram-packet';
 import { toError } from '../../common/errors';
-import { PathAddress, type Resolved } from '../address/addresses';
+import type { PathAddress, Resolved } from '../address/addresses';
 import { Counter } from '../counters';
-import { IpAddress } from '../address/ip-address';
+import { type IpAddress, Origin } from '../address/ip-address';
+import type { ReceivedDatagrams } from '../backend';
+import { holdsIp, holdsPath, isPathAt, readAddress, readIp } from './address-rows';
 import { parts } from './parts';
-import { Family, native, Part, Received } from './tables';
+import { native, Part, Received } from './tables';
 
 const rows = native.received;
-const NOTHING: DatagramPacket[] = [];
 
 /**
- * The datagrams of one batch, from when the kernel gives them up until the pipeline takes them.
- * Each is copied out of the landing area into a buffer of its own size, so one that is kept holds
- * no more than that.
+ * Makes packets of the datagrams in the landing area. Each is copied into a buffer of its own size,
+ * so one that is kept holds no more than that.
  */
-export class DatagramInbox {
-  private packets = NOTHING;
-  private next = 0;
+export class DatagramReader {
   // Datagrams come in runs, which can share their address objects.
   private sender: IpAddress | undefined = undefined;
   private unixSender: PathAddress | undefined = undefined;
   private arrival: IpAddress | undefined = undefined;
 
-  get size(): number {
-    return this.packets.length - this.next;
-  }
-
-  /** There must be one. The caller owns it. */
-  take(): DatagramPacket {
-    const packet = this.packets[this.next++];
-    if (this.next === this.packets.length) {
-      this.packets = NOTHING;
-      this.next = 0;
-    }
-    return packet;
-  }
-
-  /**
-   * Makes packets of the first `count` rows that were received. The inbox must be empty. Returns
-   * the allocator's error if some had to be discarded.
-   */
-  fill(
+  /** For the first `count` rows. The error is the allocator's, if some had to be discarded. */
+  read(
     count: number,
     maxSize: number,
     local: Resolved,
     alloc: ByteBufAllocator,
     counters: Float64Array,
-  ): Error | undefined {
+  ): ReceivedDatagrams {
     const packets: DatagramPacket[] = [];
     let failure: Error | undefined;
     for (let at = 0, end = count * Received.Words; at < end; at += Received.Words) {
@@ -78,23 +59,21 @@ export class DatagramInbox {
       } while ((done += segment) < total);
     }
     parts.copyReceived();
-    this.packets = packets;
-    return failure;
+    return { packets, error: failure };
   }
 
   private senderAt(at: number): SocketAddress {
     const { sender, unixSender } = this;
-    if (sender !== undefined && sender.isAt(rows, at, sender.port)) return sender;
-    if (rows[at] >> 16 !== (Family.Unix as number)) {
-      return (this.sender = IpAddress.readPeer(rows, at));
-    }
-    return unixSender?.isAt(rows, at) ? unixSender : (this.unixSender = PathAddress.read(rows, at));
+    if (sender !== undefined && holdsIp(rows, at, sender, sender.port)) return sender;
+    if (!isPathAt(rows, at)) return (this.sender = readIp(rows, at, Origin.Peer));
+    if (unixSender !== undefined && holdsPath(rows, at, unixSender)) return unixSender;
+    return (this.unixSender = readAddress(rows, at) as PathAddress);
   }
 
   private arrivalAt(at: number, local: Resolved): Resolved {
     if (rows[at] === 0) return local;
     const { arrival } = this;
-    if (arrival !== undefined && arrival.isAt(rows, at, 0)) return arrival;
-    return (this.arrival = IpAddress.readArrival(rows, at, (local as IpAddress).port));
+    if (arrival !== undefined && holdsIp(rows, at, arrival, 0)) return arrival;
+    return (this.arrival = readIp(rows, at, Origin.Arrival, (local as IpAddress).port));
   }
 }

@@ -1,0 +1,164 @@
+// When flushed writes leave: the one rule for streams, datagrams and millrace/dgram. A flush that
+// more are likely to follow waits for them, so that they share their system calls.
+import { nextTick, nextTurn, now, throwLater } from '../common/timers';
+
+/** With slow handlers, a flush waits for the others only this many milliseconds. */
+const MAX_DELAY = 0.25;
+/** More would outgrow the processor's cache, and the allocator's stacks of free slots. */
+const MAX_WAITING_WRITES = 256;
+
+/** Sends what several waiters have offered with one system call. It runs no handler or listener. */
+export interface SendGroup {
+  sendOffered(): void;
+}
+
+export interface Waiter {
+  /** Runs no handler or listener. A thread has one group at most. */
+  offer?(): SendGroup | undefined;
+  /** Does nothing if its writes have left since it began to wait. */
+  sendWaiting(): void;
+}
+
+const enum Phase {
+  /** A timer, or the callback of something that is not a socket of ours. */
+  Elsewhere,
+  /** A transport is delivering what has arrived. */
+  WakeUp,
+  /** The promise jobs behind a wake-up of several messages, where most async replies are made. */
+  Jobs,
+  /** No later turn will come. */
+  Exit,
+}
+
+class Flushes {
+  private phase = Phase.Elsewhere;
+  /** How many sources, such as a socket or a decoder, have another message behind the present one. */
+  private sources = 0;
+  private hadSeveral = false;
+  /** About how many async calls of the latest wake-up are unsettled. */
+  private calls = 0;
+
+  private waiters: Waiter[] = [];
+  private writes = 0;
+  private deadline = 0;
+  private isTurnAwaited = false;
+
+  constructor() {
+    // Both come for an uncaught exception that nobody handles, and a worker has its own.
+    process.on('uncaughtExceptionMonitor', () => this.sendAll());
+    process.on('exit', () => {
+      this.phase = Phase.Exit;
+      this.sendAll();
+    });
+  }
+
+  // What is under way.
+
+  beginWakeUp(): void {
+    this.phase = Phase.WakeUp;
+    this.hadSeveral = false;
+    this.calls = 0;
+  }
+
+  /**
+   * Returns whether more flushes are likely from the promise jobs that follow. The transport must
+   * then call `endJobs` behind those. `hasMore` says that it delivers further messages until then.
+   */
+  endWakeUp(hasMore: boolean): boolean {
+    // A throw may have cut a source short.
+    this.sources = 0;
+    this.phase = Phase.Elsewhere;
+    this.sendAll();
+    if (!hasMore && !this.hadSeveral) return false;
+    this.phase = Phase.Jobs;
+    return true;
+  }
+
+  endJobs(): void {
+    this.phase = Phase.Elsewhere;
+    this.sendAll();
+  }
+
+  /** Comes before a message that has another behind it. */
+  beginMessage(): void {
+    this.sources++;
+    this.hadSeveral = true;
+  }
+
+  endMessage(): void {
+    this.sources--;
+    this.sendIfDue();
+  }
+
+  callStarted(): void {
+    this.calls++;
+  }
+
+  callSettled(): void {
+    if (this.calls > 0) this.calls--;
+  }
+
+  // Waiting.
+
+  /** Whether a flush has others to wait for. Its channel has `unsettled` async calls. */
+  hasCompany(unsettled: number): boolean {
+    const { phase } = this;
+    if (this.sources > 0 || phase === Phase.Jobs || unsettled > 1) return phase !== Phase.Exit;
+    if (phase === Phase.WakeUp) return this.waiters.length > 0;
+    return phase !== Phase.Exit && unsettled > 0 && (this.calls > 1 || this.waiters.length > 0);
+  }
+
+  /** Has `waiter` send with the others, before the event loop next waits. */
+  add(waiter: Waiter): void {
+    this.enlist(waiter);
+    if (this.phase !== Phase.Elsewhere || this.isTurnAwaited) return;
+    this.isTurnAwaited = true;
+    nextTurn(() => {
+      this.isTurnAwaited = false;
+      this.sendAll();
+    });
+  }
+
+  /** For a waiter that never sends inside the call. Without company it waits only for a tick. */
+  addBriefly(waiter: Waiter): void {
+    this.enlist(waiter);
+    if (this.phase === Phase.Exit) this.sendAll();
+    else if (this.phase === Phase.Elsewhere) nextTick(() => this.sendAll());
+  }
+
+  private enlist(waiter: Waiter): void {
+    if (this.waiters.push(waiter) === 1) this.deadline = now() + MAX_DELAY;
+  }
+
+  /** Counts writes that wait. It may send them. */
+  count(writes: number): void {
+    this.writes += writes;
+    // In a wake-up the next look at the clock comes when the handler returns.
+    if (this.phase !== Phase.WakeUp) this.sendIfDue();
+  }
+
+  /** Is called between handlers. */
+  sendIfDue(): void {
+    if (this.waiters.length === 0) return;
+    if (this.writes >= MAX_WAITING_WRITES || now() > this.deadline) this.sendAll();
+  }
+
+  private sendAll(): void {
+    const { waiters } = this;
+    if (waiters.length === 0) return;
+    this.waiters = [];
+    this.writes = 0;
+    let group: SendGroup | undefined;
+    if (waiters.length > 1) for (const waiter of waiters) group = waiter.offer?.() ?? group;
+    group?.sendOffered();
+    for (const waiter of waiters) {
+      try {
+        waiter.sendWaiting();
+      } catch (error) {
+        throwLater(error);
+      }
+    }
+  }
+}
+
+export const flushes = new Flushes();

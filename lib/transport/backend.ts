@@ -1,0 +1,163 @@
+// What the policy in stream/ and datagram/ needs of an implementation of sockets. An operation with
+// a `done` may call it inside the call or later. One that throws does not call it.
+import type { ByteBuf } from '../buffer';
+import type { ChannelOptions, DatagramPacket } from '../channel';
+import type { ChannelCore } from '../channel/core';
+import type { SendGroup } from '../channel/flushes';
+import type { Resolved } from './address/addresses';
+import type { DatagramWrite, StreamWrite } from './writes';
+
+export type Done<Result = void> = (outcome: Result | Error) => void;
+
+/** The transport that a socket serves. A socket calls it in the async context of `core`. */
+export interface SocketOwner {
+  readonly core: ChannelCore;
+  readonly counters: Float64Array;
+  readonly wantsInput: boolean;
+  /** Comes only while `wantsInput`, and again and again until the input has been taken. */
+  onReadable(): void;
+  /** The socket is no longer busy. */
+  onWritable(): void;
+  /** The socket cannot go on. */
+  onFailure(error: unknown): void;
+}
+
+/** A new socket has the options of its owner's settings. */
+export interface BackendSocket {
+  /** Whether a send has to wait for `onWritable`. */
+  readonly isBusy: boolean;
+  /** It exists where sockets on several threads can share a port. */
+  readonly port?: SharedPort;
+  localAddress(): Resolved;
+  /** `undefined` if there is none, or the connection has been lost. */
+  peerAddress(): Resolved | undefined;
+  setOption(name: keyof ChannelOptions, settings: ChannelOptions): void;
+  /** What the system has made of an option, where that can differ from what was asked for. */
+  getOption(name: keyof ChannelOptions): unknown;
+  /** A connect or a send under way keeps the process alive even without a reference. */
+  reference(isReferenced: boolean): void;
+  /** The owner's `wantsInput` may have become true. */
+  updateInterest(): void;
+  /** Makes it busy until other sockets have had their turn. */
+  yieldTurn(): void;
+  /** Nothing is called afterwards. */
+  close(): void;
+}
+
+export interface StreamSocket extends BackendSocket {
+  /** Whether input has been taken from the system that `read` has yet to give. */
+  readonly holdsInput: boolean;
+  /** Whether another `read` is likely to give something. */
+  readonly mayHaveMore: boolean;
+  /** Exists once `read` has met the end of the input. */
+  readonly inputEnd: { readonly cause: Error | undefined } | undefined;
+  /** The next bytes, for the caller to release. Throws if there is no memory. */
+  read(): ByteBuf | undefined;
+  /**
+   * Sends from the `count` writes that start with `first`. Returns how many of their bytes the
+   * system has taken since the last call, or its error. Throws if their bytes are gone.
+   */
+  write(first: StreamWrite, count: number): number | Error;
+  /** Starts that send as part of a group. The next `write` gives the result. */
+  offer?(first: StreamWrite, count: number): SendGroup | undefined;
+  closeOutput(done: Done): void;
+}
+
+/** A connection that a listener has taken, and that has no owner yet. */
+export interface Accepted {
+  readonly peer: Resolved;
+  /** Gives it its owner. If it throws, the connection has been closed. */
+  open(owner: SocketOwner): StreamSocket;
+}
+
+export interface ListenerSocket extends BackendSocket {
+  /** `undefined` if none waits, and `'lost'` for one that failed while it did. */
+  accept(): Accepted | Error | 'lost' | undefined;
+}
+
+export interface ReceivedDatagrams {
+  /** The caller owns them. */
+  readonly packets: DatagramPacket[];
+  readonly error: Error | undefined;
+}
+
+export interface MembershipOptions {
+  /** The interface's name, or one of its addresses. By default the group's zone, or else the routing table, decides. */
+  readonly interface?: string;
+  /** Receive only what this address sends to the group. */
+  readonly source?: string;
+}
+
+export interface DatagramSocket extends BackendSocket {
+  /** A failure leaves it with the peer that it had. */
+  connect(peer: Resolved, done: Done): void;
+  disconnect(): void;
+  setMembership(join: boolean, group: string, options: MembershipOptions): void;
+  /** As many datagrams as wait, or only one. `undefined` if there is nothing. */
+  receive(local: Resolved, onlyOne: boolean): ReceivedDatagrams | undefined;
+  /** Returns how many of the `count` writes from `first` on have left, or what the first failed with. */
+  send(first: DatagramWrite, count: number): number | Error;
+  /** The system's wrapping 32-bit count of packets dropped, if it has one. */
+  dropCount(): number | undefined;
+}
+
+/** Names an open socket to the other threads of this process. It can be cloned. */
+export interface SocketTicket {
+  readonly fd: number;
+  readonly family: number;
+  readonly isStream: boolean;
+  /** Tells the socket from whatever has its number once it has been closed. */
+  readonly inode: bigint | undefined;
+}
+
+/** A bound socket as one of those that share a port. */
+export interface SharedPort {
+  ticket(): SocketTicket;
+  /** Spreads the port's traffic over its first `count` sockets at random, or with 0 by flow. */
+  balance(count: number): void;
+  /** Has the system drop new datagrams, if it can. */
+  refuseInput(): void;
+  /** The connections that a listener has yet to accept. For other sockets, 1 if input waits. */
+  waiting(): number;
+  /** Empties a datagram socket, and returns how many datagrams it had. */
+  discardInput(): number;
+  isConnected(): boolean;
+  close(): void;
+}
+
+/**
+ * How a bind comes by its port, if not as the options say. `'first'`: it must be free, and others
+ * may join. With a ticket the socket is that one, which is bound.
+ */
+export type Claim = 'first' | SocketTicket | undefined;
+
+export interface Backend {
+  /** `done` comes later, unless the socket is closed first. After a failure it must be closed. */
+  connect(
+    owner: SocketOwner,
+    peer: Resolved,
+    local: Resolved | undefined,
+    done: Done,
+  ): StreamSocket;
+  listen(
+    owner: SocketOwner,
+    local: Resolved,
+    claim: Claim,
+    forChildren: ChannelOptions,
+    done: Done<ListenerSocket>,
+  ): void;
+  bindDatagrams(
+    owner: SocketOwner,
+    local: Resolved,
+    claim: Claim,
+    done: Done<DatagramSocket>,
+  ): void;
+  connectDatagrams(owner: SocketOwner, peer: Resolved, done: Done<DatagramSocket>): void;
+  /** Keeps another thread's socket open without reading it, unless it has been closed since. */
+  keep?(ticket: SocketTicket): SharedPort | undefined;
+}
+
+/** An error of another realm, such as a test's, is no `instanceof Error`. */
+export function isFailure(outcome: unknown): outcome is Error {
+  return typeof outcome === 'object' && outcome !== null && 'message' in outcome;
+}

@@ -1,0 +1,5 @@
+import type { Backend } from './backend';
+import { epoll } from './epoll/backend';
+
+/** The sockets that this thread's channels run on. */
+export const backend: Backend = epoll;

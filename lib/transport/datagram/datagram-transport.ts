@@ -1,0 +1,158 @@
+import type { Address, ChannelFuture, ChannelPromise } from '../../channel';
+import type { ChannelCore } from '../../channel/core';
+import { BOUND, CONNECTED, publish } from '../../channel/diagnostics';
+import { DATAGRAM_RULES } from '../../channel/options';
+import type { Transport } from '../../channel/transport';
+import { checkInteger, IllegalStateError } from '../../common/errors';
+import type { Resolved } from '../address/addresses';
+import { IpAddress } from '../address/ip-address';
+import type { Claim, DatagramSocket, MembershipOptions } from '../backend';
+import { backend } from '../chosen-backend';
+import { Counter } from '../counters';
+import { SocketTransport } from '../socket-transport';
+import type { DatagramWrite } from '../writes';
+import { DatagramInbox } from './inbox';
+import { DatagramOutbox } from './outbox';
+
+/** A datagram channel's transport. It binds and connects, and has an inbox and an outbox. */
+export class DatagramTransport extends SocketTransport<DatagramSocket> implements Transport {
+  readonly rules = DATAGRAM_RULES;
+  claim: Claim = undefined;
+  /** The local address, in the kernel's form. */
+  own: Resolved | undefined = undefined;
+  /** Whether that is a wildcard, so that each datagram has a local address of its own. */
+  isOnWildcard = false;
+  /** The datagrams that the close found unread. Counted only if it has been set to 0 before. */
+  unreadAtClose: number | undefined = undefined;
+  private readonly inbox = new DatagramInbox(this);
+  private readonly outbox = new DatagramOutbox(this);
+
+  constructor(core: ChannelCore) {
+    super(core, new Float64Array(Counter.Count));
+  }
+
+  /** The family to pick among the addresses of a name. */
+  get preferredFamily(): 'IPv4' | 'IPv6' {
+    const isOnIPv6 = this.own?.family === 'IPv6' && !this.isOnWildcard;
+    return this.core.settings.ipv6Only || isOnIPv6 ? 'IPv6' : 'IPv4';
+  }
+
+  bind(address: Address, promise: ChannelPromise): void {
+    this.begin(promise, true);
+    this.bindThen(address, () => this.succeed());
+  }
+
+  private bindThen(address: Address, next: () => void): void {
+    this.openAt(
+      address,
+      (local, done) => backend.bindDatagrams(this, local, this.claim, done),
+      () => {
+        this.noteAddresses();
+        publish(BOUND, this.core.channel);
+        next();
+      },
+    );
+  }
+
+  connect(address: Address, promise: ChannelPromise): void {
+    this.begin(promise, false);
+    const start = (): void =>
+      this.withAddress(address, 'localhost', this.preferredFamily, (peer) => this.dial(peer));
+    if (this.socket !== undefined || this.connectFrom === undefined) start();
+    else this.bindThen(this.connectFrom, start);
+  }
+
+  private dial(peer: Resolved): void {
+    // The kernel would accept port 0, and leave the socket without a peer.
+    if (peer instanceof IpAddress) checkInteger('port', peer.port, 1, 65535);
+    const connected = (error: Error | void): void => {
+      this.noteAddresses();
+      if (error) throw error;
+      publish(CONNECTED, this.core.channel);
+      this.succeed();
+    };
+    if (this.socket === undefined) backend.connectDatagrams(this, peer, this.adopting(connected));
+    else this.socket.connect(peer, (error) => this.attempt(() => connected(error)));
+  }
+
+  disconnect(promise: ChannelPromise): void {
+    if (this.socket !== undefined && this.remote !== undefined) {
+      this.socket.disconnect();
+      this.noteAddresses();
+    }
+    promise.trySuccess();
+  }
+
+  private noteAddresses(): void {
+    const own = (this.local = this.own = this.socket!.localAddress());
+    this.remote = this.socket!.peerAddress();
+    this.isOnWildcard = own instanceof IpAddress && own.isWildcard;
+  }
+
+  setMembership(join: boolean, group: string, options: MembershipOptions): ChannelFuture {
+    const { core, socket } = this;
+    const promise = core.channel.newPromise();
+    try {
+      if (!core.isOpen) throw core.closedError;
+      if (socket === undefined) throw new IllegalStateError('The channel is not bound');
+      if (join && typeof this.claim === 'object') leaveInherited(socket, group, options);
+      socket.setMembership(join, group, options);
+      return promise.setSuccess();
+    } catch (error) {
+      return promise.setFailure(error);
+    }
+  }
+
+  override close(): void {
+    this.countDrops();
+    const discarded = this.inbox.clear();
+    if (this.unreadAtClose === 0)
+      this.unreadAtClose = discarded + this.socket!.port!.discardInput();
+    super.close();
+  }
+
+  /** Does what work there is, for a graceful close. Returns whether none is left. */
+  drain(): boolean {
+    const { input, output, pipeline } = this.core;
+    const isRead = input.mayStart ? this.inbox.read() : !input.isAuto;
+    pipeline.flush();
+    return isRead && input.unfinished === 0 && output.pending === 0;
+  }
+
+  countDrops(): void {
+    const { counters } = this;
+    const total = this.socket?.dropCount();
+    if (total === undefined) return;
+    counters[Counter.KernelDrops] += (total - counters[Counter.DropsSeen]) >>> 0;
+    counters[Counter.DropsSeen] = total;
+  }
+
+  protected override get holdsInput(): boolean {
+    return this.inbox.size > 0;
+  }
+
+  onReadable(): void {
+    this.inbox.read();
+  }
+
+  prepareWrite(message: unknown, promise: ChannelPromise): DatagramWrite {
+    return this.outbox.prepare(message, promise);
+  }
+
+  writeRefused(): void {
+    this.counters[Counter.SendErrors]++;
+  }
+
+  send(): void {
+    this.outbox.send();
+  }
+}
+
+/** The socket's last channel may have joined the group, and the kernel refuses a second join. */
+function leaveInherited(socket: DatagramSocket, group: string, options: MembershipOptions): void {
+  try {
+    socket.setMembership(false, group, options);
+  } catch {
+    // It had not. Any other fault is the join's too.
+  }
+}

@@ -1,0 +1,83 @@
+import type { DatagramPacket } from '../../channel';
+import { flushes } from '../../channel/flushes';
+import { now } from '../../common/timers';
+import { Counter } from '../counters';
+import { MAX_READS } from '../socket-transport';
+import type { DatagramTransport } from './datagram-transport';
+
+/** With slow handlers, the reads of one wake-up end after this many milliseconds. */
+const READ_TIME = 2;
+/** The kernel's drop count wraps, so it is read at least once in this many batches. */
+const DROP_SAMPLE_BATCHES = 4096;
+
+const NOTHING: DatagramPacket[] = [];
+
+/** The datagrams of one batch, from when the kernel gives them up until the pipeline takes them. */
+export class DatagramInbox {
+  private packets = NOTHING;
+  private next = 0;
+  private batches = 0;
+
+  constructor(private readonly transport: DatagramTransport) {}
+
+  get size(): number {
+    return this.packets.length - this.next;
+  }
+
+  /** Delivers what the channel wants. Returns whether the socket was found empty. */
+  read(): boolean {
+    const { input } = this.transport.core;
+    const deadline = now() + READ_TIME;
+    for (let reads = 0; reads < MAX_READS && input.mayStart; reads++) {
+      if (reads > 0 && now() > deadline) break;
+      if (this.size === 0 && !this.receive()) return true;
+      if (this.size > 0 && input.mayStart) this.deliver();
+    }
+    return false;
+  }
+
+  /** Releases what is left, and returns how many datagrams that was. */
+  clear(): number {
+    const { size } = this;
+    this.transport.counters[Counter.Discarded] += size;
+    while (this.size > 0) this.take().release();
+    return size;
+  }
+
+  /** Returns false if nothing was waiting. */
+  private receive(): boolean {
+    const { transport } = this;
+    const batch = transport.socket!.receive(transport.own!, !transport.core.input.isAuto);
+    if (batch === undefined) return false;
+    this.packets = batch.packets;
+    if (++this.batches % DROP_SAMPLE_BATCHES === 0) transport.countDrops();
+    if (batch.error !== undefined) transport.core.report(batch.error);
+    return true;
+  }
+
+  private deliver(): void {
+    const { core, counters } = this.transport;
+    const { input, pipeline } = core;
+    input.isRequested = false;
+    do {
+      const packet = this.take();
+      counters[Counter.Received]++;
+      counters[Counter.ReceivedBytes] += packet.content.writer;
+      const hasMore = this.size > 0;
+      if (hasMore) flushes.beginMessage();
+      pipeline.fireChannelRead(packet);
+      if (hasMore) flushes.endMessage();
+    } while (this.size > 0 && input.mayContinue);
+    pipeline.fireChannelReadComplete();
+    flushes.sendIfDue();
+  }
+
+  private take(): DatagramPacket {
+    const packet = this.packets[this.next++];
+    if (this.next === this.packets.length) {
+      this.packets = NOTHING;
+      this.next = 0;
+    }
+    return packet;
+  }
+}

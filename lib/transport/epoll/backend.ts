@@ -1,0 +1,103 @@
+// The back end for Linux: sockets of our own in one epoll set, served in batches.
+import { IllegalStateError, toError } from '../../common/errors';
+import type { Resolved } from '../address/addresses';
+import { IpAddress } from '../address/ip-address';
+import type { Backend, Claim, Done, SocketOwner } from '../backend';
+import { checked } from '../errors';
+import { BIND_OPTIONS } from '../settings';
+import { familyOf } from './address-rows';
+import type { ChannelSocket } from './channel-socket';
+import { EpollDatagrams } from './datagram-socket';
+import { EpollListener } from './listener-socket';
+import { bindToFreePort, EpollPort, redeem } from './port-claim';
+import { openDescriptor, Socket } from './socket';
+import { applyOptions } from './socket-options';
+import { EpollStream } from './stream-socket';
+import type { Family } from './tables';
+
+type Kind<S> = new (fd: number, family: Family, owner: SocketOwner) => S;
+
+/** A socket with its owner's options. */
+function open<S extends ChannelSocket>(Kind: Kind<S>, owner: SocketOwner, address: Resolved): S {
+  const family = familyOf(address);
+  const isStream = (Kind as unknown) !== EpollDatagrams;
+  const socket = new Kind(openDescriptor(family, isStream), family, owner);
+  return socket.prepare(() => applyOptions(socket, owner.core.settings));
+}
+
+/** A socket that has its port. `prepare` comes first, and `bind` may be tried at several ports. */
+function claimPort<S extends ChannelSocket>(
+  Kind: Kind<S>,
+  owner: SocketOwner,
+  local: Resolved,
+  claim: Claim,
+  prepare: (socket: S) => void,
+  bind: (socket: S, address: Resolved) => void,
+): S {
+  const { settings } = owner.core;
+  if (typeof claim === 'object') {
+    const socket = redeem(claim, (fd, family) => new Kind(fd, family, owner));
+    if (socket === undefined) throw new IllegalStateError('The socket to take over is closed');
+    const unbound = Object.fromEntries(BIND_OPTIONS.map((name) => [name, undefined]));
+    return socket.prepare(() => {
+      applyOptions(socket, { ...settings, ...unbound });
+      prepare(socket);
+    });
+  }
+  const socket = open(Kind, owner, local);
+  const isStream = !(socket instanceof EpollDatagrams);
+  // With one of these set, the kernel may pick a stranger's UDP port, and split its traffic.
+  const mayCollide = !isStream && (settings.reusePort || settings.reuseAddress);
+  const isAnyPort = local instanceof IpAddress && local.port === 0;
+  return socket.prepare(() => {
+    prepare(socket);
+    if (claim !== 'first' && !(mayCollide && isAnyPort)) bind(socket, local);
+    else bindToFreePort(socket.family, isStream, settings, local, (free) => bind(socket, free));
+  });
+}
+
+function finish<S>(done: Done<S>, make: () => S): void {
+  let outcome: S | Error;
+  try {
+    outcome = make();
+  } catch (error) {
+    outcome = toError(error);
+  }
+  done(outcome);
+}
+
+export const epoll: Backend = {
+  connect(owner, peer, local, done) {
+    const socket = open(EpollStream, owner, peer);
+    return socket.prepare(() => {
+      if (local !== undefined) socket.bind(local);
+      socket.dial(peer, done);
+    });
+  },
+
+  listen(owner, local, claim, forChildren, done) {
+    const prepare = (socket: EpollListener): void => socket.setChildOptions(forChildren);
+    const bind = (socket: EpollListener, address: Resolved): void => {
+      socket.bind(address);
+      socket.listen(owner.core.settings.backlog!, address);
+    };
+    finish(done, () => claimPort(EpollListener, owner, local, claim, prepare, bind));
+  },
+
+  bindDatagrams(owner, local, claim, done) {
+    const bind = (socket: EpollDatagrams, address: Resolved): void => socket.bind(address);
+    finish(done, () => claimPort(EpollDatagrams, owner, local, claim, () => {}, bind));
+  },
+
+  connectDatagrams(owner, peer, done) {
+    finish(done, () => {
+      const socket = open(EpollDatagrams, owner, peer);
+      return socket.prepare(() => checked(socket.tryConnect(peer), 'connect', peer));
+    });
+  },
+
+  keep(ticket) {
+    const socket = redeem(ticket, (fd, family) => new Socket(fd, family));
+    return socket && new EpollPort(socket, ticket.isStream);
+  },
+};

@@ -1,0 +1,118 @@
+import type { ByteBuf } from '../../buffer';
+import type { SendGroup } from '../../channel/flushes';
+import type { Resolved } from '../address/addresses';
+import type { Done, StreamSocket } from '../backend';
+import { EAGAIN, EINPROGRESS, systemError } from '../errors';
+import type { StreamWrite } from '../writes';
+import { ChannelSocket } from './channel-socket';
+import { gather } from './gather';
+import { FIRST_READ_SIZE, nextReadSize } from './read-size';
+import { type BatchMember, readAlone, readBatch, writeAlone, writeBatch } from './stream-batch';
+import { native, Poll } from './tables';
+
+const CLEAN_END = { cause: undefined };
+
+/** A connection. Its read and its write may each be made ahead, in a batch with others. */
+export class EpollStream extends ChannelSocket implements StreamSocket, BatchMember {
+  mayHaveMore = false;
+  inputEnd: StreamSocket['inputEnd'] = undefined;
+  /** The count or -errno of the read and the write that a batch has made. */
+  readResult = 0;
+  writeResult = 0;
+
+  private readSize = FIRST_READ_SIZE;
+  /** The buffer of that read. */
+  private readAhead: ByteBuf | undefined = undefined;
+  /** How many bytes that write was given, or -1 if there was none. */
+  private offered = -1;
+  private onConnect: (() => void) | undefined = undefined;
+
+  dial(peer: Resolved, done: Done): void {
+    const result = this.tryConnect(peer);
+    // A Unix socket's EAGAIN is a refusal, for a full backlog.
+    if (result < 0 && result !== EINPROGRESS) throw systemError(result, 'connect', peer);
+    this.watch(Poll.Out);
+    this.onConnect = () => {
+      this.onConnect = undefined;
+      // Writable does not mean connected.
+      const errno = this.get('SO_ERROR');
+      this.watch(0);
+      done(errno === 0 ? undefined : systemError(-errno, 'connect', peer));
+    };
+  }
+
+  override onReady(events: number): void {
+    if (this.onConnect === undefined) super.onReady(events);
+    else this.onConnect();
+  }
+
+  override close(): void {
+    this.readAhead?.release();
+    this.readAhead = undefined;
+    super.close();
+  }
+
+  closeOutput(done: Done): void {
+    const result = native.shutDownOutput(this.fd);
+    done(result < 0 ? systemError(result, 'shutdown') : undefined);
+  }
+
+  get holdsInput(): boolean {
+    return this.readAhead !== undefined;
+  }
+
+  override joinBatch(events: number): void {
+    if (!(events & Poll.In) || !this.owner.wantsInput || this.readAhead !== undefined) return;
+    try {
+      readBatch.add(this, (this.readAhead = this.newReadBuffer()));
+    } catch {
+      // There is no memory. The channel tries again in its turn, and can report it then.
+    }
+  }
+
+  private newReadBuffer(): ByteBuf {
+    return this.owner.core.allocator.ioBuffer(this.readSize, 'a read from a stream');
+  }
+
+  read(): ByteBuf | undefined {
+    let buffer = this.readAhead;
+    let result = this.readResult;
+    this.readAhead = undefined;
+    if (buffer === undefined) result = readAlone(this.fd, (buffer = this.newReadBuffer()));
+    if (result <= 0) return this.endRead(buffer, result);
+    // An index from the wire must not reach what another connection has left in the rest.
+    buffer.storage.truncate((buffer.writer = result));
+    this.mayHaveMore = result === this.readSize;
+    this.readSize = nextReadSize(this.readSize, result);
+    return buffer;
+  }
+
+  private endRead(buffer: ByteBuf, result: number): undefined {
+    buffer.release();
+    if (result === 0) this.inputEnd = CLEAN_END;
+    else if (result !== EAGAIN) this.inputEnd = { cause: systemError(result, 'read') };
+  }
+
+  offer(first: StreamWrite, count: number): SendGroup | undefined {
+    if (this.offered >= 0) return undefined;
+    try {
+      this.offered = writeBatch.add(this, first, count);
+      return writeBatch;
+    } catch {
+      // The write meets the same error, where handlers may run.
+      return undefined;
+    }
+  }
+
+  write(first: StreamWrite, count: number): number | Error {
+    let { offered, writeResult: sent } = this;
+    this.offered = -1;
+    if (offered < 0) {
+      offered = gather(first, count);
+      sent = offered === 0 ? 0 : writeAlone(this.fd);
+    }
+    if (sent < 0 && sent !== EAGAIN) return systemError(sent, 'write');
+    if (sent < offered) this.yieldTurn();
+    return Math.max(0, sent);
+  }
+}

@@ -1,0 +1,217 @@
+import type { LookupFunction } from 'node:net';
+import type { Address, ChannelOptions, ChannelPromise, SocketAddress } from '../channel';
+import type { ChannelCore } from '../channel/core';
+import { CLOSED, publish, publishError } from '../channel/diagnostics';
+import type { Settings } from '../channel/options';
+import { IllegalStateError, toError } from '../common/errors';
+import { HostName, parseAddress, type Resolved, toPlain } from './address/addresses';
+import { IpAddress } from './address/ip-address';
+import { choose, resolve, systemLookup } from './address/resolver';
+import { type BackendSocket, type Done, isFailure, type SocketOwner } from './backend';
+import { BIND_OPTIONS } from './settings';
+
+/** How many system calls one flush may make before other channels have their turn. */
+export const MAX_WRITE_ATTEMPTS = 16;
+/** The same for the reads of one wake-up. */
+export const MAX_READS = 16;
+
+/** An address that is turned into text only if somebody asks for it. */
+type LazyAddress = Resolved | SocketAddress | undefined;
+
+const plain = (address: LazyAddress): SocketAddress | undefined =>
+  address === undefined || Object.isFrozen(address) ? address : toPlain(address as Resolved);
+
+/**
+ * What the transports over a socket have in common: addresses, options, and the steps of a bind or
+ * a connect. The socket is made when its family is known.
+ */
+export abstract class SocketTransport<Socket extends BackendSocket> implements SocketOwner {
+  socket: Socket | undefined = undefined;
+  lookup: LookupFunction = systemLookup;
+  /** The local address for `connect` to bind first. */
+  connectFrom: Address | undefined = undefined;
+  protected local: LazyAddress = undefined;
+  protected remote: LazyAddress = undefined;
+  /** The promise of a bind or connect under way. */
+  private opening: ChannelPromise | undefined = undefined;
+  private isReferenced = true;
+  private isWakeUpDue = false;
+
+  constructor(
+    readonly core: ChannelCore,
+    public counters: Float64Array,
+  ) {}
+
+  get localAddress(): SocketAddress | undefined {
+    return (this.local = plain(this.local));
+  }
+
+  get remoteAddress(): SocketAddress | undefined {
+    return (this.remote = plain(this.remote));
+  }
+
+  reference(isReferenced: boolean): void {
+    this.isReferenced = isReferenced;
+    this.socket?.reference(isReferenced);
+  }
+
+  /** The socket that options go to, which may not be the channel's own yet. */
+  protected get configurable(): Socket | undefined {
+    return this.socket;
+  }
+
+  setOption(name: keyof ChannelOptions, settings: Settings): void {
+    const socket = this.configurable;
+    if (socket === undefined) return;
+    if (BIND_OPTIONS.includes(name)) {
+      throw new IllegalStateError(`The option "${name}" can be set only before binding`);
+    }
+    socket.setOption(name, settings);
+  }
+
+  getOption(name: keyof ChannelOptions): unknown {
+    return this.socket?.getOption(name);
+  }
+
+  close(): void {
+    this.socket?.close();
+    this.socket = undefined;
+  }
+
+  closed(cause: Error | undefined): void {
+    const { core, opening } = this;
+    this.opening = undefined;
+    opening?.tryFailure(cause ?? core.closedError);
+    if (cause !== undefined) publishError(core.channel, cause);
+    publish(CLOSED, core.channel);
+  }
+
+  // The socket's events.
+
+  abstract onReadable(): void;
+
+  onWritable(): void {
+    this.core.output.send();
+  }
+
+  onFailure(error: unknown): void {
+    const cause = toError(error);
+    this.core.report(cause);
+    this.core.close(cause);
+  }
+
+  get wantsInput(): boolean {
+    return this.core.input.mayStart;
+  }
+
+  /** Whether it has taken input from the kernel that the pipeline has not had yet. */
+  protected get holdsInput(): boolean {
+    return false;
+  }
+
+  updateInterest(): void {
+    this.socket?.updateInterest();
+    if (this.holdsInput && !this.isWakeUpDue && this.wantsInput) this.wakeUpSoon();
+  }
+
+  /** The kernel cannot wake us for what it has handed over already. */
+  private wakeUpSoon(): void {
+    this.isWakeUpDue = true;
+    this.core.defer(() => {
+      if (this.holdsInput && this.wantsInput) this.onReadable();
+      this.isWakeUpDue = false;
+      this.updateInterest();
+    });
+  }
+
+  // Binding and connecting.
+
+  /** Starts a bind or a connect, which `succeed` or `fail` must end. */
+  protected begin(promise: ChannelPromise, needsNewSocket: boolean): void {
+    if (!this.core.isOpen) throw this.core.closedError;
+    if (this.opening) throw new IllegalStateError('The channel is binding or connecting already');
+    if (needsNewSocket && this.socket) {
+      throw new IllegalStateError('The channel is bound or connected already');
+    }
+    this.opening = promise;
+  }
+
+  /** Does nothing after a close, which a subscriber to the diagnostics may have made. */
+  protected succeed(): void {
+    const promise = this.opening;
+    this.opening = undefined;
+    if (this.core.isOpen) this.core.activate(promise);
+  }
+
+  protected fail(thrown: unknown): void {
+    const error = toError(thrown);
+    const promise = this.opening;
+    this.opening = undefined;
+    publishError(this.core.channel, error);
+    promise?.tryFailure(error);
+  }
+
+  /** Runs a step of a bind or connect, which fails if it throws. Does nothing after a close. */
+  protected attempt(step: () => void): void {
+    try {
+      if (this.core.isOpen) this.core.scope.runInAsyncScope(step);
+    } catch (error) {
+      this.fail(error);
+    }
+  }
+
+  /** Attempts `step` with one address: at once, unless a name has to be looked up. */
+  protected withAddress(
+    address: Address,
+    defaultHost: string,
+    family: 'IPv4' | 'IPv6',
+    step: (address: Resolved) => void,
+  ): void {
+    this.attempt(() => {
+      const parsed = parseAddress(address, defaultHost);
+      if (!(parsed instanceof HostName)) return step(parsed);
+      resolve(parsed, this.lookup).then(
+        (addresses) => this.attempt(() => step(choose(addresses, family))),
+        (error) => this.fail(error),
+      );
+    });
+  }
+
+  /** The `done` of a back end's call that makes a socket. It adopts that, and attempts `next`. */
+  protected adopting(next: () => void): Done<Socket> {
+    return (outcome) => {
+      if (isFailure(outcome)) return this.fail(outcome);
+      if (!this.core.isOpen) return outcome.close();
+      this.attempt(() => {
+        this.adopt(outcome, outcome.localAddress());
+        next();
+      });
+    };
+  }
+
+  /**
+   * Has `open` make the channel's socket, and then attempts `next`. With no host it is for every
+   * address, of both families if the machine has IPv6.
+   */
+  protected openAt(
+    address: Address,
+    open: (local: Resolved, done: Done<Socket>) => void,
+    next: () => void,
+  ): void {
+    const { ipv6Only } = this.core.settings;
+    const done = this.adopting(next);
+    const orIPv4: Done<Socket> = (outcome) => {
+      const lacksIPv6 = (outcome as NodeJS.ErrnoException).code === 'EAFNOSUPPORT';
+      const isAnyHost = address.host === undefined && address.port !== undefined;
+      if (!lacksIPv6 || !isAnyHost || ipv6Only) done(outcome);
+      else this.attempt(() => open(IpAddress.parse('0.0.0.0', address.port)!, done));
+    };
+    this.withAddress(address, '::', ipv6Only ? 'IPv6' : 'IPv4', (local) => open(local, orIPv4));
+  }
+
+  protected adopt(socket: Socket, local: LazyAddress): void {
+    this.socket = socket;
+    socket.reference(this.isReferenced);
+    this.local = local;
+  }
+}

@@ -1,0 +1,31 @@
+import type { OutboundBuffer } from '../../channel/outbound-buffer';
+import { releaseWritten, type StreamWrite } from '../writes';
+
+/** Credits `bytes` to the first `count` writes. Their listeners may add more behind them. */
+export function credit(writes: OutboundBuffer, count: number, bytes: number): void {
+  let left = bytes;
+  let done = 0;
+  // No user's code runs for a write that nobody listens to, so a run of those leaves together.
+  if (writes.isWritable) {
+    let last: StreamWrite | undefined;
+    for (let write = writes.first as StreamWrite; done < count; write = write.next!, done++) {
+      if (write.sent > 0 || write.length > left || write.promise.audience !== undefined) break;
+      left -= write.length;
+      releaseWritten(write);
+      write.promise.trySuccess();
+      last = write;
+    }
+    if (last !== undefined) writes.finishThrough(last, done, bytes - left);
+  }
+  for (; done < count; done++) {
+    const write = writes.first as StreamWrite;
+    const { length, promise } = write;
+    const taken = Math.min(left, length - write.sent);
+    left -= taken;
+    write.sent += taken;
+    if (promise.audience !== undefined && taken > 0) promise.reportProgress(write.sent, length);
+    if (write.sent < length) return;
+    releaseWritten(write);
+    writes.finish();
+  }
+}

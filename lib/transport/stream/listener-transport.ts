@@ -1,0 +1,144 @@
+import { release, releaseIfLive } from '../../buffer/reference-counted';
+import type { Address, ChannelPromise } from '../../channel';
+import type { ChannelCore } from '../../channel/core';
+import { BOUND, publish } from '../../channel/diagnostics';
+import { UnsupportedMessageError } from '../../channel/errors';
+import { LISTENER_RULES, type Settings } from '../../channel/options';
+import type { Transport } from '../../channel/transport';
+import { UnsupportedOperationError } from '../../common/errors';
+import { realClock, type Timer } from '../../common/timers';
+import { IpAddress } from '../address/ip-address';
+import { type Accepted, type Claim, isFailure, type ListenerSocket } from '../backend';
+import { backend } from '../chosen-backend';
+import { Counter } from '../counters';
+import { type ChannelInitializer, initialize } from '../initializer';
+import { MAX_READS, SocketTransport } from '../socket-transport';
+import { SocketChannel } from './socket-channel';
+import type { StreamTransport } from './stream-transport';
+
+/** After an error that lasts, such as a lack of descriptors, accepting waits this many ms. */
+const ACCEPT_PAUSE = 1000;
+
+/** A listener's transport. It reads connections, and starts those that pass the last handler. */
+export class ListenerTransport extends SocketTransport<ListenerSocket> implements Transport {
+  readonly rules = LISTENER_RULES;
+  claim: Claim = undefined;
+  private pause: Timer | undefined = undefined;
+  /** Whether every connection has the listener's own local address. */
+  private hasOneAddress = false;
+
+  constructor(
+    core: ChannelCore,
+    private readonly forChildren: Settings,
+    private readonly initializer: ChannelInitializer<SocketChannel>,
+  ) {
+    super(core, new Float64Array(Counter.Count));
+    core.output.seal();
+  }
+
+  bind(address: Address, promise: ChannelPromise): void {
+    this.begin(promise, true);
+    this.openAt(
+      address,
+      (local, done) => backend.listen(this, local, this.claim, this.forChildren, done),
+      () => {
+        this.hasOneAddress = !(this.local instanceof IpAddress && this.local.isWildcard);
+        publish(BOUND, this.core.channel);
+        this.succeed();
+      },
+    );
+  }
+
+  connect(): void {
+    throw new UnsupportedOperationError('A listener cannot connect');
+  }
+
+  prepareWrite(message: unknown): never {
+    throw new UnsupportedMessageError(message, 'nothing, being a listener');
+  }
+
+  send(): void {}
+
+  override close(): void {
+    this.pause?.cancel();
+    super.close();
+  }
+
+  /** Accepts the connections that are waiting, which a close would reset. */
+  drain(): void {
+    let rounds = Math.ceil(this.core.settings.backlog! / MAX_READS) + 1;
+    while (this.wantsInput && rounds-- > 0 && !this.onReadable());
+  }
+
+  /** Returns whether no more connections can be had for now. */
+  onReadable(): boolean {
+    const { input, pipeline } = this.core;
+    let result: ReturnType<ListenerSocket['accept']>;
+    let tries = 0;
+    let isAnswered = false;
+    input.isRequested = false;
+    do {
+      result = this.socket!.accept();
+      if (result === undefined || isFailure(result)) break;
+      if (result !== 'lost' && this.admit(result)) isAnswered = true;
+    } while (++tries < MAX_READS && input.mayContinue);
+    pipeline.fireChannelReadComplete();
+    // A read() is for a connection, and one that failed on the way does not count.
+    if (!isAnswered) input.request();
+    if (isFailure(result)) this.pauseAfter(result);
+    return result === undefined || isFailure(result);
+  }
+
+  /** Returns whether the pipeline got it. */
+  private admit(accepted: Accepted): boolean {
+    const { core, counters } = this;
+    const child = new SocketChannel(undefined, this.forChildren, core.channel);
+    try {
+      const local = this.hasOneAddress ? this.localAddress : undefined;
+      (child.core.transport as StreamTransport).accept(accepted, local, counters);
+    } catch (error) {
+      child.core.transport.close();
+      counters[Counter.AcceptErrors]++;
+      core.report(error);
+      return false;
+    }
+    counters[Counter.Accepted]++;
+    core.pipeline.fireChannelRead(child);
+    return true;
+  }
+
+  /** The connection stays in the backlog, so it would be reported again at once. */
+  private pauseAfter(error: Error): void {
+    const { core } = this;
+    this.counters[Counter.AcceptErrors]++;
+    core.input.pause();
+    core.input.isRequested = true;
+    if (core.isOpen) this.pause = realClock.after(ACCEPT_PAUSE, () => core.input.resume());
+    core.report(error);
+  }
+
+  discard(message: unknown): void {
+    if (message instanceof SocketChannel) message.abort();
+    else releaseIfLive(message);
+  }
+
+  takeUnhandled(message: unknown): void {
+    if (!(message instanceof SocketChannel)) return void release(message);
+    // In the child's own context, so that what its initializer stores there stays with it.
+    if (message.isOpen) message.core.scope.runInAsyncScope(start, null, message, this.initializer);
+  }
+}
+
+function start(child: SocketChannel, initializer: ChannelInitializer<SocketChannel>): void {
+  const transport = child.core.transport as StreamTransport;
+  try {
+    const pending = initialize(child, initializer);
+    if (pending === undefined) return transport.start();
+    pending.then(
+      () => transport.start(),
+      (error) => transport.onFailure(error),
+    );
+  } catch (error) {
+    transport.onFailure(error);
+  }
+}

@@ -1,0 +1,208 @@
+import type { ByteBuf } from '../../buffer';
+import { OutOfMemoryError } from '../../buffer/errors';
+import type { Address, ChannelOptions, ChannelPromise, SocketAddress } from '../../channel';
+import type { ChannelCore } from '../../channel/core';
+import { CONNECTED, publish } from '../../channel/diagnostics';
+import { UnsupportedMessageError } from '../../channel/errors';
+import type { SendGroup } from '../../channel/flushes';
+import { STREAM_RULES } from '../../channel/options';
+import type { Transport } from '../../channel/transport';
+import { IllegalStateError, toError } from '../../common/errors';
+import type { Rule } from '../../common/options';
+import { parseAddress } from '../address/addresses';
+import type { Accepted, StreamSocket } from '../backend';
+import { Counter } from '../counters';
+import { MAX_READS, MAX_WRITE_ATTEMPTS, SocketTransport } from '../socket-transport';
+import { needsCopy, StreamWrite, toBuffer } from '../writes';
+import { Connector } from './connector';
+import { credit } from './credit';
+
+/** Where the connections that belong to no listener count. Nobody reads it. */
+const UNCOUNTED = new Float64Array(Counter.Count);
+
+/** A connection's transport. How its two directions end is up to the channel's `Halves`. */
+export class StreamTransport extends SocketTransport<StreamSocket> implements Transport {
+  private connector: Connector | undefined = undefined;
+  private isInRead = false;
+
+  constructor(core: ChannelCore) {
+    super(core, UNCOUNTED);
+  }
+
+  get rules(): Readonly<Record<string, Rule>> {
+    return STREAM_RULES;
+  }
+
+  protected override get configurable(): StreamSocket | undefined {
+    return this.socket ?? this.connector?.socket;
+  }
+
+  override getOption(name: keyof ChannelOptions): unknown {
+    // As a default it would cost each connection a system call.
+    if (name === 'keepAlive') return this.core.settings.keepAlive ?? false;
+    return super.getOption(name);
+  }
+
+  // Opening and closing.
+
+  /** Takes a listener's connection. `local` saves asking for the address, where it is known. */
+  accept(accepted: Accepted, local: SocketAddress | undefined, counters: Float64Array): void {
+    const socket = (this.socket = accepted.open(this));
+    this.counters = counters;
+    counters[Counter.Connections]++;
+    this.remote = accepted.peer;
+    this.adopt(socket, local ?? socket.localAddress());
+  }
+
+  /** Starts a connection that has been accepted, or has connected. */
+  start(): void {
+    if (this.core.isOpen) publish(CONNECTED, this.core.channel);
+    this.succeed();
+  }
+
+  /** Each attempt to connect needs a socket of its own, so this only notes the address. */
+  bind(address: Address, promise: ChannelPromise): void {
+    if (!this.core.isOpen) throw this.core.closedError;
+    if (this.socket !== undefined || this.connector !== undefined) {
+      throw new IllegalStateError('A stream can be bound only before it connects');
+    }
+    parseAddress(address, '::');
+    this.connectFrom = address;
+    promise.trySuccess();
+  }
+
+  connect(address: Address, promise: ChannelPromise): void {
+    this.begin(promise, true);
+    this.attempt(() => {
+      const connector = (this.connector = new Connector(this, this.lookup, (outcome) => {
+        this.connector = undefined;
+        if (!Array.isArray(outcome)) return this.core.close(outcome);
+        const [socket, peer] = outcome;
+        this.adopt(socket, socket.localAddress());
+        this.remote = socket.peerAddress() ?? peer;
+        this.start();
+      }));
+      try {
+        connector.start(address, this.connectFrom, this.core.settings.connectTimeout!);
+      } catch (error) {
+        this.connector = undefined;
+        throw error;
+      }
+    });
+  }
+
+  override close(): void {
+    this.counters[Counter.Connections]--;
+    this.connector?.cancel();
+    super.close();
+  }
+
+  closeOutput(done: (error?: Error) => void): void {
+    this.socket!.closeOutput((error) => done(error ?? undefined));
+  }
+
+  // Reading.
+
+  override get wantsInput(): boolean {
+    return this.core.input.mayStart && this.socket!.inputEnd === undefined;
+  }
+
+  protected override get holdsInput(): boolean {
+    return this.socket?.holdsInput === true;
+  }
+
+  onReadable(): void {
+    const { core } = this;
+    const { input, pipeline } = core;
+    const socket = this.socket!;
+    let reads = 0;
+    this.isInRead = true;
+    do {
+      let buffer: ByteBuf | undefined;
+      try {
+        buffer = socket.read();
+      } catch (error) {
+        pipeline.fireChannelReadComplete();
+        return this.onFailure(error);
+      }
+      if (buffer === undefined) break;
+      if (reads === 0) input.isRequested = false;
+      this.counters[Counter.ReceivedBytes] += buffer.writer;
+      pipeline.fireChannelRead(buffer);
+    } while (++reads < MAX_READS && socket.mayHaveMore && input.mayContinue);
+
+    const end = socket.inputEnd;
+    if (reads > 0 || end !== undefined) pipeline.fireChannelReadComplete();
+    this.isInRead = false;
+    if (end === undefined || !core.isOpen) return;
+    // A write that met the reset has used the error up, and the read then looks like a clean end.
+    pipeline.fireChannelInputClosed(core.halvesIfAny?.failure ?? end.cause);
+  }
+
+  // Writing.
+
+  prepareWrite(message: unknown, promise: ChannelPromise): StreamWrite {
+    let content: ByteBuf | undefined;
+    try {
+      content = toBuffer(message, this.core);
+    } catch (error) {
+      if (error instanceof OutOfMemoryError) this.writeRefused(error);
+      throw error;
+    }
+    if (content === undefined) {
+      throw new UnsupportedMessageError(message, 'a ByteBuf, Uint8Array or string');
+    }
+    const length = content.writer - content.reader;
+    return new StreamWrite(content, content.checkReadable(length), length, promise, 0, 0);
+  }
+
+  preparePrefixed(
+    prefix: number,
+    size: number,
+    payload: ByteBuf,
+    promise: ChannelPromise,
+  ): StreamWrite | undefined {
+    const { reader } = payload;
+    const position = payload.base + reader;
+    const length = payload.writer - reader;
+    if (position + length > payload.storage.limit || needsCopy(payload, this.core))
+      return undefined;
+    return new StreamWrite(payload, position, size + length, promise, prefix, size);
+  }
+
+  /** A stream cannot go on with a piece missing. */
+  writeRefused(error: Error): void {
+    this.core.close(error);
+  }
+
+  /** Whether there is something to send, and the socket can be asked to. */
+  private get canSend(): boolean {
+    const { core } = this;
+    if (core.output.flushed === 0 || !core.isServed) return false;
+    return !this.socket!.isBusy && core.halvesIfAny?.failure === undefined;
+  }
+
+  offer(): SendGroup | undefined {
+    const { first, flushed } = this.core.output;
+    return this.canSend ? this.socket!.offer?.(first as StreamWrite, flushed) : undefined;
+  }
+
+  send(): void {
+    const { core } = this;
+    const { output } = core;
+    for (let attempts = 0; this.canSend; attempts++) {
+      if (attempts === MAX_WRITE_ATTEMPTS) return this.socket!.yieldTurn();
+      const count = output.flushed;
+      let sent: number | Error;
+      try {
+        sent = this.socket!.write(output.first as StreamWrite, count);
+      } catch (error) {
+        return core.close(toError(error));
+      }
+      if (typeof sent !== 'number') return core.halves.failOutput(sent, this.isInRead);
+      this.counters[Counter.SentBytes] += sent;
+      if (sent > 0) core.halvesIfAny?.noteProgress();
+      credit(output, count, sent);
+    }
+  }
+}
