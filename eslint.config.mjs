@@ -13,28 +13,67 @@ const layers = {
   handler: ['common', 'buffer', 'channel'],
   pool: ['common', 'buffer', 'channel'],
   server: ['common', 'buffer', 'channel', 'transport'],
-  node: ['common', 'buffer', 'channel', 'transport', 'codec'],
+  node: ['common', 'buffer', 'channel', 'transport', 'codec', 'handler'],
 };
 
-const throughIndex = {
-  regex: '^(\\.\\./)+(buffer|channel)$',
-  allowTypeImports: true,
-  message: 'Import a value from its own file. An index compiles to getters that V8 cannot inline.',
-};
-
-const oneWayImports = Object.entries(layers).map(([layer, allowed]) => {
-  const banned = [...Object.keys(layers), 'addon', 'index'].filter(
-    (other) => other !== layer && !allowed.includes(other),
-  );
-  const pattern = {
-    regex: `^(\\.\\./)+(${banned.join('|')})(/|$)`,
-    message: `lib/${layer} may import only from: ${allowed.join(', ') || 'itself'}.`,
-  };
-  return {
-    files: [`lib/${layer}/**`],
-    rules: { 'no-restricted-imports': ['error', { patterns: [pattern, throughIndex] }] },
-  };
+/** Imports that leave a folder for one of its files, past `index.ts` and `internal.ts`. */
+const pastDoor = (folders, start = '\\.\\./') => ({
+  regex: `^(${start})+(${folders.join('|')})/(?!internal$|door$)`,
+  message: 'Import another folder through its index.ts, or through its internal.ts.',
 });
+
+const refusing = (regex, message) => ({ regex: `^(\\.\\.?/)+(${regex})(/|$)`, message });
+
+function importsOf(layer, files, ...more) {
+  const allowed = layers[layer];
+  const others = Object.keys(layers).filter((other) => other !== layer);
+  const banned = [...others, 'addon', 'index'].filter((other) => !allowed.includes(other));
+  const message = `lib/${layer} may import only from: ${allowed.join(', ') || 'itself'}.`;
+  const patterns = [
+    { regex: `^(\\.\\./)+(${banned.join('|')})(/|$)`, message },
+    pastDoor(others),
+    ...more,
+  ];
+  return { files, rules: { 'no-restricted-imports': ['error', { patterns }] } };
+}
+
+const likeUsers = refusing(
+  'channel/internal',
+  "Use only what users' handlers can use of a channel.",
+);
+const toBackEnd = refusing('epoll', 'Use the back end through backend.ts.');
+
+const oneWayImports = [
+  ...Object.keys(layers).map((layer) => importsOf(layer, [`lib/${layer}/**`])),
+  importsOf('transport', ['lib/transport/**'], pastDoor(['address', 'epoll'], '\\.\\.?/')),
+  importsOf(
+    'transport',
+    ['lib/transport/{address,stream,datagram}/**'],
+    pastDoor(['address']),
+    toBackEnd,
+  ),
+  importsOf('handler', ['lib/handler/tls/**'], likeUsers),
+  importsOf('codec', ['lib/codec/compression/**'], likeUsers),
+  {
+    files: ['lib/handler/tls/**', 'lib/codec/compression/**'],
+    rules: {
+      'no-restricted-syntax': [
+        'error',
+        { selector: 'Identifier[name="core"]', message: likeUsers.message },
+      ],
+    },
+  },
+];
+
+/** common/timers.ts is the one source of time. */
+const oneClock = {
+  files: ['lib/**'],
+  ignores: ['lib/common/*timers.ts'],
+  rules: {
+    'no-restricted-globals': ['error', 'setTimeout', 'setInterval', 'setImmediate', 'performance'],
+    'no-restricted-properties': ['error', { object: 'process', property: 'nextTick' }],
+  },
+};
 
 export default defineConfig(
   { ignores: ['build', 'dist', 'out'] },
@@ -60,5 +99,6 @@ export default defineConfig(
     },
   },
   oneWayImports,
+  oneClock,
   { files: ['test/**'], languageOptions: { globals: globals.jest } },
 );

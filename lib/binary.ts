@@ -2,7 +2,7 @@
 import { existsSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { familySync, MUSL } from 'detect-libc';
-import { MillraceError, toError } from './common/errors';
+import { MillraceError, toError } from './common';
 
 /** A bundler moves this code into a file of its own. One that writes an ES module has no name for it. */
 const here = typeof __filename === 'string' ? __filename : resolve('bundle');

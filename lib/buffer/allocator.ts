@@ -1,4 +1,4 @@
-import { checkInteger } from '../common/errors';
+import { checkInteger } from '../common';
 import { bufferOver, type ByteBuf } from './byte-buf';
 import { CompositeByteBuf } from './composite/composite-byte-buf';
 import { isSampled, track } from './leaks/leak-tracker';

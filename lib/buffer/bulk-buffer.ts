@@ -1,7 +1,7 @@
 import { readSync, writeSync } from 'node:fs';
 import type { Readable, Writable } from 'node:stream';
 import { isUint8Array } from 'node:util/types';
-import { checkInteger, describe, InvalidArgumentError } from '../common/errors';
+import { checkInteger, describe, InvalidArgumentError } from '../common';
 import type { ByteBuf } from './byte-buf';
 import { IndexOutOfBoundsError } from './errors';
 import { Flag } from './indexed-buffer';

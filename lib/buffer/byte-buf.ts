@@ -1,7 +1,6 @@
 import { inspect } from 'node:util';
 import { isUint8Array } from 'node:util/types';
-import { checkInteger, InvalidArgumentError } from '../common/errors';
-import { flatConstructor } from '../common/flat-constructor';
+import { checkInteger, flatConstructor, InvalidArgumentError } from '../common';
 import { BulkBuffer } from './bulk-buffer';
 import './deep-equality';
 import { formatHexRows, spacedHex } from './hex-dump';

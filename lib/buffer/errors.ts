@@ -1,4 +1,4 @@
-import { MillraceError } from '../common/errors';
+import { MillraceError } from '../common';
 
 /** An index or length lies outside the buffer, or the buffer cannot grow that far. */
 export class IndexOutOfBoundsError extends RangeError {

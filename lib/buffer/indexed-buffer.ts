@@ -1,4 +1,4 @@
-import { checkInteger, describe, UnsupportedOperationError } from '../common/errors';
+import { checkInteger, describe, UnsupportedOperationError } from '../common';
 import type { ByteBufAllocator } from './allocator';
 import { IndexOutOfBoundsError, ReadOnlyBufferError } from './errors';
 import { MAX_CAPACITY, type Storage } from './storage';

@@ -1,6 +1,6 @@
 import { runInThisContext } from 'node:vm';
 import { markAsUntransferable } from 'node:worker_threads';
-import { IllegalStateError } from '../common/errors';
+import { IllegalStateError } from '../common';
 
 let pinArrayBuffer: ((buffer: ArrayBufferLike) => void) | undefined;
 

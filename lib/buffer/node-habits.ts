@@ -1,7 +1,6 @@
 // Methods that share a name with one of Node's Buffer, but not its arguments. Ignoring those would
 // give a wrong result in silence. A call that asks for just what the method does anyway passes.
-import { InvalidArgumentError } from '../common/errors';
-import { warn } from '../common/warnings';
+import { InvalidArgumentError, warn } from '../common';
 import type { IndexedBuffer } from './indexed-buffer';
 
 /** For `toString(encoding, start, end)`. */

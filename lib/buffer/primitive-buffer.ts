@@ -1,4 +1,4 @@
-import { InvalidArgumentError } from '../common/errors';
+import { InvalidArgumentError } from '../common';
 import { Flag, IndexedBuffer } from './indexed-buffer';
 import { checkNoOffset } from './node-habits';
 

@@ -1,6 +1,4 @@
-import { className } from '../common/class-name';
-import { checkInteger, toError } from '../common/errors';
-import { warn } from '../common/warnings';
+import { checkInteger, className, toError, warn } from '../common';
 import { IllegalReferenceCountError } from './errors';
 import { isSampled, type LeakTracker, track, TRACKER } from './leaks/leak-tracker';
 

@@ -1,4 +1,4 @@
-import { checkOptions, integer, oneOf } from '../common/options';
+import { checkOptions, integer, oneOf } from '../common';
 import { type AllocatorMetrics, ByteBufAllocator } from './allocator';
 import type { ByteOrder } from './byte-buf';
 import { Flag } from './indexed-buffer';

@@ -1,4 +1,4 @@
-import { checkInteger } from '../common/errors';
+import { checkInteger } from '../common';
 import type { ByteBufAllocator } from './allocator';
 import { IllegalReferenceCountError, IndexOutOfBoundsError, ReadOnlyBufferError } from './errors';
 import type { LeakTracker } from './leaks/leak-tracker';

@@ -1,6 +1,6 @@
 // Strings to and from ranges of storages. Callers have checked the ranges.
 import { TextEncoder } from 'node:util';
-import { IllegalStateError, InvalidArgumentError } from '../common/errors';
+import { IllegalStateError, InvalidArgumentError } from '../common';
 import type { Storage } from './storage';
 import { copyIn, snapshot } from './transfer';
 

@@ -1,5 +1,5 @@
 import { isAnyArrayBuffer } from 'node:util/types';
-import { InvalidArgumentError } from '../common/errors';
+import { InvalidArgumentError } from '../common';
 import { type AllocatorMetrics, ByteBufAllocator, moveToOwnMemory } from './allocator';
 import { bufferOver, ByteBuf } from './byte-buf';
 import { CompositeByteBuf } from './composite/composite-byte-buf';

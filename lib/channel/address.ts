@@ -1,4 +1,4 @@
-import { normalizeHost } from '../common/host';
+import { normalizeHost } from '../common';
 
 /** An address as users give it. `host` is an IP address or a name. */
 export type Address =
@@ -27,5 +27,5 @@ export type SocketAddress = InetAddress | UnixAddress;
 export function normalizeAddress(address: Address): Address {
   if (typeof address?.host !== 'string') return address;
   const host = normalizeHost(address.host);
-  return host === address.host || host === '' ? address : ({ ...address, host } as Address);
+  return host === address.host || host === '' ? address : { ...address, host };
 }

@@ -1,9 +1,7 @@
 import { inspect } from 'node:util';
 import { threadId } from 'node:worker_threads';
 import type { ByteBufAllocator } from '../buffer';
-import { className } from '../common/class-name';
-import { toError } from '../common/errors';
-import { checkOption, ruleFor } from '../common/options';
+import { checkOption, className, ruleFor, toError } from '../common';
 import type { Address, SocketAddress } from './address';
 import { Attribute, type AttributeKey } from './attribute';
 import { ChannelCore } from './core';

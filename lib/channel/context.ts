@@ -1,10 +1,6 @@
 import type { ByteBuf, ByteBufAllocator } from '../buffer';
-import { noteHandler } from '../buffer/leaks/leak-tracker';
-import { releaseIfLive } from '../buffer/reference-counted';
-import { isAsync } from '../common/async';
-import { checkFunction, InvalidArgumentError, toError } from '../common/errors';
-import { userClock } from '../common/timers';
-import { warn } from '../common/warnings';
+import { noteHandler, releaseIfLive } from '../buffer/internal';
+import { checkFunction, InvalidArgumentError, isAsync, toError, userClock, warn } from '../common';
 import { type Address, normalizeAddress } from './address';
 import type { Channel } from './channel';
 import type { ChannelCore } from './core';

@@ -1,7 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { ByteBufAllocator } from '../buffer';
-import { releaseIfLive } from '../buffer/reference-counted';
-import { nextTurn, type Timer, userClock } from '../common/timers';
+import { releaseIfLive } from '../buffer/internal';
+import { nextTurn, type Timer, userClock } from '../common';
 import type { Channel } from './channel';
 import { DeferredWork } from './deferred-work';
 import { ClosedChannelError } from './errors';

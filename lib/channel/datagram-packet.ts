@@ -1,11 +1,8 @@
 import { inspect } from 'node:util';
 import { isUint8Array } from 'node:util/types';
-import type { ReferenceCounted } from '../buffer';
-import { ByteBuf } from '../buffer/byte-buf';
-import { type LeakTracker, TRACKER } from '../buffer/leaks/leak-tracker';
-import { bytesOfText } from '../buffer/text';
-import { Unpooled } from '../buffer/unpooled';
-import { IllegalStateError, InvalidArgumentError } from '../common/errors';
+import { ByteBuf, type ReferenceCounted, Unpooled } from '../buffer';
+import { bytesOfText, type LeakTracker, TRACKER } from '../buffer/internal';
+import { IllegalStateError, InvalidArgumentError } from '../common';
 import type { Address, SocketAddress } from './address';
 
 /** What a datagram can be made of. A `Uint8Array` is wrapped, and a string is encoded as UTF-8. */

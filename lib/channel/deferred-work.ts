@@ -1,5 +1,4 @@
-import { toError } from '../common/errors';
-import { nextTurn } from '../common/timers';
+import { nextTurn, toError } from '../common';
 import type { ChannelCore } from './core';
 
 /**

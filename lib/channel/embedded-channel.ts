@@ -1,4 +1,4 @@
-import { releaseIfLive } from '../buffer/reference-counted';
+import { releaseIfLive } from '../buffer/internal';
 import { Channel } from './channel';
 import { EmbeddedTransport } from './embedded-transport';
 import type { ChannelFuture, ChannelPromise } from './future';

@@ -1,4 +1,4 @@
-import { Queue } from '../common/queue';
+import { Queue } from '../common';
 import type { Address } from './address';
 import type { ChannelCore } from './core';
 import type { ChannelPromise } from './future';

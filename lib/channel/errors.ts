@@ -1,4 +1,4 @@
-import { describe, MillraceError } from '../common/errors';
+import { describe, MillraceError } from '../common';
 
 /** The channel, or its output, is closed. `cause` is the error that closed it, if one did. */
 export class ClosedChannelError extends MillraceError {

@@ -1,11 +1,11 @@
-import { isAsync } from '../common/async';
 import {
   checkFunction,
+  flatConstructor,
   IllegalStateError,
+  isAsync,
   toError,
   UnsupportedOperationError,
-} from '../common/errors';
-import { flatConstructor } from '../common/flat-constructor';
+} from '../common';
 import type { Channel } from './channel';
 import { guard } from './promises';
 

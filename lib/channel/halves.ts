@@ -1,5 +1,10 @@
-import { IllegalStateError, UnsupportedOperationError } from '../common/errors';
-import { realClock, type Timer, userClock } from '../common/timers';
+import {
+  IllegalStateError,
+  realClock,
+  type Timer,
+  UnsupportedOperationError,
+  userClock,
+} from '../common';
 import type { ChannelCore } from './core';
 import { ClosedChannelError } from './errors';
 import { ChannelInputShutdownEvent } from './events';

@@ -1,3 +1,5 @@
+import { openDoor } from '../common';
+
 export type { Address, InetAddress, SocketAddress, UnixAddress } from './address';
 export { Attribute, AttributeKey } from './attribute';
 export { Channel } from './channel';
@@ -27,3 +29,5 @@ export { PendingBytes } from './pending-bytes';
 export { PendingWriteQueue } from './pending-write-queue';
 export { ChannelPipeline, type HandlerClass, type HandlerSelector } from './pipeline';
 export { SimpleChannelInboundHandler } from './simple-inbound-handler';
+
+openDoor(module);

@@ -1,5 +1,4 @@
-import { IllegalStateError, toError } from '../common/errors';
-import { Queue } from '../common/queue';
+import { IllegalStateError, Queue, toError } from '../common';
 import type { Channel } from './channel';
 import type { ChannelHandlerContext } from './context';
 import { ChannelInputShutdownEvent } from './events';

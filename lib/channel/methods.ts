@@ -1,6 +1,5 @@
 // Which methods a handler has.
-import { className } from '../common/class-name';
-import { warn } from '../common/warnings';
+import { className, warn } from '../common';
 import type { ChannelHandler } from './handler';
 
 /** One bit for each method that travels along the pipeline. */

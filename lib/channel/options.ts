@@ -1,5 +1,4 @@
-import { ByteBufAllocator } from '../buffer/allocator';
-import { PooledByteBufAllocator } from '../buffer/pool/pooled-allocator';
+import { ByteBufAllocator, PooledByteBufAllocator } from '../buffer';
 import {
   boolean,
   either,
@@ -10,7 +9,7 @@ import {
   rule,
   type Rules,
   text,
-} from '../common/options';
+} from '../common';
 
 export interface WaterMark {
   readonly low: number;

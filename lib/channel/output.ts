@@ -1,5 +1,5 @@
 import type { ByteBuf } from '../buffer';
-import { releaseIfLive } from '../buffer/reference-counted';
+import { releaseIfLive } from '../buffer/internal';
 import { TooManyPendingBytesError } from './errors';
 import { flushes, type SendGroup, type Waiter } from './flushes';
 import type { ChannelPromise } from './future';

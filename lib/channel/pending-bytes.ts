@@ -1,4 +1,4 @@
-import { checkInteger } from '../common/errors';
+import { checkInteger } from '../common';
 import type { ChannelHandlerContext } from './context';
 import type { Output } from './output';
 import { MESSAGE_OVERHEAD } from './write-queue';

@@ -1,4 +1,4 @@
-import { releaseIfLive } from '../buffer/reference-counted';
+import { releaseIfLive } from '../buffer/internal';
 import type { ChannelHandlerContext } from './context';
 import type { ChannelPromise } from './future';
 import { PendingBytes } from './pending-bytes';

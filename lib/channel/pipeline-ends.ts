@@ -1,7 +1,6 @@
 // The two handlers that every pipeline has. They keep no state, so all pipelines share them.
-import { release } from '../buffer/reference-counted';
-import { className } from '../common/class-name';
-import { warn } from '../common/warnings';
+import { release } from '../buffer';
+import { className, warn } from '../common';
 import type { ChannelCore } from './core';
 import type { ChannelHandler } from './handler';
 

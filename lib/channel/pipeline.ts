@@ -1,5 +1,4 @@
-import { isAsync } from '../common/async';
-import { describe, InvalidArgumentError, toError } from '../common/errors';
+import { describe, InvalidArgumentError, isAsync, toError } from '../common';
 import type { Address } from './address';
 import type { Channel } from './channel';
 import { ChannelHandlerContext, Stage } from './context';

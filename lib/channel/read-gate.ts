@@ -1,4 +1,4 @@
-import { Queue } from '../common/queue';
+import { Queue } from '../common';
 import type { ChannelHandlerContext } from './context';
 import { flushes } from './flushes';
 

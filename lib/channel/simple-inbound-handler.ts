@@ -1,5 +1,6 @@
-import { release, releaseIfLive } from '../buffer/reference-counted';
-import { isAsync } from '../common/async';
+import { release } from '../buffer';
+import { releaseIfLive } from '../buffer/internal';
+import { isAsync } from '../common';
 import type { ChannelHandlerContext } from './context';
 import type { ChannelHandler } from './handler';
 

@@ -1,5 +1,5 @@
 import type { ByteBuf } from '../buffer';
-import type { Rule } from '../common/options';
+import type { Rule } from '../common';
 import type { Address, SocketAddress } from './address';
 import type { SendGroup } from './flushes';
 import type { ChannelPromise } from './future';

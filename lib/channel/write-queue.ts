@@ -1,4 +1,4 @@
-import { ByteBuf } from '../buffer/byte-buf';
+import { ByteBuf } from '../buffer';
 import type { ChannelPromise } from './future';
 
 /** What each queued message counts for beside its bytes, so that empty ones are bounded too. */

@@ -1,9 +1,15 @@
 import type { ByteBuf } from '../buffer';
-import { MAX_CAPACITY } from '../buffer/storage';
+import { MAX_CAPACITY } from '../buffer/internal';
 import type { ChannelHandler, ChannelHandlerContext } from '../channel';
-import { className } from '../common/class-name';
-import { IllegalStateError } from '../common/errors';
-import { boolean, checkOptions, integer, oneOf, type Rules } from '../common/options';
+import {
+  boolean,
+  checkOptions,
+  className,
+  IllegalStateError,
+  integer,
+  oneOf,
+  type Rules,
+} from '../common';
 import type { Cumulator } from './cumulation';
 import {
   DATAGRAM_REMEDY,

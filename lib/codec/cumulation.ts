@@ -1,8 +1,5 @@
-import type { ByteBuf, ByteBufAllocator } from '../buffer';
-import { CompositeByteBuf } from '../buffer/composite/composite-byte-buf';
-import { Flag } from '../buffer/indexed-buffer';
-import { releaseIfLive } from '../buffer/reference-counted';
-import { MAX_CAPACITY } from '../buffer/storage';
+import { type ByteBuf, type ByteBufAllocator, CompositeByteBuf } from '../buffer';
+import { Flag, MAX_CAPACITY, releaseIfLive } from '../buffer/internal';
 
 /** How a decoder joins reads: by copying them into one buffer, or as components of a composite. */
 export type Cumulator = 'merge' | 'composite';

@@ -1,9 +1,7 @@
-import { ByteBuf } from '../buffer/byte-buf';
-import { Unpooled } from '../buffer/unpooled';
-import type { ChannelHandlerContext } from '../channel';
-import { ChannelInputShutdownEvent } from '../channel/events';
-import { flushes } from '../channel/flushes';
-import { className } from '../common/class-name';
+import { ByteBuf, Unpooled } from '../buffer';
+import { type ChannelHandlerContext, ChannelInputShutdownEvent } from '../channel';
+import { flushes } from '../channel/internal';
+import { className } from '../common';
 import { Cumulation, type Cumulator } from './cumulation';
 import { asCodecError, DecoderError, TooLongFrameError } from './errors';
 import { fireEach } from './fire-each';

@@ -1,5 +1,4 @@
-import { className } from '../common/class-name';
-import { MillraceError, toError } from '../common/errors';
+import { className, MillraceError, toError } from '../common';
 
 /** The base of what encoders and decoders throw. */
 export abstract class CodecError extends MillraceError {}

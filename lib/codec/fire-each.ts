@@ -1,5 +1,5 @@
 import type { ChannelHandlerContext } from '../channel';
-import { flushes } from '../channel/flushes';
+import { flushes } from '../channel/internal';
 
 /** Passes on the messages that one input has given, so that the flushes of their replies join. */
 export function fireEach(ctx: ChannelHandlerContext, messages: readonly unknown[]): void {

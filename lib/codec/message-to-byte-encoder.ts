@@ -1,5 +1,5 @@
-import type { ByteBuf } from '../buffer';
-import { release, releaseIfLive } from '../buffer/reference-counted';
+import { type ByteBuf, release } from '../buffer';
+import { releaseIfLive } from '../buffer/internal';
 import type { ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../channel';
 import { asCodecError, EncoderError } from './errors';
 import { checkSynchronous } from './misuse';

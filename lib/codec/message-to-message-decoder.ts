@@ -1,4 +1,5 @@
-import { release, releaseIfLive } from '../buffer/reference-counted';
+import { release } from '../buffer';
+import { releaseIfLive } from '../buffer/internal';
 import type { ChannelHandler, ChannelHandlerContext } from '../channel';
 import { asCodecError, DecoderError } from './errors';
 import { fireEach } from './fire-each';

@@ -1,11 +1,12 @@
-import { release, releaseIfLive } from '../buffer/reference-counted';
+import { release } from '../buffer';
+import { releaseIfLive } from '../buffer/internal';
 import type {
   ChannelFuture,
   ChannelHandler,
   ChannelHandlerContext,
   ChannelPromise,
 } from '../channel';
-import { IllegalStateError } from '../common/errors';
+import { IllegalStateError } from '../common';
 import { asCodecError, EncoderError } from './errors';
 import { checkSynchronous, releaseAll } from './misuse';
 

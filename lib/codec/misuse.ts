@@ -1,11 +1,8 @@
 // Mistakes in a subclass or a pipeline that the codecs catch, and what they say of them.
-import { ByteBuf } from '../buffer/byte-buf';
-import { releaseIfLive } from '../buffer/reference-counted';
-import { DatagramPacket } from '../channel/datagram-packet';
-import { isAsync } from '../common/async';
-import { className } from '../common/class-name';
-import { IllegalStateError } from '../common/errors';
-import { warn } from '../common/warnings';
+import { ByteBuf } from '../buffer';
+import { releaseIfLive } from '../buffer/internal';
+import { DatagramPacket } from '../channel';
+import { className, IllegalStateError, isAsync, warn } from '../common';
 import { DecoderError, TruncatedFrameError } from './errors';
 
 /** An async `decode` or `encode` would go on using buffers that have been released or reused. */

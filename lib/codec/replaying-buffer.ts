@@ -1,8 +1,6 @@
-import type { ByteProcessor } from '../buffer';
-import { ByteBuf } from '../buffer/byte-buf';
-import { Flag } from '../buffer/indexed-buffer';
-import { MAX_CAPACITY } from '../buffer/storage';
-import { MillraceError, UnsupportedOperationError } from '../common/errors';
+import { ByteBuf, type ByteProcessor } from '../buffer';
+import { Flag, MAX_CAPACITY } from '../buffer/internal';
+import { MillraceError, UnsupportedOperationError } from '../common';
 
 class ReplayError extends MillraceError {
   readonly code = 'ERR_MILLRACE_REPLAY';

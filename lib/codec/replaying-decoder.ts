@@ -1,6 +1,6 @@
 import type { ByteBuf } from '../buffer';
 import type { ChannelHandlerContext } from '../channel';
-import { IllegalStateError } from '../common/errors';
+import { IllegalStateError } from '../common';
 import { ByteToMessageDecoder, type ByteToMessageDecoderOptions } from './byte-to-message-decoder';
 import { DECODE_LAST, DECODE_STEP, HAS_ENDED } from './decoder-driver';
 import { checkSynchronous, releaseAll } from './misuse';

@@ -1,4 +1,4 @@
-import { MillraceError } from '../common/errors';
+import { MillraceError } from '../common';
 
 /** Nothing was read within the time that a `ReadTimeoutHandler` allows. */
 export class ReadTimeoutError extends MillraceError {

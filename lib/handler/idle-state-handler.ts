@@ -4,9 +4,7 @@ import type {
   ChannelPromise,
   ScheduledTask,
 } from '../channel';
-import { className } from '../common/class-name';
-import { boolean, checkOptions, milliseconds, type Rules } from '../common/options';
-import { userClock } from '../common/timers';
+import { boolean, checkOptions, className, milliseconds, type Rules, userClock } from '../common';
 
 export type IdleState = 'READER_IDLE' | 'WRITER_IDLE' | 'ALL_IDLE';
 

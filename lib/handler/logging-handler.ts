@@ -1,13 +1,27 @@
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf } from '../buffer/byte-buf';
-import { formatHexRows } from '../buffer/hex-dump';
-import type { Address, ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../channel';
-import { isAsync } from '../common/async';
-import { DatagramPacket } from '../channel/datagram-packet';
-import { className } from '../common/class-name';
-import { describe, toError } from '../common/errors';
-import { callback, checkOptions, integer, oneOf, type Rules, text } from '../common/options';
-import { printable, warn } from '../common/warnings';
+import { ByteBuf } from '../buffer';
+import { formatHexRows } from '../buffer/internal';
+import {
+  type Address,
+  type ChannelHandler,
+  type ChannelHandlerContext,
+  type ChannelPromise,
+  DatagramPacket,
+} from '../channel';
+import {
+  callback,
+  checkOptions,
+  className,
+  describe,
+  integer,
+  isAsync,
+  oneOf,
+  printable,
+  type Rules,
+  text,
+  toError,
+  warn,
+} from '../common';
 
 export interface LoggingHandlerOptions {
   /** Is given each entry, which has more lines if it has a hex dump. `console.error` by default. */

@@ -4,10 +4,15 @@ import type {
   ChannelPromise,
   ScheduledTask,
 } from '../channel';
-import { className } from '../common/class-name';
-import { checkOptions, milliseconds, required, type Rules } from '../common/options';
-import { Queue } from '../common/queue';
-import { userClock } from '../common/timers';
+import {
+  checkOptions,
+  className,
+  milliseconds,
+  Queue,
+  required,
+  type Rules,
+  userClock,
+} from '../common';
 import { ReadTimeoutError, WriteTimeoutError } from './errors';
 import { IdleStateHandler } from './idle-state-handler';
 

@@ -1,9 +1,6 @@
 import { Transform, type TransformCallback } from 'node:stream';
-import type { AllocatorMetrics, ByteBuf } from '../buffer';
-import { ByteBufAllocator } from '../buffer/allocator';
-import { Memory } from '../buffer/memory';
-import { Storage } from '../buffer/storage';
-import { Unpooled } from '../buffer/unpooled';
+import { type AllocatorMetrics, type ByteBuf, ByteBufAllocator, Unpooled } from '../buffer';
+import { Memory, Storage } from '../buffer/internal';
 import {
   type CompressionFormat,
   type Compressor,
@@ -24,11 +21,9 @@ import {
   type SnappyCompressorOptions,
   SnappyDecompressor,
   type SnappyDecompressorOptions,
-} from '../codec/compression';
-import { Gatherer } from '../codec/compression/gatherer';
-import { InvalidArgumentError, toError } from '../common/errors';
-import { oneOf } from '../common/options';
-import { nextTick, nextTurn } from '../common/timers';
+} from '../codec';
+import { Gatherer } from '../codec/internal';
+import { InvalidArgumentError, nextTick, nextTurn, oneOf, toError } from '../common';
 
 /** The options of {@link createCompressStream}, by format. */
 export interface CompressStreamOptions {

@@ -1,16 +1,31 @@
 import type { AddressInfo } from 'node:net';
 import { Duplex } from 'node:stream';
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf } from '../buffer/byte-buf';
-import { releaseIfLive } from '../buffer/reference-counted';
-import { bytesOfText } from '../buffer/text';
-import type { Channel, ChannelFuture, ChannelHandler, ChannelHandlerContext } from '../channel';
-import { EmbeddedChannel } from '../channel/embedded-channel';
-import { ChannelInputShutdownEvent } from '../channel/events';
-import { MESSAGE_OVERHEAD } from '../channel/write-queue';
-import { IllegalStateError, InvalidArgumentError, toError } from '../common/errors';
-import { boolean, checkOptions, integer, type Rules } from '../common/options';
-import { nextTick, nextTurn, throwLater, type Timer, userClock } from '../common/timers';
+import { ByteBuf } from '../buffer';
+import { bytesOfText, releaseIfLive } from '../buffer/internal';
+import {
+  type Channel,
+  type ChannelFuture,
+  type ChannelHandler,
+  type ChannelHandlerContext,
+  ChannelInputShutdownEvent,
+  EmbeddedChannel,
+} from '../channel';
+import { MESSAGE_OVERHEAD } from '../channel/internal';
+import {
+  boolean,
+  checkOptions,
+  IllegalStateError,
+  integer,
+  InvalidArgumentError,
+  nextTick,
+  nextTurn,
+  type Rules,
+  throwLater,
+  type Timer,
+  toError,
+  userClock,
+} from '../common';
 import { TlsHandler } from '../handler';
 import { SocketChannel } from '../transport';
 

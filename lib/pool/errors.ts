@@ -1,4 +1,4 @@
-import { MillraceError } from '../common/errors';
+import { MillraceError } from '../common';
 
 export class PoolClosedError extends MillraceError {
   readonly code = 'ERR_MILLRACE_POOL_CLOSED';

@@ -1,15 +1,15 @@
 import type { Channel } from '../channel';
-import { className } from '../common/class-name';
 import {
   checkOption,
   checkOptions,
+  className,
   integer,
   MAX_MILLISECONDS,
   milliseconds,
   oneOf,
   required,
   type Rules,
-} from '../common/options';
+} from '../common';
 import { POOL_RULES, type SimpleChannelPoolOptions } from './options';
 import { SimpleChannelPool } from './simple-channel-pool';
 

@@ -1,5 +1,5 @@
 import type { Channel } from '../channel';
-import { type Timer, userClock } from '../common/timers';
+import { type Timer, userClock } from '../common';
 import { LinkedSet } from './linked-set';
 
 /** The channels of a pool that nobody is using. Each is closed if it stays for `timeout`. */

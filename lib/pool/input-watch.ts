@@ -1,4 +1,4 @@
-import { now, untilNextTurn } from '../common/timers';
+import { now, untilNextTurn } from '../common';
 
 /** How long ago, in ms, the event loop may last have read its sockets when a channel is lent. */
 const MAX_AGE = 50;

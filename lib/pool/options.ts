@@ -9,7 +9,7 @@ import {
   required,
   rule,
   type Rules,
-} from '../common/options';
+} from '../common';
 
 /** What a pool needs of a `Bootstrap`. */
 export interface ChannelConnector<C extends Channel = Channel> {

@@ -1,12 +1,17 @@
 import { AsyncResource } from 'node:async_hooks';
-import type { Channel } from '../channel';
-import { ClosedChannelError } from '../channel/errors';
-import { isAsync } from '../common/async';
-import { AbortError, onAbort, throwIfAborted } from '../common/abort';
-import { className } from '../common/class-name';
-import { checkFunction, checkInteger, toError } from '../common/errors';
-import { checkOptions } from '../common/options';
-import { warn } from '../common/warnings';
+import { type Channel, ClosedChannelError } from '../channel';
+import {
+  AbortError,
+  checkFunction,
+  checkInteger,
+  checkOptions,
+  className,
+  isAsync,
+  onAbort,
+  throwIfAborted,
+  toError,
+  warn,
+} from '../common';
 import { ChannelNotAcquiredError, PoolClosedError } from './errors';
 import { IdleChannels } from './idle-channels';
 import { InputWatch } from './input-watch';

@@ -1,4 +1,4 @@
-import { type Timer, userClock } from '../common/timers';
+import { type Timer, userClock } from '../common';
 import { AcquireTimeoutError, TooManyPendingAcquiresError } from './errors';
 import { LinkedSet } from './linked-set';
 

@@ -1,6 +1,6 @@
 import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
-import { cgroupFolders, textOf } from '../common/cgroup';
+import { cgroupFolders, textOf } from '../common';
 
 /** In cores. No quota is "max" in version 2 of cgroups, and -1 in version 1. */
 function quotaIn(folder: string): number {

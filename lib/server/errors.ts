@@ -1,4 +1,4 @@
-import { ClosedChannelError } from '../channel/errors';
+import { ClosedChannelError } from '../channel';
 import {
   IllegalStateError,
   InvalidArgumentError,
@@ -6,7 +6,7 @@ import {
   MillraceError,
   OutOfRangeError,
   toError,
-} from '../common/errors';
+} from '../common';
 
 /** A server's module could not be loaded or set up, or an initializer failed. */
 export class ServerStartError extends MillraceError {

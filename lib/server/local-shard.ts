@@ -1,14 +1,14 @@
 import type { Channel, InetAddress } from '../channel';
-import { realClock, sleep, untilNextTurn } from '../common/timers';
-import { launch } from '../transport/bootstrap';
-import { initialize } from '../transport/initializer';
+import { realClock, sleep, untilNextTurn } from '../common';
 import {
   balanceByFlow,
   balanceRandomly,
   bindPort,
   countIn,
+  initialize,
+  launch,
   ticketOf,
-} from '../transport/port-sharing';
+} from '../transport/internal';
 import { startError } from './errors';
 import { type Member, TcpMember, UdpMember } from './members';
 import type { Service } from './options';

@@ -1,4 +1,4 @@
-import { emitWarning } from '../common/warnings';
+import { emitWarning } from '../common';
 
 /** What was lost when a server closed, or gave up the socket of a dead worker. */
 export interface LossStats {

@@ -1,15 +1,16 @@
 // One socket of a server, for each protocol: how it is made, and how it winds down.
 import type { Channel } from '../channel';
-import { isAsync } from '../common/async';
+import { isAsync } from '../common';
 import { DatagramChannel, ServerSocketChannel, type SocketChannel } from '../transport';
-import { childSettings, listenerSettings } from '../transport/settings';
 import {
   acceptWaiting,
+  childSettings,
   drainDatagrams,
   leftUndone,
+  listenerSettings,
   refuseInput,
   waitingConnections,
-} from '../transport/port-sharing';
+} from '../transport/internal';
 import { ServerClosingEvent } from './events';
 import { addLosses } from './losses';
 import type { Service } from './options';

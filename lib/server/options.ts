@@ -1,18 +1,18 @@
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import type { Channel, DatagramOptions, ListenerOptions, StreamOptions } from '../channel';
-import { InvalidOptionError } from '../common/errors';
 import {
   anything,
   callback,
   either,
   integer,
+  InvalidOptionError,
   object,
   oneOf,
   required,
   rule,
   type Rules,
-} from '../common/options';
+} from '../common';
 import type { DatagramChannel, SocketChannel } from '../transport';
 import { usableCores } from './cores';
 

@@ -1,10 +1,14 @@
 import type { InetAddress } from '../channel';
-import { checkOptions, milliseconds } from '../common/options';
-import { untilNextTurn } from '../common/timers';
+import { checkOptions, milliseconds, untilNextTurn } from '../common';
 import type { DatagramStats, ListenerStats } from '../transport';
-import { parseAddress } from '../transport/address/addresses';
-import { datagramStats, listenerStats } from '../transport/counters';
-import { childSettings, datagramSettings, listenerSettings } from '../transport/settings';
+import {
+  childSettings,
+  datagramSettings,
+  datagramStats,
+  listenerSettings,
+  listenerStats,
+  parseAddress,
+} from '../transport/internal';
 import { type LossStats, lossStats, warnOfLosses } from './losses';
 import {
   checkCombination,

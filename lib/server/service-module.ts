@@ -1,6 +1,6 @@
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
-import { describe, toError } from '../common/errors';
+import { describe, toError } from '../common';
 import type { ServerInitializer } from './options';
 
 /** The functions that a server's module exports. */

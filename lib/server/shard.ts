@@ -1,5 +1,5 @@
 import type { InetAddress } from '../channel';
-import type { PortClaim, SocketTicket } from '../transport/port-sharing';
+import type { PortClaim, SocketTicket } from '../transport/internal';
 
 /** Which of the server's sockets a channel is for. */
 export interface Place {

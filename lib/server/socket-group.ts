@@ -1,9 +1,6 @@
 import type { InetAddress } from '../channel';
-import { toError } from '../common/errors';
-import { realClock, type Timer } from '../common/timers';
-import { warn } from '../common/warnings';
-import { Counter } from '../transport/counters';
-import type { PortClaim } from '../transport/port-sharing';
+import { realClock, type Timer, toError, warn } from '../common';
+import { Counter, type PortClaim } from '../transport/internal';
 import { startError } from './errors';
 import { LocalShard } from './local-shard';
 import { addLosses, newLosses } from './losses';

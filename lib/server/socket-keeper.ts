@@ -1,7 +1,5 @@
-import { realClock, type Timer } from '../common/timers';
-import { warn } from '../common/warnings';
-import { Counter } from '../transport/counters';
-import { balanceByFlow, KeptSocket, type SocketTicket } from '../transport/port-sharing';
+import { realClock, type Timer, warn } from '../common';
+import { balanceByFlow, Counter, KeptSocket, type SocketTicket } from '../transport/internal';
 import { addLosses, type LossStats, warnOfLosses } from './losses';
 import type { Place } from './shard';
 

@@ -1,8 +1,7 @@
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { Worker } from 'node:worker_threads';
-import { toError } from '../common/errors';
-import { realClock, type Timer } from '../common/timers';
+import { realClock, type Timer, toError } from '../common';
 import { type PackedError, unpack, WorkerExitError } from './errors';
 import type { Service } from './options';
 import type { BindPlan, Bound, Place, Shard } from './shard';

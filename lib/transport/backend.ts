@@ -2,9 +2,8 @@
 // a `done` may call it inside the call or later. One that throws does not call it.
 import type { ByteBuf } from '../buffer';
 import type { ChannelOptions, DatagramPacket } from '../channel';
-import type { ChannelCore } from '../channel/core';
-import type { SendGroup } from '../channel/flushes';
-import type { Resolved } from './address/addresses';
+import type { ChannelCore, SendGroup } from '../channel/internal';
+import type { Resolved } from './address';
 import type { DatagramWrite, StreamWrite } from './writes';
 
 export type Done<Result = void> = (outcome: Result | Error) => void;

@@ -7,10 +7,19 @@ import type {
   ListenerOptions,
   StreamOptions,
 } from '../channel';
-import type { Settings } from '../channel/options';
-import { AbortError, onAbort } from '../common/abort';
-import { toError, UnsupportedOperationError } from '../common/errors';
-import { abortSignal, callback, checkOptions, object, required, rule } from '../common/options';
+import type { Settings } from '../channel/internal';
+import {
+  AbortError,
+  abortSignal,
+  callback,
+  checkOptions,
+  object,
+  onAbort,
+  required,
+  rule,
+  toError,
+  UnsupportedOperationError,
+} from '../common';
 import { DatagramChannel } from './datagram/datagram-channel';
 import { type ChannelInitializer, initialize } from './initializer';
 import { childSettings, datagramSettings, listenerSettings, streamSettings } from './settings';

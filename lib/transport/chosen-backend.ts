@@ -1,5 +1,5 @@
 import type { Backend } from './backend';
-import { epoll } from './epoll/backend';
+import { epoll } from './epoll';
 
 /** The sockets that this thread's channels run on. */
 export const backend: Backend = epoll;

@@ -1,8 +1,7 @@
 import { constants } from 'node:os';
 import { getSystemErrorMap, getSystemErrorName } from 'node:util';
 import type { Address } from '../channel';
-import { MillraceError } from '../common/errors';
-import { printable } from '../common/warnings';
+import { MillraceError, printable } from '../common';
 
 /** By -errno. Each of Node's two lists lacks some that the other has. Where both do, libuv's counts. */
 const NAMES = new Map<number, string>([

@@ -1,6 +1,6 @@
 import type { Channel } from '../channel';
-import { untilInitialized } from '../channel/message-iterator';
-import { isAsync } from '../common/async';
+import { untilInitialized } from '../channel/internal';
+import { isAsync } from '../common';
 
 /**
  * Sets a new channel up, mostly by adding handlers. If it is async, the channel waits until it has

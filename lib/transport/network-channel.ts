@@ -1,4 +1,4 @@
-import { Channel } from '../channel/channel';
+import { Channel } from '../channel';
 import type { BackendSocket } from './backend';
 import type { SocketTransport } from './socket-transport';
 

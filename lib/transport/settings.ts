@@ -7,9 +7,8 @@ import {
   type Settings,
   snapshot,
   STREAM_RULES,
-} from '../channel/options';
-import { InvalidOptionError } from '../common/errors';
-import { checkOptions, type Rules } from '../common/options';
+} from '../channel/internal';
+import { checkOptions, InvalidOptionError, type Rules } from '../common';
 
 /** These have no effect, or are refused, once a socket is bound. */
 export const BIND_OPTIONS: readonly (keyof ChannelOptions)[] = [

@@ -1,12 +1,23 @@
 import type { LookupFunction } from 'node:net';
 import type { Address, ChannelOptions, ChannelPromise, SocketAddress } from '../channel';
-import type { ChannelCore } from '../channel/core';
-import { CLOSED, publish, publishError } from '../channel/diagnostics';
-import type { Settings } from '../channel/options';
-import { IllegalStateError, toError } from '../common/errors';
-import { HostName, parseAddress, type Resolved, toPlain } from './address/addresses';
-import { IpAddress } from './address/ip-address';
-import { choose, resolve, systemLookup } from './address/resolver';
+import {
+  type ChannelCore,
+  CLOSED,
+  publish,
+  publishError,
+  type Settings,
+} from '../channel/internal';
+import { IllegalStateError, toError } from '../common';
+import {
+  choose,
+  HostName,
+  IpAddress,
+  parseAddress,
+  resolve,
+  type Resolved,
+  systemLookup,
+  toPlain,
+} from './address';
 import { type BackendSocket, type Done, isFailure, type SocketOwner } from './backend';
 import { BIND_OPTIONS } from './settings';
 

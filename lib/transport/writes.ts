@@ -1,13 +1,11 @@
 // Bytes that wait to be sent. Their range is noted when they are written, and the buffer's indexes
 // are never moved, so one retained buffer can be written to many channels.
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf } from '../buffer/byte-buf';
-import { releaseIfLive, warnOfRelease } from '../buffer/reference-counted';
+import { ByteBuf } from '../buffer';
+import { releaseIfLive, warnOfRelease } from '../buffer/internal';
 import type { ChannelPromise } from '../channel';
-import type { ChannelCore } from '../channel/core';
-import type { QueuedWrite } from '../channel/write-queue';
-import type { Resolved } from './address/addresses';
-import type { IpAddress } from './address/ip-address';
+import type { ChannelCore, QueuedWrite } from '../channel/internal';
+import type { IpAddress, Resolved } from './address';
 
 export class StreamWrite implements QueuedWrite {
   readonly message: ByteBuf;

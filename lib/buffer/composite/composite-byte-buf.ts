@@ -1,4 +1,4 @@
-import { checkInteger, describe, InvalidArgumentError } from '../../common/errors';
+import { checkInteger, describe, InvalidArgumentError } from '../../common';
 import type { ByteBufAllocator } from '../allocator';
 import { ByteBuf } from '../byte-buf';
 import { ComponentList, listOf, MAX_NESTING } from './components';

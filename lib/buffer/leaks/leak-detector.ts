@@ -1,5 +1,4 @@
-import { checkFunction } from '../../common/errors';
-import { boolean, checkOption } from '../../common/options';
+import { boolean, checkFunction, checkOption } from '../../common';
 import { type LeakListener, type LeakReport, LeakReporter, ResourceLeakError } from './leak-report';
 import { type LeakDetectionLevel, levelRule, OWNER } from './leak-settings';
 import { checks, type LeakTracker, listeners, resample, settings } from './leak-tracker';

@@ -1,6 +1,5 @@
 import { channel } from 'node:diagnostics_channel';
-import { MillraceError } from '../../common/errors';
-import { emitWarning, printable } from '../../common/warnings';
+import { emitWarning, MillraceError, printable } from '../../common';
 
 /** One recent use of an object that leaked. */
 export interface LeakRecord {

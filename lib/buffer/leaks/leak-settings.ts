@@ -1,5 +1,4 @@
-import { environmentChoice, environmentFlag } from '../../common/environment';
-import { oneOf } from '../../common/options';
+import { environmentChoice, environmentFlag, oneOf } from '../../common';
 
 /**
  * `simple` tracks a sample of objects, `advanced` also records how they are used, and `paranoid`

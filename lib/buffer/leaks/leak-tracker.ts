@@ -1,6 +1,5 @@
 import { performance } from 'node:perf_hooks';
-import { describe } from '../../common/errors';
-import { realClock, type Timer } from '../../common/timers';
+import { describe, realClock, type Timer } from '../../common';
 import {
   type Leak,
   type LeakListener,

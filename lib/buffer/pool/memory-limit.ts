@@ -2,7 +2,7 @@
 // limits, though only the hard one bounds anything, and it overlooks those of the groups above.
 import { totalmem } from 'node:os';
 import { join } from 'node:path';
-import { cgroupFolders, textOf } from '../../common/cgroup';
+import { cgroupFolders, textOf } from '../../common';
 
 /** No limit is written as "max", or as a number near 2 ** 63. */
 const toLimit = (text: string | undefined): number => Number(text) || Infinity;

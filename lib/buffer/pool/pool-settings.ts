@@ -1,13 +1,14 @@
-import { environmentValue } from '../../common/environment';
-import { describe, InvalidOptionError } from '../../common/errors';
 import {
   anything,
   checkOption,
   checkOptions,
+  describe,
+  environmentValue,
   integer,
+  InvalidOptionError,
   powerOfTwo,
   type Rule,
-} from '../../common/options';
+} from '../../common';
 import { memoryLimit } from './memory-limit';
 
 export interface PooledAllocatorOptions {

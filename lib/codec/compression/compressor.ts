@@ -1,11 +1,12 @@
-import { ByteBufAllocator } from '../../buffer/allocator';
-import { ByteBuf } from '../../buffer/byte-buf';
-import { OutOfMemoryError } from '../../buffer/errors';
-import { PooledByteBufAllocator } from '../../buffer/pool/pooled-allocator';
-import { MAX_CAPACITY } from '../../buffer/storage';
-import { Unpooled } from '../../buffer/unpooled';
-import { className } from '../../common/class-name';
-import { IllegalStateError, InvalidArgumentError } from '../../common/errors';
+import {
+  ByteBuf,
+  ByteBufAllocator,
+  OutOfMemoryError,
+  PooledByteBufAllocator,
+  Unpooled,
+} from '../../buffer';
+import { MAX_CAPACITY } from '../../buffer/internal';
+import { className, IllegalStateError, InvalidArgumentError } from '../../common';
 import { EncoderError } from '../errors';
 
 /** Writes one compressed stream. It needs no pipeline. */

@@ -1,6 +1,6 @@
 import type { ByteBuf } from '../../buffer';
 import type { ChannelHandlerContext } from '../../channel';
-import { checkFunction } from '../../common/errors';
+import { checkFunction } from '../../common';
 import { ByteToMessageDecoder } from '../byte-to-message-decoder';
 import type { Decompressor } from './decompressor';
 

@@ -1,9 +1,5 @@
-import type { ByteBufAllocator } from '../../buffer';
-import { ByteBuf } from '../../buffer/byte-buf';
-import { PooledByteBufAllocator } from '../../buffer/pool/pooled-allocator';
-import { Unpooled } from '../../buffer/unpooled';
-import { className } from '../../common/class-name';
-import { IllegalStateError, InvalidArgumentError } from '../../common/errors';
+import { ByteBuf, type ByteBufAllocator, PooledByteBufAllocator, Unpooled } from '../../buffer';
+import { className, IllegalStateError, InvalidArgumentError } from '../../common';
 import { checkAllocator } from './compressor';
 import { type CompressionFormat, DecompressionError, Fault } from './errors';
 

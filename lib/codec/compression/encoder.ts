@@ -1,8 +1,6 @@
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf } from '../../buffer/byte-buf';
-import { OutOfMemoryError } from '../../buffer/errors';
-import { releaseIfLive } from '../../buffer/reference-counted';
-import { Unpooled } from '../../buffer/unpooled';
+import { ByteBuf, OutOfMemoryError, Unpooled } from '../../buffer';
+import { releaseIfLive } from '../../buffer/internal';
 import {
   type ChannelFuture,
   type ChannelHandler,
@@ -10,9 +8,14 @@ import {
   ChannelPromise,
   PendingBytes,
 } from '../../channel';
-import { className } from '../../common/class-name';
-import { checkFunction, IllegalStateError, InvalidArgumentError } from '../../common/errors';
-import { checkOptions, milliseconds } from '../../common/options';
+import {
+  checkFunction,
+  checkOptions,
+  className,
+  IllegalStateError,
+  InvalidArgumentError,
+  milliseconds,
+} from '../../common';
 import { asCodecError, EncoderError } from '../errors';
 import type { Compressor } from './compressor';
 import { Gatherer } from './gatherer';

@@ -1,4 +1,4 @@
-import { MillraceError } from '../../common/errors';
+import { MillraceError } from '../../common';
 import { DecoderError } from '../errors';
 
 export type CompressionFormat = 'lz4' | 'snappy' | 'fastlz' | 'lzf';

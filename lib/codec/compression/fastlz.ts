@@ -1,8 +1,7 @@
 // Netty's framing. A chunk is "FLZ", flags, a 32-bit checksum if flagged, the payload's length, the
 // plain length if it is compressed, and the payload. Lengths are 16 bits. All is big-endian.
 import type { ByteBuf, ByteBufAllocator } from '../../buffer';
-import { className } from '../../common/class-name';
-import { boolean, callback, checkOptions, either, integer, oneOf } from '../../common/options';
+import { boolean, callback, checkOptions, className, either, integer, oneOf } from '../../common';
 import { adler32 } from '../checksums';
 import { fastLzBound } from './bounds';
 import { BlockCompressor, factoryOf } from './compressor';

@@ -1,5 +1,4 @@
-import type { ByteBuf, ByteBufAllocator } from '../../buffer';
-import { Unpooled } from '../../buffer/unpooled';
+import { type ByteBuf, type ByteBufAllocator, Unpooled } from '../../buffer';
 import { BlockCompressor, type Compressor } from './compressor';
 
 /** Stands before a compressor, and holds back what does not fill a block if its format wants that. */

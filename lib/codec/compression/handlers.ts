@@ -1,5 +1,5 @@
 // The handlers under Netty's names.
-import { object } from '../../common/options';
+import { object } from '../../common';
 import type { Compressor } from './compressor';
 import { DecompressionDecoder } from './decoder';
 import { CompressionEncoder, type CompressionEncoderOptions } from './encoder';

@@ -1,16 +1,16 @@
 import type { ByteBuf, ByteBufAllocator } from '../../buffer';
-import { MAX_CAPACITY } from '../../buffer/storage';
-import { className } from '../../common/class-name';
+import { MAX_CAPACITY } from '../../buffer/internal';
 import {
   boolean,
   callback,
   checkOptions,
+  className,
   integer,
   oneOf,
   type Rule,
   rule,
   type Rules,
-} from '../../common/options';
+} from '../../common';
 import { lz4Bound } from './bounds';
 import { BlockCompressor, factoryOf } from './compressor';
 import { BlockDecompressor } from './decompressor';

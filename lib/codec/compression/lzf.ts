@@ -1,8 +1,7 @@
 // A chunk is "ZV", a type, the payload's length, the plain length if it is compressed, and the
 // payload. Lengths are 16 bits, big-endian.
 import type { ByteBuf, ByteBufAllocator } from '../../buffer';
-import { className } from '../../common/class-name';
-import { checkOptions, integer } from '../../common/options';
+import { checkOptions, className, integer } from '../../common';
 import { fastLzBound } from './bounds';
 import { BlockCompressor, factoryOf } from './compressor';
 import { BlockDecompressor, checkBlockSize } from './decompressor';

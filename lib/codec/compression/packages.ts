@@ -3,7 +3,7 @@
 import { createRequire } from 'node:module';
 import { addon } from '../../addon';
 import type { ByteBuf, ByteBufAllocator } from '../../buffer';
-import { toError } from '../../common/errors';
+import { toError } from '../../common';
 import { Fault, MissingDependencyError } from './errors';
 import { type Range, viewOf } from './ranges';
 

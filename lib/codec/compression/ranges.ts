@@ -1,6 +1,6 @@
 // How the bytes of a ByteBuf reach an engine or a checksum.
 import type { ByteBuf, ByteBufAllocator } from '../../buffer';
-import { InvalidArgumentError } from '../../common/errors';
+import { InvalidArgumentError } from '../../common';
 import { Fault } from './errors';
 
 /** Contiguous bytes, to be used before any code of the user's can run and release them. */

@@ -1,8 +1,7 @@
 // Snappy's framing format. A chunk is a type, the body's length in 24 bits, and the body. The body
 // of a data chunk is a masked CRC-32C of the plain bytes, and the payload. All is little-endian.
 import type { ByteBuf, ByteBufAllocator } from '../../buffer';
-import { className } from '../../common/class-name';
-import { boolean, checkOptions, integer } from '../../common/options';
+import { boolean, checkOptions, className, integer } from '../../common';
 import { crc32c } from '../checksums';
 import { snappyBound } from './bounds';
 import { BlockCompressor, factoryOf } from './compressor';

@@ -1,7 +1,6 @@
 import type { ByteBuf } from '../../buffer';
-import type { ChannelHandlerContext } from '../../channel';
-import { DatagramPacket } from '../../channel/datagram-packet';
-import { InvalidArgumentError } from '../../common/errors';
+import { type ChannelHandlerContext, DatagramPacket } from '../../channel';
+import { InvalidArgumentError } from '../../common';
 import { DECODE_STEP, HAS_ENDED } from '../decoder-driver';
 import { TooLongFrameError } from '../errors';
 import { MessageToMessageDecoder } from '../message-to-message-decoder';

@@ -1,6 +1,6 @@
 import type { ByteBuf } from '../../buffer';
 import type { ChannelHandlerContext } from '../../channel';
-import { boolean, type Rules } from '../../common/options';
+import { boolean, type Rules } from '../../common';
 import { HAS_ENDED } from '../decoder-driver';
 import { TooLongFrameError } from '../errors';
 import {

@@ -1,9 +1,7 @@
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf } from '../../buffer/byte-buf';
-import { MAX_CAPACITY } from '../../buffer/storage';
-import { bytesOfText } from '../../buffer/text';
-import { className } from '../../common/class-name';
-import { checkOptions, integer, required, rule, type Rules } from '../../common/options';
+import { ByteBuf } from '../../buffer';
+import { bytesOfText, MAX_CAPACITY } from '../../buffer/internal';
+import { checkOptions, className, integer, required, rule, type Rules } from '../../common';
 import {
   DEFAULT_MAX_LENGTH,
   DELIMITED_RULES,

@@ -1,8 +1,7 @@
 import type { ByteBuf } from '../../buffer';
-import { MAX_CAPACITY } from '../../buffer/storage';
+import { MAX_CAPACITY } from '../../buffer/internal';
 import type { ChannelHandlerContext } from '../../channel';
-import { className } from '../../common/class-name';
-import { checkOptions, integer, required, type Rules } from '../../common/options';
+import { checkOptions, className, integer, required, type Rules } from '../../common';
 import { FRAME_RULES, FrameDecoder, type FrameDecoderOptions } from './frame-decoder';
 
 export interface FixedLengthFrameDecoderOptions extends FrameDecoderOptions {

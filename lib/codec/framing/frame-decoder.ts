@@ -1,8 +1,7 @@
 import type { ByteBuf } from '../../buffer';
-import { MAX_CAPACITY } from '../../buffer/storage';
+import { MAX_CAPACITY } from '../../buffer/internal';
 import type { ChannelHandlerContext } from '../../channel';
-import { className } from '../../common/class-name';
-import { oneOf, type Rules } from '../../common/options';
+import { className, oneOf, type Rules } from '../../common';
 import {
   ByteToMessageDecoder,
   type ByteToMessageDecoderOptions,

@@ -1,9 +1,15 @@
 import type { ByteBuf, ByteOrder } from '../../buffer';
-import { MAX_CAPACITY } from '../../buffer/storage';
+import { MAX_CAPACITY } from '../../buffer/internal';
 import type { ChannelHandlerContext } from '../../channel';
-import { className } from '../../common/class-name';
-import { boolean, checkOption, checkOptions, integer, oneOf } from '../../common/options';
-import type { Rules } from '../../common/options';
+import {
+  boolean,
+  checkOption,
+  checkOptions,
+  className,
+  integer,
+  oneOf,
+  type Rules,
+} from '../../common';
 import { PARTIAL_REMEDY } from '../decoder-driver';
 import { CorruptedFrameError, TooLongFrameError } from '../errors';
 import {

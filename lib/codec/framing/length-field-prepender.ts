@@ -1,12 +1,13 @@
 import { isUint8Array } from 'node:util/types';
-import type { ByteBufAllocator, ByteOrder } from '../../buffer';
-import { ByteBuf } from '../../buffer/byte-buf';
-import { releaseIfLive } from '../../buffer/reference-counted';
-import { Unpooled } from '../../buffer/unpooled';
-import type { ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../../channel';
-import { DatagramPacket } from '../../channel/datagram-packet';
-import { className } from '../../common/class-name';
-import { boolean, checkOptions, type Rules } from '../../common/options';
+import { ByteBuf, type ByteBufAllocator, type ByteOrder, Unpooled } from '../../buffer';
+import { releaseIfLive } from '../../buffer/internal';
+import {
+  type ChannelHandler,
+  type ChannelHandlerContext,
+  type ChannelPromise,
+  DatagramPacket,
+} from '../../channel';
+import { boolean, checkOptions, className, type Rules } from '../../common';
 import { EncoderError } from '../errors';
 import { LENGTH_FIELD_RULES, type LengthFieldLength, toWord, writeLength } from './length-field';
 

@@ -1,6 +1,6 @@
 // Unsigned fields of 1 to 8 bytes. Their order is the codec's, whatever the buffer's own is.
 import type { ByteBuf } from '../../buffer';
-import { integer, oneOf } from '../../common/options';
+import { integer, oneOf } from '../../common';
 
 /** The size of a length field, in bytes. */
 export type LengthFieldLength = 1 | 2 | 3 | 4 | 8;

@@ -1,7 +1,6 @@
 import type { ByteBuf } from '../../buffer';
-import { MAX_CAPACITY } from '../../buffer/storage';
-import { className } from '../../common/class-name';
-import { checkOptions, integer, type Rules } from '../../common/options';
+import { MAX_CAPACITY } from '../../buffer/internal';
+import { checkOptions, className, integer, type Rules } from '../../common';
 import { PARTIAL_REMEDY } from '../decoder-driver';
 import {
   DEFAULT_MAX_LENGTH,

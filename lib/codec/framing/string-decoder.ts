@@ -1,9 +1,6 @@
-import { ByteBuf } from '../../buffer/byte-buf';
-import { Unpooled } from '../../buffer/unpooled';
-import type { ChannelHandlerContext } from '../../channel';
-import { ChannelInputShutdownEvent } from '../../channel/events';
-import { className } from '../../common/class-name';
-import { boolean, checkOptions, rule, type Rules } from '../../common/options';
+import { ByteBuf, Unpooled } from '../../buffer';
+import { type ChannelHandlerContext, ChannelInputShutdownEvent } from '../../channel';
+import { boolean, checkOptions, className, rule, type Rules } from '../../common';
 import { MessageToMessageDecoder } from '../message-to-message-decoder';
 import { warnOfDatagram, warnOfPlace } from '../misuse';
 import { findCharset } from './charset';

@@ -1,6 +1,5 @@
 import type { ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../../channel';
-import { className } from '../../common/class-name';
-import { checkOptions, rule, type Rules } from '../../common/options';
+import { checkOptions, className, rule, type Rules } from '../../common';
 import { asCodecError, EncoderError } from '../errors';
 
 export interface StringEncoderOptions {

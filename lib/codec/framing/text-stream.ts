@@ -1,7 +1,6 @@
 import { isAscii } from 'node:buffer';
 import { TextDecoder } from 'node:util';
-import type { ByteBuf } from '../../buffer';
-import { Unpooled } from '../../buffer/unpooled';
+import { type ByteBuf, Unpooled } from '../../buffer';
 import { CorruptedFrameError } from '../errors';
 import { warnOfPartialFrame } from '../misuse';
 import { type Charset, MARKED_CHARSETS } from './charset';

@@ -1,6 +1,6 @@
 // The address families of the PROXY protocol, as text and as bytes.
 import { isIPv4, isIPv6 } from 'node:net';
-import { bytesOfText } from '../../buffer/text';
+import { bytesOfText } from '../../buffer/internal';
 
 /** What the client used to reach the proxy, by Netty's names. */
 export type HAProxyProxiedProtocol =

@@ -1,8 +1,12 @@
 // A version 2 header at the start of every datagram.
-import type { Address, ChannelHandlerContext, DatagramContent, SocketAddress } from '../../channel';
-import { DatagramPacket } from '../../channel/datagram-packet';
-import { className } from '../../common/class-name';
-import { checkOptions } from '../../common/options';
+import {
+  type Address,
+  type ChannelHandlerContext,
+  type DatagramContent,
+  DatagramPacket,
+  type SocketAddress,
+} from '../../channel';
+import { checkOptions, className } from '../../common';
 import { MessageToMessageDecoder } from '../message-to-message-decoder';
 import { warnOfStream } from '../misuse';
 import { detect } from './detection';

@@ -1,21 +1,19 @@
 // What a header says, and the checks on one that a user makes.
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf } from '../../buffer/byte-buf';
-import { releaseIfLive } from '../../buffer/reference-counted';
-import { bytesOfText } from '../../buffer/text';
-import { Unpooled } from '../../buffer/unpooled';
-import { InvalidOptionError } from '../../common/errors';
+import { ByteBuf, Unpooled } from '../../buffer';
+import { bytesOfText, releaseIfLive } from '../../buffer/internal';
 import {
   anything,
   checkOption,
   checkOptions,
   integer,
+  InvalidOptionError,
   oneOf,
   required,
   rule,
   type Rule,
   type Rules,
-} from '../../common/options';
+} from '../../common';
 import {
   type AddressForm,
   type HAProxyProxiedProtocol,

@@ -1,8 +1,14 @@
-import { ByteBuf } from '../../buffer/byte-buf';
+import { ByteBuf } from '../../buffer';
 import type { ChannelHandlerContext, ScheduledTask } from '../../channel';
-import { className } from '../../common/class-name';
-import { InvalidArgumentError } from '../../common/errors';
-import { checkOptions, integer, milliseconds, oneOf, type Rules } from '../../common/options';
+import {
+  checkOptions,
+  className,
+  integer,
+  InvalidArgumentError,
+  milliseconds,
+  oneOf,
+  type Rules,
+} from '../../common';
 import { ByteToMessageDecoder } from '../byte-to-message-decoder';
 import { DATAGRAM_REMEDY, PASS_ON } from '../decoder-driver';
 import { detect, type HAProxyDetection } from './detection';

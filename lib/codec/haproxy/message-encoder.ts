@@ -1,9 +1,6 @@
-import type { ByteBuf } from '../../buffer';
-import { IllegalReferenceCountError } from '../../buffer/errors';
-import type { Address, ChannelHandlerContext } from '../../channel';
-import { DatagramPacket } from '../../channel/datagram-packet';
-import { className } from '../../common/class-name';
-import { boolean, checkOptions, type Rules } from '../../common/options';
+import { type ByteBuf, IllegalReferenceCountError } from '../../buffer';
+import { type Address, type ChannelHandlerContext, DatagramPacket } from '../../channel';
+import { boolean, checkOptions, className, type Rules } from '../../common';
 import { EncoderError } from '../errors';
 import { MessageToMessageEncoder } from '../message-to-message-encoder';
 import { HAProxyDatagramPacket } from './datagram';

@@ -1,4 +1,4 @@
-import { AbstractReferenceCounted } from '../../buffer/reference-counted';
+import { AbstractReferenceCounted } from '../../buffer';
 import type { HAProxyProxiedProtocol } from './addresses';
 import {
   type HAProxyCommand,

@@ -1,6 +1,6 @@
 // The type-length-value records that follow the addresses in a version 2 header.
 import type { ByteBuf } from '../../buffer';
-import { releaseIfLive } from '../../buffer/reference-counted';
+import { releaseIfLive } from '../../buffer/internal';
 import { HAProxyProtocolError } from './errors';
 
 /** The registered types. Those that start with `SSL_` belong inside an `SSL` TLV. */

@@ -1,6 +1,6 @@
 // Version 1: one line of text.
 import type { ByteBuf } from '../../buffer';
-import { describe } from '../../common/errors';
+import { describe } from '../../common';
 import { type AddressForm, PROTOCOLS, shortenIPv6, V1_DESTINATION } from './addresses';
 import { type HAProxyField, HAProxyProtocolError } from './errors';
 import { type HAProxyHeader, unknownHeader } from './header';

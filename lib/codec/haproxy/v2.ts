@@ -1,6 +1,5 @@
 // Version 2: 16 fixed bytes, the addresses, and TLVs.
-import type { ByteBuf } from '../../buffer';
-import { Unpooled } from '../../buffer/unpooled';
+import { type ByteBuf, Unpooled } from '../../buffer';
 import { crc32c } from '../checksums';
 import { EncoderError } from '../errors';
 import { PROTOCOLS, PROTOCOLS_BY_CODE } from './addresses';

@@ -1,5 +1,4 @@
-import { isAsync } from '../../common/async';
-import { toError } from '../../common/errors';
+import { isAsync, toError } from '../../common';
 import type { TlsHandlerOptions } from './options';
 
 type Callback = (this: unknown, ...args: unknown[]) => unknown;

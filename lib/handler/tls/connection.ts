@@ -1,5 +1,5 @@
 import type { ByteBuf } from '../../buffer';
-import { releaseIfLive } from '../../buffer/reference-counted';
+import { releaseIfLive } from '../../buffer/internal';
 import {
   type Channel,
   type ChannelFuture,
@@ -9,9 +9,14 @@ import {
   EmbeddedChannel,
   type ScheduledTask,
 } from '../../channel';
-import { IllegalStateError, toError } from '../../common/errors';
-import { MAX_MILLISECONDS } from '../../common/options';
-import { nextTurn, realClock, type Timer } from '../../common/timers';
+import {
+  IllegalStateError,
+  MAX_MILLISECONDS,
+  nextTurn,
+  realClock,
+  type Timer,
+  toError,
+} from '../../common';
 import { Engine } from './engine';
 import { TlsHandshakeError, TlsHandshakeTimeoutError } from './errors';
 import { TlsHandshakeCompletionEvent } from './events';

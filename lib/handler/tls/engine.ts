@@ -1,7 +1,6 @@
 import { Duplex } from 'node:stream';
 import type { ConnectionOptions, TLSSocket } from 'node:tls';
-import { toError } from '../../common/errors';
-import { nextTick, nextTurn } from '../../common/timers';
+import { nextTick, nextTurn, toError } from '../../common';
 import { guardCallbacks } from './callbacks';
 import { ClientHello } from './client-hello';
 import { TlsHandshakeError } from './errors';

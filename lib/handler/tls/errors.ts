@@ -1,4 +1,4 @@
-import { MillraceError } from '../../common/errors';
+import { MillraceError } from '../../common';
 
 /** The handshake failed for a reason that OpenSSL has no error for, such as the peer leaving. */
 export class TlsHandshakeError extends MillraceError {

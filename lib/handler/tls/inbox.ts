@@ -1,6 +1,6 @@
 import type { ByteBuf } from '../../buffer';
 import type { ChannelFuture, ChannelHandlerContext } from '../../channel';
-import { Queue } from '../../common/queue';
+import { Queue } from '../../common';
 import type { Engine } from './engine';
 import { TlsTruncatedError } from './errors';
 import { TlsCloseCompletionEvent } from './events';

@@ -1,6 +1,6 @@
-import { release } from '../../buffer/reference-counted';
+import { release } from '../../buffer';
 import type { ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../../channel';
-import { realClock, type Timer } from '../../common/timers';
+import { realClock, type Timer } from '../../common';
 
 /** How long a peer has to finish. It is short, since a peer may keep its half open for good. */
 const LINGER = 250;

@@ -1,17 +1,17 @@
 import type { ConnectionOptions, SecureContext, SecureContextOptions, TlsOptions } from 'node:tls';
-import { InvalidOptionError } from '../../common/errors';
 import {
   boolean,
   callback,
   checkOptions,
   either,
   integer,
+  InvalidOptionError,
   milliseconds,
   object,
   type Rule,
   rule,
   text,
-} from '../../common/options';
+} from '../../common';
 
 interface TlsCommonOptions extends SecureContextOptions {
   /** From `tls.createSecureContext`, in place of the options that go into one. */

@@ -1,8 +1,6 @@
 import { isUint8Array } from 'node:util/types';
-import type { ByteBufAllocator } from '../../buffer';
-import { ByteBuf } from '../../buffer/byte-buf';
-import { releaseIfLive } from '../../buffer/reference-counted';
-import { bytesOfText } from '../../buffer/text';
+import { ByteBuf, type ByteBufAllocator } from '../../buffer';
+import { bytesOfText, releaseIfLive } from '../../buffer/internal';
 import {
   type ChannelFuture,
   type ChannelHandlerContext,
@@ -10,7 +8,7 @@ import {
   PendingBytes,
   UnsupportedMessageError,
 } from '../../channel';
-import { Queue } from '../../common/queue';
+import { Queue } from '../../common';
 import type { Engine } from './engine';
 
 /**

@@ -6,17 +6,16 @@ import type {
   TLSSocket,
 } from 'node:tls';
 import { domainToASCII } from 'node:url';
-import { ByteBuf } from '../../buffer/byte-buf';
-import type {
-  Address,
-  ChannelFuture,
-  ChannelHandler,
-  ChannelHandlerContext,
-  ChannelPromise,
+import { ByteBuf } from '../../buffer';
+import {
+  type Address,
+  type ChannelFuture,
+  type ChannelHandler,
+  type ChannelHandlerContext,
+  ChannelInputShutdownEvent,
+  type ChannelPromise,
 } from '../../channel';
-import { ChannelInputShutdownEvent } from '../../channel';
-import { IllegalStateError } from '../../common/errors';
-import { normalizeHost } from '../../common/host';
+import { IllegalStateError, normalizeHost } from '../../common';
 import { Connection } from './connection';
 import { checkTlsOptions, type TlsHandlerOptions } from './options';
 import { secureContextFor } from './secure-context';

@@ -1,7 +1,7 @@
 // Addresses as node:dgram writes them: in the socket's family, so that an IPv4 peer of an IPv6
 // socket is `::ffff:1.2.3.4`, and `1.2.3.4` is no address for that socket.
 import type { AddressInfo, BlockList } from 'node:net';
-import { IpAddress } from '../../transport/address/ip-address';
+import { IpAddress } from '../../transport/internal';
 
 /** `undefined` unless `text` is an IP address of the family. */
 export function parseFor(isIPv6: boolean, text: string, port: number): IpAddress | undefined {

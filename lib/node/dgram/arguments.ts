@@ -1,7 +1,7 @@
 // What callers pass, checked by Node's rules.
 import type { LookupOneOptions } from 'node:dns';
 import { BlockList, isIP } from 'node:net';
-import { bytesOfText } from '../../buffer/text';
+import { bytesOfText } from '../../buffer/internal';
 import { argumentError, coded, wrongType } from './errors';
 
 export type Lookup = (

@@ -1,9 +1,8 @@
 // The errors of node:dgram, with its codes, classes and properties.
 import { constants } from 'node:os';
 import { getSystemErrorMap } from 'node:util';
-import { describe } from '../../common/errors';
-import { printable } from '../../common/warnings';
-import { systemError } from '../../transport/errors';
+import { describe, printable } from '../../common';
+import { systemError } from '../../transport/internal';
 
 export const EBADF = -constants.errno.EBADF;
 export const ECANCELED = -constants.errno.ECANCELED;

@@ -1,9 +1,13 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { EventEmitter } from 'node:events';
 import { type AddressInfo, isIP } from 'node:net';
-import { checked, systemError } from '../../transport/errors';
-import type { IpAddress } from '../../transport/address/ip-address';
-import { BareDatagrams, type BareOwner } from '../../transport/epoll/bare-datagrams';
+import {
+  BareDatagrams,
+  type BareOwner,
+  checked,
+  type IpAddress,
+  systemError,
+} from '../../transport/internal';
 import { parseFor, toAddressInfo } from './addresses';
 import type { Options } from './arguments';
 import { argumentError, bufferSizeError, EBADF, EINVAL, errnoOf } from './errors';

@@ -1,9 +1,7 @@
 import type { RemoteInfo } from 'node:dgram';
 import type { EventEmitter } from 'node:events';
 import type { BlockList } from 'node:net';
-import { EAGAIN, systemError } from '../../transport/errors';
-import type { IpAddress } from '../../transport/address/ip-address';
-import type { BareDatagrams } from '../../transport/epoll/bare-datagrams';
+import { type BareDatagrams, EAGAIN, type IpAddress, systemError } from '../../transport/internal';
 import { formatFor, isListed } from './addresses';
 
 /** How many messages of a shared socket one wake-up emits, as in libuv. */

@@ -1,7 +1,7 @@
 // A socket that exists already, as a descriptor or in a cluster's primary, is obtained by Node's
 // own module. That socket then only holds it: the reading and writing go through a duplicate.
 import { type BindOptions, createSocket, type Socket } from 'node:dgram';
-import { UnsupportedOperationError } from '../../common/errors';
+import { UnsupportedOperationError } from '../../common';
 import type { Options } from './arguments';
 
 interface NodeState {

@@ -1,8 +1,8 @@
 import type { BindOptions } from 'node:dgram';
 import dns from 'node:dns';
 import { errorMonitor, type EventEmitter } from 'node:events';
-import { nextTick } from '../../common/timers';
-import { checked, systemError } from '../../transport/errors';
+import { nextTick } from '../../common';
+import { checked, systemError } from '../../transport/internal';
 import { isListed } from './addresses';
 import type { Lookup, Options } from './arguments';
 import { addressError, blocked, EINVAL, stateError } from './errors';

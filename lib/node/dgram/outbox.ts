@@ -1,12 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
-import { flushes } from '../../channel/flushes';
-import { MESSAGE_OVERHEAD } from '../../channel/write-queue';
-import { Queue } from '../../common/queue';
-import { nextTick } from '../../common/timers';
-import { warn } from '../../common/warnings';
-import { EAGAIN } from '../../transport/errors';
-import type { IpAddress } from '../../transport/address/ip-address';
-import { BareDatagrams } from '../../transport/epoll/bare-datagrams';
+import { flushes, MESSAGE_OVERHEAD } from '../../channel/internal';
+import { nextTick, Queue, warn } from '../../common';
+import { BareDatagrams, EAGAIN, type IpAddress } from '../../transport/internal';
 import { addressError, ECANCELED, EMSGSIZE, ENOBUFS } from './errors';
 
 export type SendCallback = (error: Error | null, bytes?: number) => void;

@@ -3,7 +3,7 @@ import type { BindOptions, Socket as NodeSocket } from 'node:dgram';
 import { channel } from 'node:diagnostics_channel';
 import { addAbortListener, EventEmitter } from 'node:events';
 import type { AddressInfo } from 'node:net';
-import { checked } from '../../transport/errors';
+import { checked } from '../../transport/internal';
 import {
   checkLiteral,
   checkNumber,

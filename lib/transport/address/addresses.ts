@@ -1,7 +1,7 @@
 // Addresses on their way from users to the kernel, and back.
 import type { Address, SocketAddress, UnixAddress } from '../../channel';
-import { checkInteger, InvalidArgumentError } from '../../common/errors';
-import { normalizeHost } from '../../common/host';
+import { checkInteger, InvalidArgumentError, normalizeHost } from '../../common';
+import { bytesOfText } from '../../buffer/internal';
 import { IpAddress } from './ip-address';
 
 /** The size of `sun_path`. */
@@ -31,7 +31,7 @@ export class PathAddress implements UnixAddress {
       const expected = 'the name of a Unix socket (one that is not bound has none)';
       throw new InvalidArgumentError('path', expected, path);
     }
-    const bytes = Buffer.from(path);
+    const bytes = bytesOfText(path);
     if (bytes.length > MAX_PATH) {
       const expected = `at most ${MAX_PATH} bytes long, not ${bytes.length}`;
       throw new InvalidArgumentError('path', expected, path);

@@ -1,6 +1,6 @@
 // The numbers and names of network interfaces, for the zones of IPv6 addresses.
 import { addon } from '../../addon';
-import { InvalidArgumentError } from '../../common/errors';
+import { InvalidArgumentError } from '../../common';
 
 /** The number of an interface that is given by its name or its number. */
 export function interfaceIndex(name: string): number {

@@ -1,6 +1,6 @@
 import { inspect } from 'node:util';
 import type { InetAddress } from '../../channel';
-import { normalizeHost } from '../../common/host';
+import { normalizeHost } from '../../common';
 import { interfaceIndex, interfaceName } from './interfaces';
 import { formatIPv6, parseIp } from './ip-text';
 

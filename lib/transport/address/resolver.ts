@@ -1,6 +1,6 @@
 import dns from 'node:dns';
 import type { LookupFunction } from 'node:net';
-import { describe, IllegalStateError, toError } from '../../common/errors';
+import { describe, IllegalStateError, toError } from '../../common';
 import type { HostName } from './addresses';
 import { IpAddress } from './ip-address';
 

@@ -1,11 +1,14 @@
 import type { Address, ChannelFuture, ChannelPromise } from '../../channel';
-import type { ChannelCore } from '../../channel/core';
-import { BOUND, CONNECTED, publish } from '../../channel/diagnostics';
-import { DATAGRAM_RULES } from '../../channel/options';
-import type { Transport } from '../../channel/transport';
-import { checkInteger, IllegalStateError } from '../../common/errors';
-import type { Resolved } from '../address/addresses';
-import { IpAddress } from '../address/ip-address';
+import {
+  BOUND,
+  type ChannelCore,
+  CONNECTED,
+  DATAGRAM_RULES,
+  publish,
+  type Transport,
+} from '../../channel/internal';
+import { checkInteger, IllegalStateError } from '../../common';
+import { IpAddress, type Resolved } from '../address';
 import type { Claim, DatagramSocket, MembershipOptions } from '../backend';
 import { backend } from '../chosen-backend';
 import { Counter } from '../counters';

@@ -1,6 +1,6 @@
 import type { DatagramPacket } from '../../channel';
-import { flushes } from '../../channel/flushes';
-import { now } from '../../common/timers';
+import { flushes } from '../../channel/internal';
+import { now } from '../../common';
 import { Counter } from '../counters';
 import { MAX_READS } from '../socket-transport';
 import type { DatagramTransport } from './datagram-transport';

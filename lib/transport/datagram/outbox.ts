@@ -1,11 +1,12 @@
 import type { ByteBuf } from '../../buffer';
-import type { Address, ChannelPromise } from '../../channel';
-import { DatagramPacket } from '../../channel/datagram-packet';
-import { UnsupportedMessageError } from '../../channel/errors';
-import { IllegalStateError } from '../../common/errors';
-import { HostName, parseAddress } from '../address/addresses';
-import { IpAddress } from '../address/ip-address';
-import { choose, SharedLookups } from '../address/resolver';
+import {
+  type Address,
+  type ChannelPromise,
+  DatagramPacket,
+  UnsupportedMessageError,
+} from '../../channel';
+import { IllegalStateError } from '../../common';
+import { choose, HostName, IpAddress, parseAddress, SharedLookups } from '../address';
 import { Counter } from '../counters';
 import { MAX_WRITE_ATTEMPTS } from '../socket-transport';
 import { DatagramWrite, keepable, releaseWritten, toBuffer } from '../writes';

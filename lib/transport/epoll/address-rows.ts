@@ -1,6 +1,5 @@
 // Addresses as rows of the tables.
-import { PathAddress, type Resolved } from '../address/addresses';
-import { IpAddress, Origin } from '../address/ip-address';
+import { IpAddress, Origin, PathAddress, type Resolved } from '../address';
 import { Endpoint, Family, IS_ARRIVAL } from './tables';
 
 export function familyOf({ family }: Resolved): Family {

@@ -1,7 +1,6 @@
 // The back end for Linux: sockets of our own in one epoll set, served in batches.
-import { IllegalStateError, toError } from '../../common/errors';
-import type { Resolved } from '../address/addresses';
-import { IpAddress } from '../address/ip-address';
+import { IllegalStateError, toError } from '../../common';
+import { IpAddress, type Resolved } from '../address';
 import type { Backend, Claim, Done, SocketOwner } from '../backend';
 import { checked } from '../errors';
 import { BIND_OPTIONS } from '../settings';

@@ -1,6 +1,6 @@
 // A datagram socket without a channel, for millrace/dgram.
 import type { AsyncResource } from 'node:async_hooks';
-import type { IpAddress } from '../address/ip-address';
+import type { IpAddress } from '../address';
 import { holdsIp, readIp, writeAddress } from './address-rows';
 import { afterTicks } from './event-loop';
 import { changeMembership } from './multicast';

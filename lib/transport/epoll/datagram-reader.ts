@@ -1,10 +1,8 @@
 import type { ByteBufAllocator } from '../../buffer';
-import type { SocketAddress } from '../../channel';
-import { DatagramPacket } from '../../channel/datagram-packet';
-import { toError } from '../../common/errors';
-import type { PathAddress, Resolved } from '../address/addresses';
+import { DatagramPacket, type SocketAddress } from '../../channel';
+import { toError } from '../../common';
+import { type IpAddress, Origin, type PathAddress, type Resolved } from '../address';
 import { Counter } from '../counters';
-import { type IpAddress, Origin } from '../address/ip-address';
 import type { ReceivedDatagrams } from '../backend';
 import { holdsIp, holdsPath, isPathAt, readAddress, readIp } from './address-rows';
 import { parts } from './parts';

@@ -1,7 +1,5 @@
-import { toError } from '../../common/errors';
-import { realClock, type Timer } from '../../common/timers';
-import type { Resolved } from '../address/addresses';
-import { IpAddress } from '../address/ip-address';
+import { realClock, type Timer, toError } from '../../common';
+import { IpAddress, type Resolved } from '../address';
 import type {
   DatagramSocket,
   Done,

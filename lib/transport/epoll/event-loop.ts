@@ -1,9 +1,7 @@
 // This thread's epoll set. It exists while the thread has a socket, and no longer.
 import type { AsyncResource } from 'node:async_hooks';
-import { flushes } from '../../channel/flushes';
-import { environmentFlag } from '../../common/environment';
-import { Queue } from '../../common/queue';
-import { throwLater } from '../../common/timers';
+import { flushes } from '../../channel/internal';
+import { environmentFlag, Queue, throwLater } from '../../common';
 import { checked } from '../errors';
 import { readBatch } from './stream-batch';
 import { native, Ready } from './tables';

@@ -1,5 +1,5 @@
 import type { ChannelOptions } from '../../channel';
-import type { Resolved } from '../address/addresses';
+import type { Resolved } from '../address';
 import type { Accepted, ListenerSocket, SharedPort, SocketOwner, StreamSocket } from '../backend';
 import { checked, EAGAIN, PASSING_ACCEPT_ERRORS, systemError } from '../errors';
 import { readAddress } from './address-rows';

@@ -1,9 +1,7 @@
 import { networkInterfaces } from 'node:os';
-import { InvalidArgumentError, UnsupportedOperationError } from '../../common/errors';
-import { checkOptions, text } from '../../common/options';
+import { checkOptions, InvalidArgumentError, text, UnsupportedOperationError } from '../../common';
 import { checked, ENODEV } from '../errors';
-import { interfaceIndex } from '../address/interfaces';
-import { IpAddress } from '../address/ip-address';
+import { interfaceIndex, IpAddress } from '../address';
 import type { MembershipOptions } from '../backend';
 import { writeAddress } from './address-rows';
 import type { Socket } from './socket';

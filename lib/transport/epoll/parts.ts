@@ -1,5 +1,5 @@
-import type { Storage } from '../../buffer/storage';
-import { IllegalStateError } from '../../common/errors';
+import type { Storage } from '../../buffer/internal';
+import { IllegalStateError } from '../../common';
 import { native, Part } from './tables';
 
 const table = native.parts;

@@ -1,8 +1,7 @@
 // How a socket comes by a port that several are to share: by binding first, or from another thread.
 import { fstatSync } from 'node:fs';
 import type { ChannelOptions } from '../../channel';
-import type { Resolved } from '../address/addresses';
-import { IpAddress } from '../address/ip-address';
+import { IpAddress, type Resolved } from '../address';
 import type { SharedPort, SocketTicket } from '../backend';
 import { checked } from '../errors';
 import { duplicateDescriptor, openDescriptor, Socket } from './socket';

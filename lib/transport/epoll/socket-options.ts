@@ -1,6 +1,6 @@
 // Channel options as the kernel knows them.
 import type { ChannelOptions, KeepAlive } from '../../channel';
-import { IllegalStateError } from '../../common/errors';
+import { IllegalStateError } from '../../common';
 import { checked } from '../errors';
 import { setMulticastInterface } from './multicast';
 import type { Socket } from './socket';

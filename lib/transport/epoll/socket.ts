@@ -1,5 +1,5 @@
 import { AsyncResource } from 'node:async_hooks';
-import type { Resolved } from '../address/addresses';
+import type { Resolved } from '../address';
 import { checked } from '../errors';
 import { readAddress, writeAddress } from './address-rows';
 import * as loop from './event-loop';

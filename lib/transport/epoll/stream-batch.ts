@@ -2,7 +2,7 @@
 // several times slower. So the streams of one wake-up are served in three runs: all their reads,
 // then all their handlers, then the flushes that those ended with.
 import type { ByteBuf } from '../../buffer';
-import type { SendGroup } from '../../channel/flushes';
+import type { SendGroup } from '../../channel/internal';
 import type { StreamWrite } from '../writes';
 import { gather } from './gather';
 import { parts } from './parts';

@@ -1,6 +1,6 @@
 import type { ByteBuf } from '../../buffer';
-import type { SendGroup } from '../../channel/flushes';
-import type { Resolved } from '../address/addresses';
+import type { SendGroup } from '../../channel/internal';
+import type { Resolved } from '../address';
 import type { Done, StreamSocket } from '../backend';
 import { EAGAIN, EINPROGRESS, systemError } from '../errors';
 import type { StreamWrite } from '../writes';

@@ -1,10 +1,7 @@
 import type { LookupFunction } from 'node:net';
 import type { Address } from '../../channel';
-import { toError } from '../../common/errors';
-import { now, realClock, type Timer } from '../../common/timers';
-import { HostName, parseAddress, type Resolved } from '../address/addresses';
-import { IpAddress } from '../address/ip-address';
-import { resolve } from '../address/resolver';
+import { now, realClock, type Timer, toError } from '../../common';
+import { HostName, IpAddress, parseAddress, resolve, type Resolved } from '../address';
 import type { SocketOwner, StreamSocket } from '../backend';
 import { backend } from '../chosen-backend';
 import { ConnectTimeoutError } from '../errors';

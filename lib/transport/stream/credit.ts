@@ -1,4 +1,4 @@
-import type { OutboundBuffer } from '../../channel/outbound-buffer';
+import type { OutboundBuffer } from '../../channel/internal';
 import { releaseWritten, type StreamWrite } from '../writes';
 
 /** Credits `bytes` to the first `count` writes. Their listeners may add more behind them. */

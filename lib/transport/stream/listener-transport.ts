@@ -1,13 +1,16 @@
-import { release, releaseIfLive } from '../../buffer/reference-counted';
-import type { Address, ChannelPromise } from '../../channel';
-import type { ChannelCore } from '../../channel/core';
-import { BOUND, publish } from '../../channel/diagnostics';
-import { UnsupportedMessageError } from '../../channel/errors';
-import { LISTENER_RULES, type Settings } from '../../channel/options';
-import type { Transport } from '../../channel/transport';
-import { UnsupportedOperationError } from '../../common/errors';
-import { realClock, type Timer } from '../../common/timers';
-import { IpAddress } from '../address/ip-address';
+import { release } from '../../buffer';
+import { releaseIfLive } from '../../buffer/internal';
+import { type Address, type ChannelPromise, UnsupportedMessageError } from '../../channel';
+import {
+  BOUND,
+  type ChannelCore,
+  LISTENER_RULES,
+  publish,
+  type Settings,
+  type Transport,
+} from '../../channel/internal';
+import { realClock, type Timer, UnsupportedOperationError } from '../../common';
+import { IpAddress } from '../address';
 import { type Accepted, type Claim, isFailure, type ListenerSocket } from '../backend';
 import { backend } from '../chosen-backend';
 import { Counter } from '../counters';

@@ -1,4 +1,4 @@
-import type { Settings } from '../../channel/options';
+import type { Settings } from '../../channel/internal';
 import { type ListenerStats, listenerStats } from '../counters';
 import type { ChannelInitializer } from '../initializer';
 import { NetworkChannel } from '../network-channel';

@@ -1,6 +1,5 @@
 import type { Channel, StreamOptions } from '../../channel';
-import type { ChannelCore } from '../../channel/core';
-import type { Settings } from '../../channel/options';
+import type { ChannelCore, Settings } from '../../channel/internal';
 import { streamSettings } from '../settings';
 import { NetworkChannel } from '../network-channel';
 import { StreamTransport } from './stream-transport';

@@ -1,15 +1,21 @@
-import type { ByteBuf } from '../../buffer';
-import { OutOfMemoryError } from '../../buffer/errors';
-import type { Address, ChannelOptions, ChannelPromise, SocketAddress } from '../../channel';
-import type { ChannelCore } from '../../channel/core';
-import { CONNECTED, publish } from '../../channel/diagnostics';
-import { UnsupportedMessageError } from '../../channel/errors';
-import type { SendGroup } from '../../channel/flushes';
-import { STREAM_RULES } from '../../channel/options';
-import type { Transport } from '../../channel/transport';
-import { IllegalStateError, toError } from '../../common/errors';
-import type { Rule } from '../../common/options';
-import { parseAddress } from '../address/addresses';
+import { type ByteBuf, OutOfMemoryError } from '../../buffer';
+import {
+  type Address,
+  type ChannelOptions,
+  type ChannelPromise,
+  type SocketAddress,
+  UnsupportedMessageError,
+} from '../../channel';
+import {
+  type ChannelCore,
+  CONNECTED,
+  publish,
+  type SendGroup,
+  STREAM_RULES,
+  type Transport,
+} from '../../channel/internal';
+import { IllegalStateError, type Rule, toError } from '../../common';
+import { parseAddress } from '../address';
 import type { Accepted, StreamSocket } from '../backend';
 import { Counter } from '../counters';
 import { MAX_READS, MAX_WRITE_ATTEMPTS, SocketTransport } from '../socket-transport';

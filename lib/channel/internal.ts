@@ -1,0 +1,20 @@
+// What this folder lends to the rest of the library. None of it is public by being here.
+import { openDoor } from '../common/door';
+
+export { ChannelCore } from './core';
+export { BOUND, CLOSED, CONNECTED, publish, publishError } from './diagnostics';
+export { flushes, type SendGroup } from './flushes';
+export { untilInitialized } from './message-iterator';
+export {
+  COMMON_DEFAULTS,
+  DATAGRAM_RULES,
+  LISTENER_RULES,
+  type Settings,
+  snapshot,
+  STREAM_RULES,
+} from './options';
+export { OutboundBuffer } from './outbound-buffer';
+export { type Transport } from './transport';
+export { MESSAGE_OVERHEAD, type QueuedWrite } from './write-queue';
+
+openDoor(module);

@@ -1,0 +1,59 @@
+// What this folder lends to the rest of the library. None of it is public by being here.
+import { openDoor } from './door';
+
+export { AbortError, onAbort, throwIfAborted } from './abort';
+export { isAsync } from './async';
+export { cgroupFolders, textOf } from './cgroup';
+export { className } from './class-name';
+export { openDoor } from './door';
+export { environmentChoice, environmentFlag, environmentValue } from './environment';
+export {
+  checkFunction,
+  checkInteger,
+  describe,
+  IllegalStateError,
+  InvalidArgumentError,
+  InvalidOptionError,
+  MillraceError,
+  OutOfRangeError,
+  toError,
+  UnsupportedOperationError,
+} from './errors';
+export { flatConstructor } from './flat-constructor';
+export { normalizeHost } from './host';
+export {
+  abortSignal,
+  anything,
+  boolean,
+  callback,
+  checkOption,
+  checkOptions,
+  either,
+  integer,
+  MAX_MILLISECONDS,
+  milliseconds,
+  object,
+  oneOf,
+  powerOfTwo,
+  required,
+  type Rule,
+  rule,
+  ruleFor,
+  type Rules,
+  text,
+} from './options';
+export { Queue } from './queue';
+export {
+  nextTick,
+  nextTurn,
+  now,
+  realClock,
+  sleep,
+  throwLater,
+  Timer,
+  untilNextTurn,
+  userClock,
+} from './timers';
+export { emitWarning, printable, warn } from './warnings';
+
+openDoor(module);
