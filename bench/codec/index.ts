@@ -15,7 +15,9 @@ import { encode, time, type Timing } from './speed';
 
 const BULK = 65536;
 const SMALL = 256;
-const ROUNDS = 3;
+const ROUNDS = 5;
+/** How many rounds' time the compilers get first. */
+const WARM_UP = 4;
 
 interface Setup {
   readonly names: string[];
@@ -32,8 +34,9 @@ async function race(setup: Setup, name: string, writeSize: number): Promise<Timi
   const { plain, file, millis, java } = setup;
   const sides: Timing[][] = [[], []];
   for (let round = 0; round <= ROUNDS; round++) {
-    sides[0].push(await time(CODECS[name], plain, writeSize, millis));
-    const answer = await java.ask('time', name, file, writeSize, round > 0 ? millis : 2 * millis);
+    const span = round > 0 ? millis : WARM_UP * millis;
+    sides[0].push(await time(CODECS[name], plain, writeSize, span));
+    const answer = await java.ask('time', name, file, writeSize, span);
     const [size, encode, decode] = answer.split(' ').map(Number);
     sides[1].push({ size, encode, decode });
   }

@@ -14,10 +14,12 @@ constexpr size_t kGroup = 4;
 static_assert(kGroup <= kMinMatch);
 
 // Flattened, so that the writer's state stays in registers.
-template <int kHashedBytes, bool kFitsWindow>
+template <bool kIsShort, bool kFitsWindow>
 __attribute__((flatten)) size_t Compress(const uint8_t* in, size_t size, uint8_t* out) {
   BlockWriter block(in, size, out);
-  RecentPositions<kHashedBytes> recent(in, size);
+  // Hashing more bytes passes over the short matches, which cost the most time for what they save.
+  // A short input has few others, so it is also searched more closely.
+  RecentPositions<kIsShort ? 5 : 6> recent(in, size);
   const size_t last_start = size > kLastMatchStart ? size - kLastMatchStart : 0;
   for (size_t at = 1; at <= last_start;) {
     size_t candidates[kGroup];
@@ -36,7 +38,7 @@ __attribute__((flatten)) size_t Compress(const uint8_t* in, size_t size, uint8_t
       at++;
     }
     if (distance == 0) {
-      at += 2 * (StrideAfter(at - block.covered()) - 1);
+      at += (kIsShort ? 2 : 4) * (StrideAfter(at - block.covered()) - 1);
       continue;
     }
     if (at > last_start) break;
@@ -44,7 +46,7 @@ __attribute__((flatten)) size_t Compress(const uint8_t* in, size_t size, uint8_t
     const size_t more = CommonLength(rest - distance, rest, in + size - kLastLiterals);
     block.Put(at, {kMinMatch + more, distance});
     at = block.covered();
-    if (at <= last_start) recent.Exchange(at - 2);
+    if (kIsShort && at <= last_start) recent.Exchange(at - 2);
   }
   return block.Finish();
 }
@@ -52,11 +54,9 @@ __attribute__((flatten)) size_t Compress(const uint8_t* in, size_t size, uint8_t
 }  // namespace
 
 size_t Lz4Compress(const uint8_t* in, size_t size, uint8_t* out) {
-  // Hashing more bytes passes over the short matches, which cost the most time for what they save.
-  // A short input has few others.
-  if (size < 32768) return Compress<5, true>(in, size, out);
-  return size <= kMaxDistance + 1 ? Compress<6, true>(in, size, out)
-                                  : Compress<6, false>(in, size, out);
+  if (size < 32768) return Compress<true, true>(in, size, out);
+  return size <= kMaxDistance + 1 ? Compress<false, true>(in, size, out)
+                                  : Compress<false, false>(in, size, out);
 }
 
 }  // namespace millrace
