@@ -2,6 +2,7 @@
 // usage: load MODE udp|tcp PORT SERVER_PID SECONDS FLOWS DEPTH SIZE
 //   spin   keeps DEPTH messages in flight on each flow, and polls, so that it never needs waking
 //   wait   the same, but sleeps when idle, for when it has no core to itself
+//   churn  has each flow connect, make one exchange and close, again and again
 //   flood  sends bursts of DEPTH datagrams that get no reply, and asks the server how many came
 //   paced  for each line of input, sends DEPTH messages a second in all, whether or not replies
 //          come, and prints their round trips in microseconds
@@ -18,6 +19,7 @@
 #include <sys/epoll.h>
 #include <sys/socket.h>
 #include <time.h>
+#include <unistd.h>
 
 #define MAX_FLOWS 1024
 #define MAX_DEPTH 64
@@ -48,18 +50,24 @@ static double read_clock(clockid_t clock) {
 
 static double now(void) { return read_clock(CLOCK_MONOTONIC); }
 
-static void open_flows(int port) {
-  const struct sockaddr_in server = {
-      .sin_family = AF_INET, .sin_port = htons(port), .sin_addr.s_addr = htonl(INADDR_LOOPBACK)};
+static struct sockaddr_in server_address;
+
+static void open_flow(struct flow* flow) {
   const int on = 1;
-  poller = epoll_create1(0);
-  for (struct flow* flow = flows; flow < flows + flow_count; flow++) {
-    flow->fd = socket(AF_INET, is_udp ? SOCK_DGRAM : SOCK_STREAM, 0);
-    if (connect(flow->fd, (const struct sockaddr*)&server, sizeof server) != 0) die("connect");
-    if (!is_udp) setsockopt(flow->fd, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
-    struct epoll_event interest = {.events = EPOLLIN, .data.ptr = flow};
-    epoll_ctl(poller, EPOLL_CTL_ADD, flow->fd, &interest);
+  flow->fd = socket(AF_INET, is_udp ? SOCK_DGRAM : SOCK_STREAM, 0);
+  if (connect(flow->fd, (const struct sockaddr*)&server_address, sizeof server_address) != 0) {
+    die("connect");
   }
+  if (!is_udp) setsockopt(flow->fd, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
+  struct epoll_event interest = {.events = EPOLLIN, .data.ptr = flow};
+  epoll_ctl(poller, EPOLL_CTL_ADD, flow->fd, &interest);
+}
+
+static void open_flows(int port) {
+  server_address = (struct sockaddr_in){
+      .sin_family = AF_INET, .sin_port = htons(port), .sin_addr.s_addr = htonl(INADDR_LOOPBACK)};
+  poller = epoll_create1(0);
+  for (struct flow* flow = flows; flow < flows + flow_count; flow++) open_flow(flow);
 }
 
 // Points each of `count` headers at its own `length` bytes from `start`.
@@ -102,15 +110,20 @@ static int collect(struct flow* flow, int at_most) {
   return total / size;
 }
 
-static long closed_loop(double end, int patience_ms) {
+static long closed_loop(double end, int patience_ms, int reconnects) {
   long replies = 0;
   for (int i = 0; i < flow_count; i++) request(&flows[i], depth);
   for (double time = now(), last_reply = time; time < end; time = now()) {
     struct epoll_event ready[256];
     const int count = epoll_wait(poller, ready, 256, patience_ms);
     for (int i = 0; i < count; i++) {
-      const int answered = collect(ready[i].data.ptr, depth);
-      if (answered > 0) request(ready[i].data.ptr, answered);
+      struct flow* flow = ready[i].data.ptr;
+      const int answered = collect(flow, depth);
+      if (answered > 0 && reconnects) {
+        close(flow->fd);
+        open_flow(flow);
+      }
+      if (answered > 0) request(flow, answered);
       replies += answered;
       last_reply = time;
     }
@@ -213,8 +226,9 @@ int main(int argc, char** argv) {
   }
 
   const double start = now(), end = start + atof(argv[5]), cpu = read_clock(server);
-  const long count =
-      strcmp(mode, "flood") == 0 ? flood(end) : closed_loop(end, strcmp(mode, "wait") ? 0 : 50);
+  const long count = strcmp(mode, "flood") == 0 ? flood(end)
+                                                : closed_loop(end, strcmp(mode, "wait") ? 0 : 50,
+                                                              strcmp(mode, "churn") == 0);
   printf("{\"count\": %ld, \"seconds\": %f, \"cpuSeconds\": %f}\n", count, now() - start,
          read_clock(server) - cpu);
   return 0;

@@ -1,5 +1,5 @@
 // The servers on Node's own sockets, or on the module that stands in for `node:dgram`.
-// usage: node-server.js udp-echo|udp-sink|tcp-echo|tcp-rpc [DGRAM_MODULE]
+// usage: node-server.js udp-echo|udp-sink|tcp-echo|tcp-rpc|tcp-async [DGRAM_MODULE]
 import type * as Dgram from 'node:dgram';
 import { createRequire } from 'node:module';
 import { type AddressInfo, createServer, type Socket } from 'node:net';
@@ -42,10 +42,32 @@ function answerCalls(socket: Socket): void {
   });
 }
 
+const CACHED = Promise.resolve();
+const FRAME_LENGTH = 64;
+
+/** Answers each frame after an await, and sends the replies of one read with one system call. */
+function answerLater(socket: Socket): void {
+  let rest: Buffer | undefined;
+  let unanswered = 0;
+  const answer = async (frame: Buffer): Promise<void> => {
+    if (unanswered++ === 0) socket.cork();
+    await CACHED;
+    socket.write(frame);
+    if (--unanswered === 0) socket.uncork();
+  };
+  socket.on('data', (chunk: Buffer) => {
+    const input = rest ? Buffer.concat([rest, chunk]) : chunk;
+    let at = 0;
+    while (at + FRAME_LENGTH <= input.length) void answer(input.subarray(at, (at += FRAME_LENGTH)));
+    rest = at < input.length ? input.subarray(at) : undefined;
+  });
+}
+
 function serveTcp(): void {
   const server = createServer({ noDelay: true }, (socket) => {
     socket.on('error', () => socket.destroy());
     if (service === 'tcp-rpc') answerCalls(socket);
+    else if (service === 'tcp-async') answerLater(socket);
     else socket.on('data', (chunk) => socket.write(chunk));
   });
   server.listen({ host: '127.0.0.1', port: 0, backlog: 4096 }, () => {

@@ -7,7 +7,8 @@ import { Program } from '../support/program';
 import { median } from '../support/report';
 
 export type Service =
-  `udp-${'echo' | 'slow' | 'sink' | 'gso'}` | `tcp-${'echo' | 'single' | 'nested' | 'rpc'}`;
+  | `udp-${'echo' | 'slow' | 'sink' | 'gso' | 'async' | 'loop'}`
+  | `tcp-${'echo' | 'single' | 'nested' | 'rpc' | 'async'}`;
 
 const script = (name: string, ...args: string[]): string[] => [
   process.execPath,
@@ -31,7 +32,7 @@ export const commands = {
 };
 
 export interface Load {
-  readonly mode: 'spin' | 'wait' | 'flood' | 'paced';
+  readonly mode: 'spin' | 'wait' | 'flood' | 'paced' | 'churn';
   readonly protocol: 'udp' | 'tcp';
   /** Flows, messages in flight on each (or a second, when paced), and bytes: `64x4x64`. */
   readonly shape: string;

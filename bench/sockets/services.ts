@@ -1,4 +1,4 @@
-// The pipelines that the socket benchmarks measure. All but one have three handlers.
+// The pipelines that the socket benchmarks measure. Most have three handlers.
 import { performance } from 'node:perf_hooks';
 import {
   type ByteBuf,
@@ -7,10 +7,14 @@ import {
   type ChannelHandlerContext,
   type ChannelPromise,
   type DatagramPacket,
+  FixedLengthFrameDecoder,
   type InitializerContext,
   LengthFieldBasedFrameDecoder,
   LengthFieldPrepender,
 } from 'millrace';
+
+/** A lookup whose answer is at hand. */
+const CACHED = Promise.resolve();
 
 class CountReads implements ChannelHandler {
   reads = 0;
@@ -30,14 +34,37 @@ class CountWrites implements ChannelHandler {
   }
 }
 
-abstract class Responder implements ChannelHandler {
-  channelReadComplete(ctx: ChannelHandlerContext): void {
-    ctx.flush();
-  }
-
+abstract class Server implements ChannelHandler {
   /** The load generator resets its connections when its time is up. */
   exceptionCaught(ctx: ChannelHandlerContext, error: NodeJS.ErrnoException): void {
     if (error.code !== 'ECONNRESET' && error.code !== 'EPIPE') ctx.fireExceptionCaught(error);
+  }
+}
+
+abstract class Responder extends Server {
+  channelReadComplete(ctx: ChannelHandlerContext): void {
+    ctx.flush();
+  }
+}
+
+/** As most people write a server: it awaits something, and flushes each reply. */
+class AsyncDatagramEcho extends Server {
+  async channelRead(ctx: ChannelHandlerContext, packet: DatagramPacket): Promise<void> {
+    await CACHED;
+    ctx.writeAndFlush(packet.reply(packet.content));
+  }
+}
+
+class AsyncStreamEcho extends Server {
+  async channelRead(ctx: ChannelHandlerContext, frame: ByteBuf): Promise<void> {
+    await CACHED;
+    ctx.writeAndFlush(frame);
+  }
+}
+
+async function echoInLoop(channel: Channel): Promise<void> {
+  for await (const packet of channel as AsyncIterable<DatagramPacket>) {
+    channel.writeAndFlush(packet.reply(packet.content));
   }
 }
 
@@ -88,9 +115,12 @@ const counted = (last: ChannelHandler): ChannelHandler[] => [
 
 const PIPELINES: Record<string, () => ChannelHandler[]> = {
   'udp-echo': () => counted(new DatagramEcho()),
+  'udp-async': () => counted(new AsyncDatagramEcho()),
+  'udp-loop': () => [new CountReads(), new CountWrites()],
   'udp-slow': () => counted(new SlowDatagramEcho()),
   'udp-sink': () => counted(new DatagramSink()),
   'tcp-echo': () => counted(new StreamEcho()),
+  'tcp-async': () => [new FixedLengthFrameDecoder({ frameLength: 64 }), new AsyncStreamEcho()],
   'tcp-single': () => [new StreamEcho()],
   'tcp-rpc': () => [
     new LengthFieldBasedFrameDecoder({
@@ -105,4 +135,5 @@ const PIPELINES: Record<string, () => ChannelHandler[]> = {
 
 export default function initialize(channel: Channel, { data }: InitializerContext<string>): void {
   channel.pipeline.addLast(...PIPELINES[data]());
+  if (data === 'udp-loop') void echoInLoop(channel);
 }

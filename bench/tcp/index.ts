@@ -1,4 +1,4 @@
-// usage: npm run bench -- tcp [echo] [rpc] [idle] [bulk] [--rounds N] [--seconds N]
+// usage: npm run bench -- tcp [echo] [async] [churn] [rpc] [idle] [bulk] [--rounds N] [--seconds N]
 import { compare, type Rates } from '../sockets/compare';
 import { commands, runParts, type Timing } from '../sockets/race';
 import { atLeast, printMachine } from '../support/report';
@@ -24,6 +24,36 @@ export function echo(timing: Timing): Promise<Record<string, Rates>> {
   ]);
 }
 
+export function asyncEcho(timing: Timing): Promise<Record<string, Rates>> {
+  const servers = { 'node:net, corked': node('tcp-async'), writeAndFlush: millrace('tcp-async') };
+  const load = { ...LOAD, shapes: ['16x32x64'] };
+  return compare('Frames echoed from async code: replies', servers, load, timing, [
+    [
+      'writeAndFlush to net',
+      (rates) => atLeast(rates.writeAndFlush / rates['node:net, corked'], 0.9),
+    ],
+  ]);
+}
+
+function churn(timing: Timing): Promise<unknown> {
+  const servers = {
+    'node:net': node('tcp-echo'),
+    'C loop': c('tcp-echo'),
+    millrace: millrace('tcp-echo'),
+  };
+  const load = { mode: 'churn', protocol: 'tcp' } as const;
+  return compare(
+    'Connect, one echo and close: connections',
+    servers,
+    { ...load, shapes: ['32x1x64'] },
+    timing,
+    [
+      ['To net', (rates) => (rates.millrace / rates['node:net']).toFixed(2)],
+      ['To C', (rates) => atLeast(rates.millrace / rates['C loop'], 0.9)],
+    ],
+  );
+}
+
 export function rpc(timing: Timing): Promise<Record<string, Rates>> {
   const servers = {
     'node:net': node('tcp-rpc'),
@@ -46,5 +76,5 @@ export function rpc(timing: Timing): Promise<Record<string, Rates>> {
 
 export function run(args: string[]): Promise<void> {
   printMachine();
-  return runParts(args, { echo, rpc, idle, bulk });
+  return runParts(args, { echo, async: asyncEcho, churn, rpc, idle, bulk });
 }

@@ -1,4 +1,4 @@
-// usage: npm run bench -- udp [echo] [dgram] [receive] [threads] [memory] [--rounds N] [--seconds N]
+// usage: npm run bench -- udp [echo] [async] [dgram] [receive] [threads] [memory] [--rounds N] [--seconds N]
 import { compare, megabytes, type Rates } from '../sockets/compare';
 import { commands, Contestant, perSecond, race, runParts, type Timing } from '../sockets/race';
 import { atLeast, atMost, count, printMachine, printTable } from '../support/report';
@@ -18,6 +18,19 @@ export function echo(timing: Timing): Promise<Record<string, Rates>> {
     ['To dgram', (rates) => (rates.millrace / rates['node:dgram']).toFixed(2)],
     ['To C', (rates) => atLeast(rates.millrace / rates['C loop'], 0.85)],
     ['To C with GSO', (rates) => (rates.millrace / rates['C with GSO']).toFixed(2)],
+  ]);
+}
+
+export function asyncEcho(timing: Timing): Promise<Record<string, Rates>> {
+  const servers = {
+    'C loop': c('udp-echo'),
+    writeAndFlush: millrace('udp-async'),
+    'for await': millrace('udp-loop'),
+  };
+  const load = { ...ECHO, shapes: ['64x4x64', '256x1x64'] };
+  return compare('UDP echo from async code: replies', servers, load, timing, [
+    ['writeAndFlush to C', (rates) => atLeast(rates.writeAndFlush / rates['C loop'], 0.85)],
+    ['for await to C', (rates) => atLeast(rates['for await'] / rates['C loop'], 0.75)],
   ]);
 }
 
@@ -51,7 +64,7 @@ function receive(timing: Timing): Promise<unknown> {
     timing,
     [
       ['To dgram', (rates) => (rates.millrace / rates['node:dgram']).toFixed(2)],
-      ['To C', (rates) => (rates.millrace / rates['C loop']).toFixed(2)],
+      ['To C', (rates) => atLeast(rates.millrace / rates['C loop'], 0.75)],
       ['With GRO, to C', (rates) => (rates['with GRO'] / rates['C loop']).toFixed(2)],
     ],
   );
@@ -98,5 +111,5 @@ async function memory(): Promise<void> {
 
 export function run(args: string[]): Promise<void> {
   printMachine();
-  return runParts(args, { echo, dgram, receive, threads, memory });
+  return runParts(args, { echo, async: asyncEcho, dgram, receive, threads, memory });
 }
