@@ -16,7 +16,8 @@ if(MILLRACE_FUZZ)
   add_compile_options(-fsanitize=fuzzer-no-link)
 endif()
 
-file(GLOB core_sources CONFIGURE_DEPENDS native/memory/*.cc native/io/*.cc native/codec/*.cc)
+file(GLOB core_sources CONFIGURE_DEPENDS native/memory/*.cc native/io/*.cc native/codec/*.cc
+  native/tls/*.cc)
 add_library(millrace_core STATIC ${core_sources})
 target_include_directories(millrace_core PUBLIC native)
 
@@ -32,10 +33,11 @@ endif()
 
 enable_testing()
 find_package(GTest REQUIRED)
+find_package(OpenSSL 3 REQUIRED)
 include(GoogleTest)
 file(GLOB test_sources CONFIGURE_DEPENDS test/native/*_test.cc)
 add_executable(millrace_tests ${test_sources})
-target_link_libraries(millrace_tests millrace_core GTest::gtest_main)
+target_link_libraries(millrace_tests millrace_core GTest::gtest_main OpenSSL::SSL ${CMAKE_DL_LIBS})
 gtest_discover_tests(millrace_tests)
 
 # It is put where lib/binary.ts looks when MILLRACE_PREBUILD names the build folder.
@@ -46,4 +48,4 @@ set_target_properties(addon PROPERTIES
 target_include_directories(addon SYSTEM PRIVATE ${NODE_PREFIX}/include/node node_modules/node-addon-api)
 target_compile_definitions(addon PRIVATE NAPI_VERSION=8 NODE_ADDON_API_CPP_EXCEPTIONS
   NODE_ADDON_API_CPP_EXCEPTIONS_ALL NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS)
-target_link_libraries(addon millrace_core)
+target_link_libraries(addon millrace_core -Wl,-z,nodelete)

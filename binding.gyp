@@ -26,6 +26,7 @@
         "native/binding/direct_watches.cc",
         "native/binding/loop_binding.cc",
         "native/binding/socket_binding.cc",
+        "native/binding/tls_binding.cc",
         "native/binding/transfer_binding.cc",
         "native/binding/watcher.cc",
         "native/io/datagram_receiver.cc",
@@ -40,7 +41,11 @@
         "native/memory/arena.cc",
         "native/memory/chunk.cc",
         "native/memory/mapping.cc",
-        "native/memory/size_classes.cc"
+        "native/memory/size_classes.cc",
+        "native/tls/connection.cc",
+        "native/tls/context.cc",
+        "native/tls/openssl.cc",
+        "native/tls/peer.cc"
       ],
       "include_dirs": ["native", "<!(node -p \"require('node-addon-api').include_dir\")"],
       "defines": [
@@ -53,6 +58,8 @@
       "cflags!": ["-fno-exceptions"],
       "cflags_cc!": ["-fno-exceptions", "-std=gnu++20"],
       "cflags_cc": ["-std=gnu++17", "-fvisibility=hidden", "-Wall", "-Wextra"],
+      # OpenSSL keeps callbacks into the addon after the worker that loaded it has ended.
+      "ldflags": ["-Wl,-z,nodelete"],
       "conditions": [
         ["millrace_werror==1", { "cflags_cc": ["-Werror"] }],
         [

@@ -94,6 +94,8 @@ interface Addon {
   /** 0, and the empty string, where there is no such interface. */
   interfaceIndex(name: string): number;
   interfaceName(index: number): string;
+  /** handler/tls/native/binding.ts describes it. */
+  createTls(): object | undefined;
   createArena(
     pageSize: number,
     maxOrder: number,

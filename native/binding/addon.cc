@@ -4,13 +4,14 @@
 
 namespace {
 
-// Runs once for each thread that loads the addon. There is no state outside the objects that the
-// exported functions create, so threads, and copies of the library, share nothing.
+// Runs once for each thread that loads the addon. All state that changes is in the objects that the
+// exported functions create, so threads, and copies of the library, share none.
 Napi::Object Initialize(Napi::Env, Napi::Object exports) {
   millrace::ExportArena(exports);
   millrace::ExportCodec(exports);
   millrace::ExportInterfaces(exports);
   millrace::ExportLoop(exports);
+  millrace::ExportTls(exports);
   return exports;
 }
 
