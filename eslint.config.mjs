@@ -10,7 +10,7 @@ const layers = {
   channel: ['common', 'buffer'],
   transport: ['common', 'addon', 'buffer', 'channel'],
   codec: ['common', 'addon', 'buffer', 'channel'],
-  handler: ['common', 'buffer', 'channel'],
+  handler: ['common', 'addon', 'buffer', 'channel'],
   pool: ['common', 'buffer', 'channel'],
   server: ['common', 'buffer', 'channel', 'transport'],
   node: ['common', 'buffer', 'channel', 'transport', 'codec', 'handler'],

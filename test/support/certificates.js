@@ -1,7 +1,7 @@
 const { generate } = require('selfsigned');
 
-async function issue(commonName, extensions, ca) {
-  const options = { keyType: 'ec', algorithm: 'sha256', extensions, ca };
+async function issue(commonName, extensions, ca, more) {
+  const options = { keyType: 'ec', algorithm: 'sha256', extensions, ca, ...more };
   const { private: key, cert } = await generate(
     [{ name: 'commonName', value: commonName }],
     options,
@@ -9,8 +9,8 @@ async function issue(commonName, extensions, ca) {
   return { key, cert };
 }
 
-function authority(name) {
-  return issue(name, [{ name: 'basicConstraints', cA: true }]);
+function authority(name, ca) {
+  return issue(name, [{ name: 'basicConstraints', cA: true }], ca);
 }
 
 function leaf(ca, name, ...ips) {
@@ -33,4 +33,4 @@ async function makeCertificates() {
   };
 }
 
-module.exports = { makeCertificates };
+module.exports = { authority, issue, makeCertificates };

@@ -1,4 +1,4 @@
-import type { ByteBuf } from '../../buffer';
+import type { ByteBuf, ByteBufAllocator } from '../../buffer';
 import { releaseIfLive } from '../../buffer/internal';
 import {
   type Channel,
@@ -17,13 +17,14 @@ import {
   type Timer,
   toError,
 } from '../../common';
-import { Engine } from './engine';
+import type { Engine, EngineOwner } from './engine';
 import { TlsHandshakeError, TlsHandshakeTimeoutError } from './errors';
 import { TlsHandshakeCompletionEvent } from './events';
 import { Inbox } from './inbox';
 import { Linger } from './linger';
 import type { TlsHandlerOptions } from './options';
 import { Outbox } from './outbox';
+import type { Setup } from './setup';
 
 const HANDSHAKE_TIMEOUT = 10_000;
 const CLOSE_TIMEOUT = 3000;
@@ -32,12 +33,13 @@ const CLOSE_TIMEOUT = 3000;
  * The state of TLS on one channel. Every event notes what it changed and calls `run`, which does
  * whatever has become possible. `run` does not nest, so handlers may do anything from any event.
  */
-export class Connection {
+export class Connection implements EngineOwner {
   readonly handshakeFuture: ChannelFuture;
   readonly inbox: Inbox;
   engine: Engine | undefined = undefined;
 
   private readonly channel: Channel;
+  private readonly options: TlsHandlerOptions;
   private readonly handshake: ChannelPromise;
   private readonly outbox: Outbox;
   private handshakeTimer: ScheduledTask | undefined = undefined;
@@ -67,8 +69,9 @@ export class Connection {
 
   constructor(
     private readonly ctx: ChannelHandlerContext,
-    private readonly options: TlsHandlerOptions,
+    private readonly setup: Setup,
   ) {
+    const options = (this.options = setup.options);
     const channel = (this.channel = ctx.channel);
     this.handshake = ctx.newPromise();
     this.handshakeFuture = this.handshake.asFuture();
@@ -87,11 +90,20 @@ export class Connection {
     return this.closing !== undefined || this.failure !== undefined || !this.channel.isOpen;
   }
 
-  start(options: TlsHandlerOptions): void {
+  get alloc(): ByteBufAllocator {
+    return this.ctx.alloc;
+  }
+
+  engineChanged(): void {
+    this.runInScope();
+  }
+
+  /** `dialed` is the host that a client has connected to. */
+  start(dialed: string | undefined): void {
     if (this.engine || this.isEnding) return;
     this.startTimer();
     try {
-      this.engine = new Engine(options, () => this.runInScope());
+      this.engine = this.setup.createEngine(this, dialed);
     } catch (error) {
       this.fail(toError(error));
     }
@@ -115,7 +127,18 @@ export class Connection {
 
   flush(): void {
     this.outbox.flush();
+    if (this.isRunning) this.sendMeanwhile();
     this.run();
+  }
+
+  /** A handler that `run` has called may go on for long, or end the process. */
+  private sendMeanwhile(): void {
+    if (!this.inbox.isOpen || !this.channel.isOpen) return;
+    try {
+      this.outbox.advance(this.engine!);
+    } catch (thrown) {
+      this.abort(toError(thrown));
+    }
   }
 
   closeOutput(promise: ChannelPromise): void {
@@ -126,7 +149,7 @@ export class Connection {
   }
 
   close(promise: ChannelPromise): void {
-    if (!this.channel.isOpen || !this.engine?.isEstablished) return void this.ctx.close(promise);
+    if (!this.channel.isOpen || !this.engine?.agreement) return void this.ctx.close(promise);
     this.endWrites(new ClosedChannelError());
     promise.follow((this.closing ??= this.ctx.newPromise()));
     this.inbox.refuse();
@@ -236,10 +259,10 @@ export class Connection {
 
   private followHandshake(engine: Engine): void {
     if (!this.channel.isOpen) return;
-    if (engine.isEstablished) {
+    if (engine.agreement) {
       this.stopHandshakeTimers();
       this.awaitsTickets =
-        !this.options.isServer && !engine.session && engine.socket.getProtocol() === 'TLSv1.3';
+        !this.options.isServer && !engine.session && engine.agreement.getProtocol() === 'TLSv1.3';
       // Code that awaits the handshake gets to add its handlers before the first plaintext.
       nextTurn(() => {
         this.inbox.isOpen = true;
@@ -265,12 +288,13 @@ export class Connection {
     if (!channel.isOpen) return;
     if (engine.error) {
       // The plaintext before the fault is sound, and is delivered first.
-      if (engine.plaintext.length === 0 || this.closing) this.fail(engine.error);
+      if (!engine.hasPlaintext || this.closing) this.fail(engine.error);
       return;
     }
     outbox.advance(engine);
     if (!(this.closing || this.shutdown) || !outbox.isDrained || !channel.isOpen) return;
-    engine.end();
+    if (engine.canEncrypt) engine.end();
+    outbox.sendRecords(engine);
     if (!engine.hasMadeCloseNotify || outbox.isSending) return;
     if (this.shutdown && !this.isShuttingDownBelow) {
       this.isShuttingDownBelow = true;
@@ -344,6 +368,7 @@ export class Connection {
   private stopHandshakeTimers(): void {
     this.handshakeTimer?.cancel();
     this.hold?.cancel();
+    this.handshakeTimer = this.hold = undefined;
   }
 
   private settleAll(cause: Error): void {

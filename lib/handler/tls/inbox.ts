@@ -1,10 +1,10 @@
 import type { ByteBuf } from '../../buffer';
+import { releaseIfLive } from '../../buffer/internal';
 import type { ChannelFuture, ChannelHandlerContext } from '../../channel';
 import { Queue } from '../../common';
 import type { Engine } from './engine';
 import { TlsTruncatedError } from './errors';
 import { TlsCloseCompletionEvent } from './events';
-import { join } from './outbox';
 
 /**
  * The way into a `TlsHandler`. It gives records to the engine, and passes plaintext on only when
@@ -20,7 +20,7 @@ export class Inbox {
   /** Whether the end of the plaintext has been passed on. */
   hasEnded = false;
 
-  private readonly records = new Queue<Buffer>();
+  private readonly records = new Queue<ByteBuf>();
   private isRefusing = false;
   private isInBatch = false;
   /** With `autoRead` off, whether a `read()` has not been answered yet. */
@@ -37,14 +37,12 @@ export class Inbox {
     return this.hasTransportEnded && this.records.length === 0;
   }
 
-  /** Takes ownership of `buffer`. Node may read the bytes after the release, so they are copied. */
+  /** Takes ownership of `buffer`. */
   add(buffer: ByteBuf): void {
     this.isInBatch = true;
-    if (buffer.isReadable() && !this.isRefusing) {
-      this.hasReceived = true;
-      this.records.push(buffer.toBuffer());
-    }
-    buffer.release();
+    if (this.isRefusing || !buffer.isReadable()) return void buffer.release();
+    this.hasReceived = true;
+    this.records.push(buffer);
   }
 
   endBatch(): void {
@@ -74,22 +72,29 @@ export class Inbox {
   /** Drops all input from now on. */
   refuse(): void {
     this.isRefusing = true;
-    while (this.records.shift());
+    while (this.records.length > 0) releaseIfLive(this.records.shift());
     this.ctx.resumeReading();
   }
 
   feed(engine: Engine): void {
     const { records } = this;
-    while (records.length > 0 && engine.canDecrypt) engine.decrypt(records.shift()!);
+    while (records.length > 0 && engine.canDecrypt) {
+      const buffer = records.shift()!;
+      try {
+        engine.decrypt(buffer);
+      } finally {
+        releaseIfLive(buffer);
+      }
+    }
     if (records.length > 0) this.ctx.pauseReading();
     else this.ctx.resumeReading();
   }
 
   /** Passes on what is wanted, and behind it the end of the input. */
   deliver(engine: Engine): void {
-    if (engine.plaintext.length > 0 && this.isWanted) this.passOn(engine);
+    if (engine.hasPlaintext && this.isWanted) this.passOn(engine);
     const isOver = engine.hasReceivedCloseNotify || (this.isExhausted && !engine.error);
-    if (isOver && engine.plaintext.length === 0 && this.isWanted) this.end(engine, this.cause);
+    if (isOver && !engine.hasPlaintext && this.isWanted) this.end(engine, this.cause);
   }
 
   /** Ends the plaintext. After close_notify it is whole, whatever became of the connection. */
@@ -105,7 +110,7 @@ export class Inbox {
     const cause = this.ctx.channel.closedError?.cause as Error | undefined;
     // Without a cause it was closed from this side, by someone who wants no more.
     if (this.hasEnded || cause === undefined) return;
-    if (engine.plaintext.length > 0 && !this.isRefusing) this.passOn(engine);
+    if (engine.hasPlaintext && !this.isRefusing) this.passOn(engine);
     this.announceEnd(engine, cause);
   }
 
@@ -118,7 +123,7 @@ export class Inbox {
   private passOn(engine: Engine): void {
     const { ctx } = this;
     this.isAsked = false;
-    ctx.fireChannelRead(join(ctx.alloc, engine.plaintext.splice(0), 'a read from a TLS stream'));
+    ctx.fireChannelRead(engine.takePlaintext());
     if (!this.isInBatch) ctx.fireChannelReadComplete();
   }
 

@@ -8,12 +8,16 @@ import {
   InvalidOptionError,
   milliseconds,
   object,
-  type Rule,
+  oneOf,
   rule,
+  type Rule,
   text,
 } from '../../common';
+import { ENGINES, type TlsEngineName } from './engine';
 
 interface TlsCommonOptions extends SecureContextOptions {
+  /** Forces an engine. By default it is `'native'`, unless that cannot honour an option. */
+  readonly engine?: TlsEngineName;
   /** From `tls.createSecureContext`, in place of the options that go into one. */
   readonly secureContext?: SecureContext;
   /** The application protocols on offer, the preferred one first. */
@@ -52,6 +56,9 @@ export interface TlsClientOptions
 
 export type TlsHandlerOptions = TlsServerOptions | TlsClientOptions;
 
+/** What may differ between the clients that share a `TlsContext`. */
+export type TlsPeerOptions = Pick<TlsClientOptions, 'servername' | 'host' | 'session'>;
+
 const bytes = rule('a Buffer', (value) => ArrayBuffer.isView(value));
 const material = either(text, bytes, rule('an array of them', Array.isArray));
 
@@ -84,8 +91,18 @@ export const CONTEXT_RULES: Readonly<Record<string, Rule>> = {
 const isProtocol = (name: unknown): boolean =>
   typeof name === 'string' && name !== '' && Buffer.byteLength(name) <= 255;
 
+/** The names as they are sent: each behind its length, which is not 0. */
+function isProtocolList(view: unknown): boolean {
+  if (!ArrayBuffer.isView(view)) return false;
+  const list = toBuffer(view);
+  let at = 0;
+  while (list[at] > 0) at += 1 + list[at];
+  return at === list.length;
+}
+
 const COMMON_RULES: Readonly<Record<string, Rule>> = {
   isServer: boolean,
+  engine: oneOf(...ENGINES),
   ...CONTEXT_RULES,
   secureContext: rule(
     'from tls.createSecureContext',
@@ -96,7 +113,7 @@ const COMMON_RULES: Readonly<Record<string, Rule>> = {
       'an array of names of 1 to 255 bytes',
       (value) => Array.isArray(value) && value.every(isProtocol),
     ),
-    bytes,
+    rule('a Buffer of such names, each behind its length', isProtocolList),
   ),
   rejectUnauthorized: boolean,
   pskCallback: callback,
@@ -114,12 +131,12 @@ const SERVER_RULES = {
   pskIdentityHint: text,
 };
 
+const PEER_RULES = { servername: text, host: text, session: bytes };
+
 const CLIENT_RULES = {
   ...COMMON_RULES,
-  servername: text,
-  host: text,
+  ...PEER_RULES,
   checkServerIdentity: callback,
-  session: bytes,
   minDHSize: integer(1, 2 ** 31 - 1),
 };
 
@@ -133,6 +150,7 @@ const NULLS: Readonly<Record<string, unknown>> = {
   ecdhCurve: null,
   checkServerIdentity: null,
   minDHSize: null,
+  engine: null,
   handshakeTimeout: null,
   closeTimeout: null,
   requireCloseNotify: null,
@@ -146,15 +164,16 @@ function meaningOf(name: string, value: unknown): unknown {
   return value === false && MAY_BE_FALSE.includes(name) ? undefined : value;
 }
 
+export function toBuffer(view: ArrayBufferView): Buffer {
+  return Buffer.from(view.buffer, view.byteOffset, view.byteLength);
+}
+
 /** Returns a copy without the options that are `undefined`, which would hide Node's defaults. */
-export function checkTlsOptions(options: TlsHandlerOptions): TlsHandlerOptions {
-  const isServer = options?.isServer === true;
-  const owner = `TlsHandler (${isServer ? 'server' : 'client'})`;
-  const rules: Record<string, Rule> = isServer ? SERVER_RULES : CLIENT_RULES;
-  if (!object.accepts(options) || Array.isArray(options)) checkOptions(owner, options, {} as never);
+function check(owner: string, options: object, rules: Record<string, Rule>): TlsHandlerOptions {
+  if (!object.accepts(options) || Array.isArray(options)) checkOptions(owner, options, {});
   const given: Record<string, unknown> = { ...options };
   for (const name in rules) {
-    const value = options[name as keyof typeof options];
+    const value = (options as typeof given)[name];
     if (value !== undefined) given[name] = meaningOf(name, value);
   }
   // The usual message shows the value, which here may be a private key.
@@ -166,9 +185,20 @@ export function checkTlsOptions(options: TlsHandlerOptions): TlsHandlerOptions {
     );
   }
   checkOptions(owner, given, rules);
+  return Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined));
+}
 
-  const names = Object.keys(rules).filter((name) => given[name] !== undefined);
-  const has = (name: string): boolean => names.includes(name);
+/** For a handler whose other options are those of a `TlsContext`. A server has none. */
+export function checkPeerOptions(options: TlsPeerOptions, isServer: boolean): TlsPeerOptions {
+  return check('TlsHandler (with a TlsContext)', options, isServer ? {} : PEER_RULES) as object;
+}
+
+export function checkTlsOptions(kind: string, options: TlsHandlerOptions): TlsHandlerOptions {
+  const isServer = options?.isServer === true;
+  const owner = `${kind} (${isServer ? 'server' : 'client'})`;
+  const checked = check(owner, options, isServer ? SERVER_RULES : CLIENT_RULES);
+  const names = Object.keys(checked);
+  const has = (name: string): boolean => name in checked;
   const refuse = (name: string, reason: string): never => {
     throw new InvalidOptionError(name, `${owner}: option "${name}" ${reason}`);
   };
@@ -183,5 +213,5 @@ export function checkTlsOptions(options: TlsHandlerOptions): TlsHandlerOptions {
   if (isServer && !IDENTITIES.some(has)) {
     refuse('cert', `is needed, or else one of: ${IDENTITIES.slice(1).join(', ')}`);
   }
-  return Object.fromEntries(names.map((name) => [name, given[name]]));
+  return checked;
 }

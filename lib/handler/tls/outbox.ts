@@ -1,5 +1,5 @@
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf, type ByteBufAllocator } from '../../buffer';
+import { ByteBuf } from '../../buffer';
 import { bytesOfText, releaseIfLive } from '../../buffer/internal';
 import {
   type ChannelFuture,
@@ -27,14 +27,6 @@ interface PlainWrite {
   taken: number;
 }
 
-/** The chunks as one buffer of the channel's allocator. The caller owns it. */
-export function join(alloc: ByteBufAllocator, chunks: Buffer[], origin: string): ByteBuf {
-  const length = chunks.reduce((sum, chunk) => sum + chunk.length, 0);
-  const buffer = alloc.ioBuffer(length, origin);
-  for (const chunk of chunks) buffer.writeBytes(chunk);
-  return buffer;
-}
-
 /**
  * The way out of a `TlsHandler`. It holds writes until they can be encrypted, counts them as the
  * channel's pending bytes until their records take their place, and completes each once those are sent.
@@ -47,10 +39,11 @@ export class Outbox {
   private unflushedBytes = 0;
   private readonly pending: PendingBytes;
   /** The writes with bytes in the slice under way. The last may still be in `writes` too. */
-  private slice: PlainWrite[] = [];
+  private readonly slice = new Queue<PlainWrite>();
   /** The bytes of that slice that still count as pending. */
   private counted = 0;
   private lastSend: ChannelFuture | undefined = undefined;
+  private isAdvancing = false;
 
   /** `onSent` is told the outcome of each write of records. */
   constructor(
@@ -98,36 +91,35 @@ export class Outbox {
   /** Passes on the records that the engine has made. */
   sendRecords(engine: Engine): void {
     const { ctx } = this;
-    if (engine.ciphertext.length === 0) return;
-    const records = join(ctx.alloc, engine.ciphertext.splice(0), 'TLS records');
+    const records = engine.takeRecords();
+    if (records === undefined) return;
     const replaced = Math.min(this.counted, records.readableBytes);
+    const promise = (this.lastSend = ctx.newPromise());
     this.counted -= replaced;
-    this.pending.remove(replaced, () => {
-      this.lastSend = ctx.writeAndFlush(records).addListener(this.onSent);
-    });
+    this.pending.remove(replaced, () => void ctx.writeAndFlush(records, promise));
+    if (!promise.isSuccess) promise.addListener(this.onSent);
   }
 
-  /** Completes the slice under way if it has been sent, and then starts the next. */
+  /** Completes the slice under way if it has been sent, and starts the next, for as long as it can. */
   advance(engine: Engine): void {
-    if (engine.isEncrypting || this.isSending || this.lastSend?.cause) return;
-    const sent = this.slice;
-    if (sent.length > 0) this.endSlice();
-    for (const { promise, taken, length } of sent) {
-      if (length > 0) promise.reportProgress(taken, length);
-      if (taken === length) promise.trySuccess();
+    if (this.isAdvancing || this.isDrained) return;
+    this.isAdvancing = true;
+    try {
+      while (!engine.error && (this.lastSend?.isSuccess ?? true) && engine.canEncrypt) {
+        if (this.slice.length > 0) this.completeSlice();
+        else if (this.flushed > 0) this.startSlice(engine);
+        else break;
+      }
+    } finally {
+      this.isAdvancing = false;
     }
-    if (this.flushed === 0) return;
-    const bytes = this.takeSlice();
-    if (bytes.length === 0) return this.advance(engine);
-    engine.encrypt(bytes);
-    this.sendRecords(engine);
   }
 
   failAll(cause: Error): void {
     const { slice, writes } = this;
-    this.endSlice();
-    for (const { promise } of slice) promise.tryFailure(cause);
     this.flushed = 0;
+    this.stopCounting();
+    while (slice.length > 0) slice.shift()!.promise.tryFailure(cause);
     while (writes.length > 0) {
       const { message, length, taken, promise } = writes.shift()!;
       releaseIfLive(message);
@@ -136,26 +128,53 @@ export class Outbox {
     }
   }
 
-  private endSlice(): void {
+  private stopCounting(): void {
     const { counted } = this;
-    this.slice = [];
     this.counted = 0;
     this.pending.remove(counted);
   }
 
-  private takeSlice(): Buffer {
+  private completeSlice(): void {
+    const { slice } = this;
+    this.stopCounting();
+    while (slice.length > 0) {
+      const { promise, taken, length } = slice.shift()!;
+      if (length > 0) promise.reportProgress(taken, length);
+      if (taken === length) promise.trySuccess();
+    }
+  }
+
+  private startSlice(engine: Engine): void {
+    const size = Math.min(this.flushedBytes, MAX_SLICE);
+    const { message, start, taken, length } = this.writes.peek()!;
+    if (size === 0) return this.take(0);
+    if (message instanceof ByteBuf && length - taken >= size) {
+      engine.encrypt(message, start + taken, size);
+      this.take(size);
+    } else {
+      // Each call of `encrypt` starts a record, which costs far more than this copy.
+      const joined = this.ctx.alloc.ioBuffer(size, 'writes that TLS has joined');
+      try {
+        this.take(size, joined);
+        engine.encrypt(joined, 0, size);
+      } finally {
+        joined.release();
+      }
+    }
+    this.sendRecords(engine);
+  }
+
+  /** Moves the first `size` flushed bytes into the slice, and copies them to `target`. */
+  private take(size: number, target?: ByteBuf): void {
     const { writes } = this;
-    const bytes = Buffer.allocUnsafe(Math.min(this.flushedBytes, MAX_SLICE));
-    this.flushedBytes -= bytes.length;
-    for (let at = 0; this.flushed > 0;) {
+    this.flushedBytes -= size;
+    for (let left = size; this.flushed > 0;) {
       const write = writes.peek()!;
       const { message, length } = write;
-      const from = write.start + write.taken;
-      const count = Math.min(length - write.taken, bytes.length - at);
+      const count = Math.min(length - write.taken, left);
       if (count === 0 && length > 0) break;
-      if (message instanceof ByteBuf) message.getBytes(from, bytes, at, count);
-      else message.copy(bytes, at, from, from + count);
-      at += count;
+      target?.writeBytes(message, write.start + write.taken, count);
+      left -= count;
       write.taken += count;
       this.counted += count;
       this.slice.push(write);
@@ -164,7 +183,6 @@ export class Outbox {
       this.flushed--;
       releaseIfLive(writes.shift()!.message);
     }
-    return bytes;
   }
 }
 

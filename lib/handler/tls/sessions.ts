@@ -8,6 +8,7 @@ import {
   type TlsClientOptions,
   type TlsHandlerOptions,
   type TlsServerOptions,
+  toBuffer,
 } from './options';
 
 /** A session that proves who the client is needs none of these again. */
@@ -17,39 +18,40 @@ const CLIENT_IDENTITY = ['key', 'cert', 'passphrase', 'privateKeyEngine', 'priva
 const SEAL = Buffer.from('millrace scope');
 const SCOPE_LENGTH = 32;
 
-interface Description {
+/** What a secure context brings to a scope. */
+export interface Content {
   readonly digest: string;
   /** Whether the user has said that sessions are to resume wherever the options are the same. */
   readonly isShared: boolean;
 }
 
-/** Of the contexts that were made from options. */
-const descriptions = new WeakMap<SecureContext, Description>();
-/** For each of the user's own contexts, the one scope that it has served, or null after a second. */
-const onlyScopes = new WeakMap<SecureContext, string | null>();
 const identities = new WeakMap<object, string>();
 
-/** Notes what `context` was made from: `options`, and Node's `defaults` for what they leave out. */
-export function describeContext(
-  context: SecureContext,
-  options: TlsHandlerOptions,
-  defaults: object,
-): void {
-  const content = Object.keys(CONTEXT_RULES)
+/** Of a context that is made from `options`, and Node's `defaults` for what they leave out. */
+export function describeContent(options: TlsHandlerOptions, defaults: unknown[]): Content {
+  const given = Object.keys(CONTEXT_RULES)
     .filter((name) => options.isServer || !CLIENT_IDENTITY.includes(name))
     .map((name) => options[name as keyof typeof options]);
-  descriptions.set(context, {
-    digest: digestOf([content, Object.values(defaults)]),
+  return {
+    digest: digestOf([given, defaults]),
     isShared: options.ticketKeys !== undefined && options.sessionIdContext !== undefined,
-  });
+  };
+}
+
+/** Of a context that the user has made, and that nothing can be read from. */
+export function opaqueContent(context: SecureContext): Content {
+  return { digest: identityOf(context)!, isShared: false };
 }
 
 /** `servername` is what the client asks for, which matters if a callback sees it. */
-export function serverScope(options: TlsServerOptions, servername: string | undefined): string {
-  const { SNICallback, ALPNCallback, pskCallback, secureContext } = options;
-  const isShared = descriptions.get(secureContext!)?.isShared;
+export function serverScope(
+  { digest, isShared }: Content,
+  options: TlsServerOptions,
+  servername?: string,
+): string {
+  const { SNICallback, ALPNCallback, pskCallback } = options;
   return digestOf([
-    contentOf(secureContext!),
+    digest,
     options.requestCert === true,
     options.rejectUnauthorized !== false,
     options.ALPNProtocols,
@@ -59,20 +61,9 @@ export function serverScope(options: TlsServerOptions, servername: string | unde
   ]);
 }
 
-/** Makes the next socket of `context` begin and resume sessions in `scope` alone. */
-export function enterScope(context: SecureContext, scope: string): void {
-  if (!descriptions.has(context)) {
-    // The user's context keeps its own id, which other threads may share, while that is enough.
-    if (!onlyScopes.has(context)) onlyScopes.set(context, scope);
-    if (onlyScopes.get(context) === scope) return;
-    onlyScopes.set(context, null);
-  }
-  (context.context as { setSessionIdContext(id: string): void }).setSessionIdContext(scope);
-}
-
-export function clientScope(options: TlsClientOptions): string {
+export function clientScope({ digest }: Content, options: TlsClientOptions): string {
   return digestOf([
-    contentOf(options.secureContext!),
+    digest,
     options.servername || options.host,
     options.minDHSize,
     [options.checkServerIdentity, options.pskCallback].map(identityOf),
@@ -85,16 +76,16 @@ export function seal(session: Buffer, scope: string | undefined): Buffer {
 }
 
 /** What to offer of the `session` option. One that `node:tls` gave is left for that to judge. */
-export function unseal(given: NodeJS.ArrayBufferView, scope: string): Buffer | undefined {
-  const session = Buffer.from(given.buffer, given.byteOffset, given.byteLength);
+export function unseal(session: Buffer, scope: string): Buffer | undefined {
   if (!session.subarray(-SEAL.length).equals(SEAL)) return session;
   const end = session.length - SEAL.length - SCOPE_LENGTH;
   const isInScope = session.toString('latin1', end, end + SCOPE_LENGTH) === scope;
   return isInScope ? session.subarray(0, end) : undefined;
 }
 
-function contentOf(context: SecureContext): string | undefined {
-  return descriptions.get(context)?.digest ?? identityOf(context);
+/** Whether a handler gave the session, and it is OpenSSL's DER and not some form of Node's. */
+export function isSealedDer(session: Buffer): boolean {
+  return session[0] === 0x30 && session.subarray(-SEAL.length).equals(SEAL);
 }
 
 /** For what has no content to compare. Two closures of one source may trust different peers. */
@@ -114,7 +105,7 @@ function digestOf(parts: unknown[]): string {
 /** JSON has no form for most views of bytes. */
 function plain(value: unknown): unknown {
   if (ArrayBuffer.isView(value)) {
-    return { hex: Buffer.from(value.buffer, value.byteOffset, value.byteLength).toString('hex') };
+    return { hex: toBuffer(value).toString('hex') };
   }
   if (Array.isArray(value)) return value.map(plain);
   if (typeof value !== 'object' || value === null) return value;

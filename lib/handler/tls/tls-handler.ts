@@ -1,11 +1,4 @@
-import { isIP } from 'node:net';
-import type {
-  CipherNameAndProtocol,
-  DetailedPeerCertificate,
-  PeerCertificate,
-  TLSSocket,
-} from 'node:tls';
-import { domainToASCII } from 'node:url';
+import type { CipherNameAndProtocol, DetailedPeerCertificate, PeerCertificate } from 'node:tls';
 import { ByteBuf } from '../../buffer';
 import {
   type Address,
@@ -15,26 +8,42 @@ import {
   ChannelInputShutdownEvent,
   type ChannelPromise,
 } from '../../channel';
-import { IllegalStateError, normalizeHost } from '../../common';
+import { IllegalStateError, InvalidArgumentError } from '../../common';
 import { Connection } from './connection';
-import { checkTlsOptions, type TlsHandlerOptions } from './options';
-import { secureContextFor } from './secure-context';
+import type { Agreement, TlsEngineName } from './engine';
+import { checkTlsOptions, type TlsHandlerOptions, type TlsPeerOptions } from './options';
+import { Setup } from './setup';
+import { TlsContext } from './tls-context';
 
 /**
- * TLS for a stream, by `node:tls` and with its options. Handlers behind it read and write
- * plaintext. The handshake starts when the channel is active, or at once if it is already.
+ * TLS for a stream, with Node's OpenSSL and the options of `node:tls`.
+ * Handlers behind it read and write plaintext. The handshake starts when the channel is active, or
+ * at once if it is already.
  * `close()` and `shutdownOutput()` send what has been written, and then close_notify.
  */
 export class TlsHandler implements ChannelHandler {
-  readonly #options: TlsHandlerOptions;
+  readonly #setup: Setup;
   #connection: Connection | undefined = undefined;
   /** The host that `connect` was given, which the channel keeps only as an IP address. */
   #dialed: string | undefined = undefined;
 
+  /** Takes its options from `context` as they are now. A client may add whom it talks to. */
+  constructor(context: TlsContext, peer?: TlsPeerOptions);
   /** Throws if an option is invalid, or a key or certificate cannot be used. */
-  constructor(options: TlsHandlerOptions = {}) {
-    const checked = checkTlsOptions(options);
-    this.#options = { ...checked, secureContext: secureContextFor(checked) };
+  constructor(options?: TlsHandlerOptions);
+  constructor(source: TlsContext | TlsHandlerOptions = {}, peer?: TlsPeerOptions) {
+    if (source instanceof TlsContext) {
+      this.#setup = peer === undefined ? source.setup : source.setup.forPeer(peer);
+    } else if (peer === undefined) {
+      this.#setup = new Setup(checkTlsOptions('TlsHandler', source));
+    } else {
+      throw new InvalidArgumentError('The first of two arguments', 'a TlsContext', typeof source);
+    }
+  }
+
+  /** What does the TLS. `'native'` is the faster, and `'node'` takes every option. */
+  get engine(): TlsEngineName {
+    return this.#setup.engineName;
   }
 
   /** Succeeds when the peer has been verified. It exists once the handler is in a pipeline. */
@@ -44,42 +53,41 @@ export class TlsHandler implements ChannelHandler {
 
   /** Whether the peer showed a certificate that was verified. */
   get authorized(): boolean {
-    return this.#socket?.authorized ?? false;
+    return this.#agreement?.authorized ?? false;
   }
 
   /** The code of what is wrong with the peer's certificate, where `rejectUnauthorized` is off. */
   get authorizationError(): string | undefined {
-    return (this.#socket?.authorizationError as unknown as string | null) ?? undefined;
+    return this.#agreement?.authorizationError;
   }
 
   /** The application protocol that was agreed, if one was. */
   get alpnProtocol(): string | undefined {
-    return this.#socket?.alpnProtocol || undefined;
+    return this.#agreement?.alpnProtocol;
   }
 
   /** The name that the client asked for, if it did. */
   get servername(): string | undefined {
-    return (this.#socket as { servername?: string | false } | undefined)?.servername || undefined;
+    return this.#agreement?.servername;
   }
 
   /** As on a `TLSSocket`. This and the methods below give `undefined` where that has no answer. */
   getPeerCertificate(detailed: true): DetailedPeerCertificate | undefined;
   getPeerCertificate(detailed?: boolean): PeerCertificate | undefined;
   getPeerCertificate(detailed = false): PeerCertificate | undefined {
-    const certificate = this.#socket?.getPeerCertificate(detailed);
-    return certificate?.raw && certificate;
+    return this.#agreement?.getPeerCertificate(detailed);
   }
 
   getProtocol(): string | undefined {
-    return this.#socket?.getProtocol() ?? undefined;
+    return this.#agreement?.getProtocol();
   }
 
   getCipher(): CipherNameAndProtocol | undefined {
-    return this.#socket?.getCipher() ?? undefined;
+    return this.#agreement?.getCipher();
   }
 
   isSessionReused(): boolean {
-    return this.#socket?.isSessionReused() ?? false;
+    return this.#agreement?.isSessionReused() ?? false;
   }
 
   /** A client's latest session, for the `session` option. In TLS 1.3 it follows the handshake. */
@@ -88,13 +96,13 @@ export class TlsHandler implements ChannelHandler {
   }
 
   exportKeyingMaterial(length: number, label: string, context?: Buffer): Buffer {
-    const socket = this.#socket;
-    if (!socket || socket.destroyed) throw new IllegalStateError('There is no TLS session');
-    return socket.exportKeyingMaterial(length, label, context!);
+    const key = this.#agreement?.exportKeyingMaterial(length, label, context);
+    if (!key) throw new IllegalStateError('There is no TLS session');
+    return key;
   }
 
   handlerAdded(ctx: ChannelHandlerContext): void {
-    this.#connection = new Connection(ctx, this.#options);
+    this.#connection = new Connection(ctx, this.#setup);
     if (ctx.channel.isActive) this.#start(ctx);
   }
 
@@ -186,25 +194,11 @@ export class TlsHandler implements ChannelHandler {
   }
 
   /** Once the handshake has succeeded. */
-  get #socket(): TLSSocket | undefined {
-    const engine = this.#connection?.engine;
-    return engine?.isEstablished ? engine.socket : undefined;
+  get #agreement(): Agreement | undefined {
+    return this.#connection?.engine?.agreement;
   }
 
   #start({ channel }: ChannelHandlerContext): void {
-    const options = this.#options;
-    if (options.isServer) return this.#added.start(options);
-    const given = options.servername || options.host || this.#dialed || channel.remoteAddress?.host;
-    const host = given && nameInCertificate(given);
-    // SNI carries only names, so an IP address is verified without being asked for.
-    const asksForName = options.servername !== '' && host !== undefined && isIP(host) === 0;
-    this.#added.start({ ...options, host, servername: asksForName ? host : undefined });
+    this.#added.start(this.#dialed || channel.remoteAddress?.host);
   }
-}
-
-/** A certificate has no zone in an address, and has a name in its ASCII form, as the resolver does. */
-function nameInCertificate(given: string): string {
-  const host = normalizeHost(given);
-  if (isIP(host) !== 0) return host.split('%')[0];
-  return /^[ -~]*$/.test(host) ? host : domainToASCII(host) || host;
 }

@@ -151,7 +151,8 @@ describe.each(['TLSv1.2', 'TLSv1.3'])('in %s', (maxVersion) => {
 
     test("is good for Node's client, and the other way round", async () => {
       const { port } = await nodeServe({ maxVersion });
-      const { tls: first } = await dial(port, { ca: certs.ca });
+      // Later releases of node:tls take a session only in a wrapping of their own.
+      const { tls: first } = await dial(port, { ca: certs.ca, engine: 'node' });
       const socket = nodeDial(port, { session: await until(() => first.getSession()) });
       await once(socket, 'secureConnect');
       const [session] = await once(nodeDial(port).resume(), 'session');

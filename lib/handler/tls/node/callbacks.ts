@@ -1,5 +1,5 @@
-import { isAsync, toError } from '../../common';
-import type { TlsHandlerOptions } from './options';
+import { isAsync, toError } from '../../../common';
+import type { TlsHandlerOptions } from '../options';
 
 type Callback = (this: unknown, ...args: unknown[]) => unknown;
 

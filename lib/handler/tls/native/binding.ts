@@ -1,0 +1,105 @@
+// The addon's TLS, which is native/binding/tls_binding.cc.
+import { addon } from '../../../addon';
+
+declare const brand: unique symbol;
+
+/** A share of an SSL_CTX. The collector gives it back. */
+export interface NativeContext {
+  readonly [brand]: never;
+}
+
+/** The words of `status`. */
+export const enum Status {
+  Events,
+  /** How much more plaintext the next `decrypt` may give than it is given records. */
+  Held,
+  /** The bytes of records that wait for `takeUnsent`. */
+  Unsent,
+}
+
+export const enum Event {
+  HandshakeDone = 1,
+  Renegotiation = 2,
+  CloseNotify = 4,
+  NewSession = 8,
+  Failed = 16,
+  /** A state, and no event: nothing can be encrypted until more records have come. */
+  InHandshake = 32,
+}
+
+/** The first entry of OpenSSL's queue of errors. */
+export interface Failure {
+  readonly message: string;
+  readonly library: string | undefined;
+  readonly reason: string | undefined;
+}
+
+export interface Description {
+  readonly version: string;
+  readonly cipher: string;
+  readonly standardCipher: string;
+  readonly cipherVersion: string;
+  readonly protocol: string | undefined;
+  readonly servername: string | undefined;
+  readonly isResumed: boolean;
+  /** 0 unless the key exchange was Diffie-Hellman over a prime. */
+  readonly dhBits: number;
+  /** 0, or the X509_V_ERR number of what is wrong with the peer's certificate. */
+  readonly fault: number;
+  readonly faultText: string;
+}
+
+type Bit = 0 | 1;
+type Range = [bytes: Uint8Array, offset: number, length: number];
+
+/** One thread's connections, each known by its `id`. An empty array stands for "none". */
+export interface NativeTls {
+  /** Set by `decrypt`, `encrypt` and `end`. */
+  readonly status: Int32Array;
+
+  /** Takes over the one secure context that `make` creates, if it creates exactly one. */
+  adoptContext(make: () => void): NativeContext | undefined;
+  /** `keys` is 80 bytes. */
+  setTicketKeys(context: NativeContext, keys: Uint8Array): void;
+
+  accept(
+    context: NativeContext,
+    protocols: Uint8Array,
+    scope: Uint8Array,
+    requestsCertificate: Bit,
+    requiresCertificate: Bit,
+  ): number;
+  connect(
+    context: NativeContext,
+    protocols: Uint8Array,
+    servername: Uint8Array,
+    session: Uint8Array,
+  ): number;
+  close(id: number): void;
+
+  // These take all of their input, and return the length of their output.
+  decrypt(id: number, ...ranges: [...records: Range, ...plaintext: Range]): number;
+  encrypt(id: number, ...ranges: [...plaintext: Range, ...records: Range]): number;
+  end(id: number): void;
+  takeUnsent(id: number, ...records: Range): number;
+  takeSession(id: number): Buffer;
+
+  failure(id: number): Failure;
+  describe(id: number): Description;
+  /** In DER, each issued by the next. */
+  peerChain(id: number, withIssuers: Bit): { certificates: Buffer[]; endsInRoot: boolean };
+  /** Fills `key`, or says why not. */
+  exportKey(
+    id: number,
+    key: Uint8Array,
+    label: Uint8Array,
+    context?: Uint8Array,
+  ): Failure | undefined;
+}
+
+let loaded: { readonly tls: NativeTls | undefined } | undefined;
+
+/** `undefined` if this Node does not export the functions of OpenSSL 3. */
+export function loadNativeTls(): NativeTls | undefined {
+  return (loaded ??= { tls: addon.createTls() as NativeTls | undefined }).tls;
+}

@@ -1,0 +1,272 @@
+import { Duplex } from 'node:stream';
+import type { ConnectionOptions, SecureContext, TLSSocket } from 'node:tls';
+import type { ByteBuf } from '../../../buffer';
+import { nextTick, nextTurn, toError } from '../../../common';
+import type { Credentials } from '../credentials';
+import {
+  type Agreement,
+  type Engine,
+  type EngineOwner,
+  PLAINTEXT_ORIGIN,
+  RECORDS_ORIGIN,
+} from '../engine';
+import { NO_CERTIFICATE, TlsHandshakeError, verifyError } from '../errors';
+import { loadTls } from '../node-modules';
+import {
+  type TlsClientOptions,
+  type TlsHandlerOptions,
+  type TlsServerOptions,
+  toBuffer,
+} from '../options';
+import { clientScope, seal, serverScope, unseal } from '../sessions';
+import { SocketAgreement } from './agreement';
+import { guardCallbacks } from './callbacks';
+import { ClientHello } from './client-hello';
+import { enterScope } from './contexts';
+
+/** OpenSSL limits each message, but Node buffers without limit while an `SNICallback` runs. */
+const MAX_HANDSHAKE_BYTES = 1024 * 1024;
+
+/** What `tls.Server` uses to finish a socket's setup. It has no public counterpart. */
+interface ServerSocket extends TLSSocket {
+  readonly ssl: { verifyError(): NodeJS.ErrnoException | null };
+  readonly servername: string | false;
+  _releaseControl(): void;
+}
+
+/**
+ * A `TLSSocket` with no connection under it: bytes are put in, and what comes out is queued. Its
+ * callbacks may run inside OpenSSL, so they only note what happened, and no handler runs in them.
+ */
+export class NodeEngine implements Engine {
+  agreement: Agreement | undefined = undefined;
+  error: Error | undefined = undefined;
+  session: Buffer | undefined = undefined;
+  hasMadeCloseNotify = false;
+  hasReceivedCloseNotify = false;
+
+  /** A server with callbacks has none until the client has said hello. */
+  private socket: TLSSocket | undefined = undefined;
+  private readonly records: Buffer[] = [];
+  private readonly plaintext: Buffer[] = [];
+  private isEncrypting = false;
+  /** It never ends, so the socket's `'end'` can only mean close_notify. */
+  private readonly wire: Duplex;
+  private hello: ClientHello | undefined = undefined;
+  private handshakeBytes = 0;
+  private unsettledFlights = 0;
+  private isInCall = false;
+  private isNotifying = false;
+
+  constructor(
+    private readonly options: TlsHandlerOptions,
+    private readonly credentials: Credentials<SecureContext>,
+    private readonly owner: EngineOwner,
+  ) {
+    this.wire = new Duplex({
+      read() {},
+      write: (records: Buffer, _encoding, done) => {
+        this.records.push(records);
+        if (!this.agreement) this.settleFlight();
+        this.changed();
+        done();
+      },
+      final: (done) => {
+        this.hasMadeCloseNotify = true;
+        this.changed();
+        done();
+      },
+    });
+    if (!options.isServer) this.connect(options);
+    else if (options.SNICallback || options.ALPNCallback) this.hello = new ClientHello();
+    else this.accept(options, undefined);
+  }
+
+  /** False for a moment after each flight of the handshake, when Node would drop an alert. */
+  get canDecrypt(): boolean {
+    return this.unsettledFlights === 0 || this.agreement !== undefined;
+  }
+
+  /** A write lasts until the end of this turn of the loop, or of the next. */
+  get canEncrypt(): boolean {
+    return !this.isEncrypting;
+  }
+
+  get hasPlaintext(): boolean {
+    return this.plaintext.length > 0;
+  }
+
+  decrypt(buffer: ByteBuf): void {
+    if (this.error || this.hasReceivedCloseNotify) return;
+    // Node may read the bytes after this call.
+    const records = buffer.toBuffer();
+    if (!this.agreement) {
+      if (this.handshakeBytes > MAX_HANDSHAKE_BYTES) {
+        return this.fail(new TlsHandshakeError(`it is longer than ${MAX_HANDSHAKE_BYTES} bytes`));
+      }
+      this.handshakeBytes += records.length;
+    }
+    this.isInCall = true;
+    try {
+      const { hello } = this;
+      if (!hello) return void this.wire.push(records);
+      if (!hello.add(records)) return;
+      this.hello = undefined;
+      this.accept(this.options as TlsServerOptions, hello.servername);
+      this.wire.push(Buffer.concat(hello.chunks));
+    } finally {
+      this.isInCall = false;
+    }
+  }
+
+  encrypt(plaintext: ByteBuf, index: number, length: number): void {
+    const socket = this.socket!;
+    const bytes = Buffer.allocUnsafe(length);
+    plaintext.getBytes(index, bytes, 0, length);
+    this.isEncrypting = this.isInCall = true;
+    socket.write(bytes, (error) => {
+      this.isEncrypting = false;
+      if (error) this.fail(socket.errored ?? error);
+      else this.changed();
+    });
+    this.isInCall = false;
+  }
+
+  end(): void {
+    if (this.socket?.writableEnded === false) this.socket.end();
+  }
+
+  takePlaintext(): ByteBuf | undefined {
+    return this.join(this.plaintext, PLAINTEXT_ORIGIN);
+  }
+
+  takeRecords(): ByteBuf | undefined {
+    return this.join(this.records, RECORDS_ORIGIN);
+  }
+
+  destroy(): void {
+    this.records.length = this.plaintext.length = 0;
+    this.socket?.destroy();
+  }
+
+  /** Empties `chunks` into one buffer. */
+  private join(chunks: Buffer[], origin: string): ByteBuf | undefined {
+    if (chunks.length === 0) return undefined;
+    const length = chunks.reduce((sum, chunk) => sum + chunk.length, 0);
+    const buffer = this.owner.alloc.ioBuffer(length, origin);
+    for (const chunk of chunks.splice(0)) buffer.writeBytes(chunk);
+    return buffer;
+  }
+
+  private connect(options: TlsClientOptions): void {
+    const tls = loadTls();
+    const check = options.checkServerIdentity ?? tls.checkServerIdentity;
+    let scope: string | undefined = clientScope(this.credentials, options);
+    const socket = tls.connect({
+      ...(guardCallbacks(options, (error) => this.fail(error)) as ConnectionOptions),
+      socket: this.wire,
+      secureContext: this.credentials.context,
+      session: options.session && unseal(toBuffer(options.session), scope),
+      checkServerIdentity(name, certificate) {
+        let refusal;
+        try {
+          refusal = check(name, certificate);
+        } catch (error) {
+          // A throw would unwind through OpenSSL, and end the process.
+          refusal = toError(error);
+        }
+        // A session remembers what was wrong with the chain, but not this.
+        if (refusal) scope = undefined;
+        return refusal;
+      },
+    });
+    socket.on('secureConnect', () => this.establish(socket));
+    socket.on('session', (session: Buffer) => (this.session = seal(session, scope)));
+    this.use(socket);
+  }
+
+  private accept(options: TlsServerOptions, servername: string | undefined): void {
+    const { requestCert = false, rejectUnauthorized = true } = options;
+    const secureContext = this.credentials.context;
+    const guarded = guardCallbacks(options, (error) => this.fail(error));
+    // Node's own timeout starts anew with each byte, so the handler keeps the time.
+    const settings = { ...guarded, secureContext, rejectUnauthorized, handshakeTimeout: undefined };
+    const scope = serverScope(this.credentials, options, servername);
+    enterScope(secureContext, scope, secureContext === options.secureContext);
+    const socket = new (loadTls().TLSSocket)(this.wire, settings) as ServerSocket;
+    // Without this, errors after the handshake are not emitted.
+    socket._releaseControl();
+    socket.once('secure', () => {
+      socket.disableRenegotiation();
+      if ((options.SNICallback || options.ALPNCallback) && !isNamed(socket, servername)) {
+        return this.fail(new TlsHandshakeError('the client asked for two different names'));
+      }
+      const refusal = requestCert ? verifyClient(socket, options) : undefined;
+      socket.authorized = requestCert && !refusal;
+      if (refusal) Object.assign(socket, { authorizationError: refusal.code });
+      if (refusal && rejectUnauthorized) this.fail(refusal);
+      else this.establish(socket);
+    });
+    this.use(socket);
+  }
+
+  private use(socket: TLSSocket): void {
+    this.socket = socket;
+    socket.on('error', (error: Error) => this.fail(error));
+    socket.on('data', (chunk: Buffer) => {
+      if (this.agreement && !this.error) this.plaintext.push(chunk);
+      this.changed();
+    });
+    socket.on('end', () => {
+      this.hasReceivedCloseNotify = true;
+      this.changed();
+    });
+  }
+
+  private establish(socket: TLSSocket): void {
+    if (!this.error) this.agreement ??= new SocketAgreement(socket);
+    this.changed();
+  }
+
+  private fail(error: Error): void {
+    this.error ??= error;
+    this.changed();
+  }
+
+  /** Node learns that a write is done in an immediate, which it may set after the first of these. */
+  private settleFlight(): void {
+    this.unsettledFlights++;
+    nextTurn(() => {
+      nextTurn(() => {
+        this.unsettledFlights--;
+        this.changed();
+      });
+    });
+  }
+
+  private changed(): void {
+    if (this.isInCall || this.isNotifying) return;
+    this.isNotifying = true;
+    nextTick(() => {
+      this.isNotifying = false;
+      this.owner.engineChanged();
+    });
+  }
+}
+
+/** A client that is told to say hello again could give another name than its scope has. */
+function isNamed(socket: ServerSocket, servername: string | undefined): boolean {
+  // A resumed TLS 1.2 session has no name at all.
+  return !socket.servername || socket.servername === servername;
+}
+
+function verifyClient(
+  socket: ServerSocket,
+  { pskCallback }: TlsServerOptions,
+): NodeJS.ErrnoException | undefined {
+  const error = socket.ssl.verifyError();
+  if (error) return error;
+  // Node finds no fault with a resumed TLS 1.3 session, even one that began without a certificate.
+  if (!socket.isSessionReused() || pskCallback || socket.getPeerCertificate().raw) return undefined;
+  return verifyError(NO_CERTIFICATE, 'unable to get issuer certificate');
+}

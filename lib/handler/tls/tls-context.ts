@@ -1,0 +1,49 @@
+import { InvalidArgumentError, InvalidOptionError, object } from '../../common';
+import type { TlsEngineName } from './engine';
+import { checkTlsOptions, type TlsHandlerOptions, toBuffer } from './options';
+import { Setup } from './setup';
+
+/**
+ * The options of a `TlsHandler`, checked and built once for any number of connections on one
+ * thread. It is Netty's `SslContext`: give it to `new TlsHandler(context)`.
+ */
+export class TlsContext {
+  /** What new handlers get. @internal */
+  setup: Setup;
+
+  /** Throws if an option is invalid, or a key or certificate cannot be used. */
+  constructor(options: TlsHandlerOptions = {}) {
+    this.setup = prepare(options);
+  }
+
+  /** The engine that new handlers get. */
+  get engine(): TlsEngineName {
+    return this.setup.engineName;
+  }
+
+  /**
+   * Changes some options, such as `key` and `cert`, for the handlers that are made from now on. The
+   * others stay, and `undefined` removes one. If it throws, nothing has changed.
+   */
+  update(changes: Partial<TlsHandlerOptions>): void {
+    if (!object.accepts(changes)) throw new InvalidArgumentError('changes', 'an object', changes);
+    const options = { ...this.setup.options, ...changes } as TlsHandlerOptions;
+    if (!options.isServer !== !this.setup.options.isServer) {
+      throw new InvalidOptionError('isServer', 'TlsContext: option "isServer" cannot be changed');
+    }
+    this.setup = prepare(options);
+  }
+}
+
+function prepare(options: TlsHandlerOptions): Setup {
+  const { secureContext, ...rest } = checkTlsOptions('TlsContext', options);
+  return new Setup({ ...(copyOf(rest) as typeof rest), ...(secureContext && { secureContext }) });
+}
+
+/** The options are needed again for an update, and the caller may wipe its key meanwhile. */
+function copyOf(value: unknown): unknown {
+  if (ArrayBuffer.isView(value)) return Buffer.from(new Uint8Array(toBuffer(value)).buffer);
+  if (Array.isArray(value)) return value.map(copyOf);
+  if (!object.accepts(value)) return value;
+  return Object.fromEntries(Object.entries(value!).map(([name, each]) => [name, copyOf(each)]));
+}
