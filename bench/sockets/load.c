@@ -1,8 +1,9 @@
 // The load generator. It talks only to 127.0.0.1, checks every reply, and stops by itself.
-// usage: load MODE udp|tcp PORT SERVER_PID SECONDS FLOWS DEPTH SIZE
+// usage: load MODE udp|tcp|tls PORT SERVER_PID SECONDS FLOWS DEPTH SIZE
 //   spin   keeps DEPTH messages in flight on each flow, and polls, so that it never needs waking
 //   wait   the same, but sleeps when idle, for when it has no core to itself
-//   churn  has each flow connect, make one exchange and close, again and again
+//   churn  has each flow connect, make one exchange and close, again and again. No TLS session
+//          is resumed
 //   flood  sends bursts of DEPTH datagrams that get no reply, and asks the server how many came
 //   paced  for each line of input, sends DEPTH messages a second in all, whether or not replies
 //          come, and prints their round trips in microseconds
@@ -10,8 +11,10 @@
 #define _GNU_SOURCE
 #include <arpa/inet.h>
 #include <errno.h>
+#include <fcntl.h>
 #include <netinet/tcp.h>
 #include <netinet/udp.h>
+#include <openssl/ssl.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -28,6 +31,7 @@
 
 struct flow {
   int fd;
+  SSL* tls;
   int partial;       // The bytes of a stream's next reply that have come.
   long next_answer;  // When paced: the number of the message that its next reply is to.
 };
@@ -51,6 +55,7 @@ static double read_clock(clockid_t clock) {
 static double now(void) { return read_clock(CLOCK_MONOTONIC); }
 
 static struct sockaddr_in server_address;
+static SSL_CTX* tls_context;
 
 static void open_flow(struct flow* flow) {
   const int on = 1;
@@ -59,6 +64,11 @@ static void open_flow(struct flow* flow) {
     die("connect");
   }
   if (!is_udp) setsockopt(flow->fd, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
+  if (tls_context) {
+    SSL_set_fd(flow->tls = SSL_new(tls_context), flow->fd);
+    if (SSL_connect(flow->tls) != 1) die("the handshake has failed");
+    fcntl(flow->fd, F_SETFL, O_NONBLOCK);
+  }
   struct epoll_event interest = {.events = EPOLLIN, .data.ptr = flow};
   epoll_ctl(poller, EPOLL_CTL_ADD, flow->fd, &interest);
 }
@@ -68,6 +78,23 @@ static void open_flows(int port) {
       .sin_family = AF_INET, .sin_port = htons(port), .sin_addr.s_addr = htonl(INADDR_LOOPBACK)};
   poller = epoll_create1(0);
   for (struct flow* flow = flows; flow < flows + flow_count; flow++) open_flow(flow);
+}
+
+static void close_flow(struct flow* flow) {
+  if (flow->tls) SSL_shutdown(flow->tls);
+  SSL_free(flow->tls);
+  close(flow->fd);
+}
+
+// As send and recv do, on a stream of either kind.
+static int send_stream(const struct flow* flow, int length) {
+  return flow->tls ? SSL_write(flow->tls, pattern, length) : send(flow->fd, pattern, length, 0);
+}
+
+static int receive_stream(const struct flow* flow) {
+  errno = 0;
+  return flow->tls ? SSL_read(flow->tls, landing, MAX_BYTES)
+                   : recv(flow->fd, landing, MAX_BYTES, MSG_DONTWAIT);
 }
 
 // Points each of `count` headers at its own `length` bytes from `start`.
@@ -84,7 +111,7 @@ static struct mmsghdr* headers_over(char* start, int length, int count) {
 static void request(const struct flow* flow, int count) {
   const int whole = is_udp
                         ? sendmmsg(flow->fd, headers_over(pattern, size, count), count, 0) == count
-                        : send(flow->fd, pattern, count * size, 0) == count * size;
+                        : send_stream(flow, count * size) == count * size;
   if (!whole) die("send");
 }
 
@@ -101,7 +128,7 @@ static int collect(struct flow* flow, int at_most) {
     }
     return count < 0 ? 0 : count;
   }
-  const int length = recv(flow->fd, landing, MAX_BYTES, MSG_DONTWAIT);
+  const int length = receive_stream(flow);
   if (length < 0 && errno == EAGAIN) return 0;
   if (length <= 0) die("the connection has ended");
   if (memcmp(landing, pattern + flow->partial, length) != 0) die("a reply is wrong");
@@ -120,7 +147,7 @@ static long closed_loop(double end, int patience_ms, int reconnects) {
       struct flow* flow = ready[i].data.ptr;
       const int answered = collect(flow, depth);
       if (answered > 0 && reconnects) {
-        close(flow->fd);
+        close_flow(flow);
         open_flow(flow);
       }
       if (answered > 0) request(flow, answered);
@@ -218,6 +245,7 @@ int main(int argc, char** argv) {
   for (int i = 0; i < 2 * MAX_BYTES; i++) {
     pattern[i] = i % size < 4 ? ((const char*)&prefix)[i % size] : (char)(i % size * 7);
   }
+  if (strcmp(argv[2], "tls") == 0) tls_context = SSL_CTX_new(TLS_client_method());
   open_flows(atoi(argv[3]));
   if (strcmp(mode, "flood") != 0) greet_all();
   if (is_paced) {

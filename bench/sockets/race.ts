@@ -10,7 +10,7 @@ export type Service =
   | `udp-${'echo' | 'slow' | 'sink' | 'gso' | 'async' | 'loop'}`
   | `tcp-${'echo' | 'single' | 'nested' | 'rpc' | 'async'}`;
 
-const script = (name: string, ...args: string[]): string[] => [
+export const script = (name: string, ...args: string[]): string[] => [
   process.execPath,
   '--expose-gc',
   join(__dirname, name),
@@ -33,7 +33,7 @@ export const commands = {
 
 export interface Load {
   readonly mode: 'spin' | 'wait' | 'flood' | 'paced' | 'churn';
-  readonly protocol: 'udp' | 'tcp';
+  readonly protocol: 'udp' | 'tcp' | 'tls';
   /** Flows, messages in flight on each (or a second, when paced), and bytes: `64x4x64`. */
   readonly shape: string;
 }
@@ -74,7 +74,8 @@ export class Contestant {
 
   loadCommand({ mode, protocol, shape }: Load, seconds: number): string[] {
     const numbers = [this.port, this.server.pid, seconds, ...shape.split('x')].map(String);
-    return this.onCore(1, [buildC('bench/sockets/load.c'), mode, protocol, ...numbers]);
+    const load = buildC('bench/sockets/load.c', '-lssl');
+    return this.onCore(1, [load, mode, protocol, ...numbers]);
   }
 
   /** After a full collection. Only a Node server answers. */

@@ -113,7 +113,7 @@ const counted = (last: ChannelHandler): ChannelHandler[] => [
   last,
 ];
 
-const PIPELINES: Record<string, () => ChannelHandler[]> = {
+export const PIPELINES: Record<string, () => ChannelHandler[]> = {
   'udp-echo': () => counted(new DatagramEcho()),
   'udp-async': () => counted(new AsyncDatagramEcho()),
   'udp-loop': () => [new CountReads(), new CountWrites()],

@@ -6,17 +6,21 @@ import { megabytes } from '../sockets/compare';
 import { commands, Contestant } from '../sockets/race';
 import { atMost, count, printTable } from '../support/report';
 
-const CONNECTIONS = 10_000;
+export const CONNECTIONS = 10_000;
 
 /** The growth of a server's resident memory for each connection that has had one exchange. */
-async function costOfConnection(command: string[]): Promise<number> {
+export async function costOfConnection(
+  command: string[],
+  wrap = (socket: Socket): Socket => socket,
+): Promise<number> {
   await using server = await Contestant.start(command);
   const sockets: Socket[] = [];
   const open = async (): Promise<void> => {
     const socket = connect(server.port, '127.0.0.1');
     sockets.push(socket);
-    socket.write('hello');
-    await once(socket, 'data');
+    const stream = wrap(socket);
+    stream.write('hello');
+    await once(stream, 'data');
   };
   const before = await server.residentBytes();
   while (sockets.length < CONNECTIONS) await Promise.all(Array.from({ length: 100 }, open));

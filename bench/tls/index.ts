@@ -1,0 +1,57 @@
+// usage: npm run bench -- tls [echo] [handshakes] [idle] [--rounds N] [--seconds N]
+import type { Socket } from 'node:net';
+import { connect } from 'node:tls';
+import { generate } from 'selfsigned';
+import { type Column, compare } from '../sockets/compare';
+import { runParts, script, type Timing } from '../sockets/race';
+import { atLeast, atMost, count, printMachine, printTable } from '../support/report';
+import { CONNECTIONS, costOfConnection } from '../tcp/memory';
+
+type Servers = Record<'node:tls' | 'native engine' | 'node engine', string[]>;
+
+/** The engines' ratios to Node's server. */
+const ratios = (targets: Record<string, number>): Column[] => [
+  [
+    'Native, to node:tls',
+    (rates, shape) => atLeast(rates['native engine'] / rates['node:tls'], targets[shape]),
+  ],
+  ['Node engine, to node:tls', (rates) => (rates['node engine'] / rates['node:tls']).toFixed(2)],
+];
+
+async function idle(servers: Servers, ca: string): Promise<void> {
+  const secure = (socket: Socket): Socket =>
+    connect({ socket, ca, servername: 'localhost' }).on('error', () => {});
+  const costs: number[] = [];
+  for (const command of Object.values(servers)) costs.push(await costOfConnection(command, secure));
+  printTable(
+    `${count(CONNECTIONS)} idle TLS connections: resident bytes for each`,
+    [...Object.keys(servers), 'Native, to node:tls'],
+    [[...costs.map(count), atMost(costs[1] / costs[0], 1)]],
+  );
+}
+
+export async function run(args: string[]): Promise<void> {
+  printMachine();
+  const name = [{ name: 'commonName', value: 'localhost' }];
+  const { private: key, cert } = await generate(name, { keyType: 'ec', algorithm: 'sha256' });
+  const server = (kind: string): string[] =>
+    script('../tls/server.js', kind, JSON.stringify({ key, cert }));
+  const servers = {
+    'node:tls': server('node:tls'),
+    'native engine': server('native'),
+    'node engine': server('node'),
+  };
+  const race = (
+    title: string,
+    mode: 'spin' | 'churn',
+    targets: Record<string, number>,
+  ): ((timing: Timing) => Promise<unknown>) => {
+    const load = { mode, protocol: 'tls', shapes: Object.keys(targets) } as const;
+    return (timing) => compare(title, servers, load, timing, ratios(targets));
+  };
+  return runParts(args, {
+    echo: race('TLS echo: replies', 'spin', { '100x1x64': 1.3, '16x1x16384': 1.05 }),
+    handshakes: race('Full handshakes, each with one echo and a close,', 'churn', { '32x1x64': 1 }),
+    idle: () => idle(servers, cert),
+  });
+}
