@@ -136,6 +136,8 @@ function start(child: SocketChannel, initializer: ChannelInitializer<SocketChann
   const transport = child.core.transport as StreamTransport;
   try {
     const pending = initialize(child, initializer);
+    // Since Node 24, `enterWith` makes a new context where it used to change the running one.
+    child.core.adoptAsyncContext();
     if (pending === undefined) return transport.start();
     pending.then(
       () => transport.start(),
