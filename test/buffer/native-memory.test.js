@@ -71,11 +71,14 @@ test.each([
     ];
     const seen = [];
     for (const attempt of attempts) {
-      const view = alloc.buffer(16).writeString('view').asBuffer();
+      const buffer = alloc.buffer(16).writeString('view');
+      const view = buffer.asBuffer();
       // Versions of Node differ in which of these they refuse, and which they serve by copying.
       await (async () => attempt(view))().catch(() => {});
       seen.push(`${view.buffer.byteLength > 0} ${neighbour}`);
+      buffer.release();
     }
+    neighbour.release();
     return seen;
   };
   const transfer = process.version.startsWith('v20.') ? ['--harmony-rab-gsab-transfer'] : [];

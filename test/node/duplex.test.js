@@ -187,7 +187,7 @@ describe('toDuplex', () => {
     const channel = new EmbeddedChannel();
     const duplex = toDuplex(channel);
     channel.writeInbound('text', Buffer.from('!'));
-    expect(String(duplex.read())).toBe('text!');
+    expect(String(duplex.read(duplex.readableLength))).toBe('text!');
     channel.writeInbound({ not: 'bytes' });
     await expect(finished(duplex)).rejects.toThrow(/not: 'bytes'/);
   });

@@ -291,7 +291,9 @@ test('tables that were detached are still there for native code', async () => {
   const text = await withLoop(({ loop, fd }) => {
     loop.parts.set([0, 0, 2, 0]);
     loop.transfers.set([fd, 1]);
-    structuredClone(loop.parts.buffer, { transfer: [loop.parts.buffer] });
+    const { buffer } = loop.parts;
+    if (buffer.transfer) buffer.transfer();
+    else structuredClone(buffer, { transfer: [buffer] });
     require('node:v8').setFlagsFromString('--expose-gc');
     require('node:vm').runInNewContext('gc')();
     const target = Buffer.alloc(2);
