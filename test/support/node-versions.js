@@ -4,11 +4,15 @@ const path = require('node:path');
 const { root } = require('./helpers');
 const { run } = require('./tools');
 
+/** The release that stands for each major version. */
+const RELEASES = { 20: '20.20.2', 22: '22.24.0', 24: '24.23.0', 26: '26.15.1' };
+
 /**
- * Resolves to the executable of an exact release, such as '22.7.0'. The first call for a release
- * installs it from npm under out/, so give its test some minutes.
+ * Resolves to the executable of a major version, or of an exact release such as '22.7.0'. The first
+ * call for a release installs it from npm under out/, so give its test some minutes.
  */
-async function nodeVersion(version) {
+async function nodeVersion(wanted) {
+  const version = RELEASES[wanted] ?? wanted;
   const name = `node-linux-${process.arch}`;
   const cwd = path.join(root, 'out/tools', `node-${version}`);
   const executable = path.join(cwd, 'node_modules', name, 'bin/node');
@@ -25,4 +29,4 @@ async function nodeVersion(version) {
   return executable;
 }
 
-module.exports = { nodeVersion };
+module.exports = { nodeVersion, RELEASES };
