@@ -26,8 +26,35 @@ export const enum Method {
   flush = 1 << 19,
 }
 
-/** In the order of their bits. */
-const METHODS = [
+const bit = (method: unknown, value: Method): number => (typeof method === 'function' ? value : 0);
+
+/** Written out, since a look-up by a computed name is several times slower. */
+export function methodsOf(handler: Partial<Record<keyof ChannelHandler, unknown>>): number {
+  return (
+    bit(handler.channelRegistered, Method.channelRegistered) |
+    bit(handler.channelUnregistered, Method.channelUnregistered) |
+    bit(handler.channelActive, Method.channelActive) |
+    bit(handler.channelInactive, Method.channelInactive) |
+    bit(handler.channelRead, Method.channelRead) |
+    bit(handler.channelReadComplete, Method.channelReadComplete) |
+    bit(handler.channelWritabilityChanged, Method.channelWritabilityChanged) |
+    bit(handler.channelReadingChanged, Method.channelReadingChanged) |
+    bit(handler.channelInputClosed, Method.channelInputClosed) |
+    bit(handler.userEventTriggered, Method.userEventTriggered) |
+    bit(handler.exceptionCaught, Method.exceptionCaught) |
+    bit(handler.bind, Method.bind) |
+    bit(handler.connect, Method.connect) |
+    bit(handler.disconnect, Method.disconnect) |
+    bit(handler.close, Method.close) |
+    bit(handler.closeOutput, Method.closeOutput) |
+    bit(handler.deregister, Method.deregister) |
+    bit(handler.read, Method.read) |
+    bit(handler.write, Method.write) |
+    bit(handler.flush, Method.flush)
+  );
+}
+
+const NAMES = new Set([
   'channelRegistered',
   'channelUnregistered',
   'channelActive',
@@ -48,41 +75,40 @@ const METHODS = [
   'read',
   'write',
   'flush',
-] as const;
+  'handlerAdded',
+  'handlerRemoving',
+  'handlerRemoved',
+  'messageReceived',
+  'acceptInboundMessage',
+  'acceptOutboundMessage',
+  'decodeLast',
+]);
+const BY_LOWER_CASE = new Map([...NAMES].map((name) => [name.toLowerCase(), name]));
 
-export function methodsOf(handler: ChannelHandler): number {
-  let mask = 0;
-  for (let bit = 0; bit < METHODS.length; bit++) {
-    if (typeof handler[METHODS[bit]] === 'function') mask |= 1 << bit;
-  }
-  return mask;
-}
-
-const BY_LOWER_CASE = new Map(
-  [
-    ...METHODS,
-    ...['handlerAdded', 'handlerRemoving', 'handlerRemoved'],
-    ...['messageReceived', 'acceptInboundMessage', 'acceptOutboundMessage', 'decodeLast'],
-  ].map((name) => [name.toLowerCase(), name]),
-);
-
-/** The prototypes that have been looked at, and the names that have been warned of. */
+/** The prototypes whose instances have been looked at, and the names that have been warned of. */
 const checked = new WeakSet<object>();
 const warned = new Set<string>();
 
 /** Warns of a method that differs from one of ours only in case, and so is never called. */
 export function checkSpelling(handler: ChannelHandler): void {
+  const prototype = Object.getPrototypeOf(handler) as object | null;
+  if (prototype !== null && checked.has(prototype)) return;
   let level: object | null = handler;
-  while (level !== null && !checked.has(level)) {
-    for (const name of Object.getOwnPropertyNames(level)) {
-      const right = BY_LOWER_CASE.get(name.toLowerCase());
-      if (right === undefined || right === name || warned.has(name)) continue;
-      if (typeof Object.getOwnPropertyDescriptor(level, name)!.value !== 'function') continue;
-      warned.add(name);
-      const mistake = new Error(`${name}() is never called. Name it ${right}()`);
-      warn('MILLRACE_MISSPELT_METHOD', `A handler of class ${className(handler)}`, mistake);
-    }
+  // The last is Object.prototype, of whichever realm. Object literals have nothing else in common.
+  do {
     if (level !== handler) checked.add(level);
+    for (const name of Object.getOwnPropertyNames(level)) {
+      if (!NAMES.has(name)) checkName(handler, level, name);
+    }
     level = Object.getPrototypeOf(level) as object | null;
-  }
+  } while (level !== null && Object.getPrototypeOf(level) !== null);
+}
+
+function checkName(handler: ChannelHandler, owner: object, name: string): void {
+  const right = BY_LOWER_CASE.get(name.toLowerCase());
+  if (right === undefined || warned.has(name)) return;
+  if (typeof Object.getOwnPropertyDescriptor(owner, name)!.value !== 'function') return;
+  warned.add(name);
+  const mistake = new Error(`${name}() is never called. Name it ${right}()`);
+  warn('MILLRACE_MISSPELT_METHOD', `A handler of class ${className(handler)}`, mistake);
 }

@@ -3,6 +3,7 @@ import type { Address } from './address';
 import type { Channel } from './channel';
 import { ChannelHandlerContext, Stage } from './context';
 import { ChannelPipelineError } from './errors';
+import { isFirstUse } from './first-use';
 import type { ChannelFuture, ChannelPromise } from './future';
 import type { ChannelHandler } from './handler';
 import { checkSpelling, methodsOf } from './methods';
@@ -14,8 +15,9 @@ export type HandlerClass<H> = abstract new (...args: never[]) => H;
 export type HandlerSelector<H extends ChannelHandler = ChannelHandler> =
   string | H | HandlerClass<H>;
 
-/** Handlers that are not sharable and have been added somewhere. */
-const used = new WeakSet<ChannelHandler>();
+/** The name of the first handler of each class, so that connections share the string. */
+const firstNames = new Map<string, string>();
+const MAX_FIRST_NAMES = 256;
 
 const NO_HOOKS: (() => void)[] = [];
 const HEAD_MASK = methodsOf(HEAD);
@@ -312,14 +314,11 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
     }
     name ??= this.generateName(handler);
     checkSpelling(handler);
-    if (handler.sharable !== true) {
-      if (used.has(handler)) {
-        throw new ChannelPipelineError(
-          `Handler ${describe(name)} has been added to a pipeline before. ` +
-            'Make one for each use, or give it `sharable = true` if it keeps no state',
-        );
-      }
-      used.add(handler);
+    if (handler.sharable !== true && !isFirstUse(handler)) {
+      throw new ChannelPipelineError(
+        `Handler ${describe(name)} has been added to a pipeline before. ` +
+          'Make one for each use, or give it `sharable = true` if it keeps no state',
+      );
     }
     return new ChannelHandlerContext(this, name, handler);
   }
@@ -327,10 +326,12 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   private generateName(handler: ChannelHandler): string {
     const type = handler.constructor?.name;
     const stem = type && type !== 'Object' ? type : 'handler';
-    for (let number = 0; ; number++) {
-      const name = `${stem}#${number}`;
-      if (!this.context(name)) return name;
-    }
+    let name = firstNames.get(stem);
+    if (name === undefined && firstNames.size < MAX_FIRST_NAMES)
+      firstNames.set(stem, (name = `${stem}#0`));
+    for (let number = 0; name === undefined || this.context(name); number++)
+      name = `${stem}#${number}`;
+    return name;
   }
 
   private unlink(context: ChannelHandlerContext): void {

@@ -13,6 +13,7 @@ import {
 } from '../transport/internal';
 import { ServerClosingEvent } from './events';
 import { addLosses } from './losses';
+import { type Entry, Roster } from './roster';
 import type { Service } from './options';
 
 type Initializer = (channel: Channel) => unknown;
@@ -107,7 +108,7 @@ export class TcpMember implements Member {
   readonly initializer = undefined;
   /** Connections close during the drain, which waits for their initializers too. */
   readonly isFinishing = false;
-  private readonly connections = new Set<Channel>();
+  private readonly connections = new Roster<Channel>();
   /** Those whose async initializer is running, perhaps in a `for await` over the connection. */
   private readonly starting = new Set<Channel>();
   /** Those that have yet to hear of the close. Until one is active it may lack its handlers. */
@@ -125,12 +126,10 @@ export class TcpMember implements Member {
     private readonly losses: Float64Array,
     initializer: Initializer,
   ) {
-    // After channelInactive, in which a decoder may yet start a handler.
-    const onClose = ({ channel }: { channel: Channel }): void =>
-      channel.core.defer(() => this.forget(channel));
     const admit = (connection: SocketChannel): unknown => {
-      this.connections.add(connection);
-      connection.closeFuture.addListener(onClose);
+      const entry = this.connections.add(connection);
+      // After channelInactive, in which a decoder may yet start a handler.
+      connection.closeFuture.addListener(() => connection.core.defer(() => this.forget(entry)));
       const result = initializer(connection);
       return isAsync(result) ? this.awaitStart(connection, result) : undefined;
     };
@@ -174,7 +173,7 @@ export class TcpMember implements Member {
   }
 
   private remaining(): Channel[] {
-    return [...this.connections].filter((connection) => connection.isOpen);
+    return this.connections.values.filter((connection) => connection.isOpen);
   }
 
   private async awaitStart(connection: Channel, initialized: PromiseLike<unknown>): Promise<void> {
@@ -195,8 +194,8 @@ export class TcpMember implements Member {
     }
   }
 
-  private forget(connection: Channel): void {
-    this.connections.delete(connection);
+  private forget(entry: Entry<Channel>): void {
+    const connection = this.connections.remove(entry);
     if (connection.core.input.unfinished > 0) this.lingering.push(connection);
     if (this.lingering.length >= this.sweepAt) this.sweep();
   }
