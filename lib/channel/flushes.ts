@@ -132,9 +132,10 @@ class Flushes {
 
   /** Counts writes that wait. It may send them. */
   count(writes: number): void {
+    const isFirst = this.writes === 0;
     this.writes += writes;
     // In a wake-up the next look at the clock comes when the handler returns.
-    if (this.phase !== Phase.WakeUp) this.sendIfDue();
+    if (this.phase !== Phase.WakeUp && !isFirst) this.sendIfDue();
   }
 
   /** Is called between handlers. */
