@@ -41,11 +41,15 @@ const likeUsers = refusing(
   'channel/internal',
   "Use only what users' handlers can use of a channel.",
 );
-const toBackEnd = refusing('epoll', 'Use the back end through backend.ts.');
+const toBackEnd = refusing('epoll|portable', 'Use the back end through backend.ts.');
 
 const oneWayImports = [
   ...Object.keys(layers).map((layer) => importsOf(layer, [`lib/${layer}/**`])),
-  importsOf('transport', ['lib/transport/**'], pastDoor(['address', 'epoll'], '\\.\\.?/')),
+  importsOf(
+    'transport',
+    ['lib/transport/**'],
+    pastDoor(['address', 'epoll', 'portable'], '\\.\\.?/'),
+  ),
   importsOf(
     'transport',
     ['lib/transport/{address,stream,datagram}/**'],

@@ -1,4 +1,4 @@
-import { loadBinary } from './binary';
+import { chosenBinary } from './transport-choice';
 
 /**
  * One native pool. A block is two words of an `Int32Array`: its chunk's id, and its offset there.
@@ -140,4 +140,5 @@ interface NativeCodecs {
   freeArray(bytes: Uint8Array): boolean;
 }
 
-export const addon = loadBinary() as Addon & NativeCodecs;
+/** `undefined` on the portable transport. */
+export const addon = chosenBinary as (Addon & NativeCodecs) | undefined;

@@ -1,6 +1,6 @@
 // Finds the addon's binary, or says what to do about its absence.
 import { existsSync } from 'node:fs';
-import { join, resolve } from 'node:path';
+import { dirname, join, resolve } from 'node:path';
 import { familySync, MUSL } from 'detect-libc';
 import { MillraceError, toError } from './common';
 
@@ -11,30 +11,8 @@ const REBUILD =
   'Run "npm rebuild millrace" with install scripts allowed. ' +
   'That needs Python 3, make, a C++17 compiler and the Linux headers.';
 
-class UnsupportedRuntimeError extends MillraceError {
-  readonly code = 'ERR_MILLRACE_UNSUPPORTED_RUNTIME';
-}
-
 class BinaryError extends MillraceError {
   readonly code = 'ERR_MILLRACE_NO_BINARY';
-}
-
-/** The addon calls libuv, so another runtime would load it and then abort at the first socket. */
-function checkRuntime(): void {
-  const { bun, deno } = process.versions;
-  const other = bun ? `Bun ${bun}` : deno ? `Deno ${deno}` : undefined;
-  if (other !== undefined) {
-    throw new UnsupportedRuntimeError(
-      `millrace needs Node's event loop and does not run on ${other}. ` +
-        'Start the program with Node.js 20.17 or newer.',
-    );
-  }
-  if (process.platform !== 'linux') {
-    throw new UnsupportedRuntimeError(
-      `millrace needs epoll and does not run on ${process.platform}. ` +
-        'Start the program on Linux, in a container or virtual machine if need be.',
-    );
-  }
 }
 
 function load(file: string, advice: string): unknown {
@@ -47,34 +25,25 @@ function load(file: string, advice: string): unknown {
   }
 }
 
-/**
- * Has node-gyp-build pick among the prebuilds. As it loads, it takes the system from variables that
- * are meant for cross builds, and every musl but Alpine's for glibc. So a copy that no other package
- * shares is loaded, and told the facts. The real environment, which threads share, is not written.
- */
-function findPrebuild(libc: string): string | undefined {
-  const id = require.resolve('node-gyp-build/node-gyp-build.js');
-  const { env, arch, platform } = process;
-  const shared = require.cache[id];
-  const system = { LIBC: libc, npm_config_arch: arch, npm_config_platform: platform };
-  let resolver: { resolve(folder: string): string };
+/** What node-gyp-build picks among the prebuilds, or the empty string. */
+function pickPrebuild(): string {
   try {
-    delete require.cache[id];
-    process.env = { ...env, ...system, PREBUILDS_ONLY: '1' };
-    // eslint-disable-next-line @typescript-eslint/no-require-imports -- It must load just now.
-    resolver = require(id) as typeof resolver;
-  } finally {
-    process.env = env;
-    if (shared) require.cache[id] = shared;
-    else delete require.cache[id];
-  }
-  try {
-    // Its last resort is any addon that lies beside Node's executable.
-    const file = resolver.resolve(root);
-    return file.startsWith(join(root, 'prebuilds/')) ? file : undefined;
+    // eslint-disable-next-line @typescript-eslint/no-require-imports -- It has no types.
+    return (require('node-gyp-build') as { resolve(folder: string): string }).resolve(root);
   } catch {
-    return undefined;
+    return '';
   }
+}
+
+/**
+ * node-gyp-build heeds variables that are meant for cross builds, and takes every musl but Alpine's
+ * for glibc. Where that leads it to another system's file, this system's goes by its usual name.
+ */
+function findPrebuild(libc: string): string {
+  const folder = join(root, `prebuilds/linux-${process.arch}`);
+  const picked = pickPrebuild();
+  const suits = dirname(picked) === folder && picked.includes(`.${libc}.`, folder.length);
+  return suits ? picked : join(folder, `millrace.${libc}.node`);
 }
 
 function findAndLoad(): unknown {
@@ -87,15 +56,15 @@ function findAndLoad(): unknown {
 
   const libc = familySync() === MUSL ? 'musl' : 'glibc';
   const prebuilt = findPrebuild(libc);
-  if (prebuilt !== undefined) return load(prebuilt, REBUILD);
+  if (existsSync(prebuilt)) return load(prebuilt, REBUILD);
   throw new BinaryError(
     `millrace has no prebuilt binary for linux-${process.arch} with ${libc}, ` +
       `and none was built when it was installed in ${root}. ${REBUILD}`,
   );
 }
 
+/** For Node on Linux. */
 export function loadBinary(): unknown {
-  checkRuntime();
   try {
     return findAndLoad();
   } catch (cause) {

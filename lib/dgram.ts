@@ -2,9 +2,10 @@
 // `millrace/dgram`. Like Node's own module it is one plain object, so every form of import works
 // and `dgram.Socket` names a type as well as a value.
 /* eslint-disable @typescript-eslint/no-namespace */
-import type * as node from 'node:dgram';
+import node from 'node:dgram';
 import type { EventEmitter } from 'node:events';
 import type { AddressInfo, BlockList } from 'node:net';
+import { addon } from './addon';
 import { CallableSocket } from './node/dgram/socket';
 
 /** What Node's newer versions have added, and this module has on all. */
@@ -36,8 +37,11 @@ namespace dgram {
   export type SocketOptions = node.SocketOptions & NewerOptions;
   export type Socket = node.Socket & NewerMethods;
 
-  /** A UDP socket with the interface of `node:dgram`, which receives and sends in batches. */
-  export const Socket = CallableSocket as SocketConstructor;
+  /**
+   * A UDP socket with the interface of `node:dgram`, which receives and sends in batches. On the
+   * portable transport it is Node's own.
+   */
+  export const Socket = (addon ? CallableSocket : node.Socket) as SocketConstructor;
 
   /** `listener` is added for `'message'` events. */
   export function createSocket(

@@ -16,4 +16,5 @@ export { ChannelDuplex, type ChannelDuplexOptions, toDuplex } from './node/duple
 export * from './pool';
 export * from './server';
 export * from './transport';
+export { type TransportInfo, transportInfo } from './transport-choice';
 export * from './node/compress-streams';

@@ -11,7 +11,10 @@ function isBuildNeeded() {
   if (process.env._PACOTE_NO_PREPARE_ && existsSync('lib')) return false;
   if (process.env.npm_config_build_from_source === 'true') return true;
   // In a process of its own, which a binary for another system may crash.
-  const { status, stderr } = spawnSync(process.execPath, ['dist/addon.js'], { encoding: 'utf8' });
+  const { status, stderr } = spawnSync(process.execPath, ['dist/addon.js'], {
+    encoding: 'utf8',
+    env: { ...process.env, MILLRACE_TRANSPORT: 'native' },
+  });
   // Bun can install for Node, and no build would suit Bun itself.
   return status !== 0 && !stderr.includes('ERR_MILLRACE_UNSUPPORTED_RUNTIME');
 }

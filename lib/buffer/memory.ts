@@ -30,6 +30,13 @@ function pinnableLength(bytes: number): number {
   return Math.max(4096, 2 ** Math.ceil(Math.log2(bytes)));
 }
 
+/** At least `length` zeros, for `Memory.shared`. */
+export function sharableMemory(length: number): ArrayBuffer {
+  const buffer = new ArrayBuffer(pinnableLength(length));
+  markAsUntransferable(buffer);
+  return buffer;
+}
+
 /** A stretch of bytes with one set of views, shared by every buffer that lies in it. */
 export class Memory {
   readonly bytes: Buffer;
@@ -55,9 +62,7 @@ export class Memory {
 
   /** Zeroed memory for many buffers, which the collector frees. Its excess is never touched. */
   static allocateShared(length: number): Memory {
-    const buffer = new ArrayBuffer(pinnableLength(length));
-    markAsUntransferable(buffer);
-    return Memory.shared(buffer);
+    return Memory.shared(sharableMemory(length));
   }
 
   /** Memory that unrelated buffers share, so that no one of them may detach it. */

@@ -1,18 +1,21 @@
-// Each takes `length` bytes from `offset`, and gives an unsigned 32-bit integer. A range outside
-// the array throws.
+// Each takes `length` bytes from `offset`, and gives an unsigned 32-bit integer. The range must
+// lie in the array.
 import { addon } from '../addon';
+import * as plain from './plain/checksums';
+
+const sums = addon ?? plain;
 
 /** CRC-32C (Castagnoli), unmasked. */
 export function crc32c(bytes: Uint8Array, offset: number, length: number): number {
-  return addon.crc32c(bytes, offset, length);
+  return sums.crc32c(bytes, offset, length);
 }
 
 export function adler32(bytes: Uint8Array, offset: number, length: number): number {
-  return addon.adler32(bytes, offset, length);
+  return sums.adler32(bytes, offset, length);
 }
 
 export function xxh32(bytes: Uint8Array, offset: number, length: number, seed = 0): number {
-  return addon.xxh32(bytes, offset, length, seed);
+  return sums.xxh32(bytes, offset, length, seed);
 }
 
 /** XXH32, with seed 0, of bytes that come in pieces. */
@@ -22,6 +25,6 @@ export class RunningXxh32 {
   value = xxh32(this.state, 0, 0);
 
   update(bytes: Uint8Array, offset: number, length: number): void {
-    this.value = addon.continueXxh32(bytes, offset, length, this.state);
+    this.value = sums.continueXxh32(bytes, offset, length, this.state);
   }
 }

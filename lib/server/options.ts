@@ -14,6 +14,7 @@ import {
   type Rules,
 } from '../common';
 import type { DatagramChannel, SocketChannel } from '../transport';
+import { canSharePorts } from '../transport/internal';
 import { usableCores } from './cores';
 
 /** What an initializer is told about the socket that its channel belongs to. */
@@ -120,6 +121,7 @@ export function checkCombination(owner: string, config: TcpServerOptions): void 
 
 /** @internal */
 export function socketCount({ threads, sockets }: TcpServerOptions): number {
+  if (!canSharePorts) return 1;
   return threads === 'auto' ? Math.min(usableCores(), MAX_SOCKETS) : (threads ?? sockets ?? 1);
 }
 

@@ -20,7 +20,7 @@ export interface BindPlan {
 
 export interface Bound {
   readonly address: InetAddress;
-  readonly ticket: SocketTicket;
+  readonly ticket: SocketTicket | undefined;
 }
 
 /** The part of a server that one thread runs. Arguments and results can cross threads. */

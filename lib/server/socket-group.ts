@@ -135,7 +135,7 @@ export class SocketGroup {
       this.address ??= Object.freeze(address);
       slot.isBound = true;
       if (!this.plan.isThreaded || this.isStopping) return;
-      this.keeper.keep(slot, ticket);
+      if (ticket !== undefined) this.keeper.keep(slot, ticket);
       // It rejects if the worker ends first, which `watch` sees to.
       shard.untilClosed().then(
         () => this.keeper.release(slot),

@@ -25,8 +25,8 @@ export interface SocketOwner {
 export interface BackendSocket {
   /** Whether a send has to wait for `onWritable`. */
   readonly isBusy: boolean;
-  /** It exists where sockets on several threads can share a port. */
-  readonly port?: SharedPort;
+  /** It exists for listeners and datagram sockets. */
+  readonly port?: Port;
   localAddress(): Resolved;
   /** `undefined` if there is none, or the connection has been lost. */
   peerAddress(): Resolved | undefined;
@@ -109,17 +109,21 @@ export interface SocketTicket {
   readonly inode: bigint | undefined;
 }
 
-/** A bound socket as one of those that share a port. */
-export interface SharedPort {
-  ticket(): SocketTicket;
+/** What a server needs of a bound socket. The first two exist where sockets can share a port. */
+export interface Port {
+  ticket?(): SocketTicket;
   /** Spreads the port's traffic over its first `count` sockets at random, or with 0 by flow. */
-  balance(count: number): void;
+  balance?(count: number): void;
   /** Has the system drop new datagrams, if it can. */
   refuseInput(): void;
   /** The connections that a listener has yet to accept. For other sockets, 1 if input waits. */
   waiting(): number;
   /** Empties a datagram socket, and returns how many datagrams it had. */
   discardInput(): number;
+}
+
+/** A bound socket as one of those that share a port. */
+export interface SharedPort extends Required<Port> {
   isConnected(): boolean;
   close(): void;
 }

@@ -13,6 +13,11 @@ function errnosOf(...names: string[]): readonly number[] {
   return [...NAMES.keys()].filter((errno) => names.includes(NAMES.get(errno)!));
 }
 
+/** The -errno that has this code, if it is one of the system's. */
+export function errnoOf(code: string | undefined): number | undefined {
+  return code === undefined ? undefined : errnosOf(code).at(-1);
+}
+
 // As native calls return them.
 export const EAGAIN = -constants.errno.EAGAIN;
 export const ECONNREFUSED = -constants.errno.ECONNREFUSED;

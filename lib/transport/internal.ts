@@ -3,8 +3,8 @@ import { openDoor } from '../common/door';
 
 export { IpAddress, parseAddress } from './address';
 export { launch } from './bootstrap';
+export { type BareDatagrams, type BareOwner, bareSockets } from './chosen-backend';
 export { Counter, datagramStats, listenerStats } from './counters';
-export { BareDatagrams, type BareOwner } from './epoll';
 export { checked, EAGAIN, systemError } from './errors';
 export { initialize } from './initializer';
 export {
@@ -12,6 +12,7 @@ export {
   balanceByFlow,
   balanceRandomly,
   bindPort,
+  canSharePorts,
   countIn,
   drainDatagrams,
   KeptSocket,

@@ -1,6 +1,6 @@
 // All that a server, with its many sockets on one port, needs of the sockets under its channels.
 import type { Address, Channel, ChannelFuture } from '../channel';
-import type { SharedPort, SocketTicket } from './backend';
+import type { Port, SharedPort, SocketTicket } from './backend';
 import { backend } from './chosen-backend';
 import type { DatagramChannel } from './datagram/datagram-channel';
 import { DatagramTransport } from './datagram/datagram-transport';
@@ -16,7 +16,10 @@ export type PortChannel = DatagramChannel | ServerSocketChannel;
  */
 export type PortClaim = 'alone' | 'first' | 'join' | SocketTicket;
 
-function openPortOf(channel: PortChannel): SharedPort {
+/** Whether a server can have several sockets. */
+export const canSharePorts = backend.keep !== undefined;
+
+function openPortOf(channel: PortChannel): Port {
   const port = channel.socket?.port;
   if (port === undefined) throw channel.core.closedError;
   return port;
@@ -47,18 +50,18 @@ export function bindPort(channel: PortChannel, address: Address, claim: PortClai
 }
 
 /** With it another thread can keep the channel's socket, or serve it. */
-export function ticketOf(channel: PortChannel): SocketTicket {
-  return openPortOf(channel).ticket();
+export function ticketOf(channel: PortChannel): SocketTicket | undefined {
+  return openPortOf(channel).ticket?.();
 }
 
 /** Spreads the port's traffic over its first `count` sockets, until `balanceByFlow`. */
 export function balanceRandomly(channel: PortChannel, count: number): void {
-  openPortOf(channel).balance(count);
+  openPortOf(channel).balance?.(count);
 }
 
 /** The balance belongs to the port, and outlasts the socket that set it. */
 export function balanceByFlow(socket: PortChannel | KeptSocket): void {
-  (socket instanceof KeptSocket ? socket.port : socket.socket?.port)?.balance(0);
+  (socket instanceof KeptSocket ? socket.port : socket.socket?.port)?.balance?.(0);
 }
 
 /** Has the kernel drop new datagrams, if it can. The close then counts those left unread. */

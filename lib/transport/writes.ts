@@ -45,7 +45,8 @@ export class DatagramWrite implements QueuedWrite {
   /** Where the bytes start in the buffer's storage. */
   readonly position: number;
   readonly length: number;
-  readonly promise: ChannelPromise;
+  /** A socket that learns the result later takes this, and leaves one that is done. */
+  promise: ChannelPromise;
   next: DatagramWrite | undefined = undefined;
   /** `undefined` for the peer of a connected socket. */
   recipient: Resolved | undefined = undefined;

@@ -4,6 +4,7 @@ import type { ByteBufAllocator } from '../allocator';
 import { bufferOver, type ByteBuf } from '../byte-buf';
 import { OutOfMemoryError } from '../errors';
 import { Memory, NO_MEMORY } from '../memory';
+import { PlainArena } from './plain/plain-arena';
 import type { PoolSettings } from './pool-settings';
 import { type Backing, MAX_CAPACITY, type Recycler, Storage } from '../storage';
 
@@ -224,7 +225,8 @@ export class Arena {
     readonly settings: PoolSettings,
   ) {
     const { pageSize, maxOrder, alignment, maxMemory } = settings;
-    this.native = addon.createArena(pageSize, maxOrder, alignment, maxMemory);
+    this.native =
+      addon?.createArena(pageSize, maxOrder, alignment, maxMemory) ?? new PlainArena(settings);
     const sizes = this.native.slotSizes;
     this.caches = sizes.map((size, index) => new SlotCache(this, index, size));
     this.runs = new PageRuns(this);

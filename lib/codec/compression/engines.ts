@@ -1,22 +1,27 @@
 // Raw blocks, with no framing, and the one place that chooses who works on each: a kernel of ours,
 // or a package. A package gets the large blocks wherever it is at least as fast, which
-// `npm run bench -- codec --only kernels` measures. Both accept the same blocks.
+// `npm run bench -- codec --only kernels` measures. Both accept the same blocks. Without the
+// addon the packages get all of LZ4 and Snappy.
 //
 // A compressor appends to `out`. A decompressor returns a buffer that the caller owns, or throws a
 // Fault. It allocates the length or limit that it is given, so the caller must have checked that.
+import { addon } from '../../addon';
 import type { ByteBuf, ByteBufAllocator } from '../../buffer';
 import * as kernels from './kernels';
 import * as packages from './packages';
 import type { Range } from './ranges';
 
 /** The compressed bytes from which lz4-napi's copies cost no more than our kernel's second pass. */
-const LARGE_LZ4_PAYLOAD = 16 * 1024;
+const LARGE_LZ4_PAYLOAD = addon ? 16 * 1024 : 0;
 /** The plain bytes from which the snappy package has made up for the cost of its call. */
-const LARGE_SNAPPY_INPUT = 16 * 1024;
+const LARGE_SNAPPY_INPUT = addon ? 16 * 1024 : 0;
 
 // No package has FastLZ or LZ4's high compression, and for the rest ours are faster at every size.
-export const { compressFastLz, decompressFastLz, compressLz4, decompressLz4, decompressSnappy } =
-  kernels;
+export const { compressFastLz, decompressFastLz } = kernels;
+const engine: Pick<typeof kernels, 'compressLz4' | 'decompressLz4' | 'decompressSnappy'> = addon
+  ? kernels
+  : packages;
+export const { compressLz4, decompressLz4, decompressSnappy } = engine;
 
 /** For a constructor, so that a missing package is found before the first large block is. */
 export const prepareToDecompressLz4: () => void = packages.loadLz4;

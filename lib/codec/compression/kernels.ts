@@ -1,9 +1,13 @@
 // Our own block codecs, which work in place on pooled memory. engines.ts says when they are used.
 import { addon } from '../../addon';
 import type { ByteBuf, ByteBufAllocator } from '../../buffer';
+import * as plain from '../plain/fastlz';
 import { fastLzBound, lz4Bound, snappyBound } from './bounds';
 import { Fault } from './errors';
 import { type Range, roomIn } from './ranges';
+
+/** The others have no twin, and are used only where there is an addon. */
+const fastLz = addon ?? plain;
 
 /** From 1, in the order of `BlockStatus` in native/codec/block_status.h. */
 const FAULTS = [
@@ -23,7 +27,7 @@ function filled(block: ByteBuf, length: number, status: number): ByteBuf {
 
 export function compressFastLz({ bytes, offset, length }: Range, out: ByteBuf, level: 1 | 2): void {
   const { bytes: to, offset: at, length: room } = roomIn(out, fastLzBound(length));
-  out.writerIndex += addon.compressFastLz(bytes, offset, length, to, at, room, level);
+  out.writerIndex += fastLz.compressFastLz(bytes, offset, length, to, at, room, level);
 }
 
 export function decompressFastLz(
@@ -35,15 +39,15 @@ export function decompressFastLz(
   if (plainLength === 0) throw new Fault('corrupt', 'a compressed chunk states a length of 0');
   const block = alloc.buffer(plainLength);
   const { bytes: to, offset: at } = roomIn(block, plainLength);
-  const status = addon.decompressFastLz(bytes, offset, length, to, at, plainLength, maxLevel);
+  const status = fastLz.decompressFastLz(bytes, offset, length, to, at, plainLength, maxLevel);
   return filled(block, plainLength, status);
 }
 
 export function compressLz4({ bytes, offset, length }: Range, out: ByteBuf, isHigh: boolean): void {
   const { bytes: to, offset: at, length: room } = roomIn(out, lz4Bound(length));
   out.writerIndex += isHigh
-    ? addon.compressLz4High(bytes, offset, length, to, at, room)
-    : addon.compressLz4(bytes, offset, length, to, at, room);
+    ? addon!.compressLz4High(bytes, offset, length, to, at, room)
+    : addon!.compressLz4(bytes, offset, length, to, at, room);
 }
 
 export function decompressLz4(
@@ -56,8 +60,8 @@ export function decompressLz4(
   const { bytes: to, offset: at } = roomIn(block, plainLength);
   const status =
     history === undefined
-      ? addon.decompressLz4(bytes, offset, length, to, at, plainLength)
-      : addon.decompressLinkedLz4(bytes, offset, length, to, at, plainLength, history);
+      ? addon!.decompressLz4(bytes, offset, length, to, at, plainLength)
+      : addon!.decompressLinkedLz4(bytes, offset, length, to, at, plainLength, history);
   return filled(block, plainLength, status);
 }
 
@@ -68,13 +72,13 @@ export function decompressLz4UpTo(
   alloc: ByteBufAllocator,
   history?: Uint8Array,
 ): ByteBuf | undefined {
-  const plainLength = addon.measureLz4(payload.bytes, payload.offset, payload.length);
+  const plainLength = addon!.measureLz4(payload.bytes, payload.offset, payload.length);
   return plainLength > limit ? undefined : decompressLz4(payload, plainLength, alloc, history);
 }
 
 export function compressSnappy({ bytes, offset, length }: Range, out: ByteBuf): void {
   const { bytes: to, offset: at, length: room } = roomIn(out, snappyBound(length));
-  out.writerIndex += addon.compressSnappy(bytes, offset, length, to, at, room);
+  out.writerIndex += addon!.compressSnappy(bytes, offset, length, to, at, room);
 }
 
 export function decompressSnappy(
@@ -84,6 +88,6 @@ export function decompressSnappy(
 ): ByteBuf {
   const block = alloc.buffer(plainLength);
   const { bytes: to, offset: at } = roomIn(block, plainLength);
-  const status = addon.decompressSnappy(bytes, offset, length, to, at, plainLength);
+  const status = addon!.decompressSnappy(bytes, offset, length, to, at, plainLength);
   return filled(block, plainLength, status);
 }

@@ -38,7 +38,7 @@ const WORTH_FREEING = 4096;
  */
 function moveInto(out: ByteBuf, result: Buffer): ByteBuf {
   out.writeBytes(result);
-  if (result.length >= WORTH_FREEING) addon.freeArray(result);
+  if (result.length >= WORTH_FREEING) addon?.freeArray(result);
   return out;
 }
 
@@ -46,6 +46,27 @@ function moveInto(out: ByteBuf, result: Buffer): ByteBuf {
 const LZ4_PREFIX = 4;
 const LZ4_STAGING_SIZE = 66 * 1024;
 let lz4Staging: Buffer | undefined;
+
+/** The package has no high compression. */
+export function compressLz4(plain: Range, out: ByteBuf): void {
+  out.writeBytes(
+    loadLz4()
+      .compressSync(viewOf(plain) as Buffer)
+      .subarray(LZ4_PREFIX),
+  );
+}
+
+export function decompressLz4(
+  payload: Range,
+  plainLength: number,
+  alloc: ByteBufAllocator,
+): ByteBuf {
+  const block = decompressLz4UpTo(payload, plainLength, alloc);
+  if (block?.readableBytes === plainLength) return block;
+  block?.release();
+  const problem = `it holds ${block ? 'fewer' : 'more'} bytes than its header states`;
+  throw new Fault('corrupt', `the block is damaged (${problem})`);
+}
 
 export function decompressLz4UpTo(
   payload: Range,

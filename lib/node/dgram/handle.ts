@@ -2,7 +2,8 @@ import { AsyncResource } from 'node:async_hooks';
 import type { EventEmitter } from 'node:events';
 import { type AddressInfo, isIP } from 'node:net';
 import {
-  BareDatagrams,
+  type BareDatagrams,
+  bareSockets,
   type BareOwner,
   checked,
   type IpAddress,
@@ -48,7 +49,7 @@ export class Handle implements BareOwner {
     const address = this.parse(ip, port);
     if (address === undefined || (flags.ipv6Only && !this.isIPv6)) return EINVAL;
     return errnoOf(() => {
-      const socket = (this.socket ??= BareDatagrams.open(this.isIPv6, this));
+      const socket = (this.socket ??= bareSockets!.open(this.isIPv6, this));
       if (flags.reuseAddr) socket.set('SO_REUSEADDR', true);
       if (flags.reusePort) socket.set('SO_REUSEPORT', true);
       if (flags.ipv6Only) socket.set('IPV6_V6ONLY', true);
@@ -60,7 +61,7 @@ export class Handle implements BareOwner {
   /** Uses a duplicate of `fd` from now on. */
   share(fd: number, family: string): number {
     return errnoOf(() => {
-      const shared = BareDatagrams.open(family === 'IPv6', this, fd);
+      const shared = bareSockets!.open(family === 'IPv6', this, fd);
       this.socket?.close();
       this.socket = shared;
       this.isBound = this.isShared = true;

@@ -1,7 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import { flushes, MESSAGE_OVERHEAD } from '../../channel/internal';
 import { nextTick, Queue, warn } from '../../common';
-import { BareDatagrams, EAGAIN, type IpAddress } from '../../transport/internal';
+import { type BareDatagrams, bareSockets, EAGAIN, type IpAddress } from '../../transport/internal';
 import { addressError, ECANCELED, EMSGSIZE, ENOBUFS } from './errors';
 
 export type SendCallback = (error: Error | null, bytes?: number) => void;
@@ -102,7 +102,7 @@ export class Outbox {
     const { length } = bytes;
     if (length > MAX_DATAGRAM) return this.refuse(EMSGSIZE, receipt);
     if (this.backlogCount > 0 && !this.admits(length, receipt)) return;
-    if (staged + length > STAGE_SIZE || this.fresh.length === BareDatagrams.MAX_SENDS) {
+    if (staged + length > STAGE_SIZE || this.fresh.length === bareSockets!.MAX_SENDS) {
       flushAll();
     }
     // A view whose memory has been detached is empty, and cannot be read.
@@ -145,7 +145,7 @@ export class Outbox {
 
   onWritable(): void {
     const { backlog } = this;
-    for (let left = BareDatagrams.MAX_SENDS; left > 0 && backlog.length > 0;) {
+    for (let left = bareSockets!.MAX_SENDS; left > 0 && backlog.length > 0;) {
       const batch = backlog.peek()!;
       for (const { length } of batch.splice(0, this.send(batch))) {
         this.backlogCount--;

@@ -4,8 +4,8 @@ import { checkInteger, InvalidArgumentError, normalizeHost } from '../../common'
 import { bytesOfText } from '../../buffer/internal';
 import { IpAddress } from './ip-address';
 
-/** The size of `sun_path`. */
-const MAX_PATH = 108;
+/** The size of `sun_path`, at which Node would cut a path short. On Windows, that of a pipe's name. */
+const MAX_PATH = process.platform === 'linux' ? 108 : process.platform === 'win32' ? 256 : 103;
 
 /** A client tends to write the same path on every datagram. */
 let lastParsed: PathAddress | undefined;

@@ -2,7 +2,7 @@
 import { openDoor } from '../../common/door';
 
 export { HostName, parseAddress, PathAddress, type Resolved, toPlain } from './addresses';
-export { interfaceIndex } from './interfaces';
+export { interfaceIndex, interfaceName, noSuchInterface } from './interfaces';
 export { IpAddress, Origin } from './ip-address';
 export { choose, resolve, SharedLookups, systemLookup } from './resolver';
 

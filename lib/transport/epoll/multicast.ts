@@ -1,20 +1,12 @@
 import { networkInterfaces } from 'node:os';
-import { checkOptions, InvalidArgumentError, text, UnsupportedOperationError } from '../../common';
+import { UnsupportedOperationError } from '../../common';
 import { checked, ENODEV } from '../errors';
-import { interfaceIndex, IpAddress } from '../address';
+import { interfaceIndex, IpAddress, noSuchInterface } from '../address';
 import type { MembershipOptions } from '../backend';
+import { parseMembership } from '../membership';
 import { writeAddress } from './address-rows';
 import type { Socket } from './socket';
 import { Endpoint, Family, native } from './tables';
-
-function literal(argument: string, host: string): IpAddress {
-  const address = typeof host === 'string' ? IpAddress.parse(host, 0) : undefined;
-  if (address === undefined) throw new InvalidArgumentError(argument, 'an IP address', host);
-  return address;
-}
-
-const noSuchInterface = (text: string): Error =>
-  new InvalidArgumentError('The interface', 'one that this machine has', text);
 
 /** The number of an interface that is given by name, address or zone. 0 leaves it to the kernel. */
 function findInterface(nameOrAddress: string): number {
@@ -67,10 +59,8 @@ export function setMembership(
   group: string,
   options: MembershipOptions,
 ): void {
-  checkOptions(join ? 'joinGroup' : 'leaveGroup', options, { interface: text, source: text });
-  const address = literal('group', group);
+  const { group: address, source } = parseMembership(join, group, options);
   const via = interfaceFor(address, options.interface);
-  const source = options.source === undefined ? undefined : literal('source', options.source);
   const result = changeMembership(socket, join, address, via, source);
   if (result === ENODEV && typeof via !== 'number') throw noSuchInterface(via.host);
   checked(result, join ? 'addMembership' : 'dropMembership', group);

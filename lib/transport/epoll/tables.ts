@@ -2,7 +2,8 @@
 // mirror the structs of native/binding/loop.h. Nothing in them survives a call of a handler.
 import { addon } from '../../addon';
 
-export const native = addon.createLoop();
+/** This folder is loaded only where there is an addon. */
+export const native = addon!.createLoop();
 
 export const enum Family {
   None = 0,

@@ -56,9 +56,15 @@ describe('a bundle', () => {
     ['main.cjs', []],
     ['main.mjs', ['--format=esm', `--banner:js=${REQUIRE}`]],
   ])('such as %s says to mark the package as external', async (name, flags) => {
-    const { stderr } = await runBundled(name, flags);
+    const { stderr } = await runBundled(name, flags, { MILLRACE_TRANSPORT: 'native' });
     expect(stderr).toMatch(/^\w+: millrace has been bundled .*--external:millrace/m);
     expect(stderr).toContain("code: 'ERR_MILLRACE_NO_BINARY'");
+  });
+
+  test('that does not insist on the binary runs without it, and warns', async () => {
+    const { stdout, stderr } = await runBundled('main.cjs', []);
+    expect(stdout).toBe('ok\n');
+    expect(stderr).toMatch(/MILLRACE_PORTABLE_FALLBACK.*--external:millrace/);
   });
 
   test('that is told where the binary is runs', async () => {

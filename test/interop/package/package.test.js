@@ -221,8 +221,9 @@ describe('choosing the binary', () => {
     ['musl', nothing, MUSL, 'NO_BINARY', /linux-x64 with musl.*npm rebuild/],
     ['Bun', nothing, `process.versions.bun = '1.2.3'`, 'UNSUPPORTED_RUNTIME', /Bun 1.2.3.*Node/],
     ['Deno', nothing, `process.versions.deno = '2.1.0'`, 'UNSUPPORTED_RUNTIME', /Deno 2.1.0.*Node/],
-  ])('%s gives an error that says what to do', async (_, change, preload, code, message) => {
-    const load = `for (const entry of ['millrace', 'millrace/dgram']) {
+  ])('%s says what to do, to whoever insists', async (_, change, preload, code, message) => {
+    const load = `process.env.MILLRACE_TRANSPORT = 'native';
+    for (const entry of ['millrace', 'millrace/dgram']) {
       try { require(entry); } catch ({ code, message }) { console.log(code, message); }
     }`;
     const lines = (await run([process.execPath, '-e', load], variant(change, preload))).split('\n');
@@ -236,7 +237,7 @@ describe('choosing the binary', () => {
     ['a debug build', damage('build/Debug/millrace.node'), '', prebuilt('x64')],
     ['musl and a prebuild for it', addMusl, MUSL, FOR_MUSL],
   ])('with %s, the right prebuild loads and leaves no trace', async (_, change, preload, file) => {
-    const load = `const state = () => [process.env, { ...process.env }, require.cache[${RESOLVER}]];
+    const load = `const state = () => [process.env, { ...process.env }];
       const before = state();
       require('millrace');
       assert.deepStrictEqual(state(), before);

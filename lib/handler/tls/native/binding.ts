@@ -101,5 +101,5 @@ let loaded: { readonly tls: NativeTls | undefined } | undefined;
 
 /** `undefined` if this Node does not export the functions of OpenSSL 3. */
 export function loadNativeTls(): NativeTls | undefined {
-  return (loaded ??= { tls: addon.createTls() as NativeTls | undefined }).tls;
+  return (loaded ??= { tls: addon?.createTls() as NativeTls | undefined }).tls;
 }

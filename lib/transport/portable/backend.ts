@@ -1,0 +1,46 @@
+// The back end for everywhere else: sockets of node:net and node:dgram. It uses only their
+// documented interface, which Bun and Deno have too.
+import { Socket } from 'node:net';
+import { IpAddress } from '../address';
+import { type Backend, isFailure } from '../backend';
+import { bindSocket } from './binding';
+import { NodeDatagrams } from './datagram-socket';
+import { unsupported } from './errors';
+import { NodeListener } from './listener-socket';
+import { NodeStream } from './stream-socket';
+
+const UNIX_DATAGRAMS = ['Unix datagram sockets', 'node:dgram has only UDP'] as const;
+
+export const portable: Backend = {
+  connect(owner, peer, local, done) {
+    if (local?.family === 'Unix') {
+      throw unsupported('a Unix client with a path of its own', 'node:net cannot bind one');
+    }
+    const socket = new NodeStream(new Socket({ allowHalfOpen: true }), owner, undefined, peer);
+    return socket.prepare(() => socket.dial(peer, local, done));
+  },
+
+  listen(owner, local, _claim, _forChildren, done) {
+    new NodeListener(owner).listen(local, done);
+  },
+
+  bindDatagrams(owner, local, _claim, done) {
+    if (local.family === 'Unix') throw unsupported(...UNIX_DATAGRAMS);
+    bindSocket(local, owner.core.settings, (outcome) => {
+      if (isFailure(outcome)) done(outcome);
+      else new NodeDatagrams(outcome, local.family, owner).start(done);
+    });
+  },
+
+  connectDatagrams(owner, peer, done) {
+    if (peer.family === 'Unix') throw unsupported(...UNIX_DATAGRAMS);
+    const anywhere = IpAddress.parse(peer.family === 'IPv4' ? '0.0.0.0' : '::', 0)!;
+    portable.bindDatagrams(owner, anywhere, undefined, (socket) => {
+      if (isFailure(socket)) return done(socket);
+      socket.connect(peer, (error) => {
+        if (error) socket.close();
+        done(error ?? socket);
+      });
+    });
+  },
+};

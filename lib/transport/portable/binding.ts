@@ -1,0 +1,86 @@
+// How a socket comes by its port.
+import { createSocket, type Socket, type SocketOptions } from 'node:dgram';
+import type { ChannelOptions } from '../../channel';
+import type { IpAddress, Resolved } from '../address';
+import { type Done, isFailure } from '../backend';
+import { reworded } from './errors';
+
+/** How often a free port is looked for, should others take each before it is bound. */
+const MAX_PICKS = 8;
+
+const [major, minor] = process.versions.node.split('.').map(Number);
+/** Elsewhere the option fails the bind, and before Node 22.12 and 23.1 it is ignored. */
+const CAN_REUSE_PORT =
+  process.platform === 'linux' && (major > 23 || minor >= ({ 22: 12, 23: 1 }[major] ?? Infinity));
+
+interface Sharing {
+  readonly ipv6Only: boolean;
+  readonly reusePort: boolean;
+  readonly exclusive: boolean;
+}
+
+/** The workers of a cluster share a port that they name, and each gets its own for port 0. */
+export function sharingOptions(local: IpAddress, options: ChannelOptions): Sharing {
+  return {
+    ipv6Only: options.ipv6Only === true && local.family === 'IPv6',
+    reusePort: options.reusePort === true && CAN_REUSE_PORT,
+    exclusive: local.port === 0,
+  };
+}
+
+export function bindFailure(thrown: unknown, local: Resolved, options: ChannelOptions): Error {
+  const error: NodeJS.ErrnoException = reworded(thrown, 'bind', local);
+  if (error.code === 'EADDRINUSE' && options.reusePort && !CAN_REUSE_PORT) {
+    error.message += ' (on the portable transport, reusePort needs Linux and Node 22.12 or newer)';
+  }
+  return error;
+}
+
+/** Node is given only IP addresses. By default it would put off each send to look one up. */
+const takeAsItIs: SocketOptions['lookup'] = (host, family, found) =>
+  found(null, host, family as number);
+
+function bindOnce(
+  local: IpAddress,
+  sharing: Sharing,
+  reuseAddr: boolean,
+  done: Done<Socket>,
+): void {
+  const { exclusive, ...options } = sharing;
+  const type = local.family === 'IPv4' ? 'udp4' : 'udp6';
+  const socket = createSocket({ type, reuseAddr, lookup: takeAsItIs, ...options });
+  const fail = (error: Error): void => {
+    socket.close();
+    done(error);
+  };
+  socket.once('error', fail);
+  socket.bind({ address: local.host, port: local.port, exclusive }, () => {
+    socket.off('error', fail);
+    done(socket);
+  });
+}
+
+/**
+ * Binds a UDP socket. For port 0 another socket finds a free port first. Otherwise Linux might pick
+ * a stranger's port for a socket that can share one, and would take the port back at a disconnect.
+ */
+export function bindSocket(local: IpAddress, options: ChannelOptions, done: Done<Socket>): void {
+  const sharing = sharingOptions(local, options);
+  const reuseAddr = options.reuseAddress === true;
+  const finish: Done<Socket> = (outcome) =>
+    done(isFailure(outcome) ? bindFailure(outcome, local, options) : outcome);
+  const pick = (picks: number): void =>
+    bindOnce(local, { ...sharing, reusePort: false }, false, (probe) => {
+      if (isFailure(probe)) return finish(probe);
+      const free = local.withPort(probe.address().port);
+      probe.close(() =>
+        bindOnce(free, sharing, reuseAddr, (outcome) => {
+          const isTaken = (outcome as NodeJS.ErrnoException).code === 'EADDRINUSE';
+          if (isTaken && picks < MAX_PICKS) pick(picks + 1);
+          else finish(outcome);
+        }),
+      );
+    });
+  if (local.port === 0) pick(1);
+  else bindOnce(local, sharing, reuseAddr, finish);
+}

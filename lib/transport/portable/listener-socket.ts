@@ -1,0 +1,110 @@
+import { type AddressInfo, createServer, type ListenOptions, type Socket } from 'node:net';
+import type { Resolved } from '../address';
+import {
+  type Accepted,
+  type Done,
+  isFailure,
+  type ListenerSocket,
+  type Port,
+  type SocketOwner,
+} from '../backend';
+import { fromText, UNKNOWN, UNNAMED } from './addresses';
+import { bindFailure, sharingOptions } from './binding';
+import { reworded } from './errors';
+import { QueuedSocket } from './queued-socket';
+import { NodeStream } from './stream-socket';
+
+const ignore = (): void => {};
+
+export class NodeListener extends QueuedSocket<Socket> implements ListenerSocket, Port {
+  readonly isBusy = false;
+  private readonly server = createServer({ allowHalfOpen: true, pauseOnConnect: true });
+  private local: Resolved = UNKNOWN;
+
+  get port(): Port {
+    return this;
+  }
+
+  listen(local: Resolved, done: Done<ListenerSocket>): void {
+    const { server } = this;
+    const { settings } = this.owner.core;
+    const fail = (error: Error): void => {
+      this.close();
+      done(bindFailure(error, local, settings));
+    };
+    const where: ListenOptions =
+      local.family === 'Unix'
+        ? { path: local.path }
+        : { host: local.host, port: local.port, ...sharingOptions(local, settings) };
+    server.on('error', fail);
+    server.on('connection', (socket) => this.onConnection(socket));
+    server.listen({ ...where, backlog: settings.backlog }, () => {
+      server.off('error', fail);
+      server.on('error', (error) => this.arriveUnlessWaiting(reworded(error, 'accept')));
+      const { port } = server.address() as AddressInfo;
+      this.local = local.family === 'Unix' ? local : local.withPort(port);
+      done(this);
+    });
+  }
+
+  private onConnection(socket: Socket): void {
+    socket.on('error', ignore);
+    if (this.isClosed || this.queue.length > this.owner.core.settings.backlog!) socket.destroy();
+    else this.arrive(socket);
+  }
+
+  accept(): Accepted | Error | undefined {
+    const socket = this.queue.shift();
+    if (socket === undefined || isFailure(socket)) return socket;
+    const { local } = this;
+    // A peer that has reset the connection has no address, but what it has sent can be read.
+    const peer =
+      local.family === 'Unix'
+        ? UNNAMED
+        : (fromText(socket.remoteAddress, socket.remotePort) ?? UNKNOWN);
+    return {
+      peer,
+      open: (owner: SocketOwner) => new NodeStream(socket, owner, local, peer).prepare(),
+    };
+  }
+
+  localAddress(): Resolved {
+    return this.local;
+  }
+
+  peerAddress(): undefined {
+    return undefined;
+  }
+
+  setOption(): void {}
+
+  getOption(): undefined {
+    return undefined;
+  }
+
+  reference(isReferenced: boolean): void {
+    if (isReferenced) this.server.ref();
+    else this.server.unref();
+  }
+
+  refuseInput(): void {}
+
+  waiting(): number {
+    return this.queue.length;
+  }
+
+  discardInput(): number {
+    const count = this.queue.length;
+    for (let socket; (socket = this.queue.shift()) !== undefined;) {
+      if (!isFailure(socket)) socket.destroy();
+    }
+    return count;
+  }
+
+  close(): void {
+    if (this.isClosed) return;
+    this.isClosed = true;
+    this.discardInput();
+    this.server.close();
+  }
+}
