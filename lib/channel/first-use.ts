@@ -10,7 +10,6 @@ class Borrower {
 
 /** A private field, which users cannot see and a copy does not have. */
 class Mark extends Borrower {
-  // eslint-disable-next-line no-unused-private-class-members -- Being there is its value.
   readonly #isUsed = true;
 
   static isOn(object: object): boolean {
