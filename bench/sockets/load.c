@@ -245,7 +245,11 @@ int main(int argc, char** argv) {
   for (int i = 0; i < 2 * MAX_BYTES; i++) {
     pattern[i] = i % size < 4 ? ((const char*)&prefix)[i % size] : (char)(i % size * 7);
   }
-  if (strcmp(argv[2], "tls") == 0) tls_context = SSL_CTX_new(TLS_client_method());
+  if (strcmp(argv[2], "tls") == 0) {
+    tls_context = SSL_CTX_new(TLS_client_method());
+    // The usual choice, whatever this system's settings are.
+    SSL_CTX_set1_groups_list(tls_context, "X25519:P-256");
+  }
   open_flows(atoi(argv[3]));
   if (strcmp(mode, "flood") != 0) greet_all();
   if (is_paced) {

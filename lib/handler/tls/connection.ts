@@ -295,7 +295,7 @@ export class Connection implements EngineOwner {
     if (!(this.closing || this.shutdown) || !outbox.isDrained || !channel.isOpen) return;
     if (engine.canEncrypt) engine.end();
     outbox.sendRecords(engine);
-    if (!engine.hasMadeCloseNotify || outbox.isSending) return;
+    if (!engine.hasMadeCloseNotify || outbox.isSending || !channel.isOpen) return;
     if (this.shutdown && !this.isShuttingDownBelow) {
       this.isShuttingDownBelow = true;
       this.ctx.closeOutput(this.shutdown);

@@ -125,6 +125,15 @@ describe('close() ends quietly, with no closeTimeout,', () => {
   });
 });
 
+test('a peer that sends close_notify and resets is no error', async () => {
+  const seen = await established({ childOptions: { autoRead: false } });
+  await once(seen.peer.end(), 'finish');
+  await once(seen.raw.resetAndDestroy(), 'close');
+  seen.channel.setOption('autoRead', true);
+  await seen.removed;
+  expect([seen.log, seen.errors]).toEqual([[HANDSHAKE, 'TlsCloseCompletionEvent', 'inactive'], []]);
+});
+
 test('a shutdownOutput() that close() follows succeeds', async () => {
   const { channel, peer } = await established();
   channel.write('all');
