@@ -123,7 +123,8 @@ export class ChannelFuture implements PromiseLike<void> {
     try {
       for (let i = 0; i < listeners.length; i++) this.call(listeners[i]);
     } finally {
-      listeners.length = 0;
+      // Setting the length would be a call into V8's runtime.
+      while (listeners.length > 0) listeners.pop();
       listenerDepth--;
     }
   }

@@ -76,6 +76,12 @@ Napi::Value ToBuffer(Napi::Env env, const std::string& bytes) {
   return Napi::Buffer<char>::Copy(env, bytes.data(), bytes.size());
 }
 
+Napi::Value ToArray(Napi::Env env, std::initializer_list<Napi::Value> values) {
+  auto array = Napi::Array::New(env, values.size());
+  for (uint32_t i = 0; i < values.size(); i++) array.Set(i, values.begin()[i]);
+  return array;
+}
+
 Napi::Value ToObject(Napi::Env env, const tls::Failure& failure) {
   auto result = Napi::Object::New(env);
   result.Set("message", ToText(env, failure.message));
@@ -190,31 +196,38 @@ Napi::Value GetFailure(Table& table, Info info) {
   return failure ? ToObject(info.Env(), tls::Failure(*failure)) : info.Env().Undefined();
 }
 
-Napi::Value Describe(Table& table, Info info) {
+Napi::Value Outcome(Table& table, Info info) {
   const Napi::Env env = info.Env();
   const Connection& connection = *table.At(info[0]);
   tls::Ssl* ssl = connection.ssl();
-  const ssl_cipher_st* cipher = openssl.SSL_get_current_cipher(ssl);
-  if (!cipher) return env.Undefined();
   const uint8_t* protocol;
   unsigned length;
   openssl.SSL_get0_alpn_selected(ssl, &protocol, &length);
+  return ToArray(env, {ToText(env, {reinterpret_cast<const char*>(protocol), length}),
+                       ToText(env, connection.servername()),
+                       Napi::Boolean::New(env, openssl.SSL_session_reused(ssl))});
+}
+
+Napi::Value Verdict(Table& table, Info info) {
+  tls::Ssl* ssl = table.At(info[0])->ssl();
   const long fault = tls::VerifyResult(ssl);
-  const std::pair<const char*, Napi::Value> facts[] = {
-      {"version", ToText(env, openssl.SSL_get_version(ssl))},
-      {"cipher", ToText(env, openssl.SSL_CIPHER_get_name(cipher))},
-      {"standardCipher", ToText(env, openssl.SSL_CIPHER_standard_name(cipher))},
-      {"cipherVersion", ToText(env, openssl.SSL_CIPHER_get_version(cipher))},
-      {"protocol", ToText(env, {reinterpret_cast<const char*>(protocol), length})},
-      {"servername", ToText(env, connection.servername())},
-      {"isResumed", Napi::Boolean::New(env, openssl.SSL_session_reused(ssl))},
-      {"dhBits", Number(info, tls::DhBits(ssl))},
-      {"fault", Number(info, fault)},
-      {"faultText", ToText(env, openssl.X509_verify_cert_error_string(fault))},
-  };
-  auto result = Napi::Object::New(env);
-  for (const auto& [name, value] : facts) result.Set(name, value);
-  return result;
+  return ToArray(info.Env(), {Number(info, fault),
+                              ToText(info.Env(), openssl.X509_verify_cert_error_string(fault)),
+                              Number(info, tls::DhBits(ssl))});
+}
+
+Napi::Value Cipher(Table& table, Info info) {
+  const Napi::Env env = info.Env();
+  const tls::Ssl* ssl = table.At(info[0])->ssl();
+  const ssl_cipher_st* cipher = openssl.SSL_get_current_cipher(ssl);
+  if (!cipher) return env.Undefined();
+  return ToArray(env, {ToText(env, openssl.SSL_CIPHER_get_name(cipher)),
+                       ToText(env, openssl.SSL_CIPHER_standard_name(cipher)),
+                       ToText(env, openssl.SSL_CIPHER_get_version(cipher))});
+}
+
+Napi::Value Version(Table& table, Info info) {
+  return ToText(info.Env(), openssl.SSL_get_version(table.At(info[0])->ssl()));
 }
 
 Napi::Value PeerChain(Table& table, Info info) {
@@ -277,7 +290,10 @@ Napi::Value CreateTls(Info info) {
   Define(result, "takeUnsent", table, TakeUnsent);
   Define(result, "takeSession", table, TakeSession);
   Define(result, "failure", table, GetFailure);
-  Define(result, "describe", table, Describe);
+  Define(result, "outcome", table, Outcome);
+  Define(result, "verdict", table, Verdict);
+  Define(result, "cipher", table, Cipher);
+  Define(result, "version", table, Version);
   Define(result, "peerChain", table, PeerChain);
   Define(result, "exportKey", table, ExportKey);
   return result;

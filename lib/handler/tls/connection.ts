@@ -48,8 +48,8 @@ export class Connection implements EngineOwner {
   /** Exists once `closeOutput` has been called. */
   private shutdown: ChannelPromise | undefined = undefined;
   private isShuttingDownBelow = false;
-  /** What writes fail with, once the output is ending for whatever reason. */
-  private refusal: Error | undefined = undefined;
+  /** Makes what writes fail with, once the output is ending. Most connections never need it. */
+  private refusal: (() => Error) | undefined = undefined;
   /** Exists once `close` has been called. */
   private closing: ChannelPromise | undefined = undefined;
   private hasPassedClose = false;
@@ -78,7 +78,7 @@ export class Connection implements EngineOwner {
     this.inbox = new Inbox(ctx, this.handshake, options.requireCloseNotify === true);
     this.outbox = new Outbox(ctx, ({ cause }) => {
       if (cause) channel.abort(cause);
-      else this.run();
+      else this.send();
     });
     // An accepted connection uses up a descriptor even while its initializer keeps it inactive.
     if (channel.parent) this.startTimer();
@@ -122,35 +122,46 @@ export class Connection implements EngineOwner {
     if (!this.channel.isOpen) return void this.ctx.write(message, promise);
     if (!this.refusal) return this.outbox.add(message, promise);
     releaseIfLive(message);
-    promise.tryFailure(this.refusal);
+    promise.tryFailure(this.refusal());
   }
 
   flush(): void {
     this.outbox.flush();
-    if (this.isRunning) this.sendMeanwhile();
-    this.run();
+    this.send();
   }
 
-  /** A handler that `run` has called may go on for long, or end the process. */
-  private sendMeanwhile(): void {
-    if (!this.inbox.isOpen || !this.channel.isOpen) return;
+  /**
+   * The part of `run` that a flush or a finished write needs. It may nest in `run`, since a handler
+   * that has flushed can go on for long, or end the process.
+   */
+  private send(): void {
+    const { engine } = this;
+    if (!this.inbox.isOpen) return this.run();
     try {
-      this.outbox.advance(this.engine!);
+      this.outbox.advance(engine!);
     } catch (thrown) {
-      this.abort(toError(thrown));
+      return this.abort(toError(thrown));
     }
+    if (this.refusal || engine!.error) this.run();
+  }
+
+  read(): void {
+    const { engine, inbox } = this;
+    inbox.ask();
+    if (engine && inbox.hasSomethingToDeliver(engine)) this.run();
+    if (inbox.needsRead) this.ctx.read();
   }
 
   closeOutput(promise: ChannelPromise): void {
     if (!this.channel.isActive) return void this.ctx.closeOutput(promise);
     promise.follow((this.shutdown ??= this.ctx.newPromise()));
-    this.endWrites(new ClosedChannelError('The output has been shut down'));
+    this.endWrites(() => new ClosedChannelError('The output has been shut down'));
     this.run();
   }
 
   close(promise: ChannelPromise): void {
     if (!this.channel.isOpen || !this.engine?.agreement) return void this.ctx.close(promise);
-    this.endWrites(new ClosedChannelError());
+    this.endWrites(() => new ClosedChannelError());
     promise.follow((this.closing ??= this.ctx.newPromise()));
     this.inbox.refuse();
     this.limitClose();
@@ -169,7 +180,7 @@ export class Connection implements EngineOwner {
     if (channel.isOpen && engine) {
       this.abort(new IllegalStateError('TlsHandler was removed from a channel that is open'));
     }
-    if (channel.isOpen) this.settleAll(new IllegalStateError('TlsHandler has been removed'));
+    if (channel.isOpen) this.settleAll(() => new IllegalStateError('TlsHandler has been removed'));
     this.announce();
     this.inbox.refuse();
     engine?.destroy();
@@ -303,7 +314,7 @@ export class Connection implements EngineOwner {
     if (this.closing) this.passClose(engine);
   }
 
-  private endWrites(refusal: Error): void {
+  private endWrites(refusal: () => Error): void {
     this.refusal ??= refusal;
     this.outbox.seal();
   }
@@ -328,7 +339,7 @@ export class Connection implements EngineOwner {
   private fail(error: Error): void {
     if (this.failure) return;
     this.failure = error;
-    this.endWrites(error);
+    this.endWrites(() => error);
     this.inbox.refuse();
     this.stopHandshakeTimers();
     this.limitClose();
@@ -361,8 +372,10 @@ export class Connection implements EngineOwner {
   }
 
   private closed(): void {
-    const error = this.channel.closedError!;
-    this.settleAll((error.cause as Error | undefined) ?? this.failure ?? error);
+    this.settleAll(() => {
+      const error = this.channel.closedError!;
+      return (error.cause as Error | undefined) ?? this.failure ?? error;
+    });
   }
 
   private stopHandshakeTimers(): void {
@@ -371,14 +384,17 @@ export class Connection implements EngineOwner {
     this.handshakeTimer = this.hold = undefined;
   }
 
-  private settleAll(cause: Error): void {
+  private settleAll(makeCause: () => Error): void {
     this.stopHandshakeTimers();
     this.closeTimer?.cancel();
-    // Whoever closed the channel knows why, and a socket's error has been reported already.
-    if (!this.handshake.isDone) this.handshakeFuture.addListener(() => {});
-    this.handshake.tryFailure(cause);
-    this.outbox.failAll(cause);
-    this.shutdown?.tryFailure(cause);
+    if (!this.handshake.isDone || !this.outbox.isEmpty || this.shutdown?.isDone === false) {
+      const cause = makeCause();
+      // Whoever closed the channel knows why, and a socket's error has been reported already.
+      if (!this.handshake.isDone) this.handshakeFuture.addListener(() => {});
+      this.handshake.tryFailure(cause);
+      this.outbox.failAll(cause);
+      this.shutdown?.tryFailure(cause);
+    }
     this.closing?.trySuccess();
   }
 }

@@ -90,6 +90,10 @@ export class Inbox {
     else this.ctx.resumeReading();
   }
 
+  hasSomethingToDeliver(engine: Engine): boolean {
+    return engine.hasPlaintext || engine.hasReceivedCloseNotify || this.hasTransportEnded;
+  }
+
   /** Passes on what is wanted, and behind it the end of the input. */
   deliver(engine: Engine): void {
     if (engine.hasPlaintext && this.isWanted) this.passOn(engine);
@@ -107,9 +111,10 @@ export class Inbox {
 
   /** The channel has closed, so what is held goes on whether it is wanted or not. */
   finish(engine: Engine): void {
+    if (this.hasEnded) return;
     const cause = this.ctx.channel.closedError?.cause as Error | undefined;
     // Without a cause it was closed from this side, by someone who wants no more.
-    if (this.hasEnded || cause === undefined) return;
+    if (cause === undefined) return;
     if (engine.hasPlaintext && !this.isRefusing) this.passOn(engine);
     this.announceEnd(engine, cause);
   }

@@ -63,6 +63,10 @@ export class Outbox {
     return this.flushed === 0 && this.slice.length === 0;
   }
 
+  get isEmpty(): boolean {
+    return this.writes.length === 0 && this.slice.length === 0;
+  }
+
   /** Takes ownership of `message`, also when it throws. */
   add(message: unknown, promise: ChannelPromise): void {
     const write = toWrite(message, promise);

@@ -163,11 +163,8 @@ export class TlsHandler implements ChannelHandler {
     if (ctx.channel.isOpen) ctx.fireUserEventTriggered(event);
   }
 
-  read(ctx: ChannelHandlerContext): void {
-    const connection = this.#added;
-    connection.inbox.ask();
-    connection.run();
-    if (connection.inbox.needsRead) ctx.read();
+  read(_ctx: ChannelHandlerContext): void {
+    this.#added.read();
   }
 
   write(_ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {

@@ -2,7 +2,7 @@ import type { CipherNameAndProtocol, DetailedPeerCertificate, PeerCertificate } 
 import type { Agreement } from '../engine';
 import { loadCrypto, loadTls } from '../node-modules';
 import { toBuffer } from '../options';
-import type { Description, NativeTls } from './binding';
+import type { NativeTls } from './binding';
 import { sslError } from './errors';
 
 /** What a native connection has agreed on, in the forms of `node:tls`. */
@@ -11,15 +11,14 @@ export class NativeAgreement implements Agreement {
   authorizationError: string | undefined = undefined;
   readonly alpnProtocol: string | undefined;
   readonly servername: string | undefined;
+  private readonly isResumed: boolean;
 
   /** The connection's `id` is -1 once it has been closed. */
   constructor(
     private readonly tls: NativeTls,
     private readonly connection: { readonly id: number; readonly isServer: boolean },
-    { protocol, servername }: Description,
   ) {
-    this.alpnProtocol = protocol;
-    this.servername = servername;
+    [this.alpnProtocol, this.servername, this.isResumed] = tls.outcome(connection.id);
   }
 
   getPeerCertificate(detailed: boolean): PeerCertificate | undefined {
@@ -39,18 +38,18 @@ export class NativeAgreement implements Agreement {
   }
 
   getProtocol(): string | undefined {
-    return this.describe()?.version;
+    const { id } = this.connection;
+    return id < 0 ? undefined : this.tls.version(id);
   }
 
   getCipher(): CipherNameAndProtocol | undefined {
-    const all = this.describe();
-    return (
-      all && { name: all.cipher, standardName: all.standardCipher, version: all.cipherVersion }
-    );
+    const { id } = this.connection;
+    const names = id < 0 ? undefined : this.tls.cipher(id);
+    return names && { name: names[0], standardName: names[1], version: names[2] };
   }
 
   isSessionReused(): boolean {
-    return this.describe()?.isResumed ?? false;
+    return this.connection.id >= 0 && this.isResumed;
   }
 
   exportKeyingMaterial(length: number, label: string, context?: Buffer): Buffer | undefined {
@@ -65,11 +64,5 @@ export class NativeAgreement implements Agreement {
     const failure = this.tls.exportKey(id, key, Buffer.from(label), context && toBuffer(context));
     if (failure) throw sslError(failure);
     return key;
-  }
-
-  /** Asked anew each time, so that an idle connection holds none of its strings. */
-  private describe(): Description | undefined {
-    const { id } = this.connection;
-    return id < 0 ? undefined : this.tls.describe(id);
   }
 }

@@ -34,21 +34,6 @@ export interface Failure {
   readonly reason: string | undefined;
 }
 
-export interface Description {
-  readonly version: string;
-  readonly cipher: string;
-  readonly standardCipher: string;
-  readonly cipherVersion: string;
-  readonly protocol: string | undefined;
-  readonly servername: string | undefined;
-  readonly isResumed: boolean;
-  /** 0 unless the key exchange was Diffie-Hellman over a prime. */
-  readonly dhBits: number;
-  /** 0, or the X509_V_ERR number of what is wrong with the peer's certificate. */
-  readonly fault: number;
-  readonly faultText: string;
-}
-
 type Bit = 0 | 1;
 type Range = [bytes: Uint8Array, offset: number, length: number];
 
@@ -85,7 +70,13 @@ export interface NativeTls {
   takeSession(id: number): Buffer;
 
   failure(id: number): Failure;
-  describe(id: number): Description;
+  outcome(
+    id: number,
+  ): [protocol: string | undefined, servername: string | undefined, isResumed: boolean];
+  /** `fault` is 0 or an X509_V_ERR number. `dhBits` is 0 but for Diffie-Hellman over a prime. */
+  verdict(id: number): [fault: number, text: string, dhBits: number];
+  cipher(id: number): [name: string, standardName: string, version: string] | undefined;
+  version(id: number): string;
   /** In DER, each issued by the next. */
   peerChain(id: number, withIssuers: Bit): { certificates: Buffer[]; endsInRoot: boolean };
   /** Fills `key`, or says why not. */

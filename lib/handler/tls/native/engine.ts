@@ -3,17 +3,10 @@ import { toError } from '../../../common';
 import { type Engine, type EngineOwner, PLAINTEXT_ORIGIN, RECORDS_ORIGIN } from '../engine';
 import { verifyError } from '../errors';
 import { loadTls } from '../node-modules';
-import { type TlsClientOptions, type TlsHandlerOptions, toBuffer } from '../options';
+import { type TlsHandlerOptions, toBuffer } from '../options';
 import { seal, unseal } from '../sessions';
 import { NativeAgreement } from './agreement';
-import {
-  type Description,
-  Event,
-  loadNativeTls,
-  type NativeContext,
-  type NativeTls,
-  Status,
-} from './binding';
+import { Event, loadNativeTls, type NativeContext, type NativeTls, Status } from './binding';
 import { dhSizeError, renegotiationError, sslError } from './errors';
 
 const NONE = new Uint8Array(0);
@@ -108,6 +101,8 @@ export class NativeEngine implements Engine {
   takePlaintext(): ByteBuf | undefined {
     const { plaintext } = this;
     this.plaintext = undefined;
+    // An index from the wire must not reach what another connection has left in the rest.
+    plaintext?.storage.truncate(plaintext.writer);
     return plaintext;
   }
 
@@ -190,14 +185,14 @@ export class NativeEngine implements Engine {
 
   private judgePeer(): boolean {
     const { options } = this;
-    const facts = this.tls.describe(this.id);
-    const agreement = new NativeAgreement(this.tls, this, facts);
+    const agreement = new NativeAgreement(this.tls, this);
     if (!options.isServer || options.requestCert) {
-      if (!options.isServer && facts.dhBits > 0) {
-        const least = options.minDHSize ?? DEFAULT_MIN_DH_SIZE;
-        if (facts.dhBits < least) this.error ??= dhSizeError(facts.dhBits);
+      const [fault, text, dhBits] = this.tls.verdict(this.id);
+      if (!options.isServer && dhBits > 0 && dhBits < (options.minDHSize ?? DEFAULT_MIN_DH_SIZE)) {
+        this.error ??= dhSizeError(dhBits);
+        return false;
       }
-      const refusal = this.error ? undefined : this.verify(facts, agreement);
+      const refusal = fault === 0 ? this.checkName(agreement) : verifyError(fault, text);
       agreement.authorized = !refusal;
       agreement.authorizationError = refusal && (refusal.code || refusal.message);
       if (options.rejectUnauthorized !== false) this.error ??= refusal;
@@ -208,14 +203,10 @@ export class NativeEngine implements Engine {
     return true;
   }
 
-  private verify(
-    facts: Description,
-    agreement: NativeAgreement,
-  ): NodeJS.ErrnoException | undefined {
-    if (facts.fault !== 0) return verifyError(facts.fault, facts.faultText);
+  private checkName(agreement: NativeAgreement): NodeJS.ErrnoException | undefined {
+    const { options } = this;
     // A session is offered only to the name that it has been checked for.
-    if (this.isServer || facts.isResumed) return undefined;
-    const options = this.options as TlsClientOptions;
+    if (options.isServer || agreement.isSessionReused()) return undefined;
     const check = options.checkServerIdentity ?? loadTls().checkServerIdentity;
     const name = options.servername || options.host || 'localhost';
     let refusal: unknown;
