@@ -327,10 +327,11 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
     const type = handler.constructor?.name;
     const stem = type && type !== 'Object' ? type : 'handler';
     let name = firstNames.get(stem);
-    if (name === undefined && firstNames.size < MAX_FIRST_NAMES)
-      firstNames.set(stem, (name = `${stem}#0`));
-    for (let number = 0; name === undefined || this.context(name); number++)
-      name = `${stem}#${number}`;
+    if (name === undefined) {
+      name = `${stem}#0`;
+      if (firstNames.size < MAX_FIRST_NAMES) firstNames.set(stem, name);
+    }
+    for (let number = 1; this.context(name); number++) name = `${stem}#${number}`;
     return name;
   }
 
