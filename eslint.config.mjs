@@ -12,7 +12,8 @@ const layers = {
   codec: ['common', 'addon', 'buffer', 'channel'],
   handler: ['common', 'addon', 'buffer', 'channel'],
   pool: ['common', 'buffer', 'channel'],
-  server: ['common', 'buffer', 'channel', 'transport'],
+  service: ['common', 'buffer', 'channel', 'transport'],
+  server: ['common', 'buffer', 'channel', 'transport', 'service'],
   node: ['common', 'buffer', 'channel', 'transport', 'codec', 'handler'],
 };
 
@@ -58,8 +59,14 @@ const oneWayImports = [
   ),
   importsOf('handler', ['lib/handler/tls/**'], likeUsers),
   importsOf('codec', ['lib/codec/compression/**'], likeUsers),
+  importsOf(
+    'service',
+    ['lib/service/**'],
+    likeUsers,
+    refusing('transport/internal', likeUsers.message),
+  ),
   {
-    files: ['lib/handler/tls/**', 'lib/codec/compression/**'],
+    files: ['lib/handler/tls/**', 'lib/codec/compression/**', 'lib/service/**'],
     rules: {
       'no-restricted-syntax': [
         'error',
@@ -80,7 +87,7 @@ const oneClock = {
 };
 
 export default defineConfig(
-  { ignores: ['build', 'dist', 'out'] },
+  { ignores: ['build', 'dist', 'out', 'test/service/types'] },
   js.configs.recommended,
   { languageOptions: { globals: globals.node }, rules: { eqeqeq: 'error' } },
   {

@@ -15,6 +15,7 @@ export * from './handler';
 export { ChannelDuplex, type ChannelDuplexOptions, toDuplex } from './node/duplex';
 export * from './pool';
 export * from './server';
+export * from './service';
 export * from './transport';
 export { type TransportInfo, transportInfo } from './transport-choice';
 export * from './node/compress-streams';

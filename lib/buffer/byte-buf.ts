@@ -87,6 +87,13 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
     return this.parent;
   }
 
+  /** Whether this buffer shows bytes of `other` and no others, as its slices and duplicates do. */
+  isViewOf(other: ByteBuf): boolean {
+    if (!(other instanceof ByteBuf)) throw new InvalidArgumentError('other', 'a ByteBuf', other);
+    if (this.storage !== other.storage || this.storage.refs === 0) return false;
+    return this.base >= other.base && this.base + this.capacity <= other.base + other.capacity;
+  }
+
   /** A view of a range, by default the readable bytes. Its capacity is fixed. */
   slice(index = this.reader, length = this.writer - index): ByteBuf {
     return this.sliceAt(this.checkRange(index, length), length);

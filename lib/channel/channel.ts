@@ -4,6 +4,7 @@ import type { ByteBufAllocator } from '../buffer';
 import { checkOption, className, ruleFor, toError } from '../common';
 import type { Address, SocketAddress } from './address';
 import { Attribute, type AttributeKey } from './attribute';
+import type { StartChain } from './chain';
 import { ChannelCore } from './core';
 import type { ClosedChannelError } from './errors';
 import { type ChannelFuture, type ChannelPromise, PendingPromise } from './future';
@@ -22,6 +23,8 @@ export abstract class Channel {
   /** The listener that accepted this channel, if one did. */
   readonly parent: Channel | undefined;
   readonly pipeline: ChannelPipeline;
+  /** Starts a {@link Chain} at the end of the pipeline. */
+  declare chain: StartChain;
 
   /** @internal */
   readonly core: ChannelCore;

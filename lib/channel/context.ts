@@ -121,6 +121,21 @@ export class ChannelHandlerContext {
   }
 
   /**
+   * As `pauseReading`, and what has been decoded already waits too, as it does at `maxConcurrency`:
+   * in order, ahead of later errors and of the end of the input.
+   */
+  holdMessages(): this {
+    if (!this.isRemoved) (this.gate ?? this.addGate()).hold(true);
+    return this;
+  }
+
+  /** Delivers the messages that have waited, inside this call. */
+  resumeMessages(): this {
+    this.gate?.hold(false);
+    return this;
+  }
+
+  /**
    * Runs `task` now, as if it were a method of this handler: in the channel's async context, and
    * with what it throws going to `exceptionCaught`. It is for callbacks from outside the pipeline.
    */

@@ -2,12 +2,32 @@ import { openDoor } from '../common';
 
 export type { Address, InetAddress, SocketAddress, UnixAddress } from './address';
 export { Attribute, AttributeKey } from './attribute';
+export type {
+  Chain,
+  ChainKind,
+  Mapping,
+  MessageContext,
+  Reply,
+  Requester,
+  RequesterOptions,
+  RequestKey,
+  RequestOptions,
+  ServiceOptions,
+  StartChain,
+} from './chain';
+export type {
+  DatagramWritable,
+  Decodes,
+  Encodes,
+  OtherMessages,
+  StreamWritable,
+} from './chain-types';
 export { Channel } from './channel';
 export { ChannelHandlerContext, type ScheduledTask } from './context';
 export { type DatagramContent, DatagramPacket } from './datagram-packet';
 export { EmbeddedChannel } from './embedded-channel';
 export * from './errors';
-export { ChannelInputShutdownEvent } from './events';
+export { ChannelInputShutdownEvent, ServerClosingEvent } from './events';
 export {
   ChannelFuture,
   type ChannelFutureListener,

@@ -20,6 +20,7 @@ export class ReadGate {
   /** Messages, and events between them. */
   private readonly waiting = new Queue<unknown>();
   private isPausing = false;
+  private isHeld = false;
   private isDraining = false;
   private watchesClose = false;
   /** Whether a close has cost a message. None may follow it, or the stream would have a gap. */
@@ -60,13 +61,21 @@ export class ReadGate {
     result.then(this.settled, this.failed);
   }
 
+  /** While the handler holds its messages, they wait as they do at the limit. */
+  hold(isHeld: boolean): void {
+    this.isHeld = isHeld;
+    if (isHeld) this.setPausing(true);
+    else this.drain();
+  }
+
   /** For when the handler leaves the pipeline: what waited for it goes to the next one. */
   dissolve(): void {
     this.drain();
   }
 
   private get isFull(): boolean {
-    return this.running >= this.ctx.core.settings.maxConcurrency && !this.ctx.isRemoved;
+    const { ctx } = this;
+    return (this.isHeld || this.running >= ctx.core.settings.maxConcurrency) && !ctx.isRemoved;
   }
 
   // Made once, so that a call costs no closure.

@@ -1,6 +1,6 @@
 import type { ByteBuf } from '../buffer';
 import { MAX_CAPACITY } from '../buffer/internal';
-import type { ChannelHandler, ChannelHandlerContext } from '../channel';
+import type { ChannelHandler, ChannelHandlerContext, Decodes } from '../channel';
 import {
   boolean,
   checkOptions,
@@ -54,6 +54,8 @@ export const DECODER_RULES: Rules<ByteToMessageDecoderOptions> = {
  * `ByteBuf`s pass by. A subclass that overrides a handler method must call `super`.
  */
 export abstract class ByteToMessageDecoder<Out = unknown> implements ChannelHandler {
+  declare readonly chainTypes?: Decodes<ByteBuf, Out, 'passed'>;
+
   /** Whether to stop after one message for each read, as before a change of protocol. */
   singleDecode: boolean;
 

@@ -1,16 +1,18 @@
 import { type ByteBuf, release } from '../buffer';
 import { releaseIfLive } from '../buffer/internal';
-import type { ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../channel';
+import type { ChannelHandler, ChannelHandlerContext, ChannelPromise, Encodes } from '../channel';
 import { asCodecError, EncoderError } from './errors';
 import { checkSynchronous } from './misuse';
 
 /** The base for a handler that writes each message as bytes. An error fails that write alone. */
 export abstract class MessageToByteEncoder<In = unknown> implements ChannelHandler {
+  declare readonly chainTypes?: Encodes<In, ByteBuf>;
+
   /** Writes `message` to `out`. The message is released afterwards, also if this throws. */
   protected abstract encode(ctx: ChannelHandlerContext, message: In, out: ByteBuf): void;
 
   /** Messages that this refuses go on unchanged. By default it accepts all. */
-  acceptOutboundMessage(_message: unknown): boolean {
+  acceptOutboundMessage(_message?: unknown): boolean {
     return true;
   }
 

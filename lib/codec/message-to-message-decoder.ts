@@ -1,6 +1,6 @@
 import { release } from '../buffer';
 import { releaseIfLive } from '../buffer/internal';
-import type { ChannelHandler, ChannelHandlerContext } from '../channel';
+import type { ChannelHandler, ChannelHandlerContext, Decodes } from '../channel';
 import { asCodecError, DecoderError } from './errors';
 import { fireEach } from './fire-each';
 import { checkSynchronous } from './misuse';
@@ -10,6 +10,8 @@ export abstract class MessageToMessageDecoder<
   In = unknown,
   Out = unknown,
 > implements ChannelHandler {
+  declare readonly chainTypes?: Decodes<In, Out>;
+
   /**
    * Whether the batch has given a message so far, for channels whose `autoRead` is off. It is kept
    * by context, since a subclass may be sharable.
@@ -23,7 +25,7 @@ export abstract class MessageToMessageDecoder<
   protected abstract decode(ctx: ChannelHandlerContext, message: In, out: Out[]): void;
 
   /** Messages that this refuses go on unchanged. By default it accepts all. */
-  acceptInboundMessage(_message: unknown): boolean {
+  acceptInboundMessage(_message?: unknown): boolean {
     return true;
   }
 

@@ -5,6 +5,7 @@ import type {
   ChannelHandler,
   ChannelHandlerContext,
   ChannelPromise,
+  Encodes,
 } from '../channel';
 import { IllegalStateError } from '../common';
 import { asCodecError, EncoderError } from './errors';
@@ -15,6 +16,8 @@ export abstract class MessageToMessageEncoder<
   In = unknown,
   Out = unknown,
 > implements ChannelHandler {
+  declare readonly chainTypes?: Encodes<In, Out>;
+
   /**
    * Pushes at least one message to `out`. `message` is released afterwards, so retain it to pass
    * it, or a slice of it, on. If this throws, nothing is written.
@@ -22,7 +25,7 @@ export abstract class MessageToMessageEncoder<
   protected abstract encode(ctx: ChannelHandlerContext, message: In, out: Out[]): void;
 
   /** Messages that this refuses go on unchanged. By default it accepts all. */
-  acceptOutboundMessage(_message: unknown): boolean {
+  acceptOutboundMessage(_message?: unknown): boolean {
     return true;
   }
 

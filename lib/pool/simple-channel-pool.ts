@@ -126,12 +126,18 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     return this.#end(this.#leases.get(channel));
   }
 
-  /** Lends a channel to `task` until that settles. Close it there if it is unfit for reuse. */
-  async use<T>(task: (channel: C) => T | PromiseLike<T>, options?: AcquireOptions): Promise<T> {
+  /**
+   * Lends a channel to `task` until that settles, and passes `{ signal }` on to it. Close the
+   * channel there if it is unfit for reuse.
+   */
+  async use<T>(
+    task: (channel: C, options: AcquireOptions) => T | PromiseLike<T>,
+    options?: AcquireOptions,
+  ): Promise<T> {
     checkFunction('task', task);
     const lease = await this.lease(options);
     try {
-      return await task(lease.channel);
+      return await task(lease.channel, { signal: options?.signal });
     } finally {
       // The task has had its effect, and the caller must hear how that went.
       await lease[Symbol.asyncDispose]().then(undefined, warnOf('A release failed'));

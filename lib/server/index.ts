@@ -1,5 +1,4 @@
 export { ServerStartError, WorkerExitError } from './errors';
-export { ServerClosingEvent } from './events';
 export type { LossStats } from './losses';
 export type {
   CloseOptions,

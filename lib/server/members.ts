@@ -1,5 +1,5 @@
 // One socket of a server, for each protocol: how it is made, and how it winds down.
-import type { Channel } from '../channel';
+import { type Channel, ServerClosingEvent } from '../channel';
 import { isAsync } from '../common';
 import { DatagramChannel, ServerSocketChannel, type SocketChannel } from '../transport';
 import {
@@ -11,7 +11,6 @@ import {
   refuseInput,
   waitingConnections,
 } from '../transport/internal';
-import { ServerClosingEvent } from './events';
 import { addLosses } from './losses';
 import { type Entry, Roster } from './roster';
 import type { Service } from './options';

@@ -1,5 +1,7 @@
 // The entry point of a server's worker threads. It runs the calls that WorkerShard sends.
 import { parentPort, workerData } from 'node:worker_threads';
+// It gives channels their `chain`, which a user's module may call without loading the package.
+import '../service';
 import { pack } from './errors';
 import { LocalShard } from './local-shard';
 import type { Service } from './options';

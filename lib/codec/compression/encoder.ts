@@ -6,7 +6,9 @@ import {
   type ChannelHandler,
   ChannelHandlerContext,
   ChannelPromise,
+  type Encodes,
   PendingBytes,
+  type StreamWritable,
 } from '../../channel';
 import {
   checkFunction,
@@ -34,6 +36,8 @@ export interface CompressionEncoderOptions {
  * Removing this handler does not.
  */
 export class CompressionEncoder implements ChannelHandler {
+  declare readonly chainTypes?: Encodes<StreamWritable, ByteBuf, 'passed'>;
+
   readonly #gatherer: Gatherer;
   readonly #closeTimeout: number;
   #ctx: ChannelHandlerContext | undefined = undefined;

@@ -6,6 +6,8 @@ import {
   type ChannelHandlerContext,
   type ChannelPromise,
   DatagramPacket,
+  type Encodes,
+  type StreamWritable,
 } from '../../channel';
 import { boolean, checkOptions, className, type Rules } from '../../common';
 import { EncoderError } from '../errors';
@@ -35,6 +37,8 @@ const MAX_COPIED = 8192;
  * of a `DatagramPacket`, and writes the two as one message. Other messages pass by.
  */
 export class LengthFieldPrepender implements ChannelHandler {
+  declare readonly chainTypes?: Encodes<StreamWritable, ByteBuf, 'passed'>;
+
   readonly sharable = true;
   readonly #fieldLength: number;
   readonly #adjustment: number;

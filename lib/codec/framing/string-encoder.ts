@@ -1,4 +1,5 @@
-import type { ChannelHandler, ChannelHandlerContext, ChannelPromise } from '../../channel';
+import type { ByteBuf } from '../../buffer';
+import type { ChannelHandler, ChannelHandlerContext, ChannelPromise, Encodes } from '../../channel';
 import { checkOptions, className, rule, type Rules } from '../../common';
 import { asCodecError, EncoderError } from '../errors';
 
@@ -15,6 +16,8 @@ const RULES: Rules<StringEncoderOptions> = {
 
 /** Writes each string as a `ByteBuf`. Other messages pass by. */
 export class StringEncoder implements ChannelHandler {
+  declare readonly chainTypes?: Encodes<string, ByteBuf, 'passed'>;
+
   readonly sharable = true;
   readonly #encoding: BufferEncoding;
 

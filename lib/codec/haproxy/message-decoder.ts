@@ -1,5 +1,5 @@
 import { ByteBuf } from '../../buffer';
-import type { ChannelHandlerContext, ScheduledTask } from '../../channel';
+import type { ChannelHandlerContext, Decodes, ScheduledTask } from '../../channel';
 import {
   checkOptions,
   className,
@@ -40,6 +40,8 @@ export const HEADER_RULES: Rules<HAProxyMessageDecoderOptions> = {
  * Anyone can write a header, so use it only where nobody but your proxies can connect.
  */
 export class HAProxyMessageDecoder extends ByteToMessageDecoder<HAProxyMessage> {
+  declare readonly chainTypes?: Decodes<ByteBuf, HAProxyMessage | ByteBuf, 'passed'>;
+
   readonly #timeout: number;
   readonly #maxLength: number;
   readonly #version: 1 | 2 | undefined;

@@ -7,6 +7,9 @@ import {
   type ChannelHandlerContext,
   ChannelInputShutdownEvent,
   type ChannelPromise,
+  type Decodes,
+  type Encodes,
+  type StreamWritable,
 } from '../../channel';
 import { IllegalStateError, InvalidArgumentError } from '../../common';
 import { Connection } from './connection';
@@ -22,6 +25,9 @@ import { TlsContext } from './tls-context';
  * `close()` and `shutdownOutput()` send what has been written, and then close_notify.
  */
 export class TlsHandler implements ChannelHandler {
+  declare readonly chainTypes?: Decodes<ByteBuf, ByteBuf, 'passed'> &
+    Encodes<StreamWritable, ByteBuf>;
+
   readonly #setup: Setup;
   #connection: Connection | undefined = undefined;
   /** The host that `connect` was given, which the channel keeps only as an IP address. */

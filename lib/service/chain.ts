@@ -1,0 +1,154 @@
+import {
+  Channel,
+  type ChannelHandler,
+  EmbeddedChannel,
+  type Mapping,
+  type Requester,
+  type RequesterOptions,
+  type RequestKey,
+  type ServiceOptions,
+} from '../channel';
+import {
+  boolean,
+  callback,
+  checkFunction,
+  checkOptions,
+  IllegalStateError,
+  integer,
+  milliseconds,
+  required,
+  rule,
+  type Rules,
+  UnsupportedOperationError,
+} from '../common';
+import { DatagramChannel, ServerSocketChannel } from '../transport';
+import { Addresses, EnvelopeMaker } from './addresses';
+import { MapDecoder, MapEncoder } from './mapper';
+import { RequestHandler, requesterOf } from './requester';
+import { Responder, type Serve } from './responder';
+
+type AnyMapping = Mapping<unknown, unknown, unknown, unknown>;
+
+const count = integer(1, 2 ** 31 - 1);
+const key = rule(
+  '{ ofRequest, ofResponse }, two functions that give the key of a message',
+  (value) => {
+    const given = value as Partial<RequestKey<unknown, unknown>> | null | undefined;
+    return callback.accepts(given?.ofRequest) && callback.accepts(given?.ofResponse);
+  },
+);
+
+const MAP_RULES: Rules<AnyMapping> = { decode: callback, encode: callback };
+const SERVICE_RULES: Rules<ServiceOptions> = {
+  concurrency: count,
+  onError: callback,
+  ordered: boolean,
+};
+const DATAGRAM_SERVICE_RULES: Rules<ServiceOptions> = {
+  ...SERVICE_RULES,
+  ordered: rule(
+    'false for datagrams, whose replies leave as they are ready',
+    (value) => value === false,
+  ),
+};
+const REQUESTER_RULES: Rules<RequesterOptions> = {
+  key,
+  timeout: milliseconds,
+  maxPendingRequests: count,
+  onUnmatched: callback,
+};
+const DATAGRAM_REQUESTER_RULES: Rules<RequesterOptions> = {
+  ...REQUESTER_RULES,
+  key: required(key),
+};
+
+/** A `Chain` without its types, which only the compiler needs. */
+class ChainBuilder {
+  readonly #isDatagram: boolean;
+  #hasEnded = false;
+
+  constructor(readonly channel: Channel) {
+    if (channel instanceof ServerSocketChannel) {
+      throw new UnsupportedOperationError('A listener has no chain. Make one for each connection');
+    }
+    this.#isDatagram = channel instanceof DatagramChannel;
+  }
+
+  add(handler: ChannelHandler): this {
+    this.#beginStep();
+    this.channel.pipeline.addLast(handler);
+    return this;
+  }
+
+  map(mapping: AnyMapping): this {
+    const { decode, encode } = checkOptions('map', mapping, MAP_RULES);
+    const addresses = this.#beginStep();
+    if (encode) this.channel.pipeline.addLast(new MapEncoder(encode));
+    if (decode) this.channel.pipeline.addLast(new MapDecoder(decode, addresses));
+    return this;
+  }
+
+  receive(fn: Serve, options: ServiceOptions = {}): void {
+    this.#serve('receive', fn, options);
+  }
+
+  respond(fn: Serve, options: ServiceOptions = {}): void {
+    this.#serve('respond', fn, options);
+  }
+
+  requester(options: RequesterOptions = {}): Requester<unknown, unknown> {
+    const { channel } = this;
+    checkOptions(
+      'requester',
+      options,
+      this.#isDatagram ? DATAGRAM_REQUESTER_RULES : REQUESTER_RULES,
+    );
+    this.#end();
+    const handler = new RequestHandler(channel, { ...options });
+    channel.pipeline.addLast(handler);
+    return requesterOf(channel, handler);
+  }
+
+  #serve(step: 'receive' | 'respond', fn: Serve, options: ServiceOptions): void {
+    const { channel } = this;
+    checkFunction('fn', fn);
+    const rules = this.#isDatagram ? DATAGRAM_SERVICE_RULES : SERVICE_RULES;
+    const { concurrency = 1 } = checkOptions(step, options, rules);
+    this.#end();
+    if (concurrency > channel.getOption('maxConcurrency')!) {
+      channel.setOption('maxConcurrency', concurrency);
+    }
+    const addresses = channel.pipeline.get(Addresses);
+    if (addresses) channel.pipeline.addLast(new EnvelopeMaker(addresses));
+    channel.pipeline.addLast(new Responder(channel, fn, step === 'respond', options, addresses));
+  }
+
+  /** Returns the keeper of addresses, on a channel that may read datagrams. */
+  #beginStep(): Addresses | undefined {
+    const { pipeline } = this.channel;
+    this.#checkNotEnded();
+    if (!this.#isDatagram && !(this.channel instanceof EmbeddedChannel)) return undefined;
+    return pipeline.get(Addresses) ?? pipeline.addLast(new Addresses()).get(Addresses);
+  }
+
+  #end(): void {
+    this.#checkNotEnded();
+    this.#hasEnded = true;
+  }
+
+  #checkNotEnded(): void {
+    if (!this.#hasEnded) return;
+    throw new IllegalStateError(
+      'The chain has ended: no step can follow receive, respond or requester',
+    );
+  }
+}
+
+// Chains are built on channels, so lib/channel can only declare the method.
+Object.defineProperty(Channel.prototype, 'chain', {
+  configurable: true,
+  writable: true,
+  value: function chain(this: Channel): ChainBuilder {
+    return new ChainBuilder(this);
+  },
+});

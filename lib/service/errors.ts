@@ -1,0 +1,37 @@
+import { ClosedChannelError } from '../channel';
+import { MillraceError } from '../common';
+
+export class RequestTimeoutError extends MillraceError {
+  readonly code = 'ERR_MILLRACE_REQUEST_TIMEOUT';
+
+  constructor(timeout: number) {
+    super(`No reply came within ${timeout} ms`);
+  }
+}
+
+export class TooManyPendingRequestsError extends MillraceError {
+  readonly code = 'ERR_MILLRACE_TOO_MANY_PENDING_REQUESTS';
+
+  constructor(limit: number) {
+    super(`The peer owes too many replies: maxPendingRequests is ${limit}`);
+  }
+}
+
+const DEPARTURES = new Set([
+  'ECONNABORTED',
+  'ECONNREFUSED',
+  'ECONNRESET',
+  'EHOSTUNREACH',
+  'ENETUNREACH',
+  'ENOTCONN',
+  'EPIPE',
+  'ETIMEDOUT',
+  'ERR_MILLRACE_TLS_TRUNCATED',
+]);
+
+/** Whether an error of the channel says no more than that the peer has gone. @internal */
+export function isDeparture(error: Error): boolean {
+  const { code = '', message } = error as NodeJS.ErrnoException;
+  if (code === 'ERR_MILLRACE_TLS_HANDSHAKE') return message.endsWith('peer closed the connection');
+  return DEPARTURES.has(code) || error instanceof ClosedChannelError;
+}

@@ -1,0 +1,233 @@
+import { releaseIfLive } from '../buffer/internal';
+import {
+  type Channel,
+  type ChannelHandler,
+  type ChannelHandlerContext,
+  ClosedChannelError,
+  type Requester,
+  type RequesterOptions,
+  type RequestOptions,
+} from '../channel';
+import {
+  AbortError,
+  abortSignal,
+  checkOptions,
+  describe,
+  IllegalStateError,
+  milliseconds,
+  onAbort,
+  type Rules,
+  throwIfAborted,
+  type Timer,
+  userClock,
+} from '../common';
+import { DatagramChannel } from '../transport';
+import { isDeparture, RequestTimeoutError, TooManyPendingRequestsError } from './errors';
+
+const RULES: Rules<RequestOptions> = { signal: abortSignal, timeout: milliseconds };
+const NO_OPTIONS: RequestOptions = {};
+
+interface Pending {
+  readonly key: unknown;
+  readonly resolve: (reply: unknown) => void;
+  readonly reject: (error: Error) => void;
+  isSettled: boolean;
+  timer: Timer | undefined;
+  stopWatching: (() => void) | undefined;
+}
+
+/** The end of a chain for `requester`: it gives each reply to the request that waits for it. */
+export class RequestHandler implements ChannelHandler {
+  pendingCount = 0;
+  private ctx: ChannelHandlerContext | undefined = undefined;
+  /**
+   * The requests whose replies are owed. Where replies match by order, the key is a serial number,
+   * and a request that was given up stays until its reply has come and been discarded.
+   */
+  private readonly owed = new Map<unknown, Pending>();
+  private sent = 0;
+  private answered = 0;
+  /** Why no reply can come any more. */
+  private end: Error | undefined = undefined;
+
+  constructor(
+    private readonly channel: Channel,
+    private readonly options: RequesterOptions,
+  ) {}
+
+  request(message: unknown, options = NO_OPTIONS): Promise<unknown> {
+    return new Promise((resolve, reject) => {
+      let key: unknown;
+      try {
+        key = this.admit(message, options);
+      } catch (error) {
+        releaseIfLive(message);
+        throw error;
+      }
+      const { signal, timeout = this.options.timeout } = options;
+      const pending: Pending = {
+        key,
+        resolve,
+        reject,
+        isSettled: false,
+        timer: undefined,
+        stopWatching: signal && onAbort(signal, () => this.giveUp(pending, new AbortError(signal))),
+      };
+      if (timeout) {
+        const expire = (): void => this.giveUp(pending, new RequestTimeoutError(timeout));
+        pending.timer = userClock.after(timeout, expire, { keepsAlive: true });
+      }
+      this.owed.set(key, pending);
+      this.pendingCount++;
+      this.send(this.ctx!, message, pending);
+    });
+  }
+
+  /** Returns the request's key, or throws why it cannot be sent. */
+  private admit(message: unknown, options: RequestOptions): unknown {
+    if (options !== NO_OPTIONS) throwIfAborted(checkOptions('request', options, RULES).signal);
+    const { key, maxPendingRequests = 65_536 } = this.options;
+    const end = this.channel.closedError ?? this.end;
+    if (end !== undefined) throw end;
+    if (this.ctx === undefined) throw new IllegalStateError('The channel is not connected');
+    if (this.owed.size >= maxPendingRequests) {
+      throw new TooManyPendingRequestsError(maxPendingRequests);
+    }
+    if (key === undefined) return this.sent++;
+    const value = key.ofRequest(message);
+    if (!this.owed.has(value)) return value;
+    throw new IllegalStateError(`A request with the key ${describe(value)} is pending already`);
+  }
+
+  private send(ctx: ChannelHandlerContext, message: unknown, pending: Pending): void {
+    const future = ctx.writeAndFlush(message);
+    if (!future.isSuccess) {
+      future.addListener(({ cause }) => {
+        if (cause === undefined) return;
+        // It has not been sent, so no reply is owed.
+        if (this.owed.get(pending.key) === pending) this.owed.delete(pending.key);
+        this.settle(pending)?.reject((isDeparture(cause) && ctx.channel.closedError) || cause);
+      });
+    }
+    this.askForReplies(ctx);
+  }
+
+  private askForReplies(ctx: ChannelHandlerContext): void {
+    if (this.pendingCount > 0 && !ctx.channel.getOption('autoRead')) ctx.read();
+  }
+
+  private giveUp(pending: Pending, error: Error): void {
+    if (this.options.key !== undefined) this.owed.delete(pending.key);
+    this.settle(pending)?.reject(error);
+  }
+
+  /** Returns the request for the caller to resolve or reject, unless it has settled before. */
+  private settle(pending: Pending): Pending | undefined {
+    if (pending.isSettled) return undefined;
+    pending.isSettled = true;
+    pending.timer?.cancel();
+    pending.stopWatching?.();
+    this.pendingCount--;
+    return pending;
+  }
+
+  private rejectAll(error: Error): void {
+    for (const pending of this.owed.values()) this.settle(pending)?.reject(error);
+    this.owed.clear();
+  }
+
+  private endWith(error: Error): void {
+    this.rejectAll((this.end ??= error));
+  }
+
+  async shutDown(): Promise<void> {
+    this.endWith(this.channel.closedError ?? new ClosedChannelError('The requester is closed'));
+    await this.channel.close();
+  }
+
+  handlerAdded(ctx: ChannelHandlerContext): void {
+    this.ctx = ctx;
+    if (ctx.channel.isOpen && ctx.channel.isInputShutdown) this.endWith(inputEnded());
+  }
+
+  /** It comes behind the reply that a decoder may give up at the close. */
+  handlerRemoved({ channel }: ChannelHandlerContext): void {
+    this.endWith(channel.closedError ?? new IllegalStateError('The requester has been removed'));
+  }
+
+  channelRead(_ctx: ChannelHandlerContext, reply: unknown): void {
+    let waiter: Pending | undefined;
+    try {
+      const pending = this.take(reply);
+      if (pending !== undefined) waiter = this.settle(pending);
+      else if (this.end === undefined) this.options.onUnmatched?.(reply);
+    } finally {
+      if (waiter === undefined) releaseIfLive(reply);
+    }
+    waiter?.resolve(reply);
+  }
+
+  private take(reply: unknown): Pending | undefined {
+    const { owed } = this;
+    if (owed.size === 0) return undefined;
+    let key: unknown;
+    if (this.options.key !== undefined) key = this.options.key.ofResponse(reply);
+    else
+      do key = this.answered++;
+      while (!owed.has(key));
+    const pending = owed.get(key);
+    owed.delete(key);
+    return pending;
+  }
+
+  channelReadComplete(ctx: ChannelHandlerContext): void {
+    this.askForReplies(ctx.fireChannelReadComplete());
+  }
+
+  channelInputClosed(ctx: ChannelHandlerContext, cause: Error | undefined): void {
+    if (cause === undefined) this.endWith(inputEnded());
+    ctx.fireChannelInputClosed(cause);
+  }
+
+  exceptionCaught(ctx: ChannelHandlerContext, error: Error): void {
+    if (error instanceof ClosedChannelError) return;
+    const isHeard = this.pendingCount > 0;
+    if (this.channel instanceof DatagramChannel) {
+      // Anyone can send a datagram that cannot be decoded, and it fails no request.
+      if (isDeparture(error)) this.rejectAll(error);
+      else ctx.fireExceptionCaught(error);
+    } else if (isDeparture(error)) {
+      this.channel.abort(error);
+      this.endWith(this.channel.closedError!);
+    } else {
+      // A reply may have been lost, and the next would go to the wrong request.
+      this.rejectAll(error);
+      this.endWith(
+        new ClosedChannelError(`The channel is closed: ${error.message}`, { cause: error }),
+      );
+      if (!isHeard) ctx.fireExceptionCaught(error);
+      ctx.close();
+    }
+  }
+}
+
+function inputEnded(): Error {
+  return new ClosedChannelError('The peer has closed the connection');
+}
+
+/** What users see of a `RequestHandler`. */
+export function requesterOf(
+  channel: Channel,
+  handler: RequestHandler,
+): Requester<unknown, unknown> {
+  const close = (): Promise<void> => handler.shutDown();
+  return {
+    channel,
+    get pendingCount() {
+      return handler.pendingCount;
+    },
+    request: (message, options) => handler.request(message, options),
+    close,
+    [Symbol.asyncDispose]: close,
+  };
+}

@@ -1,0 +1,398 @@
+import { setMaxListeners } from 'node:events';
+import { releaseIfLive } from '../buffer/internal';
+import {
+  type Channel,
+  type ChannelFuture,
+  type ChannelHandler,
+  type ChannelHandlerContext,
+  type ChannelPromise,
+  ClosedChannelError,
+  DatagramPacket,
+  EmbeddedChannel,
+  type MessageContext,
+  ServerClosingEvent,
+  type ServiceOptions,
+} from '../channel';
+import { className, IllegalStateError, isAsync, nextTurn, toError, warn } from '../common';
+import { DatagramChannel } from '../transport';
+import { addressed, type Addresses, Envelope } from './addresses';
+import { Call, Calls } from './call';
+import { isDeparture } from './errors';
+import { afterNextRead, Farewell } from './farewell';
+import { inherit } from './ownership';
+
+export type Serve = (message: unknown, context: MessageContext) => unknown;
+
+type Outcome = PromiseLike<unknown> | undefined;
+
+const enum Phase {
+  Serving,
+  /** A stream's input has ended or been cut, and the calls that are left are being answered. */
+  Finishing,
+  Finished,
+}
+
+const ignore = (): void => {};
+
+/**
+ * The end of a chain for `receive` and `respond`. Each call is an async `channelRead`, and messages
+ * that must wait do so in the pipeline, so a server's close sees and counts all of them.
+ */
+export class Responder implements ChannelHandler {
+  private ctx!: ChannelHandlerContext;
+  private readonly isDatagram: boolean;
+  private readonly isOrdered: boolean;
+  private readonly concurrency: number;
+  private readonly onError: ServiceOptions['onError'];
+
+  private readonly calls = new Calls();
+  private arrivals = 0;
+  /** How many replies wait for an earlier one. */
+  private waiting = 0;
+  /** Calls with a higher serial are not made, or not answered. */
+  private lastSerial = Infinity;
+  private hasReplied = false;
+  private isHolding = false;
+
+  private phase = Phase.Serving;
+  private hasInputEnded = false;
+  private farewell: Farewell | undefined = undefined;
+  /** Why no reply can be sent any more. */
+  private silence: Error | undefined = undefined;
+  private aborter: AbortController | undefined = undefined;
+
+  constructor(
+    readonly channel: Channel,
+    private readonly serve: Serve,
+    /** Whether what `serve` returns is a reply. */
+    private readonly responds: boolean,
+    { concurrency = Infinity, onError, ordered = true }: ServiceOptions,
+    private readonly addresses: Addresses | undefined,
+  ) {
+    this.isDatagram = channel instanceof DatagramChannel;
+    this.isOrdered = ordered && !this.isDatagram;
+    this.concurrency = Math.min(concurrency, channel.getOption('maxConcurrency')!);
+    this.onError = onError;
+  }
+
+  handlerAdded(ctx: ChannelHandlerContext): void {
+    this.ctx = ctx;
+    // The end has passed this place already.
+    if (ctx.channel.isActive && ctx.channel.isInputShutdown)
+      this.channelInputClosed(ctx, undefined);
+  }
+
+  // Calls.
+
+  channelRead(_ctx: ChannelHandlerContext, message: unknown): Outcome {
+    let packet: DatagramPacket | undefined;
+    if (message instanceof DatagramPacket) {
+      packet = message as DatagramPacket;
+    } else if (message instanceof Envelope) {
+      if (message.error) return this.takeError(message.error, message.packet);
+      ({ packet, message } = message);
+    }
+    if (this.arrivals > this.lastSerial) return void releaseIfLive(message);
+    const call = this.begin(message, packet);
+    let result: unknown;
+    try {
+      const { serve } = this;
+      result = serve(message, call);
+    } catch (error) {
+      return this.fail(call, error);
+    }
+    return this.follow(call, result);
+  }
+
+  exceptionCaught(_ctx: ChannelHandlerContext, error: Error): Outcome {
+    return this.takeError(error, undefined);
+  }
+
+  /** An error of an earlier step takes the place of a message, so its reply keeps the order. */
+  private takeError(error: Error, packet: DatagramPacket | undefined): Outcome {
+    const cause = this.channel.closedError?.cause as Error | undefined;
+    // After a reset, decoders may complain of the stream that it has cut short.
+    const isNoNews = isDeparture(error) || (cause !== undefined && isDeparture(cause));
+    if (isNoNews || this.arrivals > this.lastSerial) return undefined;
+    return this.fail(this.begin(undefined, packet), error);
+  }
+
+  private begin(message: unknown, packet: DatagramPacket | undefined): Call {
+    const call = new Call(this, this.arrivals++, message, packet);
+    this.calls.add(call);
+    return call;
+  }
+
+  private follow(call: Call, result: unknown): Outcome {
+    if (!isAsync(result)) return this.settle(call, result);
+    if (this.calls.size >= this.concurrency) this.updateReading();
+    return Promise.resolve(result).then(
+      (value) => this.settle(call, value),
+      (error) => this.fail(call, error),
+    );
+  }
+
+  private fail(call: Call, thrown: unknown): Outcome {
+    const error = toError(thrown);
+    const { onError, channel } = this;
+    if (this.isOwnAbort(error)) return this.settle(call, undefined);
+    if (onError === undefined || call.hasFailed) {
+      const where = `the chain of ${className(channel)} ${channel.id}`;
+      if (call.hasFailed) warn('MILLRACE_HANDLER_FAILED', `onError failed in ${where}`, error);
+      else warn('MILLRACE_UNHANDLED_ERROR', `There is no onError in ${where}`, error);
+      this.closeBehind(call);
+      return this.settle(call, undefined);
+    }
+    call.hasFailed = true;
+    let result: unknown;
+    try {
+      result = onError(error, call, call.message);
+    } catch (again) {
+      return this.fail(call, again);
+    }
+    return this.follow(call, result);
+  }
+
+  /** Whether a call failed only because it heeded the signal, or used the channel after its close. */
+  private isOwnAbort(error: Error): boolean {
+    if (this.canReply) return false;
+    const { closedError } = this.channel;
+    const reasons: unknown[] = [this.silence, closedError, closedError?.cause];
+    if (error.name === 'AbortError') return true;
+    return reasons.includes(error) && isDeparture(error);
+  }
+
+  // Replies.
+
+  private get canReply(): boolean {
+    return this.silence === undefined && !this.channel.isOutputShutdown;
+  }
+
+  /** Writes the replies that may leave now. Returns the `onError` calls of those that fail. */
+  private settle(call: Call, result: unknown): Outcome {
+    const { calls } = this;
+    let reply = this.responds || call.hasFailed ? result : undefined;
+    if (typeof reply === 'string') this.releaseMessage(call);
+    else if (reply !== undefined && inherit(reply, call.message)) call.message = undefined;
+    // As it is, a packet that was received would be sent to this socket.
+    if (reply !== undefined && reply === call.packet)
+      reply = call.packet.reply(call.packet.content);
+
+    if (reply !== undefined && call !== calls.first && this.mustWait(call)) {
+      call.reply = reply;
+      this.waiting++;
+      return void this.updateReading();
+    }
+    let outcome = this.answer(call, reply);
+    let hasWritten = reply !== undefined;
+    for (let next; this.waiting > 0 && (next = calls.first!).reply !== undefined;) {
+      outcome = this.answer(next, this.takeReply(next)) ?? outcome;
+      hasWritten = true;
+    }
+    if (hasWritten) this.ctx.flush();
+    if (this.isHolding || this.channel.isReadingPaused) this.updateReading();
+    if (this.phase === Phase.Finishing) this.finishIfDone();
+    return outcome;
+  }
+
+  private takeReply(call: Call): unknown {
+    const { reply } = call;
+    call.reply = undefined;
+    this.waiting--;
+    return reply;
+  }
+
+  private mustWait({ packet }: Call): boolean {
+    return this.isOrdered && packet === undefined && this.canReply;
+  }
+
+  /** The message outlives the write, since an encoder may read a reply that refers to it. */
+  private answer(call: Call, reply: unknown): Outcome {
+    if (reply !== undefined) {
+      const error = this.send(call, reply);
+      if (error !== undefined && !isDeparture(error)) return this.fail(call, error);
+    }
+    this.calls.delete(call);
+    this.releaseMessage(call);
+    return undefined;
+  }
+
+  /** Takes ownership of `reply`. Returns the error that it was refused with, if it was at once. */
+  private send({ serial, packet }: Call, reply: unknown): Error | undefined {
+    if (serial > this.lastSerial || !this.canReply) return void releaseIfLive(reply);
+    const { ctx, addresses, channel } = this;
+    let future: ChannelFuture;
+    this.hasReplied = true;
+    if (packet === undefined) {
+      if (this.isDatagram && !channel.remoteAddress && !(reply instanceof DatagramPacket)) {
+        releaseIfLive(reply);
+        return new IllegalStateError(
+          "The reply has no recipient. A datagram's sender is known only behind steps of the chain " +
+            'that pass it on at once, or as a DatagramPacket',
+        );
+      }
+      future = ctx.write(reply);
+    } else if (addresses === undefined) {
+      future = ctx.write(addressed(reply, packet));
+    } else {
+      const outer = addresses.answering;
+      addresses.answering = packet;
+      future = ctx.write(reply);
+      addresses.answering = outer;
+    }
+    return future.cause && future.addListener(ignore).cause;
+  }
+
+  private releaseMessage(call: Call): void {
+    const { message } = call;
+    if (message === undefined) return;
+    call.message = undefined;
+    releaseIfLive(message);
+  }
+
+  // Back-pressure.
+
+  channelWritabilityChanged(ctx: ChannelHandlerContext): void {
+    this.updateReading();
+    ctx.fireChannelWritabilityChanged();
+  }
+
+  /** Resuming delivers messages inside this call, so it comes when all else is in order. */
+  private updateReading(): void {
+    const { ctx } = this;
+    const takesMore = this.arrivals <= this.lastSerial;
+    if (takesMore && this.waiting > 0) ctx.pauseReading();
+    // A receiver that stopped for its own writes could wait for a peer that is waiting for it.
+    const isBlocked = this.hasReplied && !ctx.channel.isWritable && this.canReply;
+    const mustHold = takesMore && (isBlocked || this.calls.size >= this.concurrency);
+    if (mustHold !== this.isHolding) {
+      this.isHolding = mustHold;
+      if (mustHold) ctx.holdMessages();
+      else ctx.resumeMessages();
+    }
+    if (this.waiting === 0 || this.arrivals > this.lastSerial) ctx.resumeReading();
+  }
+
+  // The signal.
+
+  get signal(): AbortSignal {
+    if (this.aborter === undefined) {
+      this.aborter = new AbortController();
+      setMaxListeners(0, this.aborter.signal);
+      if (this.silence) this.aborter.abort(this.silence);
+      else this.channel.closeFuture.addListener(() => this.fallSilent());
+    }
+    return this.aborter.signal;
+  }
+
+  private fallSilent(why = 'The channel is closed', cause?: Error): void {
+    if (this.silence !== undefined) return;
+    this.silence = this.channel.closedError ?? new ClosedChannelError(why, cause && { cause });
+    // The call that these replies wait for may never settle.
+    for (let call = this.calls.first; call !== undefined && this.waiting > 0;) {
+      const { next } = call;
+      if (call.reply !== undefined) void this.answer(call, this.takeReply(call));
+      call = next;
+    }
+    this.aborter?.abort(this.silence);
+    this.updateReading();
+  }
+
+  channelInactive(ctx: ChannelHandlerContext): void {
+    this.fallSilent();
+    ctx.fireChannelInactive();
+  }
+
+  close(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
+    ctx.close(promise);
+    this.fallSilent();
+  }
+
+  closeOutput(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
+    ctx.closeOutput(promise);
+    if (ctx.channel.isOutputShutdown) this.fallSilent('The output has been shut down');
+  }
+
+  // The end of a stream.
+
+  channelInputClosed(ctx: ChannelHandlerContext, cause: Error | undefined): void {
+    if (cause !== undefined) {
+      this.fallSilent(`The channel is closed: ${cause.message}`, cause);
+      // With allowHalfOpen nobody else would close it.
+      return ctx.fireChannelInputClosed(cause).channel.abort(cause);
+    }
+    if (this.phase === Phase.Finished) return void ctx.fireChannelInputClosed();
+    this.hasInputEnded = true;
+    this.phase = Phase.Finishing;
+    this.finishIfDone();
+  }
+
+  userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
+    ctx.fireUserEventTriggered(event);
+    if (!(event instanceof ServerClosingEvent) || this.isDatagram) return;
+    if (ctx.channel instanceof EmbeddedChannel) return this.windDown();
+    // A request that has reached the kernel was sent in good faith.
+    afterNextRead(() => ctx.run(() => this.windDown()));
+  }
+
+  private windDown(): void {
+    const { isReadingPaused, pendingBytes } = this.channel;
+    this.cutInput(this.calls.size + pendingBytes === 0 && !isReadingPaused);
+    this.finishIfDone();
+  }
+
+  channelReadingChanged(ctx: ChannelHandlerContext): void {
+    ctx.fireChannelReadingChanged();
+    if (this.phase === Phase.Finishing) this.finishIfDone();
+  }
+
+  /** The stream ends behind the reply to `call`. Later messages are dropped. */
+  closeBehind(call: Call): void {
+    if (this.isDatagram || call.packet !== undefined) return;
+    this.lastSerial = Math.min(this.lastSerial, call.serial);
+    this.cutInput(false);
+    this.updateReading();
+    this.finishIfDone();
+  }
+
+  private cutInput(isIdle: boolean): void {
+    const { channel } = this;
+    if (this.phase !== Phase.Serving || !channel.isOpen) return;
+    this.phase = Phase.Finishing;
+    if (channel instanceof EmbeddedChannel) return;
+    channel.pipeline.addFirst((this.farewell = new Farewell(isIdle)));
+  }
+
+  private get isDone(): boolean {
+    const { first } = this.calls;
+    if (this.phase !== Phase.Finishing || !this.channel.isOpen) return false;
+    if (first !== undefined) return first.serial > this.lastSerial;
+    // While reading is paused, earlier handlers may hold requests that have been read.
+    return this.hasInputEnded || this.lastSerial < Infinity || !this.channel.isReadingPaused;
+  }
+
+  private finishIfDone(): void {
+    if (!this.isDone) return;
+    if (this.farewell === undefined || this.hasInputEnded) return this.finish();
+    // By then those handlers have passed on all that they had.
+    nextTurn(() => this.ctx.run(() => this.isDone && this.finish()));
+  }
+
+  private finish(): void {
+    const { ctx, channel, farewell } = this;
+    this.phase = Phase.Finished;
+    this.lastSerial = Math.min(this.lastSerial, this.arrivals - 1);
+    if (this.hasInputEnded) ctx.fireChannelInputClosed();
+    if (!channel.isOpen || (this.hasInputEnded && channel.isOutputShutdown)) return;
+    if (this.hasInputEnded) {
+      // With allowHalfOpen the channel has left this to its handlers.
+      if (farewell === undefined) channel.pipeline.addFirst((this.farewell = new Farewell(true)));
+      this.farewell!.finish();
+    } else if (farewell === undefined || this.arrivals === 0) {
+      // No reply can be lost, and a TLS handshake that is under way would never end.
+      channel.close();
+    } else {
+      farewell.finish();
+    }
+  }
+}

@@ -1,0 +1,226 @@
+// A line that ends in a comment with "error:" must fail to compile, with those words.
+import {
+  bindTcp,
+  bindUdp,
+  Bootstrap,
+  ByteBuf,
+  ByteToMessageDecoder,
+  type Chain,
+  type Channel,
+  type ChannelHandler,
+  type ChannelHandlerContext,
+  type DatagramChannel,
+  DatagramFrameDecoder,
+  type DatagramPacket,
+  type Decodes,
+  type EmbeddedChannel,
+  type Encodes,
+  FixedChannelPool,
+  HAProxyDatagramDecoder,
+  type HAProxyDatagramPacket,
+  type HAProxyMessage,
+  HAProxyMessageDecoder,
+  HAProxyMessageEncoder,
+  IdleStateHandler,
+  LengthFieldPrepender,
+  LineBasedFrameDecoder,
+  LoggingHandler,
+  Lz4FrameDecoder,
+  Lz4FrameEncoder,
+  MessageToByteEncoder,
+  MessageToMessageDecoder,
+  MessageToMessageEncoder,
+  perChannel,
+  ReplayingDecoder,
+  SimpleChannelInboundHandler,
+  type SocketChannel,
+  type StreamWritable,
+  StringDecoder,
+  StringEncoder,
+  TlsHandler,
+} from 'millrace';
+
+declare const stream: SocketChannel;
+declare const datagrams: DatagramChannel;
+declare const embedded: EmbeddedChannel;
+declare function lookUp(query: Query, signal: AbortSignal): Promise<Answer>;
+
+interface Query {
+  name: string;
+}
+interface Answer {
+  address: number;
+}
+
+type Same<A, B> =
+  (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false;
+/** Compiles only for a chain of exactly these types. */
+declare function is<Reads, Writes>(): <R, W>(
+  chain: Chain<R, W>,
+  ...wrong: [Same<R, Reads>, Same<W, Writes>] extends [true, true] ? [] : [never]
+) => void;
+
+class QueryDecoder extends MessageToMessageDecoder<ByteBuf, Query> {
+  protected decode(): void {}
+}
+class NumberDecoder extends ByteToMessageDecoder<number> {
+  protected decode(): void {}
+}
+class DateDecoder extends ReplayingDecoder<undefined, Date> {
+  protected decode(): void {}
+}
+class UntypedDecoder extends ByteToMessageDecoder {
+  protected decode(): void {}
+}
+class AnswerEncoder extends MessageToByteEncoder<Answer> {
+  protected encode(): void {}
+}
+class DateEncoder extends MessageToMessageEncoder<Date, string> {
+  override acceptOutboundMessage(message: unknown): boolean {
+    return message instanceof Date;
+  }
+  protected encode(): void {}
+}
+class BytesHandler extends SimpleChannelInboundHandler<ByteBuf> {
+  messageReceived(): void {}
+}
+class Declaring implements ChannelHandler {
+  declare readonly chainTypes?: Decodes<string, Query> & Encodes<Answer, string>;
+  channelRead(): void {}
+}
+class HeaderReader implements ChannelHandler {
+  declare readonly chainTypes?: Decodes<HAProxyMessage, never, 'passed'>;
+  channelRead(): void {}
+}
+
+const bytes = () => stream.chain();
+const text = () => bytes().add(new LineBasedFrameDecoder()).add(new StringDecoder());
+const json = () =>
+  text().map({
+    decode: (line) => JSON.parse(line) as Query,
+    encode: (answer: Answer) => JSON.stringify(answer),
+  });
+const proxied = () => bytes().add(new HAProxyMessageDecoder());
+
+export async function right(): Promise<void> {
+  await bindUdp({
+    port: 8125,
+    initializer: (channel) => channel.chain().respond((packet) => packet.content),
+  });
+  await bindTcp({
+    port: 7000,
+    initializer: (channel) => channel.chain().respond((bytes) => bytes.slice()),
+  });
+  json().respond(async (query, { signal }) => lookUp(query, signal), {
+    onError: () => ({ address: 0 }),
+    ordered: false,
+  });
+  json().respond((query) => (query.name ? { address: 1 } : undefined), {
+    onError: (error) => console.error(error),
+  });
+  json().receive(({ name }) => name.length);
+
+  is<ByteBuf, StreamWritable>()((stream as Channel).chain());
+  is<string, StreamWritable>()(
+    text().add(new StringEncoder()).add(new LoggingHandler()).add(new IdleStateHandler({})),
+  );
+  is<Query, Answer>()(json());
+  is<number, StreamWritable>()(text().map({ decode: Number }));
+  is<string, number>()(text().map({ encode: (count: number) => String(count) }));
+  is<ByteBuf, StreamWritable>()(
+    bytes().add(new TlsHandler()).add(new Lz4FrameEncoder()).add(new Lz4FrameDecoder()),
+  );
+  is<Query, Answer>()(
+    bytes().add(new LengthFieldPrepender()).add(new QueryDecoder()).add(new AnswerEncoder()),
+  );
+  is<number, StreamWritable>()(bytes().add(new NumberDecoder()));
+  is<Date, StreamWritable | Date>()(bytes().add(new DateDecoder()).add(new DateEncoder()));
+  is<unknown, StreamWritable>()(bytes().add(new UntypedDecoder()));
+  is<Query, Answer>()(text().add(new Declaring()));
+  is<Query, Answer>()(embedded.chain<Query, Answer>());
+  is<string | HAProxyMessage, StreamWritable>()(
+    proxied().add(new TlsHandler()).add(new StringDecoder()),
+  );
+  is<Query, StreamWritable>()(proxied().add(new HeaderReader()).add(new QueryDecoder()));
+  is<ByteBuf, StreamWritable>()(
+    bytes()
+      .add(new BytesHandler())
+      .add({} as ChannelHandler),
+  );
+  is<string, StreamWritable>()(
+    text().add({ channelRead: (ctx, line) => ctx.fireChannelRead(line.trim()) }),
+  );
+  bytes()
+    .add(new HAProxyMessageEncoder())
+    .respond(() => ({}) as HAProxyMessage);
+
+  datagrams
+    .chain()
+    .add(new DatagramFrameDecoder(new LineBasedFrameDecoder()))
+    .respond((packet) => packet.reply('a'));
+  datagrams
+    .chain()
+    .add(new HAProxyDatagramDecoder())
+    .receive((packet: HAProxyDatagramPacket) => packet.header);
+  datagrams
+    .chain()
+    .add(new LengthFieldPrepender())
+    .map({ decode: (packet) => packet.content.readInt() })
+    .respond((n) => n.toFixed());
+  const idOf = (packet: DatagramPacket) => packet.content.getShort(0);
+  datagrams
+    .chain()
+    .map({ encode: (id: number) => String(id) })
+    .requester({ key: { ofRequest: (id) => id, ofResponse: idOf } });
+
+  const clientOf = perChannel((channel) =>
+    channel.chain().add(new StringDecoder()).requester({ timeout: 5000 }),
+  );
+  const pool = new FixedChannelPool({
+    bootstrap: new Bootstrap({ initializer: clientOf }),
+    address: { port: 1 },
+    maxConnections: 1,
+  });
+  (await pool.use((channel, { signal }) => clientOf(channel).request('PING\n', { signal }))).trim();
+}
+
+/** The declared types make no handler less assignable than it was. */
+export function assignable(
+  loose: MessageToMessageDecoder,
+  encoder: MessageToMessageEncoder<unknown, string>,
+): unknown[] {
+  const narrow: MessageToMessageDecoder<ByteBuf, unknown> = loose;
+  const wide: MessageToMessageDecoder<unknown, string> = new StringDecoder();
+  const mixed: MessageToMessageEncoder<Date, unknown> = encoder;
+  const all: ByteToMessageDecoder[] = [new NumberDecoder(), new HAProxyMessageDecoder()];
+  const header: ByteToMessageDecoder<HAProxyMessage> = new HAProxyMessageDecoder();
+  return [narrow, wide, mixed, all, header, [stream, datagrams, embedded] satisfies Channel[]];
+}
+
+// prettier-ignore
+export function wrong(onBytes: { channelRead(ctx: ChannelHandlerContext, bytes: ByteBuf): void }): void {
+  const [packets, answers] = [datagrams.chain(), bytes().add(new AnswerEncoder())];
+  const [lines, queries, headed] = [text(), json(), proxied()];
+  lines.add(new LineBasedFrameDecoder()); // error: reads': ByteBuf; 'but the chain gives it': string
+  lines.add(new QueryDecoder()); // error: reads': ByteBuf; 'but the chain gives it': string
+  lines.add(new BytesHandler()); // error: 'string' is not assignable to type 'ByteBuf'
+  lines.add(onBytes); // error: 'string' is not assignable to type 'ByteBuf'
+  lines.add(new TlsHandler()); // error: reads': ByteBuf; 'but the chain gives it': string
+  queries.add(new Declaring()); // error: reads': string; 'but the chain gives it': Query
+  headed.add(new QueryDecoder()); // error: HAProxyMessage
+  packets.add(new StringDecoder()); // error: reads': ByteBuf; 'but the chain gives it': DatagramPacket
+  bytes().add(new HAProxyDatagramDecoder()); // error: 'but the chain gives it': ByteBuf
+  answers.add(new LengthFieldPrepender()); // error: writes': ByteBuf; 'but the chain takes': Answer
+  answers.add(new Lz4FrameEncoder()); // error: writes': ByteBuf; 'but the chain takes': Answer
+  answers.add(new DateEncoder()); // error: writes': string; 'but the chain takes': Answer
+  answers.respond(() => 'text'); // error: 'string' is not assignable to type 'Reply<Answer>'
+  lines.respond(async () => 1); // error: 'number'
+  lines.receive((bytes: ByteBuf) => bytes); // error: 'string' is not assignable to type 'ByteBuf'
+  lines.map({ encode: (answer: Answer) => answer }); // error: 'Answer' is not assignable
+  lines.map({ decode: (count: number) => count }); // error: 'string' is not assignable to type 'number'
+  queries.requester().request('text'); // error: 'string' is not assignable to parameter of type 'Answer'
+  packets.requester({ timeout: 1 }); // error: 'key' is missing
+  packets.respond(() => {}, { ordered: true }); // error: 'true' is not assignable to type 'false'
+  lines.requester({ key: { ofRequest: () => 1, ofResponse: (line) => line } }); // error: 'string' is not assignable to type 'number'
+  ((chain: Chain<string, string>) => chain)(stream.chain()); // error: Chain<ByteBuf
+}
