@@ -1,6 +1,6 @@
 // When flushed writes leave: the one rule for streams, datagrams and millrace/dgram. A flush that
 // more are likely to follow waits for them, so that they share their system calls.
-import { nextTick, nextTurn, now, throwLater } from '../common';
+import { nextTick, nextTurn, now, Queue, throwLater } from '../common';
 
 /** With slow handlers, a flush waits for the others only this many milliseconds. */
 const MAX_DELAY = 0.25;
@@ -39,6 +39,8 @@ class Flushes {
   private calls = 0;
 
   private waiters: Waiter[] = [];
+  /** Those whose turn has come. A listener of one may end the process ahead of the others. */
+  private readonly due = new Queue<Waiter>();
   private writes = 0;
   private deadline = 0;
   private isTurnAwaited = false;
@@ -145,16 +147,17 @@ class Flushes {
   }
 
   private sendAll(): void {
-    const { waiters } = this;
-    if (waiters.length === 0) return;
+    const { due, waiters } = this;
+    if (waiters.length === 0 && due.length === 0) return;
     this.waiters = [];
     this.writes = 0;
     let group: SendGroup | undefined;
     if (waiters.length > 1) for (const waiter of waiters) group = waiter.offer?.() ?? group;
     group?.sendOffered();
-    for (const waiter of waiters) {
+    for (const waiter of waiters) due.push(waiter);
+    while (due.length > 0) {
       try {
-        waiter.sendWaiting();
+        due.shift()!.sendWaiting();
       } catch (error) {
         throwLater(error);
       }

@@ -1,4 +1,5 @@
 import type { ChannelCore } from './core';
+import type { ChannelPromise } from './future';
 import type { Settings } from './options';
 import { MESSAGE_OVERHEAD, type QueuedWrite, WriteQueue } from './write-queue';
 
@@ -55,9 +56,12 @@ export class OutboundBuffer extends WriteQueue {
   finish(error?: Error): void {
     const { length, promise } = this.shift();
     this.pending -= length + MESSAGE_OVERHEAD;
-    if (error === undefined) promise.trySuccess();
-    else promise.tryFailure(error);
+    this.settle(promise, error ?? null);
     if (!this.isWritable) this.updateWritability();
+  }
+
+  protected settle(promise: ChannelPromise, outcome: Error | null): void {
+    promise.complete(outcome);
   }
 
   /** Ends the writes up to `last`, of `bytes` in all, whose promises the caller has completed. */

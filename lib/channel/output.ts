@@ -19,6 +19,12 @@ export class Output extends OutboundBuffer implements Waiter {
   private state = State.Idle;
   /** The pending bytes when the flush that waits was made. */
   private waitingBytes = 0;
+  /**
+   * Exists from when a flush that has waited is sent until its listeners are called. The program may
+   * have added them after its flush, so they run as on a future that is done: outside the send,
+   * where a flush of theirs leaves before a close, and never between the writes of one message.
+   */
+  private outcomes: [ChannelPromise, Error | null][] | undefined = undefined;
   /** How many writes the close found in the queue, or else 1 if handlers held some. */
   abandoned = 0;
   /** What writes fail with, once the end of the stream is queued. */
@@ -84,7 +90,8 @@ export class Output extends OutboundBuffer implements Waiter {
   addPending(bytes: number): void {
     this.pending += bytes;
     if (this.pending <= this.high && this.pending <= this.limit) return;
-    this.sendWaiting();
+    // The listeners are called when the wait would have ended.
+    if (this.state === State.Waiting) this.transmit();
     if (this.isWritable) this.updateWritability();
   }
 
@@ -107,14 +114,26 @@ export class Output extends OutboundBuffer implements Waiter {
 
   /** Also for whatever would change or stop a flush that waits, such as a close. */
   sendWaiting(): void {
+    if (this.state !== State.Waiting && this.outcomes === undefined) return;
     // eslint-disable-next-line @typescript-eslint/unbound-method -- It is called on this.
-    if (this.state === State.Waiting) this.core.scope.runInAsyncScope(this.send, this);
+    this.core.scope.runInAsyncScope(this.send, this);
   }
 
   /** Gives the transport the flushed writes now. */
   send(): void {
+    if (this.state === State.Sending) return;
+    this.transmit();
+    const { outcomes } = this;
+    this.outcomes = undefined;
+    if (outcomes !== undefined)
+      for (const [promise, outcome] of outcomes) promise.complete(outcome);
+    if (this.refusal !== undefined) this.core.halves.outputAdvanced();
+  }
+
+  private transmit(): void {
     const { core } = this;
-    if (this.state === State.Sending || this.flushed === 0 || !core.isServed) return;
+    if (this.flushed === 0 || !core.isServed) return;
+    if (this.state === State.Waiting) this.outcomes ??= [];
     this.state = State.Sending;
     try {
       core.transport.send();
@@ -122,7 +141,11 @@ export class Output extends OutboundBuffer implements Waiter {
       this.state = State.Idle;
       if (!core.isOpen) this.failAll();
     }
-    if (this.refusal !== undefined) core.halves.outputAdvanced();
+  }
+
+  protected override settle(promise: ChannelPromise, outcome: Error | null): void {
+    if (this.outcomes === undefined || promise.audience === undefined) promise.complete(outcome);
+    else this.outcomes.push([promise, outcome]);
   }
 
   /** Releases and fails every write. A send under way first completes those that it has sent. */
