@@ -177,7 +177,10 @@ export class DecoderDriver {
         this.checkInputIsLive(ctx);
       } else if (hadOutput && !isLast) {
         if (this.decoder.singleDecode) break;
-        if (this.isPaced && (this.isHolding = input.isReadable() && this.mustHold(ctx))) break;
+        if (!this.isPaced || !input.isReadable()) continue;
+        // Later decoders ask again only after a batch that gave them nothing, so each answer is one.
+        if (this.isAsked && !ctx.core.input.isAuto) ctx.fireChannelReadComplete();
+        if ((this.isHolding = this.mustHold(ctx))) break;
       }
     }
     this.isDecoding = false;

@@ -129,7 +129,8 @@ export class Inbox {
     const { ctx } = this;
     this.isAsked = false;
     ctx.fireChannelRead(engine.takePlaintext());
-    if (!this.isInBatch) ctx.fireChannelReadComplete();
+    // Later decoders ask again only after a batch that gave them nothing, so each answer is one.
+    if (!this.isInBatch || this.isAsked) ctx.fireChannelReadComplete();
   }
 
   private announceEnd(engine: Engine, cause: Error | undefined): Error | undefined {
