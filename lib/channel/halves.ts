@@ -10,8 +10,10 @@ import { ClosedChannelError } from './errors';
 import { ChannelInputShutdownEvent } from './events';
 import type { ChannelFuture, ChannelPromise } from './future';
 
-/** After a write has failed, what the peer sent before it left has this long to be read, in ms. */
-const LAST_READS_TIME = 100;
+/** A wait for the handlers to work off their input ends after so many looks that find no advance. */
+const PATIENCE = 4;
+/** After a write has failed, those looks are so many ms apart. */
+const LOOK_INTERVAL = 25;
 
 const enum Out {
   Open,
@@ -32,8 +34,9 @@ export class Halves {
   failure: Error | undefined = undefined;
 
   private out = Out.Open;
-  /** What `shutdownOutput` returns, and the promise that it sent through the pipeline. */
+  /** What `shutdownOutput` returns. */
   private shutdown: ChannelFuture | undefined = undefined;
+  /** The outcome of the operation that the channel has sent through the pipeline. */
   private request: ChannelPromise | undefined = undefined;
   /** The promise that reached the head. */
   private ending: ChannelPromise | undefined = undefined;
@@ -61,7 +64,8 @@ export class Halves {
     const obstacle = this.obstacle;
     if (obstacle !== undefined) return promise.setFailure(obstacle);
     this.shutdown = promise.asFuture();
-    this.startOutputEnd(promise);
+    if (this.request === undefined) this.startOutputEnd(promise);
+    else promise.follow(this.request);
     return this.shutdown;
   }
 
@@ -76,7 +80,11 @@ export class Halves {
 
   private startOutputEnd(promise: ChannelPromise): void {
     if (this.out === Out.Open) this.out = Out.Requested;
-    this.core.pipeline.closeOutput((this.request = promise));
+    this.request = promise;
+    // A close settles the request. The handlers' promise must stay fit to be passed on after that.
+    const passed = this.core.channel.newPromise();
+    promise.follow(passed);
+    this.core.pipeline.closeOutput(passed);
   }
 
   /** The operation has reached the head. All that is queued goes first, flushed or not. */
@@ -124,8 +132,35 @@ export class Halves {
     const isReading = isInRead || core.input.isAuto || core.input.isRequested;
     if (!isReading || this.hasInputEnded || core.isClosing) return core.close(error);
     this.failure = error;
-    const close = (): void => core.scope.runInAsyncScope(() => core.close(error));
-    this.timer = realClock.after(LAST_READS_TIME, close, { keepsAlive: true });
+    const { input, output } = core;
+    const { pending } = output;
+    const later = (look: () => void): void => {
+      const inScope = (): void => core.scope.runInAsyncScope(look);
+      this.timer = realClock.after(LOOK_INTERVAL, inScope, { keepsAlive: true });
+    };
+    // A program that goes on writing must learn soon that nothing leaves.
+    const inputLeft = (): number => (output.pending > pending ? Infinity : input.undelivered);
+    this.whenStalled(inputLeft, later, () => {
+      // The write may have been a handler's own, whose failure nobody else would hear of.
+      if (input.undelivered > 0) core.report(error);
+      core.close(error);
+    });
+  }
+
+  /** Calls `then` once `left()` has stopped falling, unless the channel closes first. */
+  private whenStalled(
+    left: () => number,
+    later: (look: () => void) => void,
+    then: () => void,
+  ): void {
+    const look = (before: number, patience: number): void => {
+      const now = left();
+      if (!this.core.isOpen) return;
+      if (now < before) later(() => look(now, PATIENCE));
+      else if (patience > 1) later(() => look(now, patience - 1));
+      else then();
+    };
+    look(0, PATIENCE + 1);
   }
 
   /** The end of the input has passed the last handler. */
@@ -142,16 +177,37 @@ export class Halves {
     }
     if (failure || this.out === Out.Ended || (cause && !allowHalfOpen)) {
       core.close(cause ?? failure);
-    } else if (!allowHalfOpen && this.out === Out.Open && core.isOpen) {
-      this.drain();
+    } else if (!allowHalfOpen && core.isOpen) {
+      this.drainBehindReplies();
     }
+  }
+
+  /**
+   * The end may come in one read with the last messages. Async handlers and loops get to answer
+   * those, if they need no more than a turn or two for each.
+   */
+  private drainBehindReplies(): void {
+    const { core } = this;
+    const left = (): number => core.input.undelivered + core.input.unfinished;
+    const later = (look: () => void): void =>
+      core.defer(() => (left() === 0 ? this.drain() : look()));
+    if (left() === 0) this.drain();
+    else this.whenStalled(left, later, () => this.drain());
   }
 
   /** Sends what is left, with the handlers' last bytes, for as long as the peer takes it. */
   private drain(): void {
     const { core } = this;
-    // A peer that has gone and cannot be sent the rest is news only to those who wrote it.
-    this.startOutputEnd(core.channel.newPromise().addListener(() => core.close()));
+    if (!core.isOpen) return;
+    // An end that the program has begun takes as long as it takes. A handler may have failed it.
+    if (this.out !== Out.Open)
+      return void (this.ending ?? this.request)!.observe(() => core.close());
+    const promise = core.channel.newPromise().addListener(({ cause }) => {
+      // A peer that has gone and cannot be sent the rest is news only to those who wrote it.
+      if (cause !== undefined && core.isOpen) core.report(cause);
+      core.close();
+    });
+    this.startOutputEnd(promise);
     const timeout = core.settings.drainTimeout;
     if (!core.isOpen || !timeout) return;
     this.lastProgress = userClock.now();

@@ -31,7 +31,7 @@ export class ReadGate {
   /** Takes the message if it has to wait. */
   holdsBack(message: unknown): boolean {
     const { core } = this.ctx;
-    if (core.isOpen) {
+    if (core.isOpen && !this.hasDropped) {
       if (!this.isPausing) return false;
       this.waiting.push(message);
     } else {
@@ -103,8 +103,11 @@ export class ReadGate {
         waiting.shift();
         if (isInBatch && core.isOpen) ctx.deliverReadComplete();
         isInBatch = false;
+        const wasClosing = core.isClosing;
         if (core.isOpen || next.outlastsClose) next.deliver();
-      } else if (!core.isOpen) {
+        // Whoever closes over an error wants nothing from behind it, also while the close takes time.
+        if (!wasClosing && core.isClosing && waiting.length > 0) this.hasDropped = true;
+      } else if (!core.isOpen || this.hasDropped) {
         // After a close these are like the bytes that were never read.
         this.hasDropped = true;
         core.discard(waiting.shift());

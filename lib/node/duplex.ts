@@ -285,9 +285,13 @@ export class ChannelDuplex extends Duplex {
   #endInput(): void {
     if (this.#hasInputEnded || this.#failure) return;
     this.#hasInputEnded = true;
-    this.push(null);
-    // Emits 'end' if nothing is buffered, also when nobody reads.
-    this.read(0);
+    const end = (): void => {
+      this.push(null);
+      // Emits 'end' if nothing is buffered, also when nobody reads.
+      this.read(0);
+    };
+    // A socket's end comes behind the promise jobs of its last bytes, which may yet answer them.
+    void Promise.resolve().then(() => nextTick(end));
   }
 
   /** What has arrived can still be read if it is complete. Otherwise there must be no `'end'`. */
