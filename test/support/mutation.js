@@ -66,4 +66,4 @@ function fuzz(name, rounds, round) {
   test(name, run, (seconds + 60) * 1000);
 }
 
-module.exports = { fuzz };
+module.exports = { firstSeed, fuzz, Random, seconds };
