@@ -4,7 +4,7 @@ import { openDoor } from '../common/door';
 export { ChannelCore } from './core';
 export { BOUND, CLOSED, CONNECTED, publish, publishError } from './diagnostics';
 export { flushes, type SendGroup } from './flushes';
-export { untilInitialized } from './message-iterator';
+export { stopAwaitingInitializer, untilInitialized } from './message-iterator';
 export {
   COMMON_DEFAULTS,
   DATAGRAM_RULES,

@@ -18,6 +18,8 @@ interface Taker {
 
 /** The channels that wait for an async initializer, and how to stop each from waiting. */
 const initializing = new WeakMap<Channel, () => void>();
+/** Those whose initializer may be waiting for them in turn. */
+const awaited = new WeakSet<Channel>();
 
 /** The last handler of a channel that is being iterated. It holds messages until they are taken. */
 class MessageReader implements ChannelHandler {
@@ -140,7 +142,7 @@ export function iterateMessages(channel: Channel): AsyncIterableIterator<unknown
   }
   const reader = new MessageReader();
   channel.pipeline.addLast(reader);
-  initializing.get(channel)?.();
+  stopAwaitingInitializer(channel);
   const iterator: AsyncIterableIterator<unknown> = {
     next: () => reader.take(),
     return: () => reader.abandon(),
@@ -149,9 +151,16 @@ export function iterateMessages(channel: Channel): AsyncIterableIterator<unknown
   return iterator;
 }
 
+/** For what needs the channel to start, and may be awaited by its initializer. */
+export function stopAwaitingInitializer(channel: Channel): void {
+  if (channel.isActive) return;
+  awaited.add(channel);
+  initializing.get(channel)?.();
+}
+
 /**
- * Settles as an async initializer does, or resolves when that starts to iterate the channel, since
- * each would otherwise wait for the other. A failure after that closes the channel.
+ * Settles as an async initializer does, or resolves when that starts to iterate the channel or uses
+ * its Duplex, since each would otherwise wait for the other. A failure after that closes the channel.
  */
 export function untilInitialized(channel: Channel, result: PromiseLike<unknown>): Promise<unknown> {
   return new Promise((resolve, reject) => {
@@ -164,7 +173,7 @@ export function untilInitialized(channel: Channel, result: PromiseLike<unknown>)
       };
       resolve(undefined);
     };
-    if (channel.pipeline.get(MessageReader)) stopWaiting();
+    if (awaited.has(channel)) stopWaiting();
     else initializing.set(channel, stopWaiting);
     result.then(stopWaiting, (error) => fail(error));
   });

@@ -4,6 +4,7 @@ import { isUint8Array } from 'node:util/types';
 import { ByteBuf } from '../buffer';
 import { bytesOfText, releaseIfLive } from '../buffer/internal';
 import {
+  type Address,
   type Channel,
   type ChannelFuture,
   type ChannelHandler,
@@ -11,7 +12,7 @@ import {
   ChannelInputShutdownEvent,
   EmbeddedChannel,
 } from '../channel';
-import { MESSAGE_OVERHEAD } from '../channel/internal';
+import { MESSAGE_OVERHEAD, stopAwaitingInitializer } from '../channel/internal';
 import {
   boolean,
   checkOptions,
@@ -82,6 +83,8 @@ export class ChannelDuplex extends Duplex {
     if (channel.isOpen) channel.setOption('allowHalfOpen', true);
     if (channel.isOpen && channel.isInputShutdown) this.#endInput();
     channel.pipeline.addLast(this.#handler());
+    if (!this.connecting) return;
+    this.on('newListener', (event) => event === 'error' || stopAwaitingInitializer(channel));
   }
 
   get connecting(): boolean {
@@ -101,6 +104,17 @@ export class ChannelDuplex extends Duplex {
   /** Whether the pipeline has a `TlsHandler`. Web frameworks tell HTTPS by it. */
   get encrypted(): boolean {
     return this.channel.pipeline.get(TlsHandler) !== undefined;
+  }
+
+  /** As on a `TLSSocket`: `false` if none has been agreed. Without a `TlsHandler`, `undefined`. */
+  get alpnProtocol(): string | false | undefined {
+    const tls = this.channel.pipeline.get(TlsHandler);
+    return tls && (tls.alpnProtocol ?? false);
+  }
+
+  /** For a protocol that is known without TLS, as in HTTP/2 with prior knowledge. */
+  set alpnProtocol(value: string | false | undefined) {
+    Object.defineProperty(this, 'alpnProtocol', { value, writable: true, configurable: true });
   }
 
   get localAddress(): string | undefined {
@@ -131,6 +145,28 @@ export class ChannelDuplex extends Duplex {
     const local = this.channel.localAddress;
     if (local?.host === undefined) return {};
     return { address: local.host, family: local.family, port: local.port };
+  }
+
+  /**
+   * Connects a channel that was made with `new SocketChannel()`, and emits `'connect'` or `'error'`.
+   * One that is connected or connecting keeps its peer, whatever the address, and emits them too.
+   */
+  connect(port: number, host?: string, listener?: () => void): this;
+  connect(to: number | string | Address, listener?: () => void): this;
+  connect(to: number | string | Address, ...rest: unknown[]): this {
+    const { channel } = this;
+    const listener = rest.find((each) => typeof each === 'function');
+    if (listener) this.once('connect', listener as () => void);
+    stopAwaitingInitializer(channel);
+    if (channel.isActive) {
+      nextTick(() => this.destroyed || this.emit('connect'));
+    } else if (channel.parent === undefined) {
+      channel.connect(toAddress(to, rest[0])).addListener(({ cause }) => {
+        // An illegal state is a connect that is under way.
+        if (cause && !(cause instanceof IllegalStateError)) this.destroy(cause);
+      });
+    }
+    return this;
   }
 
   /** Emits `'timeout'` after so many milliseconds without traffic, and does no more. 0 is never. */
@@ -178,6 +214,7 @@ export class ChannelDuplex extends Duplex {
 
   /** @internal */
   override _read(): void {
+    stopAwaitingInitializer(this.channel);
     this.#wantsData = true;
     this.#setPausing(false);
     this.#askForData();
@@ -185,6 +222,7 @@ export class ChannelDuplex extends Duplex {
 
   /** @internal */
   override _writev(entries: { chunk: Buffer }[], callback: Callback): void {
+    stopAwaitingInitializer(this.channel);
     this.#send(entries, 0, 0, callback);
   }
 
@@ -354,6 +392,15 @@ function asNode<T>(action: () => T): T | undefined {
     throwLater(error);
     return undefined;
   }
+}
+
+/** From the arguments of `net.Socket`'s `connect`, where a port may be text. */
+function toAddress(to: number | string | Address, host: unknown): Address {
+  if (typeof to === 'object') {
+    return to.path === undefined ? toAddress(to.port, to.host) : { path: to.path };
+  }
+  if (typeof to === 'string' && !/^\d+$/.test(to)) return { path: to };
+  return { host: typeof host === 'string' ? host : 'localhost', port: Number(to) };
 }
 
 function copyOf(message: unknown): Buffer {

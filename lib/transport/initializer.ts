@@ -4,7 +4,7 @@ import { isAsync } from '../common';
 
 /**
  * Sets a new channel up, mostly by adding handlers. If it is async, the channel waits until it has
- * settled, or has begun a `for await` over the channel.
+ * settled, has begun a `for await` over the channel, or has used the channel's Duplex.
  */
 export type ChannelInitializer<C extends Channel = Channel> = (channel: C) => unknown;
 
