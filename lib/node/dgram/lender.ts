@@ -1,8 +1,11 @@
 // A socket that exists already, as a descriptor or in a cluster's primary, is obtained by Node's
 // own module. That socket then only holds it: the reading and writing go through a duplicate.
-import { type BindOptions, createSocket, type Socket } from 'node:dgram';
+import node, { type BindOptions, type Socket } from 'node:dgram';
 import { UnsupportedOperationError } from '../../common';
 import type { Options } from './arguments';
+
+/** Taken now, since `millrace/dgram/register` replaces it. */
+const { createSocket } = node;
 
 interface NodeState {
   readonly handle?: { readonly fd: number; recvStop(): void };
