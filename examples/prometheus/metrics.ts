@@ -40,6 +40,7 @@ export function watchUdp(registry: Registry, server: UdpServer): void {
     udp_kernel_drops_total: ['Packets that the kernel dropped.', (s) => s.kernelDrops],
     udp_truncated_total: ['Datagrams dropped for their length.', (s) => s.truncated],
     udp_send_errors_total: ['Datagrams that could not be sent.', (s) => s.sendErrors],
+    udp_reserved_bytes: ["Memory held by its thread's allocator.", (s) => s.reservedBytes],
   });
 }
 
@@ -50,6 +51,7 @@ export function watchTcp(registry: Registry, server: TcpServer): void {
     tcp_accept_errors_total: ['Failures to accept.', (s) => s.acceptErrors],
     tcp_received_bytes_total: ['Bytes received.', (s) => s.receivedBytes],
     tcp_sent_bytes_total: ['Bytes sent.', (s) => s.sentBytes],
+    tcp_reserved_bytes: ["Memory held by its thread's allocator.", (s) => s.reservedBytes],
   });
 }
 

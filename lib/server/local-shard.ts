@@ -9,6 +9,8 @@ import {
   launch,
   ticketOf,
 } from '../transport/internal';
+import { noteAllocation } from './allocation';
+import { startCompiler } from './compilers';
 import { startError } from './errors';
 import { type Member, TcpMember, UdpMember } from './members';
 import type { Service } from './options';
@@ -25,18 +27,21 @@ export class LocalShard implements Shard {
   /** Set once `setup` has succeeded. */
   private module: ServiceModule | undefined;
   private readonly members: Member[] = [];
+  /** Where each member's allocator figures go. */
+  private readonly allocations: Float64Array[] = [];
   private isRandom = false;
 
   constructor(private readonly service: Service) {}
 
   async prepare(): Promise<void> {
-    const { initializer, data } = this.service;
+    const { initializer, compiler, data } = this.service;
     if (typeof initializer === 'function') {
       this.module = { initializer };
       return;
     }
     let step = `Loading ${initializer}`;
     try {
+      if (compiler) await startCompiler(compiler);
       const module = await loadServiceModule(initializer);
       step = `setup() of ${initializer}`;
       await module.setup?.(data);
@@ -46,7 +51,7 @@ export class LocalShard implements Shard {
     }
   }
 
-  async open({ index, counters, losses }: Place): Promise<void> {
+  async open({ index, counters, losses, allocation }: Place): Promise<void> {
     const { protocol, data } = this.service;
     const context = Object.freeze({ index, data });
     const { initializer } = this.module!;
@@ -58,6 +63,7 @@ export class LocalShard implements Shard {
     const { channel } = member;
     countIn(channel, counters);
     this.members.push(member);
+    this.allocations.push(allocation);
     try {
       await initialize(channel, member.initializer);
     } catch (thrown) {
@@ -85,7 +91,10 @@ export class LocalShard implements Shard {
   }
 
   refresh(): Promise<void> {
-    for (const { channel } of this.members) channel.stats();
+    this.members.forEach((member, i) => {
+      member.channel.stats();
+      noteAllocation(this.allocations[i], member.allocators());
+    });
     return Promise.resolve();
   }
 

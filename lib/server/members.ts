@@ -1,4 +1,5 @@
 // One socket of a server, for each protocol: how it is made, and how it winds down.
+import { type ByteBufAllocator, PooledByteBufAllocator } from '../buffer';
 import { type Channel, ServerClosingEvent } from '../channel';
 import { isAsync } from '../common';
 import { DatagramChannel, ServerSocketChannel, type SocketChannel } from '../transport';
@@ -21,6 +22,8 @@ export interface Member {
   readonly channel: DatagramChannel | ServerSocketChannel;
   /** What to run on `channel` before it is bound. */
   readonly initializer: Initializer | undefined;
+  /** Those that its channels use. */
+  allocators(): Iterable<ByteBufAllocator>;
   /** Takes no new work from now on. */
   beginClose(): void;
   /** Carries on with the work that is left. Returns whether it is done. */
@@ -76,6 +79,10 @@ export class UdpMember implements Member {
     return this.isInitializing && this.channel.localAddress !== undefined;
   }
 
+  allocators(): Iterable<ByteBufAllocator> {
+    return [this.channel.alloc];
+  }
+
   beginClose(): void {
     this.wasServing = this.channel.isActive;
     if (!this.wasServing) return;
@@ -119,12 +126,14 @@ export class TcpMember implements Member {
   private readonly atClose = new Set<Channel>();
   /** How many initializers have not settled. `starting` lags a turn behind. */
   private initializers = 0;
+  private readonly allocator: ByteBufAllocator;
 
   constructor(
     { options, childOptions }: Service,
     private readonly losses: Float64Array,
     initializer: Initializer,
   ) {
+    this.allocator = childOptions.allocator ?? PooledByteBufAllocator.DEFAULT;
     const admit = (connection: SocketChannel): unknown => {
       const entry = this.connections.add(connection);
       // After channelInactive, in which a decoder may yet start a handler.
@@ -137,6 +146,12 @@ export class TcpMember implements Member {
       childSettings(childOptions),
       admit,
     );
+  }
+
+  allocators(): Iterable<ByteBufAllocator> {
+    const allocators = new Set([this.allocator]);
+    for (const { alloc } of this.connections.values) allocators.add(alloc);
+    return allocators;
   }
 
   beginClose(): void {

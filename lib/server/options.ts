@@ -15,6 +15,7 @@ import {
 } from '../common';
 import type { DatagramChannel, SocketChannel } from '../transport';
 import { canSharePorts } from '../transport/internal';
+import type { Compiler } from './compilers';
 import { usableCores } from './cores';
 
 /** What an initializer is told about the socket that its channel belongs to. */
@@ -73,6 +74,8 @@ export interface Service {
   readonly protocol: 'udp' | 'tcp';
   /** A function, or the URL of a module. */
   readonly initializer: ServerInitializer<never> | string;
+  /** What a worker thread must start before it loads the module. */
+  readonly compiler?: Compiler;
   readonly data: unknown;
   readonly options: DatagramOptions & ListenerOptions;
   readonly childOptions: StreamOptions;

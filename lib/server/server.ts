@@ -1,3 +1,4 @@
+import type { AllocatorMetrics } from '../buffer';
 import type { InetAddress } from '../channel';
 import { checkOptions, milliseconds, untilNextTurn } from '../common';
 import type { DatagramStats, ListenerStats } from '../transport';
@@ -9,6 +10,7 @@ import {
   listenerStats,
   parseAddress,
 } from '../transport/internal';
+import { allocationStats } from './allocation';
 import { type LossStats, lossStats, warnOfLosses } from './losses';
 import {
   checkCombination,
@@ -25,9 +27,12 @@ import { SocketGroup } from './socket-group';
 
 const CLOSE_TIMEOUT = 5000;
 
-/** The counts of one socket of a server. They go on across the workers that have served it. */
+/**
+ * The counts of one socket of a server, which go on across the workers that have served it, and the
+ * figures of the allocator that its channels use now.
+ */
 export type SocketStats<Counts> = Counts &
-  LossStats & {
+  LossStats & AllocatorMetrics & {
     /** How many times its worker has been replaced. */
     readonly restarts: number;
   };
@@ -52,9 +57,10 @@ export class Server<Counts> {
   /** One entry for each socket. It still works after the close. */
   async stats(): Promise<SocketStats<Counts>[]> {
     await this.#group.refresh();
-    return this.#group.slots.map(({ counters, losses, restarts }) => ({
+    return this.#group.slots.map(({ counters, losses, allocation, restarts }) => ({
       ...this.#read(counters),
       ...lossStats([losses]),
+      ...allocationStats(allocation),
       restarts,
     }));
   }

@@ -1,6 +1,7 @@
 import { createRequire } from 'node:module';
+import { dirname, extname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { describe, toError } from '../common';
+import { describe, textOf, toError } from '../common';
 import type { ServerInitializer } from './options';
 
 /** The functions that a server's module exports. */
@@ -14,15 +15,51 @@ type Exports = Record<string, unknown> | undefined;
 
 const NO_IMPORT = /^ERR_VM_DYNAMIC_IMPORT_CALLBACK_MISSING|supports ES Modules in the VM API/;
 
+const NOT_COMPILED = /^ERR_(UNKNOWN_FILE_EXTENSION|UNSUPPORTED_TYPESCRIPT_SYNTAX)$/;
+/** The last is tsx's word for a top-level `await`. */
+const NEEDS_IMPORT = /^ERR_REQUIRE_(ESM|ASYNC_MODULE)$|Top-level await/;
+const REMEDY =
+  'If it needs compiling, start Node with a compiler that worker threads inherit, ' +
+  'as in "node --import tsx", or give the path of the compiled JavaScript';
+
+function matches(pattern: RegExp, error: unknown): boolean {
+  const { code, message } = toError(error) as NodeJS.ErrnoException;
+  return pattern.test(String(code)) || pattern.test(message);
+}
+
+function isInModulePackage(path: string): boolean {
+  const folder = dirname(path);
+  const manifest = textOf(join(folder, 'package.json'));
+  if (manifest === '') return folder !== path && isInModulePackage(folder);
+  return (JSON.parse(manifest) as { type?: string }).type === 'module';
+}
+
 async function load(url: string): Promise<Exports> {
+  const required = createRequire(__filename);
+  const byRequire = (): Exports => ({ default: required(fileURLToPath(url)) });
+  const extension = url.startsWith('file:') ? extname(fileURLToPath(url)) : '';
+  const hasHook = !/^\.[cm]?js$/.test(extension) && extension in required.extensions;
+
+  // As the program's own files load it, so that it shares their modules.
+  const isCommonJs = hasHook && extension !== '.mts' && !isInModulePackage(fileURLToPath(url));
+  try {
+    if (isCommonJs) return byRequire();
+  } catch (error) {
+    if (!matches(NEEDS_IMPORT, error)) throw error;
+  }
   try {
     return (await import(url)) as Exports;
   } catch (error) {
     // Test runners such as jest run code in a context that has no `import()`.
     // On Node 21.0 the error is jest's own, and has no code.
-    const { code, message } = toError(error) as NodeJS.ErrnoException;
-    if (!NO_IMPORT.test(String(code ?? message))) throw error;
-    return { default: createRequire(__filename)(fileURLToPath(url)) };
+    if (matches(NO_IMPORT, error)) return byRequire();
+    const isRefused = matches(NOT_COMPILED, error);
+    if (isRefused && hasHook) return byRequire();
+    // Where Node strips types by itself, it wants imports to name the .ts file.
+    const mayBeStripped = !hasHook && /^\.[cm]?ts$/.test(extension);
+    if (!isRefused && !(mayBeStripped && matches(/^(ERR_)?MODULE_NOT_FOUND$/, error))) throw error;
+    const cause = toError(error);
+    throw Object.assign(cause, { message: `${cause.message}. ${REMEDY}` });
   }
 }
 

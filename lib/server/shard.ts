@@ -4,9 +4,10 @@ import type { PortClaim, SocketTicket } from '../transport/internal';
 /** Which of the server's sockets a channel is for. */
 export interface Place {
   readonly index: number;
-  /** These two are in memory that threads share. */
+  /** These are in memory that threads share. */
   readonly counters: Float64Array;
   readonly losses: Float64Array;
+  readonly allocation: Float64Array;
 }
 
 /** How one socket is to be bound. */

@@ -1,6 +1,7 @@
 import type { InetAddress } from '../channel';
 import { realClock, type Timer, toError, warn } from '../common';
 import { Counter, type PortClaim } from '../transport/internal';
+import { newAllocation } from './allocation';
 import { startError } from './errors';
 import { LocalShard } from './local-shard';
 import { addLosses, newLosses } from './losses';
@@ -50,6 +51,7 @@ export class SocketGroup {
       index,
       counters: new Float64Array(memory, stride * index, Counter.Count),
       losses: newLosses(),
+      allocation: newAllocation(),
       shard: undefined,
       isBound: false,
       restarts: 0,
@@ -122,9 +124,9 @@ export class SocketGroup {
   private async bind(slot: Slot): Promise<void> {
     if (this.isStopping) return;
     // Outside the queue, since the user's initializer may take any time.
-    const { index, counters, losses } = slot;
+    const { index, counters, losses, allocation } = slot;
     const shard = slot.shard!;
-    await shard.open({ index, counters, losses });
+    await shard.open({ index, counters, losses, allocation });
     const bound = this.lastBind.then(async () => {
       if (this.isStopping) return;
       const { host, port } = this.address ?? this.plan;
@@ -174,6 +176,7 @@ export class SocketGroup {
   private watch(slot: Slot, shard: WorkerShard): void {
     const started = realClock.now();
     void shard.ended.then((error) => {
+      slot.allocation.fill(0);
       if (realClock.now() - started > MAX_BACK_OFF) slot.backOff = FIRST_BACK_OFF;
       this.replaceLater(slot, error);
     });

@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { Worker } from 'node:worker_threads';
 import { realClock, type Timer, toError } from '../common';
+import { compilerInUse } from './compilers';
 import { type PackedError, unpack, WorkerExitError } from './errors';
 import type { Service } from './options';
 import type { BindPlan, Bound, Place, Shard } from './shard';
@@ -36,7 +37,8 @@ async function within(timeout: number, work: Promise<unknown>): Promise<boolean>
   }
 }
 
-function startWorker(workerData: Service): Worker {
+function startWorker(service: Service): Worker {
+  const workerData = { ...service, compiler: compilerInUse(service.initializer as string) };
   const file = join(__dirname, 'worker.js');
   // A worker inherits this flag, with which Node refuses to start from a file.
   const flags = [...process.execArgv, process.env.NODE_OPTIONS].join(' ');

@@ -1,0 +1,58 @@
+// Gives a worker thread the TypeScript compiler that the main thread runs under. Workers inherit
+// Node's flags, but tsx serves only the main thread on Node 20, and ts-node is no flag.
+import { createRequire } from 'node:module';
+import { join } from 'node:path';
+import { fileURLToPath, pathToFileURL } from 'node:url';
+
+/** It can be cloned. */
+export interface Compiler {
+  readonly name: 'tsx' | 'ts-node';
+  /** A file from which that name resolves to the package in use. */
+  readonly base: string;
+}
+
+const IN_COMPILER = /[\\/]node_modules[\\/](tsx|ts-node)[\\/]dist[\\/]/;
+const TSX_FLAG = /(^|[ =])tsx(\/\w+)?( |$)/;
+
+function hasTsx(base: string): boolean {
+  try {
+    return Boolean(createRequire(base).resolve('tsx/esm/api'));
+  } catch {
+    return false;
+  }
+}
+
+/** `url` is that of the module that workers will load. */
+export function compilerInUse(url: string): Compiler | undefined {
+  const { cache, extensions } = createRequire(__filename);
+  const flags = [...process.execArgv, process.env.NODE_OPTIONS].join(' ');
+  if (!('.ts' in extensions) && !TSX_FLAG.test(flags)) return undefined;
+
+  for (const base of Object.keys(cache)) {
+    const name = IN_COMPILER.exec(base)?.[1] as Compiler['name'] | undefined;
+    if (name !== undefined) return { name, base };
+  }
+  // What `import` has loaded is in no cache that can be read.
+  const bases = [join(process.cwd(), '_'), ...(url.startsWith('file:') ? [fileURLToPath(url)] : [])];
+  const base = bases.find(hasTsx);
+  return base === undefined ? undefined : { name: 'tsx', base };
+}
+
+interface TsxApi {
+  register(): void;
+}
+
+interface TsxManifest {
+  readonly exports: Record<string, { import: { default: string } }>;
+}
+
+export async function startCompiler({ name, base }: Compiler): Promise<void> {
+  const load = createRequire(base);
+  const hasHook = '.ts' in load.extensions;
+  if (name === 'ts-node') return void (hasHook || load('ts-node/register/transpile-only'));
+  if (!hasHook) (load('tsx/cjs/api') as TsxApi).register();
+  // The build of this one for `require` cannot find its own hooks.
+  const manifest = load.resolve('tsx/package.json');
+  const file = (load(manifest) as TsxManifest).exports['./esm/api'].import.default;
+  ((await import(new URL(file, pathToFileURL(manifest)).href)) as TsxApi).register();
+}
