@@ -33,7 +33,10 @@ export function compilerInUse(url: string): Compiler | undefined {
     if (name !== undefined) return { name, base };
   }
   // What `import` has loaded is in no cache that can be read.
-  const bases = [join(process.cwd(), '_'), ...(url.startsWith('file:') ? [fileURLToPath(url)] : [])];
+  const bases = [
+    join(process.cwd(), '_'),
+    ...(url.startsWith('file:') ? [fileURLToPath(url)] : []),
+  ];
   const base = bases.find(hasTsx);
   return base === undefined ? undefined : { name: 'tsx', base };
 }

@@ -32,7 +32,8 @@ const CLOSE_TIMEOUT = 5000;
  * figures of the allocator that its channels use now.
  */
 export type SocketStats<Counts> = Counts &
-  LossStats & AllocatorMetrics & {
+  LossStats &
+  AllocatorMetrics & {
     /** How many times its worker has been replaced. */
     readonly restarts: number;
   };

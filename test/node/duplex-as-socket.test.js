@@ -55,15 +55,18 @@ describe('connect', () => {
     expect(String(await readAll(unconnected().connect(path).end('hi')))).toBe('hi');
   });
 
-  test.each(['connected', 'connecting'])('keeps the peer of a channel that is %s', async (state) => {
-    const port = await nodeListen(echoServer());
-    const channel = owned(new SocketChannel());
-    const connected = channel.connect({ host: HOST, port });
-    if (state === 'connected') await connected;
-    const duplex = toDuplex(channel).connect(port, HOST);
-    await once(duplex, 'connect');
-    expect(String(await readAll(duplex.end('hi')))).toBe('hi');
-  });
+  test.each(['connected', 'connecting'])(
+    'keeps the peer of a channel that is %s',
+    async (state) => {
+      const port = await nodeListen(echoServer());
+      const channel = owned(new SocketChannel());
+      const connected = channel.connect({ host: HOST, port });
+      if (state === 'connected') await connected;
+      const duplex = toDuplex(channel).connect(port, HOST);
+      await once(duplex, 'connect');
+      expect(String(await readAll(duplex.end('hi')))).toBe('hi');
+    },
+  );
 
   test('fails with an error event', async () => {
     const server = echoServer();
