@@ -20,6 +20,7 @@ export function errnoOf(code: string | undefined): number | undefined {
 
 // As native calls return them.
 export const EAGAIN = -constants.errno.EAGAIN;
+export const ENOTCONN = -constants.errno.ENOTCONN;
 export const ECONNREFUSED = -constants.errno.ECONNREFUSED;
 export const EINPROGRESS = -constants.errno.EINPROGRESS;
 export const ENODEV = -constants.errno.ENODEV;

@@ -79,6 +79,15 @@ describe('connect', () => {
   });
 });
 
+test('end() is no error when a peer that has left resets the last write', async () => {
+  const { channel, peer } = await peers.pair({ options: { autoRead: false } });
+  const duplex = toDuplex(channel);
+  await once(peer.destroy(), 'close');
+  await new Promise((resolve) => duplex.write('goodbye', resolve));
+  await once(duplex.end(), 'finish');
+  await once(duplex.resume(), 'end');
+});
+
 describe('an async initializer', () => {
   async function serve(initializer) {
     const bootstrap = new ServerBootstrap({ initializer, childOptions: { allowHalfOpen: true } });

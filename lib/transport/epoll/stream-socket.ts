@@ -2,7 +2,7 @@ import type { ByteBuf } from '../../buffer';
 import type { SendGroup } from '../../channel/internal';
 import type { Resolved } from '../address';
 import type { Done, StreamSocket } from '../backend';
-import { EAGAIN, EINPROGRESS, systemError } from '../errors';
+import { EAGAIN, EINPROGRESS, ENOTCONN, systemError } from '../errors';
 import type { StreamWrite } from '../writes';
 import { ChannelSocket } from './channel-socket';
 import { gather } from './gather';
@@ -54,7 +54,8 @@ export class EpollStream extends ChannelSocket implements StreamSocket, BatchMem
 
   closeOutput(done: Done): void {
     const result = native.shutDownOutput(this.fd);
-    done(result < 0 ? systemError(result, 'shutdown') : undefined);
+    // The peer has reset the connection, perhaps after a clean end. As in Node, a read tells which.
+    done(result < 0 && result !== ENOTCONN ? systemError(result, 'shutdown') : undefined);
   }
 
   get holdsInput(): boolean {
