@@ -1,9 +1,21 @@
+import type { X509Certificate } from 'node:crypto';
 import type { CipherNameAndProtocol, DetailedPeerCertificate, PeerCertificate } from 'node:tls';
 import type { Agreement } from '../engine';
 import { loadCrypto, loadTls } from '../node-modules';
 import { toBuffer } from '../options';
 import type { NativeTls } from './binding';
 import { sslError } from './errors';
+
+const MAX_PARSED = 64;
+/** Parsing costs a tenth of a handshake, and a client sees the same certificates again and again. */
+const parsed = new Map<string, X509Certificate>();
+
+function parse(der: Buffer): X509Certificate {
+  const key = der.toString('latin1');
+  const certificate = parsed.get(key) ?? new (loadCrypto().X509Certificate)(der);
+  if (parsed.set(key, certificate).size > MAX_PARSED) parsed.delete(parsed.keys().next().value!);
+  return certificate;
+}
 
 /** What a native connection has agreed on, in the forms of `node:tls`. */
 export class NativeAgreement implements Agreement {
@@ -26,10 +38,7 @@ export class NativeAgreement implements Agreement {
     // A client of node:tls, too, shows only what it has been sent.
     if (id < 0 || (!isServer && this.isSessionReused())) return undefined;
     const { certificates, endsInRoot } = this.tls.peerChain(id, detailed ? 1 : 0);
-    const { X509Certificate } = loadCrypto();
-    const chain = certificates.map(
-      (der) => new X509Certificate(der).toLegacyObject() as DetailedPeerCertificate,
-    );
+    const chain = certificates.map((der) => parse(der).toLegacyObject() as DetailedPeerCertificate);
     chain.forEach((certificate, i) => {
       if (i + 1 < chain.length) certificate.issuerCertificate = chain[i + 1];
       else if (endsInRoot) certificate.issuerCertificate = certificate;
