@@ -2,14 +2,16 @@
 process.env.MILLRACE_TLS_ENGINE = 'node';
 afterAll(() => delete process.env.MILLRACE_TLS_ENGINE);
 
+const { readdirSync } = require('node:fs');
 const { TlsHandler } = require('millrace');
 require('./support');
 
 test('the engine is that of node:tls', () => expect(new TlsHandler().engine).toBe('node'));
 
-describe.each(['callbacks', 'closing', 'context', 'handshake', 'sessions', 'traffic'])(
-  '%s',
-  (name) => {
-    require(`./${name}.test`);
-  },
+/** These name the engine themselves. */
+const OWN_CHOICE = ['engines.test.js', 'node-engine.test.js', 'parity.test.js'];
+const files = readdirSync(__dirname).filter(
+  (name) => name.endsWith('.test.js') && !OWN_CHOICE.includes(name),
 );
+
+describe.each(files)('%s', (name) => void require(`./${name}`));
