@@ -446,3 +446,7 @@ Object.defineProperties(SwappedByteBuf.prototype, {
     },
   },
 });
+
+// A promise that resolves to a buffer looks for a `then`. Finding this one takes 80 ns less than
+// searching every class above it.
+Object.defineProperty(ByteBuf.prototype, 'then', { writable: true, configurable: true });

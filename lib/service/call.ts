@@ -7,23 +7,11 @@ interface Owner {
   closeBehind(call: Call): void;
 }
 
-/** One message, or one error, from its arrival until its reply has been written. */
-export class Call implements MessageContext {
-  previous: Call | undefined = undefined;
-  next: Call | undefined = undefined;
-  /** Set while the reply waits for an earlier one. */
-  reply: unknown = undefined;
-  /** Whether `onError` has been called for it. */
-  hasFailed = false;
-
+/** What the user's functions see of a call. Nothing is looked up or made until they ask for it. */
+class Context implements MessageContext {
   constructor(
     private readonly owner: Owner,
-    /** Its place in the order of arrival. */
-    readonly serial: number,
-    /** `undefined` once the call no longer owns it. */
-    public message: unknown,
-    /** For a datagram's addresses. */
-    readonly packet: DatagramPacket | undefined,
+    private readonly call: Call,
   ) {}
 
   get channel(): Channel {
@@ -31,7 +19,7 @@ export class Call implements MessageContext {
   }
 
   get remoteAddress(): SocketAddress | undefined {
-    return this.packet?.sender ?? this.owner.channel.remoteAddress;
+    return this.call.packet?.sender ?? this.channel.remoteAddress;
   }
 
   get signal(): AbortSignal {
@@ -39,7 +27,46 @@ export class Call implements MessageContext {
   }
 
   get close(): () => void {
-    return () => this.owner.closeBehind(this);
+    return () => this.owner.closeBehind(this.call);
+  }
+}
+
+/** One message, or one error, from its arrival until its reply has been written. */
+export class Call {
+  readonly context: MessageContext;
+  previous: Call | undefined = undefined;
+  next: Call | undefined = undefined;
+  /** Set while the reply waits for an earlier one. */
+  reply: unknown = undefined;
+  /** Whether `onError` has been called for it. */
+  hasFailed = false;
+  isDone = false;
+  private onDone: (() => void) | undefined = undefined;
+
+  constructor(
+    owner: Owner,
+    /** Its place in the order of arrival. */
+    readonly serial: number,
+    /** `undefined` once the call no longer owns it. */
+    public message: unknown,
+    /** For a datagram's addresses. */
+    readonly packet: DatagramPacket | undefined,
+  ) {
+    this.context = new Context(owner, this);
+  }
+
+  /**
+   * For the pipeline, which takes the call as the result of an async `channelRead`. A promise would
+   * cost each message another job.
+   */
+  then(onDone: () => void): void {
+    this.onDone = onDone;
+  }
+
+  /** The pipeline may deliver more messages inside this call. */
+  end(): void {
+    this.isDone = true;
+    this.onDone?.();
   }
 }
 

@@ -23,8 +23,6 @@ import { inherit } from './ownership';
 
 export type Serve = (message: unknown, context: MessageContext) => unknown;
 
-type Outcome = PromiseLike<unknown> | undefined;
-
 const enum Phase {
   Serving,
   /** A stream's input has ended or been cut, and the calls that are left are being answered. */
@@ -33,6 +31,7 @@ const enum Phase {
 }
 
 const ignore = (): void => {};
+const RESOLVED = Promise.resolve();
 
 /**
  * The end of a chain for `receive` and `respond`. Each call is an async `channelRead`, and messages
@@ -41,6 +40,7 @@ const ignore = (): void => {};
 export class Responder implements ChannelHandler {
   private ctx!: ChannelHandlerContext;
   private readonly isDatagram: boolean;
+  private readonly mayReadPackets: boolean;
   private readonly isOrdered: boolean;
   private readonly concurrency: number;
   private readonly onError: ServiceOptions['onError'];
@@ -53,6 +53,8 @@ export class Responder implements ChannelHandler {
   private lastSerial = Infinity;
   private hasReplied = false;
   private isHolding = false;
+  private isFlushDue = false;
+  private isFlushQueued = false;
 
   private phase = Phase.Serving;
   private hasInputEnded = false;
@@ -70,6 +72,7 @@ export class Responder implements ChannelHandler {
     private readonly addresses: Addresses | undefined,
   ) {
     this.isDatagram = channel instanceof DatagramChannel;
+    this.mayReadPackets = this.isDatagram || channel instanceof EmbeddedChannel;
     this.isOrdered = ordered && !this.isDatagram;
     this.concurrency = Math.min(concurrency, channel.getOption('maxConcurrency')!);
     this.onError = onError;
@@ -84,37 +87,33 @@ export class Responder implements ChannelHandler {
 
   // Calls.
 
-  channelRead(_ctx: ChannelHandlerContext, message: unknown): Outcome {
+  channelRead(_ctx: ChannelHandlerContext, message: unknown): Call | undefined {
     let packet: DatagramPacket | undefined;
-    if (message instanceof DatagramPacket) {
+    if (this.mayReadPackets && message instanceof DatagramPacket) {
       packet = message as DatagramPacket;
-    } else if (message instanceof Envelope) {
+    } else if (this.addresses !== undefined && message instanceof Envelope) {
       if (message.error) return this.takeError(message.error, message.packet);
       ({ packet, message } = message);
     }
     if (this.arrivals > this.lastSerial) return void releaseIfLive(message);
     const call = this.begin(message, packet);
-    let result: unknown;
-    try {
-      const { serve } = this;
-      result = serve(message, call);
-    } catch (error) {
-      return this.fail(call, error);
-    }
-    return this.follow(call, result);
+    this.invoke(call, this.serve, message);
+    return call.isDone ? undefined : call;
   }
 
-  exceptionCaught(_ctx: ChannelHandlerContext, error: Error): Outcome {
-    return this.takeError(error, undefined);
+  exceptionCaught(_ctx: ChannelHandlerContext, error: Error): void {
+    this.takeError(error, undefined);
   }
 
   /** An error of an earlier step takes the place of a message, so its reply keeps the order. */
-  private takeError(error: Error, packet: DatagramPacket | undefined): Outcome {
+  private takeError(error: Error, packet: DatagramPacket | undefined): Call | undefined {
     const cause = this.channel.closedError?.cause as Error | undefined;
     // After a reset, decoders may complain of the stream that it has cut short.
     const isNoNews = isDeparture(error) || (cause !== undefined && isDeparture(cause));
     if (isNoNews || this.arrivals > this.lastSerial) return undefined;
-    return this.fail(this.begin(undefined, packet), error);
+    const call = this.begin(undefined, packet);
+    this.fail(call, error);
+    return call.isDone ? undefined : call;
   }
 
   private begin(message: unknown, packet: DatagramPacket | undefined): Call {
@@ -123,34 +122,41 @@ export class Responder implements ChannelHandler {
     return call;
   }
 
-  private follow(call: Call, result: unknown): Outcome {
-    if (!isAsync(result)) return this.settle(call, result);
-    if (this.calls.size >= this.concurrency) this.updateReading();
-    return Promise.resolve(result).then(
-      (value) => this.settle(call, value),
-      (error) => this.fail(call, error),
-    );
-  }
-
-  private fail(call: Call, thrown: unknown): Outcome {
-    const error = toError(thrown);
-    const { onError, channel } = this;
-    if (this.isOwnAbort(error)) return this.settle(call, undefined);
-    if (onError === undefined || call.hasFailed) {
-      const where = `the chain of ${className(channel)} ${channel.id}`;
-      if (call.hasFailed) warn('MILLRACE_HANDLER_FAILED', `onError failed in ${where}`, error);
-      else warn('MILLRACE_UNHANDLED_ERROR', `There is no onError in ${where}`, error);
-      this.closeBehind(call);
-      return this.settle(call, undefined);
-    }
-    call.hasFailed = true;
+  private invoke(call: Call, fn: Serve, argument: unknown): void {
     let result: unknown;
     try {
-      result = onError(error, call, call.message);
-    } catch (again) {
-      return this.fail(call, again);
+      result = fn(argument, call.context);
+    } catch (error) {
+      return this.fail(call, error);
     }
-    return this.follow(call, result);
+    if (!(result instanceof Promise)) {
+      if (!isAsync(result)) return this.settle(call, result, false);
+      result = Promise.resolve(result);
+    }
+    (result as Promise<unknown>).then(
+      (value) => this.settle(call, value, true),
+      (error) => this.fail(call, error),
+    );
+    if (this.calls.size >= this.concurrency) this.updateReading();
+  }
+
+  private fail(call: Call, thrown: unknown): void {
+    const error = toError(thrown);
+    const { onError, channel } = this;
+    if (this.isOwnAbort(error)) return this.settle(call, undefined, false);
+    if (onError !== undefined && !call.hasFailed) {
+      call.hasFailed = true;
+      return this.invoke(
+        call,
+        (message, context) => onError(error, context, message),
+        call.message,
+      );
+    }
+    const where = `the chain of ${className(channel)} ${channel.id}`;
+    if (call.hasFailed) warn('MILLRACE_HANDLER_FAILED', `onError failed in ${where}`, error);
+    else warn('MILLRACE_UNHANDLED_ERROR', `There is no onError in ${where}`, error);
+    this.closeBehind(call);
+    this.settle(call, undefined, false);
   }
 
   /** Whether a call failed only because it heeded the signal, or used the channel after its close. */
@@ -168,8 +174,8 @@ export class Responder implements ChannelHandler {
     return this.silence === undefined && !this.channel.isOutputShutdown;
   }
 
-  /** Writes the replies that may leave now. Returns the `onError` calls of those that fail. */
-  private settle(call: Call, result: unknown): Outcome {
+  /** Writes the replies that may leave now. `isInJob`: a promise has given the result. */
+  private settle(call: Call, result: unknown, isInJob: boolean): void {
     const { calls } = this;
     let reply = this.responds || call.hasFailed ? result : undefined;
     if (typeof reply === 'string') this.releaseMessage(call);
@@ -181,18 +187,32 @@ export class Responder implements ChannelHandler {
     if (reply !== undefined && call !== calls.first && this.mustWait(call)) {
       call.reply = reply;
       this.waiting++;
-      return void this.updateReading();
+      return this.updateReading();
     }
-    let outcome = this.answer(call, reply);
-    let hasWritten = reply !== undefined;
+    this.answer(call, reply);
     for (let next; this.waiting > 0 && (next = calls.first!).reply !== undefined;) {
-      outcome = this.answer(next, this.takeReply(next)) ?? outcome;
-      hasWritten = true;
+      this.answer(next, this.takeReply(next));
     }
-    if (hasWritten) this.ctx.flush();
+    if (isInJob && calls.size > 0) this.flushBehindJobs();
+    else this.flushIfDue();
     if (this.isHolding || this.channel.isReadingPaused) this.updateReading();
     if (this.phase === Phase.Finishing) this.finishIfDone();
-    return outcome;
+  }
+
+  /** Calls that settle together share one flush, and so one TLS record or compressed block. */
+  private flushBehindJobs(): void {
+    if (this.isFlushQueued || !this.isFlushDue) return;
+    this.isFlushQueued = true;
+    void RESOLVED.then(() => {
+      this.isFlushQueued = false;
+      this.flushIfDue();
+    });
+  }
+
+  private flushIfDue(): void {
+    if (!this.isFlushDue) return;
+    this.isFlushDue = false;
+    this.ctx.flush();
   }
 
   private takeReply(call: Call): unknown {
@@ -207,14 +227,14 @@ export class Responder implements ChannelHandler {
   }
 
   /** The message outlives the write, since an encoder may read a reply that refers to it. */
-  private answer(call: Call, reply: unknown): Outcome {
+  private answer(call: Call, reply: unknown): void {
     if (reply !== undefined) {
       const error = this.send(call, reply);
       if (error !== undefined && !isDeparture(error)) return this.fail(call, error);
     }
     this.calls.delete(call);
     this.releaseMessage(call);
-    return undefined;
+    call.end();
   }
 
   /** Takes ownership of `reply`. Returns the error that it was refused with, if it was at once. */
@@ -222,7 +242,7 @@ export class Responder implements ChannelHandler {
     if (serial > this.lastSerial || !this.canReply) return void releaseIfLive(reply);
     const { ctx, addresses, channel } = this;
     let future: ChannelFuture;
-    this.hasReplied = true;
+    this.hasReplied = this.isFlushDue = true;
     if (packet === undefined) {
       if (this.isDatagram && !channel.remoteAddress && !(reply instanceof DatagramPacket)) {
         releaseIfLive(reply);
@@ -289,11 +309,9 @@ export class Responder implements ChannelHandler {
     if (this.silence !== undefined) return;
     this.silence = this.channel.closedError ?? new ClosedChannelError(why, cause && { cause });
     // The call that these replies wait for may never settle.
-    for (let call = this.calls.first; call !== undefined && this.waiting > 0;) {
-      const { next } = call;
-      if (call.reply !== undefined) void this.answer(call, this.takeReply(call));
-      call = next;
-    }
+    const calls = [];
+    for (let call = this.calls.first; call !== undefined; call = call.next) calls.push(call);
+    for (const call of calls) if (call.reply !== undefined) this.answer(call, this.takeReply(call));
     this.aborter?.abort(this.silence);
     this.updateReading();
   }
@@ -304,6 +322,7 @@ export class Responder implements ChannelHandler {
   }
 
   close(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
+    this.flushIfDue();
     ctx.close(promise);
     this.fallSilent();
   }
@@ -381,6 +400,7 @@ export class Responder implements ChannelHandler {
   private finish(): void {
     const { ctx, channel, farewell } = this;
     this.phase = Phase.Finished;
+    this.flushIfDue();
     this.lastSerial = Math.min(this.lastSerial, this.arrivals - 1);
     if (this.hasInputEnded) ctx.fireChannelInputClosed();
     if (!channel.isOpen || (this.hasInputEnded && channel.isOutputShutdown)) return;
