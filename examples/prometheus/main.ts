@@ -7,8 +7,6 @@ import {
   bindTcp,
   bindUdp,
   Bootstrap,
-  type ChannelHandlerContext,
-  type DatagramPacket,
   FixedChannelPool,
   PooledByteBufAllocator,
   toDuplex,
@@ -38,17 +36,10 @@ async function main(): Promise<void> {
   const relay = await bindUdp({
     host: LOOPBACK,
     port: 0,
-    initializer({ pipeline }) {
-      pipeline.addLast({
-        async channelRead(_ctx: ChannelHandlerContext, packet: DatagramPacket) {
-          try {
-            await pool.use((channel) => channel.writeAndFlush(packet.content.retain()));
-          } finally {
-            packet.release();
-          }
-        },
-      });
-    },
+    initializer: (channel) =>
+      channel
+        .chain()
+        .receive(({ content }) => pool.use((out) => out.writeAndFlush(content.retain()))),
   });
 
   watchUdp(registry, relay);

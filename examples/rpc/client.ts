@@ -1,61 +1,24 @@
 // A client that keeps a pool of connections, and has one call at a time on each.
-import {
-  type Address,
-  Bootstrap,
-  type ChannelHandler,
-  type ChannelHandlerContext,
-  FixedChannelPool,
-  type SocketChannel,
-} from 'millrace';
+import { type Address, Bootstrap, FixedChannelPool, perChannel } from 'millrace';
 import { clientCodec, type Request, type Response } from './protocol';
 
 const TIMEOUT = 5000;
 
-/** Matches one connection's responses to its calls. After any error it closes the connection. */
-class Exchange implements ChannelHandler<Response> {
-  private ctx!: ChannelHandlerContext;
-  private pending?: { id: number; resolve(value: Response): void; reject(error: Error): void };
-
-  call(request: Request): Promise<Response> {
-    const fail = (error: Error): void => this.exceptionCaught(this.ctx, error);
-    const timer = setTimeout(() => fail(new Error(`No response within ${TIMEOUT} ms`)), TIMEOUT);
-    return new Promise<Response>((resolve, reject) => {
-      this.pending = { id: request.id, resolve, reject };
-      this.ctx.writeAndFlush(request).addListener(({ cause }) => cause && fail(cause));
-    }).finally(() => clearTimeout(timer));
-  }
-
-  handlerAdded(ctx: ChannelHandlerContext): void {
-    this.ctx = ctx;
-  }
-
-  channelRead(_ctx: ChannelHandlerContext, response: Response): void {
-    if (response.id !== this.pending?.id) throw new Error('A response came that is for no call');
-    this.pending.resolve(response);
-    this.pending = undefined;
-  }
-
-  channelInactive(): void {
-    this.pending?.reject(new Error('The connection closed before the response came'));
-  }
-
-  exceptionCaught(ctx: ChannelHandlerContext, error: Error): void {
-    this.pending?.reject(error);
-    ctx.close();
-  }
-}
+const requesterOf = perChannel((channel) => {
+  channel.pipeline.addLast(...clientCodec());
+  return channel.chain<Response, Request>().requester({
+    key: { ofRequest: ({ id }) => id, ofResponse: ({ id }) => id },
+    timeout: TIMEOUT,
+  });
+});
 
 export class RpcClient {
-  private readonly pool: FixedChannelPool<SocketChannel>;
+  private readonly pool: FixedChannelPool;
   private lastId = 0;
 
   constructor(address: Address, maxConnections = 4) {
-    const bootstrap = new Bootstrap({
-      options: { connectTimeout: TIMEOUT },
-      initializer: ({ pipeline }) => pipeline.addLast(...clientCodec(), new Exchange()),
-    });
     this.pool = new FixedChannelPool({
-      bootstrap,
+      bootstrap: new Bootstrap({ options: { connectTimeout: TIMEOUT }, initializer: requesterOf }),
       address,
       maxConnections,
       acquireTimeout: TIMEOUT,
@@ -80,11 +43,7 @@ export class RpcClient {
 
   private async send(request: Request, retries: number): Promise<Response> {
     try {
-      return await this.pool.use(({ pipeline }) => {
-        const exchange = pipeline.get(Exchange);
-        if (exchange === undefined) throw new Error('The connection closed before the call');
-        return exchange.call(request);
-      });
+      return await this.pool.use((channel) => requesterOf(channel).request(request));
     } catch (error) {
       if (retries === 0) throw error;
       return this.send(request, retries - 1);

@@ -3,6 +3,8 @@
 //   response: id (4 bytes), 0 for a result or 1 for an error (1), the result or the error's text
 import {
   type ByteBuf,
+  type Chain,
+  type Channel,
   type ChannelHandler,
   type ChannelHandlerContext,
   LengthFieldBasedFrameDecoder,
@@ -26,34 +28,36 @@ export interface Response {
   readonly body: Buffer;
 }
 
-abstract class FrameEncoder<Message> extends MessageToByteEncoder<Message> {
-  protected abstract fill(message: Message, out: ByteBuf): void;
+const frameDecoder = (): LengthFieldBasedFrameDecoder =>
+  new LengthFieldBasedFrameDecoder({ maxFrameLength: MAX_FRAME, initialBytesToStrip: 4 });
 
-  protected encode(_ctx: ChannelHandlerContext, message: Message, out: ByteBuf): void {
-    this.fill(message, out);
-    if (out.readableBytes + 4 > MAX_FRAME) throw new RangeError(`A frame holds ${MAX_FRAME} bytes`);
-  }
+/** The server's side, as a chain with two functions. */
+export function serverChain(channel: Channel): Chain<Request, Response> {
+  return channel
+    .chain()
+    .add(frameDecoder())
+    .add(new LengthFieldPrepender())
+    .map({
+      decode: (frame) => ({
+        id: frame.readUnsignedInt(),
+        method: frame.readString(frame.readUnsignedByte()),
+        body: frame.toBuffer(),
+      }),
+      encode: ({ id, failed, body }: Response) =>
+        channel.alloc
+          .buffer(5 + body.length)
+          .writeInt(id)
+          .writeBoolean(failed)
+          .writeBytes(body),
+    });
 }
 
-class RequestEncoder extends FrameEncoder<Request> {
-  protected fill({ id, method, body }: Request, out: ByteBuf): void {
+class RequestEncoder extends MessageToByteEncoder<Request> {
+  protected encode(_ctx: ChannelHandlerContext, { id, method, body }: Request, out: ByteBuf): void {
     const length = Buffer.byteLength(method);
     if (length > 255) throw new RangeError("A method's name holds 255 bytes");
     out.writeInt(id).writeByte(length).writeString(method).writeBytes(body);
-  }
-}
-
-class RequestDecoder extends MessageToMessageDecoder<ByteBuf, Request> {
-  protected decode(_ctx: ChannelHandlerContext, frame: ByteBuf, out: Request[]): void {
-    const id = frame.readUnsignedInt();
-    const method = frame.readString(frame.readUnsignedByte());
-    out.push({ id, method, body: frame.toBuffer() });
-  }
-}
-
-class ResponseEncoder extends FrameEncoder<Response> {
-  protected fill({ id, failed, body }: Response, out: ByteBuf): void {
-    out.writeInt(id).writeBoolean(failed).writeBytes(body);
+    if (out.readableBytes + 4 > MAX_FRAME) throw new RangeError(`A frame holds ${MAX_FRAME} bytes`);
   }
 }
 
@@ -63,17 +67,7 @@ class ResponseDecoder extends MessageToMessageDecoder<ByteBuf, Response> {
   }
 }
 
-function framing(): ChannelHandler[] {
-  return [
-    new LengthFieldBasedFrameDecoder({ maxFrameLength: MAX_FRAME, initialBytesToStrip: 4 }),
-    new LengthFieldPrepender(),
-  ];
-}
-
-export function serverCodec(): ChannelHandler[] {
-  return [...framing(), new RequestDecoder(), new ResponseEncoder()];
-}
-
+/** The client's side, as handlers for any pipeline. */
 export function clientCodec(): ChannelHandler[] {
-  return [...framing(), new ResponseDecoder(), new RequestEncoder()];
+  return [frameDecoder(), new LengthFieldPrepender(), new ResponseDecoder(), new RequestEncoder()];
 }

@@ -1,16 +1,13 @@
-// The pipeline of each connection to the server. Worker threads load this module.
+// The chain of each connection to the server. Worker threads load this module.
 import {
   type ChannelHandler,
-  type ChannelHandlerContext,
   type HAProxyMessage,
   HAProxyMessageDecoder,
-  IdleStateEvent,
-  IdleStateHandler,
   type InitializerContext,
-  ServerClosingEvent,
+  ReadTimeoutHandler,
   type SocketChannel,
 } from 'millrace';
-import { type Request, type Response, serverCodec } from './protocol';
+import { type Request, type Response, serverChain } from './protocol';
 
 export interface Settings {
   readonly name: string;
@@ -37,58 +34,30 @@ function answer({ id, method, body }: Request, caller: Caller): Response {
 }
 
 /** Takes the first message, which is the header, and leaves. */
-class HeaderReader implements ChannelHandler<HAProxyMessage> {
-  constructor(private readonly caller: Caller) {}
-
-  channelRead(ctx: ChannelHandlerContext, header: HAProxyMessage): void {
-    this.caller.proxyVersion = header.protocolVersion;
+const headerReader = (caller: Caller): ChannelHandler<HAProxyMessage> => ({
+  channelRead(ctx, header) {
+    caller.proxyVersion = header.protocolVersion;
     if (header.sourceAddress !== null) {
-      this.caller.host = header.sourceAddress;
-      this.caller.port = header.sourcePort;
+      caller.host = header.sourceAddress;
+      caller.port = header.sourcePort;
     }
     header.release();
     ctx.pipeline.remove(this);
-  }
-}
-
-class Responder implements ChannelHandler<Request> {
-  private lastWrite: PromiseLike<void> = Promise.resolve();
-
-  constructor(private readonly caller: Caller) {}
-
-  channelRead(ctx: ChannelHandlerContext, request: Request): void {
-    this.lastWrite = ctx.write(answer(request, this.caller));
-  }
-
-  /** One system call sends the responses to all the requests of a read. */
-  channelReadComplete(ctx: ChannelHandlerContext): void {
-    ctx.flush();
-  }
-
-  /** A client that does not read its responses is not read from either. */
-  channelWritabilityChanged({ channel }: ChannelHandlerContext): void {
-    channel.setOption('autoRead', channel.isWritable);
-  }
-
-  userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
-    const close = (): void => void ctx.close();
-    if (event instanceof IdleStateEvent) close();
-    else if (event instanceof ServerClosingEvent) this.lastWrite.then(close, close);
-  }
-
-  exceptionCaught(ctx: ChannelHandlerContext, error: NodeJS.ErrnoException): void {
-    // A reset is how HAProxy ends each health check.
-    if (error.code !== 'ECONNRESET') console.error(`${this.caller.host}: ${error.message}`);
-    ctx.close();
-  }
-}
+  },
+});
 
 export default function initialize(
-  { pipeline, remoteAddress }: SocketChannel,
+  channel: SocketChannel,
   { data }: InitializerContext<Settings>,
 ): void {
+  const { pipeline, remoteAddress } = channel;
   const caller = { server: data.name, host: remoteAddress?.host, port: remoteAddress?.port };
-  pipeline.addLast(new IdleStateHandler({ allIdleTime: 120_000 }));
-  if (data.isBehindProxy) pipeline.addLast(new HAProxyMessageDecoder(), new HeaderReader(caller));
-  pipeline.addLast(...serverCodec(), new Responder(caller));
+  pipeline.addLast(new ReadTimeoutHandler({ timeout: 120_000 }));
+  if (data.isBehindProxy) pipeline.addLast(new HAProxyMessageDecoder(), headerReader(caller));
+  serverChain(channel).respond((request) => answer(request, caller), {
+    onError(error, { close }) {
+      console.error(`${caller.host}: ${error.message}`);
+      close();
+    },
+  });
 }

@@ -1,7 +1,7 @@
 // What each thread runs. It adds up what its socket receives, and hands the totals to the main
 // thread once a second, so that threads share nothing while they work.
 import { BroadcastChannel } from 'node:worker_threads';
-import type { ChannelHandlerContext, DatagramChannel, DatagramPacket } from 'millrace';
+import type { DatagramChannel } from 'millrace';
 import { Aggregator } from './metrics';
 
 const aggregator = new Aggregator();
@@ -18,13 +18,7 @@ export function setup(topic: string): void {
 }
 
 export default function initialize(channel: DatagramChannel): void {
-  channel.pipeline.addLast({
-    channelRead(_ctx: ChannelHandlerContext, packet: DatagramPacket) {
-      const text = packet.content.toString();
-      packet.release();
-      aggregator.add(text);
-    },
-  });
+  channel.chain().receive((packet) => aggregator.add(packet.content.toString()));
 }
 
 /** The socket has been drained by now, so these totals are the last. */
