@@ -7,8 +7,8 @@ import { Program } from '../support/program';
 import { median } from '../support/report';
 
 export type Service =
-  | `udp-${'echo' | 'slow' | 'sink' | 'gso' | 'async' | 'loop'}`
-  | `tcp-${'echo' | 'single' | 'nested' | 'rpc' | 'async'}`;
+  | `udp-${'echo' | 'slow' | 'sink' | 'gso' | 'async' | 'loop' | 'respond'}`
+  | `tcp-${'echo' | 'single' | 'nested' | 'rpc' | 'async' | 'respond'}`;
 
 export const script = (name: string, ...args: string[]): string[] => [
   process.execPath,

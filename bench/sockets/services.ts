@@ -133,7 +133,28 @@ export const PIPELINES: Record<string, () => ChannelHandler[]> = {
   ],
 };
 
+const CHAINS: Record<string, ((channel: Channel) => void) | undefined> = {
+  'udp-respond': (channel) =>
+    channel
+      .chain<DatagramPacket>()
+      .add(new CountReads())
+      .add(new CountWrites())
+      .respond(async (packet) => {
+        await CACHED;
+        return packet.content;
+      }),
+  'tcp-respond': (channel) =>
+    channel
+      .chain()
+      .add(new FixedLengthFrameDecoder({ frameLength: 64 }))
+      .respond(async (frame) => {
+        await CACHED;
+        return frame;
+      }),
+};
+
 export default function initialize(channel: Channel, { data }: InitializerContext<string>): void {
+  if (CHAINS[data]) return CHAINS[data](channel);
   channel.pipeline.addLast(...PIPELINES[data]());
   if (data === 'udp-loop') void echoInLoop(channel);
 }

@@ -25,13 +25,18 @@ export function echo(timing: Timing): Promise<Record<string, Rates>> {
 }
 
 export function asyncEcho(timing: Timing): Promise<Record<string, Rates>> {
-  const servers = { 'node:net, corked': node('tcp-async'), writeAndFlush: millrace('tcp-async') };
+  const servers = {
+    'node:net, corked': node('tcp-async'),
+    writeAndFlush: millrace('tcp-async'),
+    respond: millrace('tcp-respond'),
+  };
   const load = { ...LOAD, shapes: ['16x32x64'] };
   return compare('Frames echoed from async code: replies', servers, load, timing, [
     [
       'writeAndFlush to net',
       (rates) => atLeast(rates.writeAndFlush / rates['node:net, corked'], 0.9),
     ],
+    ['respond to net', (rates) => atLeast(rates.respond / rates['node:net, corked'], 1.1)],
   ]);
 }
 

@@ -26,11 +26,13 @@ export function asyncEcho(timing: Timing): Promise<Record<string, Rates>> {
     'C loop': c('udp-echo'),
     writeAndFlush: millrace('udp-async'),
     'for await': millrace('udp-loop'),
+    respond: millrace('udp-respond'),
   };
   const load = { ...ECHO, shapes: ['64x4x64', '256x1x64'] };
   return compare('UDP echo from async code: replies', servers, load, timing, [
     ['writeAndFlush to C', (rates) => atLeast(rates.writeAndFlush / rates['C loop'], 0.85)],
     ['for await to C', (rates) => atLeast(rates['for await'] / rates['C loop'], 0.75)],
+    ['respond to C', (rates) => atLeast(rates.respond / rates['C loop'], 0.85)],
   ]);
 }
 
