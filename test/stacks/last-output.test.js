@@ -130,7 +130,7 @@ describe('drainTimeout', () => {
   afterEach(() => jest.useRealTimers());
 
   async function draining(finish) {
-    const { channel, peer } = await pair({ options: SMALL_BUFFER });
+    const { channel, peer } = await pair({ options: { sendBufferSize: 256 * 1024 } });
     const sent = channel.writeAndFlush(pattern(8 * 1024 * 1024)).addListener(() => {});
     finish?.(channel);
     jest.useFakeTimers({ doNotFake: ['nextTick', 'setImmediate'] });

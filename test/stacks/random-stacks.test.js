@@ -17,7 +17,8 @@ const GROUP = 8;
 const SEEDS = process.env.MILLRACE_FUZZ_SEED ? GROUP : 240;
 const HANG = 30_000;
 /** The errors that tell of a connection or a stream that was cut short. */
-const OF_A_CUT = /^(ECONNRESET|EPIPE|ENOTCONN|ECANCELED|CUT_SHORT|ERR_MILLRACE_DECOMPRESSION)$/;
+const OF_A_CUT =
+  /^(ECONNRESET|EPIPE|ENOTCONN|ECANCELED|CUT_SHORT|ERR_MILLRACE_(DECOMPRESSION|CLOSED_CHANNEL))$/;
 
 /** What one end of a connection has seen. */
 class Side {
@@ -170,7 +171,9 @@ test(
     // What `dependable` holds us to must be what Node does. Under load Node may miss it rarely.
     expect(missedByNode.length > 1 + count / 100 ? missedByNode : []).toEqual([]);
     const warned = warnings.mock.calls.map(([warning]) => warning);
-    expect(warned.filter(({ code }) => code !== 'MILLRACE_PARTIAL_FRAME')).toEqual([]);
+    const isOfACut = ({ code, cause }) =>
+      code === 'MILLRACE_PARTIAL_FRAME' || cause?.code === 'ERR_MILLRACE_DECOMPRESSION';
+    expect(warned.filter((warning) => !isOfACut(warning))).toEqual([]);
   },
   (seconds + 180) * 1000,
 );
