@@ -74,11 +74,13 @@ export function toBuffer(message: unknown, core: ChannelCore): ByteBuf | undefin
 }
 
 /**
- * Whether the write of `buffer` needs a copy. A program may refill memory that it has wrapped as
- * soon as its flush returns, and does not know that the flush waits for others.
+ * Whether the write of `buffer` needs a copy. A program may refill memory that it has wrapped, or
+ * a buffer that it has retained, as soon as its flush returns, and does not know that the flush
+ * waits for others. Views are left out: every decoded frame shares its count.
  */
 export function needsCopy(buffer: ByteBuf, { output }: ChannelCore): boolean {
-  if (buffer.storage.backing.isDirect) return false;
+  const { backing, refs } = buffer.storage;
+  if (backing.isDirect && (refs === 1 || buffer.unwrap() !== undefined)) return false;
   return output.wouldWait && buffer.readableBytes < output.bytesBeforeUnwritable;
 }
 

@@ -48,6 +48,16 @@ test("a listener's write does not get between the writes of another message", as
   expect(lengths.sort()).toEqual([0, 1, 1, 70_000]);
 });
 
+test('a retained buffer may be refilled as soon as its flush has returned', async () => {
+  const reply = await replyTo((ctx) => {
+    const scratch = ctx.alloc.ioBuffer(1);
+    for (const text of 'abc') ctx.writeAndFlush(scratch.clear().writeString(text).retain());
+    scratch.release();
+    ctx.close();
+  });
+  expect(reply).toBe('abc');
+});
+
 test('a listener that ends the process loses no datagram that was flushed', async () => {
   const receiver = closing(dgram.createSocket('udp4'));
   const received = [];
