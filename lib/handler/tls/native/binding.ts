@@ -90,7 +90,7 @@ export interface NativeTls {
 
 let loaded: { readonly tls: NativeTls | undefined } | undefined;
 
-/** `undefined` if this Node does not export the functions of OpenSSL 3. */
+/** `undefined` without the addon, or if this Node does not export the functions of OpenSSL 3. */
 export function loadNativeTls(): NativeTls | undefined {
   return (loaded ??= { tls: addon?.createTls() as NativeTls | undefined }).tls;
 }

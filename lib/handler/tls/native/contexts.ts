@@ -40,7 +40,7 @@ export function obstacleIn(options: TlsHandlerOptions): string | undefined {
       return 'NODE_TLS_REJECT_UNAUTHORIZED needs node:tls';
     }
   }
-  return loadNativeTls() ? undefined : 'this Node does not export OpenSSL 3';
+  return loadNativeTls() ? undefined : 'it needs the addon, and a Node that exports OpenSSL 3';
 }
 
 /** For options without an obstacle. `undefined` if a patched `node:tls` makes no new context. */
