@@ -1,21 +1,19 @@
 // Takes a checkout to a working build, and redoes only what is out of date. It is JavaScript
 // because it runs before the TypeScript compiler is installed.
 // usage: node scripts/build.mjs [--programs]   (--programs adds the examples and benchmarks)
-import { readdirSync } from 'node:fs';
-import { join } from 'node:path';
-import { configureAddon, installDependencies, isStale, root, run } from './commands.mjs';
+import { addonSources, installDependencies, isStale, root, run, useOwnHeaders } from './commands.mjs';
 
 process.chdir(root);
 
 /** @returns {void} */
 function buildAddon() {
   const gyp = 'node_modules/.bin/node-gyp';
-  const sources = readdirSync('native', { recursive: true, encoding: 'utf8' })
-    .filter((name) => /\.(cc|h)$/.test(name))
-    .map((name) => join('native', name));
-  if (!isStale('build/Release/millrace.node', ['binding.gyp', ...sources])) return;
+  if (!isStale('build/Release/millrace.node', addonSources())) return;
 
-  if (isStale('build/Makefile', ['binding.gyp'])) configureAddon(gyp, [], ['millrace_werror=1']);
+  useOwnHeaders();
+  if (isStale('build/Makefile', ['binding.gyp'])) {
+    run(gyp, 'configure', '--loglevel=error', '--', '-Dmillrace_werror=1');
+  }
   run(gyp, 'build', '--loglevel=error', '--jobs=max');
 }
 

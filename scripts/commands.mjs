@@ -1,6 +1,6 @@
 // What the scripts that build share. It is packed too, for install.mjs.
 import { spawnSync } from 'node:child_process';
-import { existsSync, statSync } from 'node:fs';
+import { existsSync, readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
@@ -16,15 +16,26 @@ export function fail(message) {
 }
 
 /**
+ * @param {string} command
+ * @param {string[]} args
+ * @returns {boolean} Whether it succeeded. If not, that has been printed.
+ */
+export function attempt(command, ...args) {
+  // Standard output is left to the program that is about to be started, or to `npm pack --json`.
+  const { status, error } = spawnSync(command, args, { stdio: ['ignore', 2, 2] });
+  if (status === 0) return true;
+  console.error(`${command} ${args.join(' ')} failed${error ? `: ${error.message}` : ''}`);
+  return false;
+}
+
+/**
  * Ends the process if the command fails.
  * @param {string} command
  * @param {string[]} args
  * @returns {void}
  */
 export function run(command, ...args) {
-  // Standard output is left to the program that is about to be started, or to `npm pack --json`.
-  const { status, error } = spawnSync(command, args, { stdio: ['ignore', 2, 2] });
-  if (status !== 0) fail(`${command} ${args.join(' ')} failed${error ? `: ${error.message}` : ''}`);
+  if (!attempt(command, ...args)) process.exit(1);
 }
 
 /**
@@ -45,18 +56,18 @@ export function installDependencies() {
   run('npm', 'ci', '--ignore-scripts', '--include=dev', '--no-dry-run');
 }
 
+/** @returns {string[]} All that the addon is built from. */
+export function addonSources() {
+  const names = readdirSync('native', { recursive: true, encoding: 'utf8' });
+  const sources = names.filter((name) => /\.(cc|h|map)$/.test(name));
+  return ['binding.gyp', ...sources.map((name) => join('native', name))];
+}
+
 /**
- * @param {string} gyp The command that runs node-gyp.
- * @param {string[]} flags
- * @param {string[]} variables For binding.gyp, as `name=value`.
+ * Most installations of Node carry their headers, which saves node-gyp a download.
  * @returns {void}
  */
-export function configureAddon(gyp, flags, variables) {
-  // Most installations of Node carry their headers, which saves node-gyp a download.
+export function useOwnHeaders() {
   const prefix = join(process.execPath, '../..');
-  const headers = existsSync(join(prefix, 'include/node/node_api.h'))
-    ? [`--nodedir=${prefix}`]
-    : [];
-  const definitions = variables.map((variable) => `-D${variable}`);
-  run(gyp, 'configure', '--loglevel=error', ...headers, ...flags, '--', ...definitions);
+  if (existsSync(join(prefix, 'include/node/node_api.h'))) process.env.npm_config_nodedir = prefix;
 }

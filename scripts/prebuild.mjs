@@ -1,10 +1,10 @@
-// Fills prebuilds/ for `npm pack`. Each architecture is built in a folder of its own under out/, so
-// the checkout's build is left alone and only what has changed is compiled again.
+// Fills prebuilds/ for `npm pack`. prebuildify empties build/, so each architecture is built in a
+// folder of its own under out/, and again only if a source has changed.
 // usage: node scripts/prebuild.mjs [--all]   (--all fails rather than leave an architecture out)
 import { spawnSync } from 'node:child_process';
-import { copyFileSync, existsSync, mkdirSync, rmSync, symlinkSync } from 'node:fs';
+import { copyFileSync, cpSync, mkdirSync, rmSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
-import { configureAddon, fail, installDependencies, isStale, root, run } from './commands.mjs';
+import { addonSources, fail, installDependencies, isStale, root, run, useOwnHeaders } from './commands.mjs';
 
 process.chdir(root);
 
@@ -34,25 +34,28 @@ function hasCompiler({ arch, compiler }) {
  */
 function prebuild({ arch, compiler }) {
   const folder = `out/prebuild/${arch}`;
-  mkdirSync(folder, { recursive: true });
-  if (!existsSync(join(folder, 'native'))) symlinkSync('../../../native', join(folder, 'native'));
-
-  const gyp = 'node_modules/.bin/node-gyp';
-  const flags = [`--directory=${folder}`, `--arch=${arch}`];
-  process.env.CXX = process.env.CXX_target = process.env.LINK = compiler;
-  if (isStale(join(folder, 'build/Makefile'), ['binding.gyp'])) {
+  const made = join(folder, 'prebuilds');
+  const binary = join(made, `linux-${arch}/millrace.glibc.node`);
+  if (isStale(binary, addonSources())) {
+    rmSync(folder, { recursive: true, force: true });
+    mkdirSync(folder, { recursive: true });
+    symlinkSync('../../../native', join(folder, 'native'));
     copyFileSync('binding.gyp', join(folder, 'binding.gyp'));
-    configureAddon(gyp, flags, ['millrace_prebuild=1']);
+    process.env.CXX = process.env.CXX_target = process.env.LINK = compiler;
+    const target = ['--napi', `--target=node@${process.versions.node}`, `--arch=${arch}`];
+    const name = ['--name=millrace', '--libc=glibc', '--tag-libc'];
+    run('node_modules/.bin/prebuildify', `--cwd=${join(root, folder)}`, ...target, ...name);
   }
-  run(gyp, 'build', '--loglevel=error', '--jobs=max', ...flags);
-
-  const binary = join(folder, 'build/Release/millrace.node');
   run(process.execPath, 'scripts/symbols.mjs', binary);
-  mkdirSync(`prebuilds/linux-${arch}`, { recursive: true });
-  copyFileSync(binary, `prebuilds/linux-${arch}/millrace.glibc.node`);
+  cpSync(made, 'prebuilds', { recursive: true });
 }
 
+if (process.platform !== 'linux') fail('The package is packed on Linux, which its binaries are for.');
 const targets = TARGETS.filter(hasCompiler);
 installDependencies();
-rmSync('prebuilds', { recursive: true, force: true });
+useOwnHeaders();
+process.env.GYP_DEFINES = 'millrace_prebuild=1';
+process.env.JOBS ||= 'max';
+process.env.npm_config_loglevel = 'error';
+for (const { arch } of TARGETS) rmSync(`prebuilds/linux-${arch}`, { recursive: true, force: true });
 targets.forEach(prebuild);
