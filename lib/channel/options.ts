@@ -35,6 +35,8 @@ export interface CommonOptions {
 export interface SocketOptions extends CommonOptions {
   /** Share the port with other sockets that ask to. Only before binding. */
   readonly reusePort?: boolean;
+  /** In a worker of `node:cluster`, bind a port of its own and not the one that workers share. */
+  readonly exclusive?: boolean;
   /** Only before binding. On by default for TCP listeners, and otherwise off. */
   readonly reuseAddress?: boolean;
   /** In bytes. `getOption` reads back what the kernel made of it: capped, then doubled. */
@@ -134,6 +136,7 @@ const positiveInt = integer(1, 2 ** 31 - 1);
 const SOCKET_RULES: Rules<SocketOptions> = {
   ...COMMON_RULES,
   reusePort: boolean,
+  exclusive: boolean,
   reuseAddress: boolean,
   recvBufferSize: positiveInt,
   sendBufferSize: positiveInt,

@@ -7,6 +7,7 @@ import {
   countIn,
   initialize,
   launch,
+  offerConnection,
   ticketOf,
 } from '../transport/internal';
 import { noteAllocation } from './allocation';
@@ -15,10 +16,12 @@ import { startError } from './errors';
 import { type Member, TcpMember, UdpMember } from './members';
 import type { Service } from './options';
 import { loadServiceModule, type ServiceModule } from './service-module';
-import type { BindPlan, Bound, Place, Shard } from './shard';
+import type { BindPlan, Bound, Offer, Place, Shard } from './shard';
 
 /** While closing, how many milliseconds pass between looks at what is left. */
 const DRAIN_INTERVAL = 2;
+/** The same while retiring, which lasts as long as the connections do. */
+const RETIRE_INTERVAL = 50;
 /** How many turns of the event loop a channel's last bytes get. Each write through TLS takes one. */
 const LAST_TURNS = 16;
 
@@ -27,9 +30,11 @@ export class LocalShard implements Shard {
   /** Set once `setup` has succeeded. */
   private module: ServiceModule | undefined;
   private readonly members: Member[] = [];
-  /** Where each member's allocator figures go. */
-  private readonly allocations: Float64Array[] = [];
+  /** That of each member. */
+  private readonly places: Place[] = [];
   private isRandom = false;
+  private closeBegun: Promise<void> | undefined;
+  private isStopping = false;
 
   constructor(private readonly service: Service) {}
 
@@ -51,7 +56,8 @@ export class LocalShard implements Shard {
     }
   }
 
-  async open({ index, counters, losses, allocation }: Place): Promise<void> {
+  async open(place: Place): Promise<void> {
+    const { index, counters, losses } = place;
     const { protocol, data } = this.service;
     const context = Object.freeze({ index, data });
     const { initializer } = this.module!;
@@ -63,7 +69,7 @@ export class LocalShard implements Shard {
     const { channel } = member;
     countIn(channel, counters);
     this.members.push(member);
-    this.allocations.push(allocation);
+    this.places.push(place);
     try {
       await initialize(channel, member.initializer);
     } catch (thrown) {
@@ -90,10 +96,15 @@ export class LocalShard implements Shard {
     await this.members.at(-1)!.channel.closeFuture;
   }
 
+  offer({ index, connection }: Offer): Promise<boolean> {
+    const member = this.members[this.places.findIndex((place) => place.index === index)];
+    return offerConnection(member.channel, connection);
+  }
+
   refresh(): Promise<void> {
     this.members.forEach((member, i) => {
       member.channel.stats();
-      noteAllocation(this.allocations[i], member.allocators());
+      noteAllocation(this.places[i].allocation, member.allocators());
     });
     return Promise.resolve();
   }
@@ -105,18 +116,31 @@ export class LocalShard implements Shard {
     }
   }
 
+  async retire(): Promise<void> {
+    await this.beginClose();
+    while (!this.isStopping && this.members.filter((member) => !member.isDrained()).length > 0) {
+      await sleep(RETIRE_INTERVAL);
+    }
+  }
+
+  private beginClose(): Promise<void> {
+    // A handler may be the caller, and must have returned before the next event.
+    return (this.closeBegun ??= untilNextTurn().then(() => {
+      if (this.isRandom) for (const { channel } of this.members) balanceByFlow(channel);
+      for (const member of this.members) member.beginClose();
+    }));
+  }
+
   async stop(timeout: number): Promise<void> {
+    this.isStopping = true;
     const { members } = this;
     let isOverdue = timeout === 0;
     const deadline = realClock.after(timeout, () => (isOverdue = true));
     const waitWhile = async (isBusy: () => boolean): Promise<void> => {
       while (isBusy() && !isOverdue) await sleep(DRAIN_INTERVAL);
     };
-    // A handler may be the caller, and must have returned before the next event.
-    await untilNextTurn();
     try {
-      if (this.isRandom) for (const { channel } of members) balanceByFlow(channel);
-      for (const member of members) member.beginClose();
+      await this.beginClose();
       let busy = members;
       await waitWhile(() => (busy = busy.filter((member) => !member.isDrained())).length > 0);
     } finally {

@@ -1,8 +1,10 @@
 import type { AllocatorMetrics } from '../buffer';
 import type { InetAddress } from '../channel';
-import { checkOptions, milliseconds, untilNextTurn } from '../common';
+import { checkOptions, milliseconds, toError, untilNextTurn, warn } from '../common';
 import type { DatagramStats, ListenerStats } from '../transport';
 import {
+  borrowsPort,
+  canSharePorts,
   childSettings,
   datagramSettings,
   datagramStats,
@@ -132,12 +134,22 @@ async function start(
     host,
     port,
     size: socketCount(config),
-    isThreaded: config.threads !== undefined,
+    // Node's own sockets reach a cluster's port only from the main thread.
+    isThreaded: config.threads !== undefined && (canSharePorts || !borrowsPort(options ?? {})),
     isRandom: config.balance === 'random',
     onWorkerError: config.onWorkerError,
   });
   await group.start();
   return group;
+}
+
+function closeAfter<S extends Server<unknown>>(disconnect: Promise<void>, server: S): S {
+  disconnect
+    .then(() => server.close())
+    .catch((error) => {
+      warn('MILLRACE_TEARDOWN_FAILED', 'A server that closed at a disconnect', toError(error));
+    });
+  return server;
 }
 
 /** Serves a UDP port with one or more sockets. If any of them fails to start, none stays open. */
@@ -146,7 +158,8 @@ export async function bindUdp<Data = undefined>(
 ): Promise<UdpServer> {
   checkOptions('bindUdp', config, UDP_RULES);
   datagramSettings(config.options ?? {});
-  return new Server(await start('bindUdp', 'udp', config as never), datagramStats);
+  const group = await start('bindUdp', 'udp', config as never);
+  return closeAfter(group.recalled, new Server(group, datagramStats));
 }
 
 /** Serves a TCP port with one or more listeners. If any of them fails to start, none stays open. */
@@ -156,5 +169,8 @@ export async function bindTcp<Data = undefined>(
   checkOptions('bindTcp', config, TCP_RULES);
   listenerSettings(config.options ?? {});
   childSettings(config.childOptions ?? {});
-  return new Server(await start('bindTcp', 'tcp', config as never), listenerStats);
+  const group = await start('bindTcp', 'tcp', config as never);
+  // As with a net.Server, a disconnect cuts no connection off.
+  const retired = group.recalled.then(() => group.retire());
+  return closeAfter(retired, new Server(group, listenerStats));
 }

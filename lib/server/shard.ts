@@ -1,5 +1,5 @@
 import type { InetAddress } from '../channel';
-import type { PortClaim, SocketTicket } from '../transport/internal';
+import type { Handover, PortClaim, SocketTicket } from '../transport/internal';
 
 /** Which of the server's sockets a channel is for. */
 export interface Place {
@@ -24,6 +24,11 @@ export interface Bound {
   readonly ticket: SocketTicket | undefined;
 }
 
+export interface Offer {
+  readonly index: number;
+  readonly connection: Handover;
+}
+
 /** The part of a server that one thread runs. Arguments and results can cross threads. */
 export interface Shard {
   /** Loads the module and sets it up. */
@@ -34,6 +39,10 @@ export interface Shard {
   bind(plan: BindPlan): Promise<Bound>;
   /** Resolves when the channel that was made last has closed. */
   untilClosed(): Promise<void>;
+  /** Resolves to whether the listener of that place has accepted a connection of a cluster's port. */
+  offer(offer: Offer): Promise<boolean>;
+  /** Takes no new work, and resolves when the work that it has is done, or at `stop`. */
+  retire(): Promise<void>;
   /** Brings the counters up to date. */
   refresh(): Promise<void>;
   /** Closes the sockets gracefully, counts what is lost, and tears the module down if it was set up. */

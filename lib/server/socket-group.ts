@@ -1,7 +1,8 @@
 import type { InetAddress } from '../channel';
 import { realClock, type Timer, toError, warn } from '../common';
-import { Counter, type PortClaim } from '../transport/internal';
+import { borrowsPort, Counter, type PortClaim } from '../transport/internal';
 import { newAllocation } from './allocation';
+import { ClusterPort } from './cluster-port';
 import { startError } from './errors';
 import { LocalShard } from './local-shard';
 import { addLosses, newLosses } from './losses';
@@ -37,6 +38,10 @@ export interface Slot extends Place {
 export class SocketGroup {
   readonly slots: readonly Slot[];
   address: InetAddress | undefined;
+  /** Resolves when the cluster's worker disconnects, if the port is the cluster's. */
+  readonly recalled: Promise<void>;
+  private recall!: () => void;
+  private readonly clusterPort: ClusterPort | undefined;
   /** Binds go one at a time, since each depends on whether another socket has the port. */
   private lastBind: Promise<unknown> = Promise.resolve();
   private readonly keeper = new SocketKeeper();
@@ -58,6 +63,10 @@ export class SocketGroup {
       backOff: FIRST_BACK_OFF,
       timer: undefined,
     }));
+    this.recalled = new Promise((resolve) => (this.recall = resolve));
+    if (borrowsPort(plan.service.options) && (plan.isThreaded || plan.size > 1)) {
+      this.clusterPort = new ClusterPort(plan.service, this.slots);
+    }
   }
 
   private get shards(): Shard[] {
@@ -94,10 +103,21 @@ export class SocketGroup {
     for (const { timer } of this.slots) timer?.keepAlive(isReferenced);
   }
 
-  /** Rejects with the first failure, once everything is closed. */
-  async stop(timeout: number): Promise<void> {
+  /** Takes no new work, and resolves when none is left, however long that takes, or at `stop`. */
+  async retire(): Promise<void> {
+    this.stopServing();
+    await Promise.allSettled(this.shards.map((shard) => shard.retire()));
+  }
+
+  private stopServing(): void {
     this.isStopping = true;
     for (const { timer } of this.slots) timer?.cancel();
+    this.clusterPort?.close();
+  }
+
+  /** Rejects with the first failure, once everything is closed. */
+  async stop(timeout: number): Promise<void> {
+    this.stopServing();
     this.keeper.releaseAll(this.plan.isRandom);
     const stopped = this.shards.map((shard) => {
       const slot = this.slots.find((each) => each.shard === shard)!;
@@ -129,14 +149,18 @@ export class SocketGroup {
     await shard.open({ index, counters, losses, allocation });
     const bound = this.lastBind.then(async () => {
       if (this.isStopping) return;
-      const { host, port } = this.address ?? this.plan;
-      const spreadOver = this.plan.isRandom ? this.slots.length : undefined;
-      const claim = this.keeper.handOver(slot) ?? this.claim(port);
+      const { clusterPort, plan } = this;
+      const lent = clusterPort && (await clusterPort.claim(plan.host, plan.port, this.recall));
+      if (this.isStopping) return;
+      const { host, port } = this.address ?? clusterPort?.address ?? plan;
+      const spreadOver = plan.isRandom ? this.slots.length : undefined;
+      const claim = lent ?? this.keeper.handOver(slot) ?? this.claim(port);
       if (typeof claim === 'string') counters[Counter.DropsSeen] = 0;
       const { address, ticket } = await shard.bind({ host, port, claim, spreadOver });
       this.address ??= Object.freeze(address);
       slot.isBound = true;
-      if (!this.plan.isThreaded || this.isStopping) return;
+      if (clusterPort !== undefined) return clusterPort.offerWaiting();
+      if (!plan.isThreaded || this.isStopping) return;
       if (ticket !== undefined) this.keeper.keep(slot, ticket);
       // It rejects if the worker ends first, which `watch` sees to.
       shard.untilClosed().then(
@@ -150,7 +174,9 @@ export class SocketGroup {
 
   /** With SO_REUSEPORT set, a bind could join a stranger's sockets, also when it asks for port 0. */
   private claim(port: number): PortClaim {
-    const { reusePort } = this.plan.service.options;
+    const { options } = this.plan.service;
+    if (borrowsPort(options)) return this.recall;
+    const { reusePort } = options;
     const hasPort = !this.keeper.isEmpty || this.slots.some(({ isBound }) => isBound);
     if (hasPort || (reusePort && port !== 0)) return 'join';
     return reusePort || this.slots.length > 1 ? 'first' : 'alone';

@@ -5,11 +5,11 @@ import { realClock, type Timer, toError } from '../common';
 import { compilerInUse } from './compilers';
 import { type PackedError, unpack, WorkerExitError } from './errors';
 import type { Service } from './options';
-import type { BindPlan, Bound, Place, Shard } from './shard';
+import type { BindPlan, Bound, Offer, Place, Shard } from './shard';
 
 export interface Request {
   readonly id: number;
-  readonly method: 'prepare' | 'open' | 'bind' | 'untilClosed' | 'refresh' | 'stop';
+  readonly method: Exclude<keyof Shard, 'reference'>;
   readonly argument: unknown;
 }
 
@@ -89,6 +89,14 @@ export class WorkerShard implements Shard {
 
   async untilClosed(): Promise<void> {
     await this.call('untilClosed');
+  }
+
+  async offer(offer: Offer): Promise<boolean> {
+    return (await this.call('offer', offer)) as boolean;
+  }
+
+  async retire(): Promise<void> {
+    await this.call('retire');
   }
 
   async refresh(): Promise<void> {

@@ -4,6 +4,7 @@ import type { ByteBuf } from '../buffer';
 import type { ChannelOptions, DatagramPacket } from '../channel';
 import type { ChannelCore, SendGroup } from '../channel/internal';
 import type { Resolved } from './address';
+import type { Loan } from './loan';
 import type { DatagramWrite, StreamWrite } from './writes';
 
 export type Done<Result = void> = (outcome: Result | Error) => void;
@@ -107,6 +108,15 @@ export interface SocketTicket {
   readonly isStream: boolean;
   /** Tells the socket from whatever has its number once it has been closed. */
   readonly inode: bigint | undefined;
+  /** Whether it is a cluster's port. For a listener that is no socket, only connections to come. */
+  readonly isLent: boolean;
+}
+
+/** A connection that another thread holds open for a listener to take. It can be cloned. */
+export interface Handover {
+  readonly ticket: SocketTicket;
+  readonly host: string | undefined;
+  readonly port: number | undefined;
 }
 
 /** What a server needs of a bound socket. The first two exist where sockets can share a port. */
@@ -120,19 +130,24 @@ export interface Port {
   waiting(): number;
   /** Empties a datagram socket, and returns how many datagrams it had. */
   discardInput(): number;
+  /** On a cluster's port: gives `take` each connection, to hold until it has been accepted. */
+  divert?(take: (connection: Handover, release: () => void) => void): void;
+  /** With a lent ticket: resolves when the connection has been accepted, or to false at the close. */
+  offer?(connection: Handover): Promise<boolean>;
 }
 
 /** A bound socket as one of those that share a port. */
-export interface SharedPort extends Required<Port> {
+export interface SharedPort extends Required<Omit<Port, 'divert' | 'offer'>> {
   isConnected(): boolean;
   close(): void;
 }
 
 /**
  * How a bind comes by its port, if not as the options say. `'first'`: it must be free, and others
- * may join. With a ticket the socket is that one, which is bound.
+ * may join. With a ticket the socket is that one, which is bound. With a loan the port is that
+ * of a cluster's primary.
  */
-export type Claim = 'first' | SocketTicket | undefined;
+export type Claim = 'first' | SocketTicket | Loan | undefined;
 
 export interface Backend {
   /** `done` comes later, unless the socket is closed first. After a failure it must be closed. */

@@ -7,6 +7,7 @@ export { type BareDatagrams, type BareOwner, bareSockets } from './chosen-backen
 export { Counter, datagramStats, listenerStats } from './counters';
 export { checked, EAGAIN, systemError } from './errors';
 export { initialize } from './initializer';
+export { borrowsPort, isClusterWorker, silence } from './loan';
 export {
   acceptWaiting,
   balanceByFlow,
@@ -14,9 +15,12 @@ export {
   bindPort,
   canSharePorts,
   countIn,
+  divertConnections,
   drainDatagrams,
+  type Handover,
   KeptSocket,
   leftUndone,
+  offerConnection,
   type PortClaim,
   refuseInput,
   type SocketTicket,

@@ -1,20 +1,21 @@
 // All that a server, with its many sockets on one port, needs of the sockets under its channels.
 import type { Address, Channel, ChannelFuture } from '../channel';
-import type { Port, SharedPort, SocketTicket } from './backend';
+import type { Handover, Port, SharedPort, SocketTicket } from './backend';
 import { backend } from './chosen-backend';
 import type { DatagramChannel } from './datagram/datagram-channel';
 import { DatagramTransport } from './datagram/datagram-transport';
 import type { ListenerTransport } from './stream/listener-transport';
 import type { ServerSocketChannel } from './stream/server-socket-channel';
 
-export type { SocketTicket };
+export type { Handover, SocketTicket };
 export type PortChannel = DatagramChannel | ServerSocketChannel;
 
 /**
  * `alone`: the port is not shared. `first`: it must be free, and others may join. `join`: it is
  * shared with those that have it. With a ticket the channel serves that socket, which is bound.
+ * With a function it borrows a cluster's port, and calls that in place of closing at a disconnect.
  */
-export type PortClaim = 'alone' | 'first' | 'join' | SocketTicket;
+export type PortClaim = 'alone' | 'first' | 'join' | SocketTicket | (() => void);
 
 /** Whether a server can have several sockets. */
 export const canSharePorts = backend.keep !== undefined;
@@ -44,9 +45,20 @@ export function drainDatagrams(channel: DatagramChannel): boolean {
 
 export function bindPort(channel: PortChannel, address: Address, claim: PortClaim): ChannelFuture {
   if (typeof claim === 'string') channel.setOption('reusePort', claim !== 'alone');
-  if (claim !== 'alone' && claim !== 'join')
-    (channel.core.transport as DatagramTransport | ListenerTransport).claim = claim;
+  const transport = channel.core.transport as DatagramTransport | ListenerTransport;
+  if (typeof claim === 'function') transport.onRecalled = claim;
+  else if (claim !== 'alone' && claim !== 'join') transport.claim = claim;
   return channel.bind(address);
+}
+
+/** Has a listener on a cluster's port give its connections to `take`, for others to accept. */
+export function divertConnections(channel: PortChannel, take: Parameters<Required<Port>['divert']>[0]): void {
+  openPortOf(channel).divert?.(take);
+}
+
+/** For a listener with a lent ticket. Resolves to whether it has accepted the connection. */
+export function offerConnection(channel: PortChannel, connection: Handover): Promise<boolean> {
+  return channel.socket?.port?.offer?.(connection) ?? Promise.resolve(false);
 }
 
 /** With it another thread can keep the channel's socket, or serve it. */

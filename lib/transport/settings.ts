@@ -13,6 +13,7 @@ import { checkOptions, InvalidOptionError, type Rules } from '../common';
 /** These have no effect, or are refused, once a socket is bound. */
 export const BIND_OPTIONS: readonly (keyof ChannelOptions)[] = [
   'reusePort',
+  'exclusive',
   'reuseAddress',
   'ipv6Only',
 ];

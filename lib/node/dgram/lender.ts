@@ -1,25 +1,17 @@
 // A socket that exists already, as a descriptor or in a cluster's primary, is obtained by Node's
 // own module. That socket then only holds it: the reading and writing go through a duplicate.
 import node, { type BindOptions, type Socket } from 'node:dgram';
-import { UnsupportedOperationError } from '../../common';
+import { toError } from '../../common';
+import { silence } from '../../transport/internal';
 import type { Options } from './arguments';
 
 /** Taken now, since `millrace/dgram/register` replaces it. */
 const { createSocket } = node;
 
-interface NodeState {
-  readonly handle?: { readonly fd: number; recvStop(): void };
-}
-
 export interface Borrower {
   /** Takes over `lender`, which has to be closed in the end. */
   onLent(lender: Socket, fd: number): void;
   onRefused(error: Error): void;
-}
-
-export function isClusterWorker(): boolean {
-  // eslint-disable-next-line @typescript-eslint/no-require-imports -- Loaded late, as Node does.
-  return (require('node:cluster') as { isWorker: boolean }).isWorker;
 }
 
 /** Throws what Node's `bind` throws. For a descriptor the borrower is called before it returns. */
@@ -33,16 +25,13 @@ export function borrow(options: Options, source: BindOptions, borrower: Borrower
   let isLent = false;
   lender.once('error', refuse).once('listening', () => {
     isLent = true;
-    // Node has no public way to a socket's descriptor.
-    const key = Object.getOwnPropertySymbols(lender).find((s) => s.description === 'state symbol');
-    const handle = key && (Reflect.get(lender, key) as NodeState).handle;
-    if (handle === undefined) {
-      const advice = 'Bind with exclusive or reusePort, or use node:dgram';
-      const problem = `A socket cannot be shared on Node ${process.version}`;
-      return refuse(new UnsupportedOperationError(`${problem}. ${advice}`));
+    let fd: number;
+    try {
+      fd = silence(lender);
+    } catch (error) {
+      return refuse(toError(error));
     }
-    handle.recvStop();
-    borrower.onLent(lender.unref(), handle.fd);
+    borrower.onLent(lender.unref(), fd);
   });
   try {
     lender.bind(source);

@@ -2,12 +2,12 @@ import type { BindOptions } from 'node:dgram';
 import dns from 'node:dns';
 import { errorMonitor, type EventEmitter } from 'node:events';
 import { nextTick } from '../../common';
-import { checked, systemError } from '../../transport/internal';
+import { isClusterWorker, checked, systemError } from '../../transport/internal';
 import { isListed } from './addresses';
 import type { Lookup, Options } from './arguments';
 import { addressError, blocked, EINVAL, stateError } from './errors';
 import { Handle } from './handle';
-import { borrow, isClusterWorker } from './lender';
+import { borrow } from './lender';
 import type { Receipt } from './outbox';
 
 type Progress = 'no' | 'under way' | 'yes';

@@ -12,6 +12,7 @@ import { IpAddress, type Resolved } from '../address';
 import type { Claim, DatagramSocket, MembershipOptions } from '../backend';
 import { backend } from '../chosen-backend';
 import { Counter } from '../counters';
+import { Loan } from '../loan';
 import { SocketTransport } from '../socket-transport';
 import type { DatagramWrite } from '../writes';
 import { DatagramInbox } from './inbox';
@@ -21,6 +22,8 @@ import { DatagramOutbox } from './outbox';
 export class DatagramTransport extends SocketTransport<DatagramSocket> implements Transport {
   readonly rules = DATAGRAM_RULES;
   claim: Claim = undefined;
+  /** For when a cluster's worker disconnects. */
+  onRecalled = (): void => void this.core.channel.close();
   /** The local address, in the kernel's form. */
   own: Resolved | undefined = undefined;
   /** Whether that is a wildcard, so that each datagram has a local address of its own. */
@@ -42,13 +45,17 @@ export class DatagramTransport extends SocketTransport<DatagramSocket> implement
 
   bind(address: Address, promise: ChannelPromise): void {
     this.begin(promise, true);
-    this.bindThen(address, () => this.succeed());
+    const claimAt = (local: Resolved): Claim => {
+      if (this.claim !== undefined || local.family === 'Unix') return this.claim;
+      return (this.claim = Loan.take(this.core, local, this.onRecalled));
+    };
+    this.bindThen(address, claimAt, () => this.succeed());
   }
 
-  private bindThen(address: Address, next: () => void): void {
+  private bindThen(address: Address, claimAt: (local: Resolved) => Claim, next: () => void): void {
     this.openAt(
       address,
-      (local, done) => backend.bindDatagrams(this, local, this.claim, done),
+      (local, done) => backend.bindDatagrams(this, local, claimAt(local), done),
       () => {
         this.noteAddresses();
         publish(BOUND, this.core.channel);
@@ -62,7 +69,7 @@ export class DatagramTransport extends SocketTransport<DatagramSocket> implement
     const start = (): void =>
       this.withAddress(address, 'localhost', this.preferredFamily, (peer) => this.dial(peer));
     if (this.socket !== undefined || this.connectFrom === undefined) start();
-    else this.bindThen(this.connectFrom, start);
+    else this.bindThen(this.connectFrom, () => undefined, start);
   }
 
   private dial(peer: Resolved): void {

@@ -3,14 +3,15 @@ import { IllegalStateError, toError } from '../../common';
 import { IpAddress, type Resolved } from '../address';
 import type { Backend, Claim, Done, SocketOwner } from '../backend';
 import { checked } from '../errors';
-import { BIND_OPTIONS } from '../settings';
+import { Loan } from '../loan';
 import { familyOf } from './address-rows';
 import type { ChannelSocket } from './channel-socket';
 import { EpollDatagrams } from './datagram-socket';
+import { LentDatagrams, LentListener, OfferedListener } from './lent';
 import { EpollListener } from './listener-socket';
 import { bindToFreePort, EpollPort, redeem } from './port-claim';
 import { openDescriptor, Socket } from './socket';
-import { applyOptions } from './socket-options';
+import { applyOptions, applyUnboundOptions } from './socket-options';
 import { EpollStream } from './stream-socket';
 import type { Family } from './tables';
 
@@ -29,7 +30,7 @@ function claimPort<S extends ChannelSocket>(
   Kind: Kind<S>,
   owner: SocketOwner,
   local: Resolved,
-  claim: Claim,
+  claim: Exclude<Claim, Loan>,
   prepare: (socket: S) => void,
   bind: (socket: S, address: Resolved) => void,
 ): S {
@@ -37,9 +38,8 @@ function claimPort<S extends ChannelSocket>(
   if (typeof claim === 'object') {
     const socket = redeem(claim, (fd, family) => new Kind(fd, family, owner));
     if (socket === undefined) throw new IllegalStateError('The socket to take over is closed');
-    const unbound = Object.fromEntries(BIND_OPTIONS.map((name) => [name, undefined]));
     return socket.prepare(() => {
-      applyOptions(socket, { ...settings, ...unbound });
+      applyUnboundOptions(socket, settings);
       prepare(socket);
     });
   }
@@ -75,6 +75,8 @@ export const epoll: Backend = {
   },
 
   listen(owner, local, claim, forChildren, done) {
+    if (claim instanceof Loan) return new LentListener(owner).listen(local, claim, done);
+    if (typeof claim === 'object' && claim.isLent) return done(new OfferedListener(owner, local));
     const prepare = (socket: EpollListener): void => socket.setChildOptions(forChildren);
     const bind = (socket: EpollListener, address: Resolved): void => {
       socket.bind(address);
@@ -84,6 +86,10 @@ export const epoll: Backend = {
   },
 
   bindDatagrams(owner, local, claim, done) {
+    if (claim instanceof Loan) return LentDatagrams.borrow(owner, local as IpAddress, claim, done);
+    if (typeof claim === 'object' && claim.isLent) {
+      return finish(done, () => LentDatagrams.from(claim, owner));
+    }
     const bind = (socket: EpollDatagrams, address: Resolved): void => socket.bind(address);
     finish(done, () => claimPort(EpollDatagrams, owner, local, claim, () => {}, bind));
   },

@@ -4,8 +4,8 @@ import type {
   DatagramSocket,
   Done,
   MembershipOptions,
+  Port,
   ReceivedDatagrams,
-  SharedPort,
 } from '../backend';
 import { checked, EAGAIN, ICMP_ERRORS, systemError } from '../errors';
 import type { DatagramWrite } from '../writes';
@@ -28,17 +28,21 @@ export class EpollDatagrams extends ChannelSocket implements DatagramSocket {
   private retryTimer: Timer | undefined = undefined;
   private retryDelay = 1;
 
-  get port(): SharedPort {
+  get port(): Port {
     return new EpollPort(this, false);
   }
 
   override bind(address: Resolved): void {
-    // A reply must leave from the address that the request came to, so the kernel has to tell it.
+    this.askForDestinations(address);
+    super.bind(address);
+  }
+
+  /** A reply must leave from the address that the request came to, so the kernel has to tell it. */
+  protected askForDestinations(address: Resolved): void {
     if (address instanceof IpAddress && address.isWildcard) {
       this.set('IP_PKTINFO', true);
       if (this.family === Family.IPv6) this.set('IPV6_RECVPKTINFO', true);
     }
-    super.bind(address);
   }
 
   connect(peer: Resolved, done: Done): void {

@@ -56,6 +56,10 @@ function inodeOf(fd: number): bigint | undefined {
   }
 }
 
+export function ticketFor(fd: number, family: Family, isStream: boolean, isLent = false): SocketTicket {
+  return { fd, family, isStream, inode: inodeOf(fd), isLent };
+}
+
 /** A socket with this thread's own descriptor for the ticket's, unless that has been closed. */
 export function redeem<S extends Socket>(
   { fd, family, inode }: SocketTicket,
@@ -76,8 +80,7 @@ export class EpollPort implements SharedPort {
   ) {}
 
   ticket(): SocketTicket {
-    const { fd, family } = this.socket;
-    return { fd, family, isStream: this.isStream, inode: inodeOf(fd) };
+    return ticketFor(this.socket.fd, this.socket.family, this.isStream);
   }
 
   balance(count: number): void {

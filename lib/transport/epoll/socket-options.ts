@@ -2,6 +2,7 @@
 import type { ChannelOptions, KeepAlive } from '../../channel';
 import { IllegalStateError } from '../../common';
 import { checked } from '../errors';
+import { BIND_OPTIONS } from '../settings';
 import { setMulticastInterface } from './multicast';
 import type { Socket } from './socket';
 import { Family, native } from './tables';
@@ -66,6 +67,12 @@ export function kernelOptionsOf(options: ChannelOptions): ChannelOptions {
 
 export function applyOptions(socket: Socket, options: ChannelOptions): void {
   for (const name in options) applyOption(socket, name as Name, options);
+}
+
+/** For a socket that somebody else has bound. */
+export function applyUnboundOptions(socket: Socket, options: ChannelOptions): void {
+  const unbound = Object.fromEntries(BIND_OPTIONS.map((name) => [name, undefined]));
+  applyOptions(socket, { ...options, ...unbound });
 }
 
 /** What the kernel has made of an option, where that can differ from what was asked for. */

@@ -2,7 +2,8 @@
 // documented interface, which Bun and Deno have too.
 import { Socket } from 'node:net';
 import { IpAddress } from '../address';
-import { type Backend, isFailure } from '../backend';
+import { type Backend, type Claim, isFailure } from '../backend';
+import { Loan } from '../loan';
 import { bindSocket } from './binding';
 import { NodeDatagrams } from './datagram-socket';
 import { unsupported } from './errors';
@@ -10,6 +11,8 @@ import { NodeListener } from './listener-socket';
 import { NodeStream } from './stream-socket';
 
 const UNIX_DATAGRAMS = ['Unix datagram sockets', 'node:dgram has only UDP'] as const;
+
+const loanOf = (claim: Claim): Loan | undefined => (claim instanceof Loan ? claim : undefined);
 
 export const portable: Backend = {
   connect(owner, peer, local, done) {
@@ -20,13 +23,13 @@ export const portable: Backend = {
     return socket.prepare(() => socket.dial(peer, local, done));
   },
 
-  listen(owner, local, _claim, _forChildren, done) {
-    new NodeListener(owner).listen(local, done);
+  listen(owner, local, claim, _forChildren, done) {
+    new NodeListener(owner).listen(local, loanOf(claim), done);
   },
 
-  bindDatagrams(owner, local, _claim, done) {
+  bindDatagrams(owner, local, claim, done) {
     if (local.family === 'Unix') throw unsupported(...UNIX_DATAGRAMS);
-    bindSocket(local, owner.core.settings, (outcome) => {
+    bindSocket(local, owner.core.settings, loanOf(claim), (outcome) => {
       if (isFailure(outcome)) done(outcome);
       else new NodeDatagrams(outcome, local.family, owner).start(done);
     });

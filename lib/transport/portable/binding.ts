@@ -1,9 +1,13 @@
 // How a socket comes by its port.
-import { createSocket, type Socket, type SocketOptions } from 'node:dgram';
+import dgram, { type Socket, type SocketOptions } from 'node:dgram';
 import type { ChannelOptions } from '../../channel';
 import type { IpAddress, Resolved } from '../address';
 import { type Done, isFailure } from '../backend';
+import type { Loan } from '../loan';
 import { reworded } from './errors';
+
+/** Taken now, since `millrace/dgram/register` replaces it. */
+const { createSocket } = dgram;
 
 /** How often a free port is looked for, should others take each before it is bound. */
 const MAX_PICKS = 8;
@@ -16,15 +20,12 @@ const CAN_REUSE_PORT =
 interface Sharing {
   readonly ipv6Only: boolean;
   readonly reusePort: boolean;
-  readonly exclusive: boolean;
 }
 
-/** The workers of a cluster share a port that they name, and each gets its own for port 0. */
 export function sharingOptions(local: IpAddress, options: ChannelOptions): Sharing {
   return {
     ipv6Only: options.ipv6Only === true && local.family === 'IPv6',
     reusePort: options.reusePort === true && CAN_REUSE_PORT,
-    exclusive: local.port === 0,
   };
 }
 
@@ -44,17 +45,18 @@ function bindOnce(
   local: IpAddress,
   sharing: Sharing,
   reuseAddr: boolean,
+  loan: Loan | undefined,
   done: Done<Socket>,
 ): void {
-  const { exclusive, ...options } = sharing;
   const type = local.family === 'IPv4' ? 'udp4' : 'udp6';
-  const socket = createSocket({ type, reuseAddr, lookup: takeAsItIs, ...options });
+  const socket = createSocket({ type, reuseAddr, lookup: takeAsItIs, ...sharing });
+  loan?.cover(socket);
   const fail = (error: Error): void => {
     socket.close();
     done(error);
   };
   socket.once('error', fail);
-  socket.bind({ address: local.host, port: local.port, exclusive }, () => {
+  socket.bind({ address: local.host, port: local.port, exclusive: !loan }, () => {
     socket.off('error', fail);
     done(socket);
   });
@@ -64,23 +66,24 @@ function bindOnce(
  * Binds a UDP socket. For port 0 another socket finds a free port first. Otherwise Linux might pick
  * a stranger's port for a socket that can share one, and would take the port back at a disconnect.
  */
-export function bindSocket(local: IpAddress, options: ChannelOptions, done: Done<Socket>): void {
+export function bindSocket(local: IpAddress, options: ChannelOptions, loan: Loan | undefined, done: Done<Socket>): void {
   const sharing = sharingOptions(local, options);
   const reuseAddr = options.reuseAddress === true;
   const finish: Done<Socket> = (outcome) =>
     done(isFailure(outcome) ? bindFailure(outcome, local, options) : outcome);
   const pick = (picks: number): void =>
-    bindOnce(local, { ...sharing, reusePort: false }, false, (probe) => {
+    bindOnce(local, { ...sharing, reusePort: false }, false, undefined, (probe) => {
       if (isFailure(probe)) return finish(probe);
       const free = local.withPort(probe.address().port);
       probe.close(() =>
-        bindOnce(free, sharing, reuseAddr, (outcome) => {
+        bindOnce(free, sharing, reuseAddr, undefined, (outcome) => {
           const isTaken = (outcome as NodeJS.ErrnoException).code === 'EADDRINUSE';
           if (isTaken && picks < MAX_PICKS) pick(picks + 1);
           else finish(outcome);
         }),
       );
     });
-  if (local.port === 0) pick(1);
-  else bindOnce(local, sharing, reuseAddr, finish);
+  // A cluster's workers have to ask for port 0 itself, to be given the same.
+  if (local.port === 0 && !loan) pick(1);
+  else bindOnce(local, sharing, reuseAddr && local.port !== 0, loan, finish);
 }

@@ -7,7 +7,9 @@ import {
   type ListenerSocket,
   type Port,
   type SocketOwner,
+  type StreamSocket,
 } from '../backend';
+import type { Loan } from '../loan';
 import { fromText, UNKNOWN, UNNAMED } from './addresses';
 import { bindFailure, sharingOptions } from './binding';
 import { reworded } from './errors';
@@ -18,14 +20,14 @@ const ignore = (): void => {};
 
 export class NodeListener extends QueuedSocket<Socket> implements ListenerSocket, Port {
   readonly isBusy = false;
-  private readonly server = createServer({ allowHalfOpen: true, pauseOnConnect: true });
+  protected readonly server = createServer({ allowHalfOpen: true, pauseOnConnect: true });
   private local: Resolved = UNKNOWN;
 
   get port(): Port {
     return this;
   }
 
-  listen(local: Resolved, done: Done<ListenerSocket>): void {
+  listen(local: Resolved, loan: Loan | undefined, done: Done<ListenerSocket>): void {
     const { server } = this;
     const { settings } = this.owner.core;
     const fail = (error: Error): void => {
@@ -36,9 +38,10 @@ export class NodeListener extends QueuedSocket<Socket> implements ListenerSocket
       local.family === 'Unix'
         ? { path: local.path }
         : { host: local.host, port: local.port, ...sharingOptions(local, settings) };
+    loan?.cover(server);
     server.on('error', fail);
     server.on('connection', (socket) => this.onConnection(socket));
-    server.listen({ ...where, backlog: settings.backlog }, () => {
+    server.listen({ ...where, backlog: settings.backlog, exclusive: !loan }, () => {
       server.off('error', fail);
       server.on('error', (error) => this.arriveUnlessWaiting(reworded(error, 'accept')));
       const { port } = server.address() as AddressInfo;
@@ -62,10 +65,11 @@ export class NodeListener extends QueuedSocket<Socket> implements ListenerSocket
       local.family === 'Unix'
         ? UNNAMED
         : (fromText(socket.remoteAddress, socket.remotePort) ?? UNKNOWN);
-    return {
-      peer,
-      open: (owner: SocketOwner) => new NodeStream(socket, owner, local, peer).prepare(),
-    };
+    return { peer, open: (owner) => this.serve(socket, owner, peer) };
+  }
+
+  protected serve(socket: Socket, owner: SocketOwner, peer: Resolved): StreamSocket {
+    return new NodeStream(socket, owner, this.local, peer).prepare();
   }
 
   localAddress(): Resolved {

@@ -15,6 +15,7 @@ import { type Accepted, type Claim, isFailure, type ListenerSocket } from '../ba
 import { backend } from '../chosen-backend';
 import { Counter } from '../counters';
 import { type ChannelInitializer, initialize } from '../initializer';
+import { Loan } from '../loan';
 import { MAX_READS, SocketTransport } from '../socket-transport';
 import { SocketChannel } from './socket-channel';
 import type { StreamTransport } from './stream-transport';
@@ -26,6 +27,11 @@ const ACCEPT_PAUSE = 1000;
 export class ListenerTransport extends SocketTransport<ListenerSocket> implements Transport {
   readonly rules = LISTENER_RULES;
   claim: Claim = undefined;
+  /** For when a cluster's worker disconnects. The connections go on, as those of a `net.Server`. */
+  onRecalled = (): void => {
+    this.drain();
+    this.core.channel.close();
+  };
   private pause: Timer | undefined = undefined;
   /** Whether every connection has the listener's own local address. */
   private hasOneAddress = false;
@@ -43,7 +49,10 @@ export class ListenerTransport extends SocketTransport<ListenerSocket> implement
     this.begin(promise, true);
     this.openAt(
       address,
-      (local, done) => backend.listen(this, local, this.claim, this.forChildren, done),
+      (local, done) => {
+        const claim = this.claim ?? Loan.take(this.core, local, this.onRecalled);
+        backend.listen(this, local, claim, this.forChildren, done);
+      },
       () => {
         this.hasOneAddress = !(this.local instanceof IpAddress && this.local.isWildcard);
         publish(BOUND, this.core.channel);

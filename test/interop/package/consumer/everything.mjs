@@ -13,7 +13,7 @@ const { bindTcp, bindUdp, Bootstrap, TlsHandler, toDuplex } = millrace;
 const { ca, server: identity } = JSON.parse(readFileSync('certificates.json', 'utf8'));
 const host = '127.0.0.1';
 const data = Buffer.from(Array.from({ length: 100_000 }, (_, i) => (i * i) % 7919).join());
-const echo = { channelRead: (ctx, message) => void ctx.writeAndFlush(message) };
+const echo = { sharable: true, channelRead: (ctx, message) => void ctx.writeAndFlush(message) };
 
 /** Sends the data, reads as much back, and ends the stream. */
 async function isEchoed(stream) {

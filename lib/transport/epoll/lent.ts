@@ -1,0 +1,189 @@
+// Sockets on a port of a cluster's primary. Node's own sockets obtain the port or its connections,
+// and only hold them: the reading and writing go through duplicates in our loop.
+import type { Socket as NodeDatagrams } from 'node:dgram';
+import type { Socket as NodeConnection } from 'node:net';
+import { IllegalStateError, toError } from '../../common';
+import { IpAddress, type Resolved } from '../address';
+import {
+  type Accepted,
+  type Done,
+  type Handover,
+  isFailure,
+  type ListenerSocket,
+  type Port,
+  type SocketOwner,
+  type SocketTicket,
+  type StreamSocket,
+} from '../backend';
+import { type Loan, silence } from '../loan';
+import { bindSocket, fromText, NodeListener, QueuedSocket, UNKNOWN } from '../portable';
+import { familyOf } from './address-rows';
+import { EpollDatagrams } from './datagram-socket';
+import { redeem, ticketFor } from './port-claim';
+import { applyOptions, applyUnboundOptions, kernelOptionsOf } from './socket-options';
+import { EpollStream } from './stream-socket';
+import { Poll } from './tables';
+
+const closedError = (): Error => new IllegalStateError('The socket to take over is closed');
+
+function takeOver(ticket: SocketTicket, owner: SocketOwner): StreamSocket {
+  const socket = redeem(ticket, (fd, family) => new EpollStream(fd, family, owner));
+  if (socket === undefined) throw closedError();
+  return socket.prepare(() => applyOptions(socket, kernelOptionsOf(owner.core.settings)));
+}
+
+/** Gets its connections from the primary, or by the cluster's other policy from a shared socket. */
+export class LentListener extends NodeListener {
+  private take: ((connection: Handover, release: () => void) => void) | undefined = undefined;
+
+  override listen(local: Resolved, loan: Loan, done: Done<ListenerSocket>): void {
+    // It counts those that wait. Beyond it, the primary tries another worker.
+    this.server.maxConnections = this.owner.core.settings.backlog!;
+    super.listen(local, loan, done);
+  }
+
+  ticket(): SocketTicket {
+    return ticketFor(-1, familyOf(this.localAddress()), true, true);
+  }
+
+  divert(take: (connection: Handover, release: () => void) => void): void {
+    this.take = take;
+    for (let left = this.queue.length; left > 0; left--) this.arrive(this.queue.shift()!);
+  }
+
+  protected override arrive(socket: NodeConnection | Error): void {
+    if (this.take === undefined || isFailure(socket)) return super.arrive(socket);
+    const { remoteAddress: host, remotePort: port } = socket;
+    this.take({ ticket: this.ticketOf(socket), host, port }, () => socket.destroy());
+  }
+
+  protected override serve(socket: NodeConnection, owner: SocketOwner): StreamSocket {
+    try {
+      return takeOver(this.ticketOf(socket), owner);
+    } finally {
+      socket.destroy();
+    }
+  }
+
+  private ticketOf(socket: NodeConnection): SocketTicket {
+    const fd = (socket as { _handle?: { fd: number } })._handle?.fd ?? -1;
+    return ticketFor(fd, familyOf(this.localAddress()), true);
+  }
+}
+
+interface Offer extends Handover {
+  settle(isTaken: boolean): void;
+}
+
+/** Has no socket. A server offers it connections that a `LentListener` has got. */
+export class OfferedListener extends QueuedSocket<Offer> implements ListenerSocket, Port {
+  readonly isBusy = false;
+
+  constructor(
+    owner: SocketOwner,
+    private readonly local: Resolved,
+  ) {
+    super(owner);
+  }
+
+  get port(): Port {
+    return this;
+  }
+
+  offer(connection: Handover): Promise<boolean> {
+    return new Promise((settle) => {
+      this.queue.push({ ...connection, settle });
+      this.updateInterest();
+    });
+  }
+
+  accept(): Accepted | undefined {
+    const offer = this.queue.shift() as Offer | undefined;
+    if (offer === undefined) return undefined;
+    // The answer leaves in a later job, when `open` has run.
+    offer.settle(true);
+    const peer = fromText(offer.host, offer.port) ?? UNKNOWN;
+    return { peer, open: (owner) => takeOver(offer.ticket, owner) };
+  }
+
+  localAddress(): Resolved {
+    return this.local;
+  }
+
+  peerAddress(): undefined {}
+  setOption(): void {}
+  getOption(): undefined {}
+  reference(): void {}
+  refuseInput(): void {}
+
+  /** A close loses none: they go back to the server. */
+  waiting(): number {
+    return 0;
+  }
+
+  discardInput(): number {
+    while (this.queue.length > 0) (this.queue.shift() as Offer).settle(false);
+    return 0;
+  }
+
+  close(): void {
+    this.isClosed = true;
+    this.discardInput();
+  }
+}
+
+/** Other processes read the socket too, so what waits on it is not this one's to refuse or drop. */
+export class LentDatagrams extends EpollDatagrams {
+  private holder: NodeDatagrams | undefined = undefined;
+  private isRefusing = false;
+
+  static borrow(owner: SocketOwner, local: IpAddress, loan: Loan, done: Done<LentDatagrams>): void {
+    bindSocket(local, owner.core.settings, loan, (holder) => {
+      if (isFailure(holder)) return done(holder);
+      let socket: LentDatagrams;
+      try {
+        socket = LentDatagrams.from(ticketFor(silence(holder), familyOf(local), false), owner);
+      } catch (error) {
+        holder.close();
+        return done(toError(error));
+      }
+      socket.holder = holder.unref();
+      done(socket);
+    });
+  }
+
+  static from(ticket: SocketTicket, owner: SocketOwner): LentDatagrams {
+    const socket = redeem(ticket, (fd, family) => new LentDatagrams(fd, family, owner));
+    if (socket === undefined) throw closedError();
+    return socket.prepare(() => {
+      applyUnboundOptions(socket, owner.core.settings);
+      socket.askForDestinations(socket.localAddress());
+    });
+  }
+
+  override get port(): Port {
+    return {
+      ticket: () => ticketFor(this.fd, this.family, false, true),
+      refuseInput: () => {
+        this.isRefusing = true;
+        this.watch(this.watched);
+      },
+      waiting: () => 0,
+      discardInput: () => 0,
+    };
+  }
+
+  override watch(events: number): void {
+    super.watch(this.isRefusing ? events & ~Poll.In : events);
+  }
+
+  override receive(local: Resolved, onlyOne: boolean): ReturnType<EpollDatagrams['receive']> {
+    return this.isRefusing ? undefined : super.receive(local, onlyOne);
+  }
+
+  override close(): void {
+    super.close();
+    this.holder?.close();
+    this.holder = undefined;
+  }
+}

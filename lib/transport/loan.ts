@@ -1,0 +1,94 @@
+// Under node:cluster a worker does not bind its port. The primary does, and lends it to Node's own
+// sockets, which it recalls when the worker disconnects.
+import type { Cluster } from 'node:cluster';
+import type { Socket } from 'node:dgram';
+import type { EventEmitter } from 'node:events';
+import { isMainThread } from 'node:worker_threads';
+import type { ChannelOptions } from '../channel';
+import type { ChannelCore } from '../channel/internal';
+import { IllegalStateError, UnsupportedOperationError } from '../common';
+import type { Resolved } from './address';
+
+// eslint-disable-next-line @typescript-eslint/no-require-imports -- Loaded late, as Node does.
+const cluster = (): Cluster => require('node:cluster') as Cluster;
+
+export function isClusterWorker(): boolean {
+  return isMainThread && process.send !== undefined && cluster().isWorker;
+}
+
+/** Whether a socket with these options gets its port from a cluster's primary. */
+export function borrowsPort({ exclusive, reusePort }: ChannelOptions): boolean {
+  return !exclusive && !reusePort && isClusterWorker();
+}
+
+const disconnected = (): Error =>
+  new IllegalStateError(
+    "The cluster's worker has disconnected, so it cannot share a port. " +
+      'For a port of its own, give the option "exclusive"',
+  );
+
+/** Those of channels that are open. */
+let loans: Set<Loan> | undefined;
+
+/** One channel's use of the primary's port. */
+export class Loan {
+  private isRecalled = false;
+
+  private constructor(
+    private readonly core: ChannelCore,
+    private readonly onRecalled: () => void,
+  ) {}
+
+  /** `undefined` if the channel is to bind by itself. `onRecalled` must see to its close. */
+  static take(core: ChannelCore, local: Resolved, onRecalled: () => void): Loan | undefined {
+    // Node's cluster would take an abstract name for a relative path.
+    if ((local.family === 'Unix' && local.path.startsWith('\0')) || !borrowsPort(core.settings)) return undefined;
+    const worker = cluster().worker!;
+    if (worker.exitedAfterDisconnect || !worker.isConnected()) throw disconnected();
+    // For those that the primary had yet to answer.
+    if (loans === undefined) worker.once('disconnect', () => loans!.forEach((l) => l.recall()));
+    const loan = new Loan(core, onRecalled);
+    (loans ??= new Set()).add(loan);
+    core.channel.closeFuture.addListener(() => loans!.delete(loan));
+    return loan;
+  }
+
+  /**
+   * The cluster recalls a socket by calling its `close` with a callback, and stays connected until
+   * that runs. The channel has work to finish first, and then closes the socket without one.
+   */
+  cover(socket: EventEmitter & { close(closed?: () => void): unknown }): void {
+    const close = socket.close.bind(socket);
+    socket.close = (closed) => {
+      if (closed === undefined) return close();
+      socket.once('close', closed);
+      return this.recall();
+    };
+  }
+
+  private recall(): void {
+    const { core } = this;
+    if (this.isRecalled) return;
+    this.isRecalled = true;
+    core.scope.runInAsyncScope(core.isActive ? this.onRecalled : () => core.close(disconnected()));
+  }
+}
+
+interface DgramState {
+  readonly handle?: { readonly fd: number; recvStop(): void };
+}
+
+/** Stops a socket of Node's from reading, and returns its descriptor, which it goes on holding. */
+export function silence(socket: Socket): number {
+  // Node has no public way to a socket's descriptor.
+  const key = Object.getOwnPropertySymbols(socket).find((s) => s.description === 'state symbol');
+  const handle = key && (Reflect.get(socket, key) as DgramState).handle;
+  if (handle === undefined) {
+    throw new UnsupportedOperationError(
+      `A socket cannot be shared on Node ${process.version}. ` +
+        'Bind with exclusive or reusePort, or use node:dgram',
+    );
+  }
+  handle.recvStop();
+  return handle.fd;
+}
