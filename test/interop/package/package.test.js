@@ -175,6 +175,9 @@ describe('the tarball, without install scripts, runs TCP, UDP, TLS and every cod
     const silently = ['sh', '-c', '"$@" </dev/null >output 2>&1', 'sh'];
     try {
       await run([...silently, 'wine', 'winecfg', '-v', 'win10'], { cwd, env });
+      const library = `${env.WINEPREFIX}/drive_c/windows/system32/bcryptprimitives.dll`;
+      const exports = path.join(__dirname, 'bcryptprimitives.def');
+      await run(['ld', '-m', 'i386pep', '--shared', '-e', '0', exports, '-o', library]);
       await expectToWork(cwd, node, { name: 'portable', on: 'win32' }, env);
       await run([...silently, ...node, 'node_modules/millrace/scripts/install.mjs'], { cwd, env });
       expect(fs.readFileSync(path.join(cwd, 'output'), 'utf8')).toBe('');
