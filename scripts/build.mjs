@@ -1,7 +1,14 @@
 // Takes a checkout to a working build, and redoes only what is out of date. It is JavaScript
 // because it runs before the TypeScript compiler is installed.
 // usage: node scripts/build.mjs [--programs]   (--programs adds the examples and benchmarks)
-import { addonSources, installDependencies, isStale, root, run, useOwnHeaders } from './commands.mjs';
+import {
+  addonSources,
+  installDependencies,
+  isStale,
+  root,
+  run,
+  useOwnHeaders,
+} from './commands.mjs';
 
 process.chdir(root);
 

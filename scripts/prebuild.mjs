@@ -4,7 +4,15 @@
 import { spawnSync } from 'node:child_process';
 import { copyFileSync, cpSync, mkdirSync, rmSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
-import { addonSources, fail, installDependencies, isStale, root, run, useOwnHeaders } from './commands.mjs';
+import {
+  addonSources,
+  fail,
+  installDependencies,
+  isStale,
+  root,
+  run,
+  useOwnHeaders,
+} from './commands.mjs';
 
 process.chdir(root);
 
@@ -50,7 +58,8 @@ function prebuild({ arch, compiler }) {
   cpSync(made, 'prebuilds', { recursive: true });
 }
 
-if (process.platform !== 'linux') fail('The package is packed on Linux, which its binaries are for.');
+if (process.platform !== 'linux')
+  fail('The package is packed on Linux, which its binaries are for.');
 const targets = TARGETS.filter(hasCompiler);
 installDependencies();
 useOwnHeaders();

@@ -42,7 +42,8 @@ export class Loan {
   /** `undefined` if the channel is to bind by itself. `onRecalled` must see to its close. */
   static take(core: ChannelCore, local: Resolved, onRecalled: () => void): Loan | undefined {
     // Node's cluster would take an abstract name for a relative path.
-    if ((local.family === 'Unix' && local.path.startsWith('\0')) || !borrowsPort(core.settings)) return undefined;
+    if ((local.family === 'Unix' && local.path.startsWith('\0')) || !borrowsPort(core.settings))
+      return undefined;
     const worker = cluster().worker!;
     if (worker.exitedAfterDisconnect || !worker.isConnected()) throw disconnected();
     // For those that the primary had yet to answer.

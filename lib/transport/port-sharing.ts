@@ -52,7 +52,10 @@ export function bindPort(channel: PortChannel, address: Address, claim: PortClai
 }
 
 /** Has a listener on a cluster's port give its connections to `take`, for others to accept. */
-export function divertConnections(channel: PortChannel, take: Parameters<Required<Port>['divert']>[0]): void {
+export function divertConnections(
+  channel: PortChannel,
+  take: Parameters<Required<Port>['divert']>[0],
+): void {
   openPortOf(channel).divert?.(take);
 }
 

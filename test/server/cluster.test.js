@@ -25,7 +25,13 @@ async function share({ fork, survey, disconnect }, { each = 1, execArgv, ...plan
   const left = [...(await survey(plan, first.bound, 1))];
   statuses.push(...(await disconnect([second])));
   const isOnePort = first.bound === second.bound;
-  return { isOnePort, listening, serving, isLeft: String(left) === String(second.process.pid), statuses };
+  return {
+    isOnePort,
+    listening,
+    serving,
+    isLeft: String(left) === String(second.process.pid),
+    statuses,
+  };
 }
 const SHARED = { isOnePort: true, listening: 2, serving: 2, isLeft: true, statuses: [0, 0] };
 
@@ -58,7 +64,10 @@ test.each([
   ['a port that is named', async () => ({ kind: 'bindTcp', port: await freePort() })],
   ['a Unix socket', () => ({ kind: 'ServerBootstrap', path: scratch('socket') })],
   ['several sockets', () => ({ kind: 'bindTcp', sockets: 2, each: isNative ? 2 : 1 })],
-  ['the preload for dgram', () => ({ kind: 'bindUdp', execArgv: ['-r', 'millrace/dgram/register'] })],
+  [
+    'the preload for dgram',
+    () => ({ kind: 'bindUdp', execArgv: ['-r', 'millrace/dgram/register'] }),
+  ],
 ])('workers share with %s', async (_, plan) => {
   expect(await lead(share, await plan())).toEqual(SHARED);
 });
@@ -133,7 +142,7 @@ test('a bind after the disconnect fails, and does not hang', async () => {
 });
 
 nativeOnly('in a cluster it serves on the main thread');
-test.each(['bindTcp', 'bindUdp'])("a dead thread of %s is replaced on the port", async (kind) => {
+test.each(['bindTcp', 'bindUdp'])('a dead thread of %s is replaced on the port', async (kind) => {
   const main = async ({ fork, client, disconnect }, plan) => {
     const worker = await fork(plan);
     const first = await client(plan, worker.bound);

@@ -1,12 +1,6 @@
 import { realClock, type Timer, toError } from '../../common';
 import { IpAddress, type Resolved } from '../address';
-import type {
-  DatagramSocket,
-  Done,
-  MembershipOptions,
-  Port,
-  ReceivedDatagrams,
-} from '../backend';
+import type { DatagramSocket, Done, MembershipOptions, Port, ReceivedDatagrams } from '../backend';
 import { checked, EAGAIN, ICMP_ERRORS, systemError } from '../errors';
 import type { DatagramWrite } from '../writes';
 import { ChannelSocket } from './channel-socket';

@@ -56,7 +56,12 @@ function inodeOf(fd: number): bigint | undefined {
   }
 }
 
-export function ticketFor(fd: number, family: Family, isStream: boolean, isLent = false): SocketTicket {
+export function ticketFor(
+  fd: number,
+  family: Family,
+  isStream: boolean,
+  isLent = false,
+): SocketTicket {
   return { fd, family, isStream, inode: inodeOf(fd), isLent };
 }
 

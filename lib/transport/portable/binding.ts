@@ -66,7 +66,12 @@ function bindOnce(
  * Binds a UDP socket. For port 0 another socket finds a free port first. Otherwise Linux might pick
  * a stranger's port for a socket that can share one, and would take the port back at a disconnect.
  */
-export function bindSocket(local: IpAddress, options: ChannelOptions, loan: Loan | undefined, done: Done<Socket>): void {
+export function bindSocket(
+  local: IpAddress,
+  options: ChannelOptions,
+  loan: Loan | undefined,
+  done: Done<Socket>,
+): void {
   const sharing = sharingOptions(local, options);
   const reuseAddr = options.reuseAddress === true;
   const finish: Done<Socket> = (outcome) =>

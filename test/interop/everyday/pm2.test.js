@@ -12,7 +12,11 @@ const host = '127.0.0.1';
 
 function pm2(...args) {
   // A daemon of the test's own, which asks nobody for a newer version.
-  const env = { PM2_HOME: project.path('pm2'), PM2_DISCRETE_MODE: 'true', PM2_DISABLE_VERSION_CHECK: 'true' };
+  const env = {
+    PM2_HOME: project.path('pm2'),
+    PM2_DISCRETE_MODE: 'true',
+    PM2_DISABLE_VERSION_CHECK: 'true',
+  };
   return run([process.execPath, 'node_modules/pm2/bin/pm2', ...args], { cwd: project.cwd, env });
 }
 

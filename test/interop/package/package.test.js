@@ -91,7 +91,8 @@ afterAll(() => fs.rmSync(work, { recursive: true, force: true }));
 
 describe('the tarball', () => {
   test('holds the library, its sources, its manual and both prebuilds, and nothing else', () => {
-    const expected = /^(dist\/.*\.(m?js|d\.m?ts)|native\/.*\.(cc|h|map)|docs\/.*\.(md|svg)|README\.md)$/;
+    const expected =
+      /^(dist\/.*\.(m?js|d\.m?ts)|native\/.*\.(cc|h|map)|docs\/.*\.(md|svg)|README\.md)$/;
     expect(packed.filter((file) => !expected.test(file)).sort()).toEqual([
       'LICENSE',
       'binding.gyp',
@@ -311,12 +312,7 @@ describe('choosing the binary', () => {
     ['macOS and --build-from-source', nothing, `${MACOS}; ${FROM_SOURCE}`, []],
     ['musl', nothing, MUSL, ['configure', 'build']],
     ['a damaged prebuild', damage(prebuilt('x64')), '', ['configure', 'build']],
-    [
-      '--build-from-source',
-      nothing,
-      FROM_SOURCE,
-      ['configure', 'build'],
-    ],
+    ['--build-from-source', nothing, FROM_SOURCE, ['configure', 'build']],
   ])('with %s, the install script builds only if it must', async (_, change, preload, calls) => {
     const { cwd, env } = variant(change, preload);
     // The installation from git runs the real node-gyp.
@@ -331,7 +327,10 @@ describe('choosing the binary', () => {
     const options = { cwd, env: { ...env, CXX: 'false' } };
     options.env.PATH = `${root}/node_modules/.bin:${process.env.PATH}`;
     const install = await attempt([process.execPath, 'scripts/install.mjs'], options);
-    expect([install.status, install.stderr]).toEqual([0, expect.stringMatching(/Error 1.*could not be built/s)]);
+    expect([install.status, install.stderr]).toEqual([
+      0,
+      expect.stringMatching(/Error 1.*could not be built/s),
+    ]);
     const load = [process.execPath, '-p', `require('millrace').transportInfo().name`];
     expect(await attempt(load, options)).toEqual({
       status: 0,

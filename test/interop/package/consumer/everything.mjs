@@ -35,8 +35,11 @@ async function overTcp(forServer, forClient, dial) {
     initializer: ({ pipeline }) => [...forServer(), echo].forEach((h) => pipeline.addLast(h)),
   });
   const initializer = ({ pipeline }) => forClient().forEach((h) => pipeline.addLast(h));
-  const ours = await isEchoed(toDuplex(await new Bootstrap({ initializer }).connect(server.address)));
-  const theirs = dial === undefined || (await isEchoed(dial({ host, port: server.address.port, ca })));
+  const ours = await isEchoed(
+    toDuplex(await new Bootstrap({ initializer }).connect(server.address)),
+  );
+  const theirs =
+    dial === undefined || (await isEchoed(dial({ host, port: server.address.port, ca })));
   await server.close();
   return ours && theirs;
 }
