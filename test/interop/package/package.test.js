@@ -3,8 +3,10 @@
 const fs = require('node:fs');
 const os = require('node:os');
 const path = require('node:path');
+const tls = require('node:tls');
 const { makeCertificates } = require('../../support/certificates');
 const { root } = require('../../support/helpers');
+const { startProgram } = require('../../support/programs');
 const { attempt, installTools, run } = require('../../support/tools');
 
 jest.setTimeout(600_000);
@@ -153,15 +155,42 @@ describe('the tarball, without install scripts, runs TCP, UDP, TLS and every cod
 
   test('on Node', () => expectToWork(installed, [process.execPath], { name: 'native' }));
 
-  test('on Bun', () => {
-    const bun = [`${tools}/@oven/bun-linux-x64/bin/bun`, '--no-install'];
-    return expectToWork(installed, bun, { name: 'portable', on: 'Bun' }, { DO_NOT_TRACK: '1' });
+  const runtimes = () => ({
+    Bun: [[`${tools}/@oven/bun-linux-x64/bin/bun`, '--no-install'], { DO_NOT_TRACK: '1' }],
+    Deno: [
+      [`${tools}/@deno/linux-x64-glibc/deno`, 'run', '--allow-all', '--no-lock'],
+      { DENO_DIR: path.join(work, 'deno'), DENO_NO_UPDATE_CHECK: '1' },
+    ],
   });
 
-  test('on Deno', () => {
-    const deno = [`${tools}/@deno/linux-x64-glibc/deno`, 'run', '--allow-all', '--no-lock'];
-    const env = { DENO_DIR: path.join(work, 'deno'), DENO_NO_UPDATE_CHECK: '1' };
-    return expectToWork(installed, deno, { name: 'portable', on: 'Deno' }, env);
+  test.each(['Bun', 'Deno'])('on %s', (on) => {
+    const [command, env] = runtimes()[on];
+    return expectToWork(installed, command, { name: 'portable', on }, env);
+  });
+
+  test.each(['Bun', 'Deno'])("on %s, no listener resumes another's session", async (name) => {
+    const certificates = await makeCertificates();
+    write(path.join(installed, 'certificates.json'), JSON.stringify(certificates));
+    const [command, env] = runtimes()[name];
+    const server = startProgram([...command, path.join(installed, 'two-trusts.mjs')], env);
+    const ask = (port, options) =>
+      new Promise((resolve) => {
+        const result = { text: '' };
+        tls
+          .connect({ host: '127.0.0.1', port: Number(port), ca: certificates.ca, ...options })
+          .on('session', (session) => (result.session = session))
+          .on('data', (text) => (result.text += text))
+          .on('error', () => {})
+          .on('close', () => resolve(result));
+      });
+    try {
+      const [, trusting, other] = await server.waitFor(/ports (\d+) (\d+)\n/);
+      const { session } = await ask(trusting, certificates.client);
+      const resumed = [await ask(trusting, { session }), await ask(other, { session })];
+      expect(resumed.map(({ text }) => text)).toEqual(['served', '']);
+    } finally {
+      await server.stop();
+    }
   });
 
   test('on Node for Windows, under wine', async () => {

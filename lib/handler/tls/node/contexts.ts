@@ -1,7 +1,14 @@
-import type { SecureContext } from 'node:tls';
+import type { SecureContext, TLSSocket } from 'node:tls';
 import { createSecureContext, type Credentials, CredentialsCache } from '../credentials';
 import type { TlsHandlerOptions } from '../options';
 import { opaqueContent } from '../sessions';
+
+interface NativeContext {
+  /** Deno lacks it. */
+  setSessionIdContext?(id: string): void;
+}
+
+const MAX_VERIFIED = 10_000;
 
 const cache = new CredentialsCache(createSecureContext);
 
@@ -21,5 +28,23 @@ export function enterScope(context: SecureContext, scope: string, isUsers: boole
     if (onlyScopes.get(context) === scope) return;
     onlyScopes.set(context, null);
   }
-  (context.context as { setSessionIdContext(id: string): void }).setSessionIdContext(scope);
+  (context.context as NativeContext).setSessionIdContext?.(scope);
+}
+
+/** Where contexts have no scopes: the certificates that each scope has verified, the oldest first. */
+const verified = new Set<string>();
+
+/**
+ * Whether a client that the runtime calls verified was so by this scope's trust. Deno resumes the
+ * sessions of any server in the process, and does not look at the certificate again.
+ */
+export function isVerifiedIn(context: SecureContext, scope: string, socket: TLSSocket): boolean {
+  if ((context.context as NativeContext).setSessionIdContext) return true;
+  const { fingerprint256 } = socket.getPeerCertificate();
+  const key = `${scope} ${fingerprint256}`;
+  if (socket.isSessionReused()) return Boolean(fingerprint256) && verified.has(key);
+  verified.delete(key);
+  verified.add(key);
+  if (verified.size > MAX_VERIFIED) verified.delete(verified.values().next().value!);
+  return true;
 }

@@ -22,7 +22,7 @@ import { clientScope, seal, serverScope, unseal } from '../sessions';
 import { SocketAgreement } from './agreement';
 import { guardCallbacks } from './callbacks';
 import { ClientHello } from './client-hello';
-import { enterScope } from './contexts';
+import { enterScope, isVerifiedIn } from './contexts';
 
 /** OpenSSL limits each message, but Node buffers without limit while an `SNICallback` runs. */
 const MAX_HANDSHAKE_BYTES = 1024 * 1024;
@@ -202,6 +202,9 @@ export class NodeEngine implements Engine {
         return this.fail(new TlsHandshakeError('the client asked for two different names'));
       }
       const refusal = requestCert ? verifyClient(socket, options) : undefined;
+      if (requestCert && !refusal && !isVerifiedIn(secureContext, scope, socket)) {
+        return this.fail(new TlsHandshakeError("the client resumed another server's session"));
+      }
       socket.authorized = requestCert && !refusal;
       if (refusal) Object.assign(socket, { authorizationError: refusal.code });
       if (refusal && rejectUnauthorized) this.fail(refusal);
@@ -217,10 +220,17 @@ export class NodeEngine implements Engine {
       if (this.agreement && !this.error) this.plaintext.push(chunk);
       this.changed();
     });
+    if (process.versions.deno) this.awaitCloseNotify(socket);
     socket.on('end', () => {
       this.hasReceivedCloseNotify = true;
       this.changed();
     });
+  }
+
+  /** Deno finishes before it has written close_notify, and never ends the stream under it. */
+  private awaitCloseNotify(socket: TLSSocket): void {
+    const final = socket._final.bind(socket);
+    socket._final = (done) => final((error) => nextTurn(() => this.wire.end(() => done(error))));
   }
 
   private establish(socket: TLSSocket): void {
