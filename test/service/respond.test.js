@@ -3,7 +3,7 @@ const { LengthFieldPrepender, Unpooled } = require('millrace');
 const { numbers } = require('../support/datagrams');
 const { deferred, nextTurn, until } = require('../support/helpers');
 const { stalled } = require('../support/stream-peers');
-const { SMALL_BUFFER } = require('../support/streams');
+const { netConnect, netListen, SMALL_BUFFER } = require('../support/streams');
 const { client, dial, frames, LAYERS, lines, manual, serve, warnings } = require('./support');
 
 const echo = (line) => `${line}\n`;
@@ -226,18 +226,17 @@ describe.each(LAYERS)('over $name', (layer) => {
   test('a peer that resets is no error and no warning, and aborts the signal', async () => {
     const onError = jest.fn();
     const called = deferred();
-    const fn = (line, { signal }) => {
-      if (line === 'first') return 'left unread\n';
-      called.resolve(signal);
-      return sleep(60_000, 'late\n', { signal });
-    };
-    const { channel, send, take, accepted } = await start(fn, { onError });
-    send('first', 'second');
-    await take(1);
+    const fn = (line, { signal }) => (called.resolve(signal), sleep(60_000, 'late\n', { signal }));
+    const served = await serve(layer, (chain) => lines(chain).respond(fn, { onError }));
+    // The reset comes from a relay, whose socket is Node's.
+    const relay = await netListen();
+    const { send } = await client({ layer, address: relay.address });
+    const [near, far] = [await until(() => relay.peers[0]), await netConnect(served.address)];
+    near.pipe(far).pipe(near);
+    send('a');
     const signal = await called;
-    channel.setOption('autoRead', false);
-    await accepted.writeAndFlush('a close with this unread is a reset\n');
-    channel.abort();
+    const [accepted] = served.channels;
+    far.resetAndDestroy();
     await accepted.closeFuture;
     await nextTurn();
     expect([signal.aborted, onError.mock.calls]).toEqual([true, []]);
