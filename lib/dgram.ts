@@ -2,7 +2,8 @@
 // `millrace/dgram`. Like Node's own module it is one plain object, so every form of import works
 // and `dgram.Socket` names a type as well as a value.
 /* eslint-disable @typescript-eslint/no-namespace */
-import node from 'node:dgram';
+import type * as node from 'node:dgram';
+import { Socket as NodeSocket } from 'node:dgram';
 import type { EventEmitter } from 'node:events';
 import type { AddressInfo, BlockList } from 'node:net';
 import { addon } from './addon';
@@ -41,7 +42,7 @@ namespace dgram {
    * A UDP socket with the interface of `node:dgram`, which receives and sends in batches. On the
    * portable transport it is Node's own.
    */
-  export const Socket = (addon ? CallableSocket : node.Socket) as SocketConstructor;
+  export const Socket = (addon ? CallableSocket : NodeSocket) as SocketConstructor;
 
   /** `listener` is added for `'message'` events. */
   export function createSocket(

@@ -24,7 +24,7 @@ function pin(buffer: ArrayBufferLike): void {
 }
 
 /** The shortest length that can be pinned: a power of two up to 16 MiB, then its multiples. */
-function pinnableLength(bytes: number): number {
+export function pinnableLength(bytes: number): number {
   const step = 2 ** 24;
   if (bytes >= step) return Math.ceil(bytes / step) * step;
   return Math.max(4096, 2 ** Math.ceil(Math.log2(bytes)));

@@ -8,6 +8,7 @@ import {
   initialize,
   launch,
   offerConnection,
+  takeInWaiting,
   ticketOf,
 } from '../transport/internal';
 import { noteAllocation } from './allocation';
@@ -123,9 +124,10 @@ export class LocalShard implements Shard {
     }
   }
 
-  private beginClose(): Promise<void> {
+  private beginClose(isOverdue = (): boolean => false): Promise<void> {
     // A handler may be the caller, and must have returned before the next event.
-    return (this.closeBegun ??= untilNextTurn().then(() => {
+    return (this.closeBegun ??= untilNextTurn().then(async () => {
+      for (const { channel } of this.members) await takeInWaiting(channel, isOverdue);
       if (this.isRandom) for (const { channel } of this.members) balanceByFlow(channel);
       for (const member of this.members) member.beginClose();
     }));
@@ -140,7 +142,7 @@ export class LocalShard implements Shard {
       while (isBusy() && !isOverdue) await sleep(DRAIN_INTERVAL);
     };
     try {
-      await this.beginClose();
+      await this.beginClose(() => isOverdue);
       let busy = members;
       await waitWhile(() => (busy = busy.filter((member) => !member.isDrained())).length > 0);
     } finally {

@@ -124,6 +124,8 @@ export interface Port {
   ticket?(): SocketTicket;
   /** Spreads the port's traffic over its first `count` sockets at random, or with 0 by flow. */
   balance?(count: number): void;
+  /** Exists where input leaves the system only as the event loop turns, and counts that input. */
+  readonly arrivals?: number;
   /** Has the system drop new datagrams, if it can. */
   refuseInput(): void;
   /** The connections that a listener has yet to accept. For other sockets, 1 if input waits. */
@@ -137,7 +139,8 @@ export interface Port {
 }
 
 /** A bound socket as one of those that share a port. */
-export interface SharedPort extends Required<Omit<Port, 'divert' | 'offer'>> {
+export interface SharedPort extends Port {
+  ticket(): SocketTicket;
   isConnected(): boolean;
   close(): void;
 }

@@ -24,6 +24,7 @@ export {
   type PortClaim,
   refuseInput,
   type SocketTicket,
+  takeInWaiting,
   ticketOf,
   waitingConnections,
 } from './port-sharing';

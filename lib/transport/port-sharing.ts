@@ -1,5 +1,6 @@
 // All that a server, with its many sockets on one port, needs of the sockets under its channels.
 import type { Address, Channel, ChannelFuture } from '../channel';
+import { untilNextTurn } from '../common';
 import type { Handover, Port, SharedPort, SocketTicket } from './backend';
 import { backend } from './chosen-backend';
 import type { DatagramChannel } from './datagram/datagram-channel';
@@ -29,6 +30,20 @@ function openPortOf(channel: PortChannel): Port {
 /** Has the channel count in memory that threads share. */
 export function countIn(channel: PortChannel, counters: Float64Array): void {
   (channel.core.transport as DatagramTransport | ListenerTransport).counters = counters;
+}
+
+/** More than this many connections or datagrams cannot all have been waiting, by default. */
+const MAX_WAITING = 4096;
+
+/** Where a socket cannot be asked for what waits, lets the loop turn until a turn brings nothing. */
+export async function takeInWaiting(channel: PortChannel, isOverdue: () => boolean): Promise<void> {
+  const port = channel.socket?.port;
+  if (port?.arrivals === undefined) return;
+  const limit = port.arrivals + MAX_WAITING;
+  for (let seen = -1; seen < port.arrivals && port.arrivals < limit && !isOverdue();) {
+    seen = port.arrivals;
+    await untilNextTurn();
+  }
 }
 
 /** Accepts the connections that are waiting, which a close would reset. */

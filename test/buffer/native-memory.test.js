@@ -1,5 +1,6 @@
 // Whatever could crash the process, or measures its memory, runs in a child.
 const { inChild, spawnNode } = require('../support/helpers');
+const { nativeOnly } = require('../support/transports');
 
 const MiB = 2 ** 20;
 const flags = ['--expose-gc'];
@@ -38,6 +39,7 @@ test.each(['PooledByteBufAllocator', 'SlicingByteBufAllocator'])(
   },
 );
 
+nativeOnly('An ArrayBuffer cannot give back single pages');
 test('trim returns resident memory, even around buffers that stay', async () => {
   const { peak, after, kept } = await measure(({ PooledByteBufAllocator }) => {
     const alloc = new PooledByteBufAllocator();
@@ -130,6 +132,7 @@ test('a worker that ends with buffers outstanding gives its memory back', async 
   expect(growth).toBeLessThan(32 * MiB);
 });
 
+nativeOnly('It calls the addon');
 test("the addon's memory functions throw on every wrong call, and still work after", async () => {
   const { accepted, tried, reserved } = await inChild(() => {
     const { createArena } = require('./dist/addon').addon;

@@ -4,6 +4,7 @@ const { once } = require('node:events');
 const path = require('node:path');
 const { promisify } = require('node:util');
 const { root, until } = require('../support/helpers');
+const { nativeOnly } = require('../support/transports');
 
 const main = path.join(root, 'out/examples/statsd/main.js');
 const run = (...args) => promisify(execFile)(process.execPath, [main, ...args]);
@@ -27,6 +28,7 @@ async function collect(...datagrams) {
   return output.replace(/ +/g, ' ');
 }
 
+nativeOnly('A portable server has one socket');
 test('the collector counts all that hot-shots sends, on both threads', async () => {
   const { stdout } = await run();
   expect(stdout).toMatch(/http\.requests +6400\n/);

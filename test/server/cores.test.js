@@ -2,6 +2,9 @@ const { mkdirSync, writeFileSync } = require('node:fs');
 const { dirname, join } = require('node:path');
 const { inChild } = require('../support/helpers');
 const { scratch } = require('./support');
+const { nativeOnlyFile } = require('../support/transports');
+
+nativeOnlyFile('A portable server has one socket');
 
 /** How many workers `'auto'` starts on four cores, with `files` in place of /proc and /sys. */
 function threadsWith(files) {

@@ -4,6 +4,7 @@ const { numbers, open, peer } = require('../support/datagrams');
 const { until } = require('../support/helpers');
 const { startServer, stopPrograms } = require('../support/programs');
 const { linesOf, PROTOCOLS, scratch, total, UDP } = require('./support');
+const { nativeOnly } = require('../support/transports');
 
 /** A server whose worker has stopped reading. `kill` has that worker exit. */
 async function stalled({ serve, tell }, { data, ...config } = {}) {
@@ -21,6 +22,7 @@ async function stalled({ serve, tell }, { data, ...config } = {}) {
   return { server, address: server.address, kill };
 }
 
+nativeOnly('Node cannot pass a socket to another thread');
 describe('a dead worker', () => {
   let warnings;
   beforeEach(() => (warnings = jest.spyOn(process, 'emitWarning').mockImplementation(() => {})));
@@ -96,6 +98,7 @@ test("a channel that a worker's handler closes frees its port", async () => {
   await until(() => UDP.occupy(address.port).catch(() => false));
 });
 
+nativeOnly('A portable server has one socket');
 describe('random balance', () => {
   afterEach(stopPrograms);
   const options = { reusePort: true };

@@ -2,7 +2,8 @@ const { existsSync, rmSync, writeFileSync } = require('node:fs');
 const { performance } = require('node:perf_hooks');
 const { realClock } = require('../../dist/common/timers');
 const { sleep, spawnNode, until } = require('../support/helpers');
-const { linesOf, PROTOCOLS, scratch, total, UDP } = require('./support');
+const { linesOf, PROTOCOLS, scratch, served, total, UDP } = require('./support');
+const { nativeOnly } = require('../support/transports');
 
 async function watched({ serve }, config) {
   const reports = [];
@@ -23,7 +24,7 @@ describe.each(PROTOCOLS)('$name', (protocol) => {
       threads: 2,
       balance,
     });
-    const before = await survey(address, 2);
+    const before = await survey(address, served(2));
     const counted = total(await server.stats(), requests);
     await tell(address, request);
     await restarted(1);
@@ -31,10 +32,10 @@ describe.each(PROTOCOLS)('$name', (protocol) => {
     expect(reports).toHaveLength(1);
     const [{ error, index }] = reports;
     expect([error.code, error.cause?.code]).toEqual(['ERR_MILLRACE_WORKER_EXIT', code]);
-    expect(error.message).toBe(`The worker thread ended ${how} (worker ${index}, of 2)`);
+    expect(error.message).toBe(`The worker thread ended ${how} (worker ${index}, of ${served(2)})`);
     const stats = await server.stats();
     expect([total(stats, requests), stats[index].restarts]).toEqual([counted + 1, 1]);
-    const after = await survey(address, 2);
+    const after = await survey(address, served(2));
     expect(after[index].threadId).not.toBe(before[index].threadId);
     expect(after[1 - index]).toEqual(before[1 - index]);
   });
@@ -55,6 +56,7 @@ test('a replacement that fails is tried again, ever later, on the same port', as
   expect(reports[2].time - reports[1].time).toBeGreaterThan(195);
 });
 
+nativeOnly('A portable server has one socket');
 test('a replacement whose initializer never settles holds up no other, nor the close', async () => {
   const stallsOnce = scratch('stall');
   const { server, address, restarted } = await watched(UDP, { threads: 2, data: { stallsOnce } });

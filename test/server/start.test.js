@@ -5,9 +5,11 @@ const { threadId } = require('node:worker_threads');
 const { InvalidArgumentError, PooledByteBufAllocator } = require('millrace');
 const { numbers, peer } = require('../support/datagrams');
 const { inChild, openSockets } = require('../support/helpers');
-const { linesOf, PROTOCOLS, scratch, SERVICE, TCP, total, UDP } = require('./support');
+const { linesOf, PROTOCOLS, scratch, served, SERVICE, TCP, total, UDP } = require('./support');
+const { nativeOnly } = require('../support/transports');
 
 describe.each(PROTOCOLS)('$name', ({ serve, survey, ask, occupy, requests }) => {
+  nativeOnly('A portable server has one socket');
   test('several sockets on this thread share one port, and one setup', async () => {
     const log = scratch('log');
     const server = await serve({ sockets: 3, data: { tag: 'mine', log } });
@@ -19,6 +21,7 @@ describe.each(PROTOCOLS)('$name', ({ serve, survey, ask, occupy, requests }) => 
     expect(linesOf(log)).toEqual(['setup', 'teardown']);
   });
 
+  nativeOnly('A portable server has one socket');
   test.each(['flow', 'random'])('each thread has a socket and a setup (%s)', async (balance) => {
     const log = scratch('log');
     const server = await serve({ threads: 2, balance, data: { tag: 'cloned', log } });
@@ -38,7 +41,9 @@ describe.each(PROTOCOLS)('$name', ({ serve, survey, ask, occupy, requests }) => 
   test.each([undefined, 'localhost'])('the host can be %s', async (host) => {
     const { address } = await serve({ host, sockets: 2 });
     expect(address.host).toBe(host ? '127.0.0.1' : '::');
-    expect(await survey({ host: '127.0.0.1', port: address.port }, 2)).toHaveLength(2);
+    expect(await survey({ host: '127.0.0.1', port: address.port }, served(2))).toHaveLength(
+      served(2),
+    );
   });
 
   test.each([{}, { sockets: 2 }, { threads: 2 }])('a port in use is refused: %j', async (how) => {
@@ -55,9 +60,12 @@ describe.each(PROTOCOLS)('$name', ({ serve, survey, ask, occupy, requests }) => 
       expect(openSockets()).toBe(before);
     }
     const count = (line) => linesOf(log).filter((each) => each === line).length;
-    expect([count('setup'), count('teardown')]).toEqual(how.threads ? [4, 4] : [2, 2]);
+    expect([count('setup'), count('teardown')]).toEqual(
+      Array(2).fill(2 * served(how.threads ?? 1)),
+    );
   });
 
+  nativeOnly("Node 20's sockets have no reusePort");
   test('with reusePort a second server joins, and takes over', async () => {
     const options = { reusePort: true };
     const old = await serve({ options, sockets: 2, data: { tag: 'old' } });
@@ -66,6 +74,7 @@ describe.each(PROTOCOLS)('$name', ({ serve, survey, ask, occupy, requests }) => 
     for (let i = 0; i < 5; i++) expect((await ask(old.address)).tag).toBe('new');
   });
 
+  nativeOnly("Node 20's sockets have no reusePort");
   test('a lone socket does not share its port unasked', async () => {
     const { port } = (await serve()).address;
     const joining = serve({ port, options: { reusePort: true } });
@@ -97,6 +106,7 @@ describe.each(PROTOCOLS)('$name', ({ serve, survey, ask, occupy, requests }) => 
   });
 });
 
+nativeOnly('A portable server has one socket');
 test('options reach every socket, and childOptions every connection', async () => {
   const seen = [];
   const initializer = (channel) =>
@@ -111,6 +121,7 @@ test('options reach every socket, and childOptions every connection', async () =
   expect(seen).toEqual([5, 5, 6]);
 });
 
+nativeOnly('A portable server has one socket');
 test.each([
   ['flow', 1],
   ['random', 3],
@@ -183,6 +194,7 @@ describe.each([
 ])('a failed start says which %s and why, and leaves nothing open', (unit, how) => {
   const code = 'ERR_MILLRACE_SERVER_START';
 
+  nativeOnly('A portable server has one socket');
   test('an initializer that throws', async () => {
     const log = scratch('log');
     await expect(UDP.serve({ ...how, data: { failingIndex: 1, log } })).rejects.toMatchObject({

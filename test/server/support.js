@@ -6,6 +6,7 @@ const { join } = require('node:path');
 const { bindTcp, bindUdp } = require('millrace');
 const { closing } = require('../support/closing');
 const { peer } = require('../support/datagrams');
+const { isNative } = require('../support/transports');
 
 const SERVICE = join(__dirname, 'fixtures/service.js');
 
@@ -80,6 +81,18 @@ function scratch(name) {
 }
 
 const linesOf = (file) => (existsSync(file) ? readFileSync(file, 'utf8').trim().split('\n') : []);
+/** How many sockets a server has that asks for `count`. */
+const served = (count) => (isNative ? count : 1);
 const total = (stats, name) => stats.reduce((sum, each) => sum + each[name], 0);
 
-module.exports = { connect, linesOf, PROTOCOLS: [UDP, TCP], scratch, SERVICE, TCP, total, UDP };
+module.exports = {
+  connect,
+  linesOf,
+  PROTOCOLS: [UDP, TCP],
+  scratch,
+  served,
+  SERVICE,
+  TCP,
+  total,
+  UDP,
+};

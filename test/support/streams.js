@@ -1,11 +1,14 @@
 // Handlers that record, and stream sockets on loopback that are closed after each test.
 const { AsyncResource, createHook, executionAsyncResource } = require('node:async_hooks');
+const { randomUUID } = require('node:crypto');
 const { once } = require('node:events');
 const net = require('node:net');
+const { Worker } = require('node:worker_threads');
 const { Bootstrap, ByteBuf, ServerBootstrap } = require('millrace');
 const { closing } = require('./closing');
 const { pooled } = require('./decoding');
 const { sleep, until } = require('./helpers');
+const { isNative } = require('./transports');
 
 const LOOPBACK = { host: '127.0.0.1', port: 0 };
 /** So small that a write of a megabyte has to wait for its reader. */
@@ -139,6 +142,8 @@ async function netListen(address = LOOPBACK) {
 
 /** An accepted channel with `options` and `handlers`, and the node:net socket at its other end. */
 async function pair({ options, handlers = [], address } = {}) {
+  // node:net cannot set the size of a send buffer, but that of a Unix socket is small as it is.
+  if (!isNative && options?.sendBufferSize) address ??= { path: `\0millrace-${randomUUID()}` };
   const server = await listen({
     address,
     childOptions: options,
@@ -165,9 +170,26 @@ function readFrom(socket, length = Infinity) {
   });
 }
 
+/** node:net accepts connections for as long as its thread runs. */
+async function blockedListener(address = LOOPBACK) {
+  const main = ({ parentPort, workerData }) => {
+    const server = require('node:net').createServer();
+    server.listen({ ...workerData, backlog: 1 }, () => {
+      parentPort.postMessage(server.address().port);
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0);
+    });
+  };
+  const source = `(${main})(require('node:worker_threads'))`;
+  const worker = new Worker(source, { eval: true, workerData: address });
+  closing({ close: () => worker.terminate() });
+  const [port] = await once(worker, 'message');
+  return { address: address.path ? address : { ...address, port } };
+}
+
 /** A loopback address that neither accepts nor refuses: a listener whose backlog is full. */
 async function unresponsive(address) {
-  const server = await listen({ address, options: { backlog: 1, autoRead: false } });
+  const options = { backlog: 1, autoRead: false };
+  const server = await (isNative ? listen({ address, options }) : blockedListener(address));
   // Linux admits one more than the backlog.
   await connect(server.address);
   await connect(server.address);

@@ -2,7 +2,8 @@
 const { transportInfo } = require('millrace');
 
 const isNative = transportInfo().name === 'native';
-const real = { test, describe };
+// Programs that tests start use the other helpers too, and have neither.
+const real = { test: globalThis.test, describe: globalThis.describe };
 
 function provide(valueOf) {
   for (const name in real) {

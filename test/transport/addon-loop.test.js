@@ -2,6 +2,9 @@
 // own. Whatever is sent here goes between sockets of the child, on loopback.
 const { EAGAIN, EALREADY, EBADF, EDESTADDRREQ, ENOTSOCK } = require('node:os').constants.errno;
 const { inChild } = require('../support/helpers');
+const { nativeOnlyFile } = require('../support/transports');
+
+nativeOnlyFile('It calls the addon');
 
 const RING = [
   ['without io_uring', 0],

@@ -3,16 +3,20 @@ const { inspect } = require('node:util');
 const fc = require('fast-check');
 const { DatagramPacket } = require('millrace');
 const { open, peer } = require('../support/datagrams');
+const { isNative } = require('../support/transports');
 
 /**
  * What the library makes of a host, found without using the network: the error of a send from a
- * Unix socket, which can reach no IP address, gives the recipient in its usual form.
+ * Unix socket, which can reach no IP address, gives the recipient in its usual form. The portable
+ * transport has no such socket, and fails for a datagram that is too long.
  */
 async function reader() {
   const lookup = (name, options, callback) => callback(Object.assign(new Error(), { name }));
-  const { channel } = await open({ bind: { path: `\0millrace-${process.pid}-reader` }, lookup });
+  const bind = isNative ? { path: `\0millrace-${process.pid}-reader` } : undefined;
+  const { channel } = await open({ bind, lookup });
+  const content = Buffer.alloc(isNative ? 0 : 70_000);
   return (host) =>
-    channel.writeAndFlush(new DatagramPacket('', { host, port: 9 })).catch((error) => {
+    channel.writeAndFlush(new DatagramPacket(content, { host, port: 9 })).catch((error) => {
       if (error.syscall === 'send') return error.address;
       return error.code ? { refused: error.message } : { lookedUp: error.name };
     });

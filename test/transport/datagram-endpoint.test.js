@@ -2,6 +2,7 @@ const { Bootstrap, DatagramChannel, DatagramPacket } = require('millrace');
 const { closing } = require('../support/closing');
 const { echo, LOOPBACK, open, peer, sendAll } = require('../support/datagrams');
 const { deferred, nextTurn, thrownBy } = require('../support/helpers');
+const { isNative, nativeOnly } = require('../support/transports');
 
 describe('binding', () => {
   test('with no host it serves both families, and shows IPv4 senders as IPv4', async () => {
@@ -20,7 +21,8 @@ describe('binding', () => {
       await client.take(1);
       const { sender, recipient } = server.received.at(-1);
       expect(sender.toJSON()).toEqual({ family, ...client.address });
-      expect(recipient.toJSON()).toEqual({ family, host, port });
+      // node:dgram does not tell which address a datagram came to.
+      expect(recipient.toJSON()).toEqual(isNative ? { family, host, port } : server.address);
     }
   });
 
@@ -43,16 +45,18 @@ describe('binding', () => {
     });
   });
 
-  test.each(['reusePort', 'reuseAddress'])(
-    '%s shares a port, and is off by default',
-    async (name) => {
-      const options = { [name]: true };
-      const first = await open({ options });
-      await expect(open({ bind: first.address })).rejects.toMatchObject({ code: 'EADDRINUSE' });
-      expect((await open({ bind: first.address, options })).address).toEqual(first.address);
-      expect((await open({ connect: first.address })).channel.getOption(name)).toBe(false);
-    },
-  );
+  async function sharesPort(name) {
+    const options = { [name]: true };
+    const first = await open({ options });
+    await expect(open({ bind: first.address })).rejects.toMatchObject({ code: 'EADDRINUSE' });
+    expect((await open({ bind: first.address, options })).address).toEqual(first.address);
+    expect((await open({ connect: first.address })).channel.getOption(name)).toBe(false);
+  }
+
+  test('reuseAddress shares a port, and is off by default', () => sharesPort('reuseAddress'));
+
+  nativeOnly("Node 20's sockets have no reusePort");
+  test('reusePort shares a port, and is off by default', () => sharesPort('reusePort'));
 
   test('a channel binds once, and sends what was flushed before', async () => {
     const server = await peer();
@@ -65,6 +69,7 @@ describe('binding', () => {
 });
 
 describe('the source of a datagram', () => {
+  nativeOnly("node:dgram neither tells nor sets a datagram's local address");
   test.each(['0.0.0.0', '::'])(
     'on %s, replies leave from where each request came',
     async (host) => {
@@ -81,6 +86,7 @@ describe('the source of a datagram', () => {
     },
   );
 
+  nativeOnly("node:dgram neither tells nor sets a datagram's local address");
   test('it can be chosen', async () => {
     const { channel, address } = await open({ bind: { port: 0 } });
     const server = await peer();
@@ -241,19 +247,25 @@ describe('host names', () => {
 
 describe('options', () => {
   describe.each(['127.0.0.1', '::1'])('on %s', (host) => {
-    test.each([
-      ['ttl', 7, 200],
-      ['tos', 0x10, 0xb8],
-      ['broadcast', true, false],
-      ['gso', false, true],
-      ['gro', false, true],
-      ['multicastTtl', 0, 9],
-      ['multicastLoopback', false, true],
-    ])('%s reaches the kernel before and after binding', async (name, before, after) => {
+    async function setsTwice(name, before, after) {
       const { channel } = await open({ bind: { host, port: 0 }, options: { [name]: before } });
       expect(channel.getOption(name)).toBe(before);
       expect(channel.setOption(name, after).getOption(name)).toBe(after);
-    });
+    }
+
+    test.each([
+      ['ttl', 7, 200],
+      ['broadcast', true, false],
+      ['multicastTtl', 0, 9],
+      ['multicastLoopback', false, true],
+    ])('%s reaches the kernel before and after binding', setsTwice);
+
+    nativeOnly('node:dgram does not have these');
+    test.each([
+      ['tos', 0x10, 0xb8],
+      ['gso', false, true],
+      ['gro', false, true],
+    ])('%s reaches the kernel before and after binding', setsTwice);
   });
 
   test('buffer sizes are read back as the kernel has them', async () => {

@@ -2,6 +2,9 @@
 const { constants } = require('node:os');
 const { inChild, spawnNode } = require('../support/helpers');
 const { withFaults } = require('./fixtures/faults');
+const { nativeOnlyFile } = require('../support/transports');
+
+nativeOnlyFile("It plays faults of the addon's system calls");
 
 const { EAGAIN, EHOSTUNREACH, EINTR, EINVAL, EIO, EMSGSIZE, ENOBUFS } = constants.errno;
 const env = withFaults();

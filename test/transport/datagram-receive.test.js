@@ -3,12 +3,15 @@ const { DatagramChannel, DatagramPacket, PooledByteBufAllocator } = require('mil
 const { closing } = require('../support/closing');
 const { echo, LOOPBACK, numbers, open, pattern, peer, sendAll } = require('../support/datagrams');
 const { deferred, nextTurn, until } = require('../support/helpers');
+const { isNative, nativeOnly } = require('../support/transports');
 
 /** A channel that is not reading, and has `messages` waiting in the kernel. */
 async function withQueued(messages, { options, handlers } = {}) {
   const server = await open({ options: { autoRead: false, ...options }, handlers });
   const client = await peer();
   await client.send(server.address, ...messages);
+  // node:dgram reads them unasked, into a queue that stands in for the kernel's.
+  if (!isNative) for (let i = 0; i <= messages.length / 16; i++) await nextTurn();
   const start = () => server.channel.setOption('autoRead', true);
   return Object.assign(server, { client, start });
 }
@@ -299,6 +302,7 @@ describe('GRO', () => {
     return Object.assign(server, { from: channel.localAddress });
   }
 
+  nativeOnly('node:dgram has no GSO or GRO');
   test('a run comes from the kernel as one, and reaches handlers one at a time', async () => {
     const allocator = new PooledByteBufAllocator();
     const server = await withRun({ allocator });
@@ -312,6 +316,7 @@ describe('GRO', () => {
     expect(server.received.every(({ sender }) => sender.port === server.from.port)).toBe(true);
   });
 
+  nativeOnly('node:dgram has no GSO or GRO');
   test('it cannot be turned off, which would leave queued runs joined', async () => {
     const server = await withRun({ maxDatagramSize: 1200 });
     expect(() => server.channel.setOption('gro', false)).toThrow('cannot be turned off');
@@ -326,6 +331,7 @@ describe('GRO', () => {
     expect(server.channel.stats().truncated).toBe(20);
   });
 
+  nativeOnly('node:dgram has no GSO or GRO');
   test('one batch can hold thousands of datagrams', async () => {
     const messages = numbers(2500).map((text) => text.padStart(4));
     const server = await withRun({}, messages);

@@ -2,6 +2,7 @@ const { DatagramPacket, PendingWriteQueue, PooledByteBufAllocator, Unpooled } = 
 const { numbers, open, pattern, peer, refusingPeer, sendAll } = require('../support/datagrams');
 const { nextTurn, until } = require('../support/helpers');
 const { pooled } = require('../support/streams');
+const { isNative, nativeOnly } = require('../support/transports');
 
 const pool = PooledByteBufAllocator.DEFAULT;
 
@@ -61,6 +62,7 @@ describe('messages', () => {
     expect(String(await server.take(1))).toBe('held');
   });
 
+  nativeOnly('node:dgram has no GSO or GRO');
   test('several batches in one flush send each datagram once, in order', async () => {
     const server = await open({ options: { gro: true } });
     const { channel } = await open({ connect: server.address });
@@ -154,6 +156,7 @@ describe('failures', () => {
       channel.close();
     });
     channel.flush();
+    if (!isNative) await nextTurn(); // node:dgram tells the result of a send a tick later.
     await expect(futures[3]).rejects.toMatchObject({ code: 'ERR_MILLRACE_CLOSED_CHANNEL' });
     await expect(channel.writeAndFlush(pooled('after'))).rejects.toBe(futures[3].cause);
     expect(futures.map(({ isSuccess }) => isSuccess)).toEqual([true, true, true, false]);
@@ -225,6 +228,7 @@ describe('GSO', () => {
     return folds;
   }
 
+  nativeOnly('node:dgram has no GSO or GRO');
   test.each([
     ['equal sizes fold', [100, 100, 100], [3]],
     ['a shorter one ends a run', [100, 100, 50, 50, 50], [3, 2]],
@@ -237,6 +241,7 @@ describe('GSO', () => {
     expect(await foldsOf(sizes)).toEqual(folds);
   });
 
+  nativeOnly('node:dgram has no GSO or GRO');
   test('IPv6 folds too', async () => {
     expect(await foldsOf([1200, 1200, 1], {}, '::1')).toEqual([3]);
   });
@@ -263,6 +268,7 @@ describe('GSO', () => {
   });
 });
 
+nativeOnly('node:dgram tells the result of a send a tick later');
 test('datagrams that a handler holds count towards the water marks, and leave in order', async () => {
   let queue;
   const holder = {

@@ -7,6 +7,9 @@ const datagrams = require('../support/datagrams');
 const { deferred, inChild, until } = require('../support/helpers');
 const streams = require('../support/streams');
 const { watchersOf } = require('../support/watchers');
+const { nativeOnlyFile } = require('../support/transports');
+
+nativeOnlyFile('It is about the epoll set');
 
 const { ECHO, expectIdle, listen, netConnect, netListen, pair, pattern, readFrom } = streams;
 

@@ -23,6 +23,8 @@ async function main(millrace, { protocol, ending }) {
   const writes = [shared, composite, text('C')].map((message) => channel.write(message));
   channel[ending]();
   channel[ending]();
+  // node:dgram tells the result of a send a tick later.
+  if (protocol === 'udp' && millrace.transportInfo().name === 'portable') await nextTurn();
   const outcomes = writes.map(({ isSuccess, cause }) => isSuccess || cause?.code);
   const { pendingBytes } = channel;
   const isLastReference = shared.release();

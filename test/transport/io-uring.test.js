@@ -1,6 +1,9 @@
 const { execFileSync } = require('node:child_process');
 const { readFileSync } = require('node:fs');
 const { inChild } = require('../support/helpers');
+const { nativeOnlyFile } = require('../support/transports');
+
+nativeOnlyFile('The portable transport has no io_uring');
 
 /** Asks the kernel itself for a ring with the flags of Linux 6.1. */
 function kernelHasRings() {

@@ -3,6 +3,7 @@ const { once } = require('node:events');
 const { readFileSync } = require('node:fs');
 const { deferred, inChild, thrownBy, until } = require('../support/helpers');
 const streams = require('../support/streams');
+const { nativeOnly } = require('../support/transports');
 
 const { connect, ECHO, expectIdle, failureOf, listen, netConnect, pair, readFrom } = streams;
 
@@ -34,6 +35,7 @@ test('without a host it serves both families, and IPv4 peers look like IPv4', as
   expect(accepted.map(({ channel }) => channel.remoteAddress.host)).toEqual(['127.0.0.1', '::1']);
 });
 
+nativeOnly("Node 20's sockets have no reusePort");
 test('a port in use is refused, unless both ask for reusePort', async () => {
   const options = { reusePort: true };
   const { address } = await listen({ options });
@@ -75,6 +77,7 @@ test('more connections than one wake-up takes are all accepted', async () => {
   await until(() => accepted.length === 50);
 });
 
+nativeOnly('node:net sets the backlog once');
 test('its backlog can be raised while it listens', async () => {
   const { address, listener } = await streams.unresponsive();
   listener.setOption('backlog', 16);
@@ -118,6 +121,7 @@ describe('a handler of the listener', () => {
   });
 });
 
+nativeOnly('Node drops the connections that it has no descriptor for');
 test('out of descriptors it reports, pauses, and serves again', async () => {
   const result = await inChild(
     async ({ Bootstrap, ServerBootstrap }) => {
@@ -155,6 +159,7 @@ test('out of descriptors it reports, pauses, and serves again', async () => {
 });
 
 describe('childOptions', () => {
+  nativeOnly('node:net has no ttl, tos or buffer sizes');
   test('reach the kernel, and a change to one connection is its own', async () => {
     const childOptions = { noDelay: false, ttl: 9, tos: 16, recvBufferSize: 32768 };
     const { address, accepted } = await listen({ childOptions });

@@ -2,6 +2,7 @@
 const { getSystemErrorMap } = require('node:util');
 const { inChild } = require('../support/helpers');
 const { withFaults } = require('./fixtures/faults');
+const { nativeOnly } = require('../support/transports');
 
 const env = withFaults();
 
@@ -26,6 +27,7 @@ function acceptAfter(code) {
   return inChild(main, { env: { ...env, FAULT_ACCEPT: -errno } });
 }
 
+nativeOnly('Node drops the connections that it has no descriptor for');
 test('a listener that runs out of a resource reports it, and then accepts again', async () => {
   const codes = ['ENFILE', 'ENOBUFS', 'ENOMEM'];
   expect(await Promise.all(codes.map(acceptAfter))).toEqual(
@@ -44,6 +46,7 @@ test.each(['EHOSTDOWN', 'ENONET', 'ENOTSUP', 'ETIMEDOUT'])(
   },
 );
 
+nativeOnly('Node ignores SIGPIPE instead of avoiding it');
 test('a write to a peer that has gone raises no SIGPIPE, whole or gathered', async () => {
   const result = await inChild(async ({ Bootstrap, ServerBootstrap }) => {
     const { deferred, sleep } = require('./test/support/helpers');

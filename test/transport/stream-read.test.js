@@ -7,6 +7,7 @@ const {
 } = require('millrace');
 const { deferred, inChild, nextTurn, until } = require('../support/helpers');
 const streams = require('../support/streams');
+const { nativeOnly } = require('../support/transports');
 
 const { connect, ECHO, ENDING, expectIdle, listen, netListen, OPENING } = streams;
 const { pair, pattern, readFrom } = streams;
@@ -32,6 +33,7 @@ test('megabytes come back from an echo unchanged', async () => {
   expect((await readFrom(peer, data.length)).equals(data)).toBe(true);
 });
 
+nativeOnly('node:net reads each socket by itself, and up to 64 KiB at a time');
 test('a peer that never pauses gets 16 reads at a time, and starves nobody', async () => {
   const batches = [0];
   let isFlooding = true;
@@ -92,6 +94,7 @@ describe('with autoRead off', () => {
     expect(seen.bytes.equals(data)).toBe(true);
   });
 
+  nativeOnly('node:net reads each socket by itself, and up to 64 KiB at a time');
   test('set inside channelRead, the batch ends there until it is on again', async () => {
     const channelRead = (ctx, message) => {
       ctx.channel.setOption('autoRead', false);
@@ -213,6 +216,7 @@ describe('in one batch of events', () => {
     expect(stores).toEqual([Array(2).fill('store 0'), Array(2).fill('store 1')]);
   });
 
+  nativeOnly('Only epoll serves two sockets before the next tick');
   test('a throw that escapes a pipeline is uncaught once, and the rest is delivered', async () => {
     const log = await inChild(async ({ Bootstrap, ServerBootstrap }) => {
       const log = [];

@@ -2,6 +2,7 @@ const { once } = require('node:events');
 const { PooledByteBufAllocator, Unpooled } = require('millrace');
 const { inChild, until } = require('../support/helpers');
 const streams = require('../support/streams');
+const { nativeOnly } = require('../support/transports');
 
 const { ENDING, expectIdle, failureOf, OPENING, pair, pattern, pooled, readFrom } = streams;
 const options = streams.SMALL_BUFFER;
@@ -194,8 +195,8 @@ describe('after the peer has reset', () => {
   });
 
   test.each([true, false])('queued writes give one error, with autoRead %s', async (autoRead) => {
-    const { channel, seen, peer } = await pair({ options: { ...options, autoRead } });
-    for (let i = 0; i < 3; i++) channel.writeAndFlush(MEGABYTE);
+    const { channel, seen, peer } = await pair({ options: { autoRead } });
+    for (let i = 0; i < 32; i++) channel.writeAndFlush(MEGABYTE);
     peer.resetAndDestroy();
     await seen.saw('handlerRemoved');
     expect(seen.errors).toMatchObject([{ code: 'ECONNRESET' }]);
@@ -284,6 +285,7 @@ describe('to a reader that is slower', () => {
     expect(String(await readFrom(peer))).toBe('a');
   });
 
+  nativeOnly('node:net cannot set the size of a send buffer');
   test('300,000 writes can wait, each flushed, and all arrive', async () => {
     // Work that grew with the square of the queue would not end within the time that a test has.
     const result = await inChild(async ({ Bootstrap }) => {

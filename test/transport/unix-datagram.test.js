@@ -7,6 +7,9 @@ const { promisify } = require('node:util');
 const { DatagramPacket } = require('millrace');
 const { echo, numbers, open, pattern, sendAll } = require('../support/datagrams');
 const { nextTurn, until } = require('../support/helpers');
+const { nativeOnlyFile } = require('../support/transports');
+
+nativeOnlyFile('node:dgram has no Unix sockets');
 
 let folder;
 beforeEach(() => (folder = mkdtempSync(join(tmpdir(), 'millrace-'))));

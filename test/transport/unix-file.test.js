@@ -4,6 +4,7 @@ const { tmpdir } = require('node:os');
 const { join } = require('node:path');
 const { Bootstrap, DatagramChannel, ServerBootstrap } = require('millrace');
 const { descriptorsOf, inChild } = require('../support/helpers');
+const { nativeOnly } = require('../support/transports');
 
 let directory;
 const at = (name) => `${directory}/${name}`;
@@ -21,10 +22,12 @@ const listen = ({ ServerBootstrap }, path) =>
 const bindDatagrams = ({ Bootstrap, DatagramChannel }, path) =>
   new Bootstrap({ channel: DatagramChannel }).bind({ path });
 
-describe.each([
-  ['a listener', listen],
-  ['a datagram channel', bindDatagrams],
-])('the file of %s', (_, bindWith) => {
+describe('the file of a listener', () => testFileOf(listen));
+
+nativeOnly('node:dgram has no Unix sockets');
+describe('the file of a datagram channel', () => testFileOf(bindDatagrams));
+
+function testFileOf(bindWith) {
   const bind = (name) => bindWith({ Bootstrap, DatagramChannel, ServerBootstrap }, at(name));
   /** `main` gets the source of a function that binds the path that it is given. */
   const run = (main, options) =>
@@ -42,6 +45,7 @@ describe.each([
     expect(fs.readFileSync(at('app.sock'), 'utf8')).toBe('another');
   });
 
+  nativeOnly('Node removes a socket file by its name, and only at a close');
   test('goes after the link that led to it has been switched', async () => {
     const old = await bind('current/app.sock');
     fs.unlinkSync(at('current'));
@@ -53,6 +57,7 @@ describe.each([
     expect(left).toEqual([[], ['app.sock']]);
   });
 
+  nativeOnly('Node removes a socket file by its name, and only at a close');
   test('goes after its directory has been renamed, and leaves no descriptor', async () => {
     const channel = await bind('releases/1/app.sock');
     fs.renameSync(at('releases/1'), at('releases/old'));
@@ -60,6 +65,7 @@ describe.each([
     expect([list('releases/old'), descriptorsOf(directory)]).toEqual([[], 0]);
   });
 
+  nativeOnly('Node removes a socket file by its name, and only at a close');
   test('goes when the process ends by itself, in whatever directory', async () => {
     const during = await run(async (_, { directory, bind }) => {
       process.chdir(`${directory}/releases/1`);
@@ -85,6 +91,7 @@ describe.each([
     expect(listings).toEqual([['app.sock'], []]);
   });
 
+  nativeOnly('Node needs no descriptor for the directory');
   test('is not left by a bind that runs out of descriptors', async () => {
     const main = async (_, { directory, bind }) => {
       const fs = require('node:fs');
@@ -103,4 +110,4 @@ describe.each([
     const wrapper = ['sh', '-c', 'ulimit -n 128 && exec "$@"', 'sh'];
     expect([await run(main, { wrapper }), list('current')]).toEqual(['EMFILE', []]);
   });
-});
+}

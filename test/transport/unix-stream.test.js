@@ -4,6 +4,7 @@ const { tmpdir } = require('node:os');
 const { join } = require('node:path');
 const { until } = require('../support/helpers');
 const streams = require('../support/streams');
+const { nativeOnly } = require('../support/transports');
 
 const { connect, ECHO, expectIdle, failureOf, listen, netListen, pair, pattern } = streams;
 const { readFrom } = streams;
@@ -34,6 +35,7 @@ test('a client talks to node:net, and the options of TCP do no harm', async () =
   expect(String(await readFrom(await until(() => peers[0])))).toBe('hello');
 });
 
+nativeOnly('Node 20 pads an abstract name, and cannot bind a client');
 test('an abstract name has its exact length, at both ends', async () => {
   const [address, localAddress] = [abstract(), abstract()];
   const { accepted } = await listen({ address });
@@ -66,6 +68,7 @@ test('the file is removed by the listener’s close, and by nothing else', async
   });
 });
 
+nativeOnly('Node removes a socket file by its name, and only at a close');
 test('a listener that has been replaced leaves its successor’s file', async () => {
   const address = file();
   const { listener } = await listen({ address });

@@ -13,7 +13,8 @@ const fromNode = {
     const all = networkInterfaces();
     if (!Object.hasOwn(all, name)) return 0;
     const told = all[name]?.find(({ scopeid }) => scopeid)?.scopeid;
-    const index = told ?? numbers.get(name) ?? FIRST_MADE_UP + numbers.size;
+    const asLoopback = all[name]?.[0].internal ? 1 : undefined;
+    const index = told ?? asLoopback ?? numbers.get(name) ?? FIRST_MADE_UP + numbers.size;
     numbers.set(name, index);
     return index;
   },

@@ -1,6 +1,6 @@
 import type { RemoteInfo, Socket } from 'node:dgram';
 import { type ChannelOptions, type ChannelPromise, DatagramPacket } from '../../channel';
-import { nextTurn, toError } from '../../common';
+import { toError } from '../../common';
 import type { IpAddress, Resolved } from '../address';
 import {
   type DatagramSocket,
@@ -12,6 +12,7 @@ import {
   type SocketOwner,
 } from '../backend';
 import { Counter } from '../counters';
+import { ICMP_ERRORS } from '../errors';
 import type { DatagramWrite } from '../writes';
 import { fromText, toText, UNKNOWN } from './addresses';
 import { copyOut } from './copying';
@@ -26,6 +27,8 @@ const MAX_UNREPORTED = 2 * 1024 * 1024;
 const MAX_BATCH = 64;
 const MAX_UDP_SIZE = 65535;
 
+type SystemError = NodeJS.ErrnoException;
+
 interface Arrival {
   readonly bytes: Buffer;
   readonly from: RemoteInfo;
@@ -38,9 +41,7 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
   private queued = 0;
   private capacity = 0;
   private drops = 0;
-  /** How many more bytes are taken, once input is refused: those that may have been waiting. */
-  private allowance = Infinity;
-  private isEmptyingKernel = false;
+  private isRefusing = false;
   private unreported = 0;
   /** Takes the place of each promise that waits for Node's report. */
   private readonly handedOver: ChannelPromise;
@@ -83,8 +84,8 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
     if (name === 'recvBufferSize') this.capacity = this.socket.getRecvBufferSize();
   }
 
-  getOption(name: keyof ChannelOptions): unknown {
-    return readOption(this.socket, name);
+  override getOption(name: keyof ChannelOptions): unknown {
+    return readOption(this.socket, name) ?? super.getOption(name);
   }
 
   setMembership(join: boolean, group: string, options: MembershipOptions): void {
@@ -136,16 +137,15 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
   // Receiving.
 
   private onMessage(bytes: Buffer, from: RemoteInfo): void {
-    const cost = bytes.length + OVERHEAD;
-    if (this.allowance <= 0 || this.queued >= this.capacity) return void this.drops++;
-    this.allowance -= cost;
-    this.queued += cost;
+    this.arrivals++;
+    if (this.isRefusing || this.queued >= this.capacity) return void this.drops++;
+    this.queued += bytes.length + OVERHEAD;
     this.arrive({ bytes, from });
   }
 
   receive(local: Resolved, onlyOne: boolean): ReceivedDatagrams | undefined {
     const { queue } = this;
-    if (queue.length === 0 && !this.isEmptyingKernel) return undefined;
+    if (queue.length === 0) return undefined;
     const { core, counters } = this.owner;
     const packets: DatagramPacket[] = [];
     let error: Error | undefined;
@@ -174,17 +174,8 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
     return this.drops >>> 0;
   }
 
-  /** What the kernel holds has been read once a whole turn of the loop has brought nothing. */
   refuseInput(): void {
-    this.allowance = this.capacity;
-    this.isEmptyingKernel = true;
-    const look = (before: number | undefined): void => {
-      const { allowance } = this;
-      if (allowance !== before && allowance > 0) return nextTurn(() => look(allowance));
-      this.allowance = 0;
-      this.isEmptyingKernel = false;
-    };
-    nextTurn(() => look(undefined));
+    this.isRefusing = true;
   }
 
   waiting(): number {
@@ -226,7 +217,7 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
    * the writes behind, and a close would lose them. So the write leaves the queue without its promise.
    */
   private handOver(write: DatagramWrite): void {
-    const { socket, peer } = this;
+    const { peer } = this;
     const { length, promise, recipient = peer } = write;
     if (recipient === undefined) throw refusal('EDESTADDRREQ', 'send');
     if (!this.canReach(recipient)) throw refusal('EAFNOSUPPORT', 'send', recipient);
@@ -237,12 +228,32 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
     }
     const bytes = Buffer.allocUnsafe(length);
     copyOut(write.message.storage, write.position, length, bytes, 0);
-    const report = (error: Error | null): void =>
-      this.onSent(promise, length, error ? reworded(error, 'send', recipient) : undefined);
-    if (peer !== undefined) socket.send(bytes, report);
-    else socket.send(bytes, recipient.port, toText(recipient, this.family), report);
+    this.transmit(bytes, recipient, promise, undefined);
     this.unreported += length + OVERHEAD;
     write.promise = this.handedOver;
+  }
+
+  /** `earlier` is what the first try failed with. */
+  private transmit(
+    bytes: Buffer,
+    to: IpAddress,
+    promise: ChannelPromise,
+    earlier: SystemError | undefined,
+  ): void {
+    const { socket, peer } = this;
+    const report = (thrown: Error | null): void => {
+      const error: SystemError | undefined = thrown ? reworded(thrown, 'send', to) : undefined;
+      // The system gives such an error once, in place of sending. If it comes again it is this one's.
+      const mayRetry = earlier === undefined && !this.isClosed && peer === this.peer;
+      if (error && mayRetry && ICMP_ERRORS.includes(error.errno!)) {
+        return this.transmit(bytes, to, promise, error);
+      }
+      if (earlier && earlier.code !== error?.code)
+        this.inScope(() => this.owner.core.report(earlier));
+      this.onSent(promise, bytes.length, error);
+    };
+    if (peer !== undefined) socket.send(bytes, report);
+    else socket.send(bytes, to.port, toText(to, this.family), report);
   }
 
   private onSent(promise: ChannelPromise, length: number, error: Error | undefined): void {

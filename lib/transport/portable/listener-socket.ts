@@ -51,6 +51,7 @@ export class NodeListener extends QueuedSocket<Socket> implements ListenerSocket
   }
 
   private onConnection(socket: Socket): void {
+    this.arrivals++;
     socket.on('error', ignore);
     if (this.isClosed || this.queue.length > this.owner.core.settings.backlog!) socket.destroy();
     else this.arrive(socket);
@@ -81,10 +82,6 @@ export class NodeListener extends QueuedSocket<Socket> implements ListenerSocket
   }
 
   setOption(): void {}
-
-  getOption(): undefined {
-    return undefined;
-  }
 
   reference(isReferenced: boolean): void {
     if (isReferenced) this.server.ref();

@@ -8,6 +8,15 @@ const endJobs = (): void => flushes.endJobs();
 /** A tick that a promise job asks for comes when no job is left. */
 const endJobsBehindAll = (): void => nextTick(endJobs);
 
+/** What these are on any system, if they have not been set. */
+const DEFAULTS: ChannelOptions = {
+  reusePort: false,
+  reuseAddress: false,
+  broadcast: false,
+  multicastTtl: 1,
+  multicastLoopback: true,
+};
+
 /** What the three kinds of socket have in common: how they call their owner, and take turns. */
 export abstract class NodeSocket {
   protected isClosed = false;
@@ -30,6 +39,11 @@ export abstract class NodeSocket {
       this.close();
       throw error;
     }
+  }
+
+  /** Node reads few options back, so most are what was asked for. */
+  getOption(name: keyof ChannelOptions): unknown {
+    return this.owner.core.settings[name] ?? DEFAULTS[name];
   }
 
   yieldTurn(): void {

@@ -6,6 +6,7 @@ import { NodeSocket } from './node-socket';
  * waits in a queue, which stands in for the kernel's.
  */
 export abstract class QueuedSocket<Item> extends NodeSocket {
+  arrivals = 0;
   protected readonly queue = new Queue<Item | Error>();
   private isTurnAwaited = false;
 

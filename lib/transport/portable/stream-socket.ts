@@ -81,10 +81,6 @@ export class NodeStream extends NodeSocket implements StreamSocket {
     this.socket.setKeepAlive(keepAlive !== false, Math.ceil(delay / 1000) * 1000);
   }
 
-  getOption(): undefined {
-    return undefined;
-  }
-
   reference(isReferenced: boolean): void {
     if (isReferenced) this.socket.ref();
     else this.socket.unref();

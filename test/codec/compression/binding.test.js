@@ -1,5 +1,8 @@
 // The addon is not public, but no call of it may corrupt memory.
 const { inChild } = require('../../support/helpers');
+const { nativeOnlyFile } = require('../../support/transports');
+
+nativeOnlyFile('It calls the addon');
 
 function misuse() {
   const { addon } = require('./dist/addon');

@@ -20,6 +20,7 @@ const {
   take,
   VARIANTS,
 } = require('./support');
+const { nativeOnly } = require('../../support/transports');
 
 const { lz4, snappy, fastlz, lzf } = CODECS;
 const N = Buffer.from('123456789');
@@ -172,9 +173,14 @@ test.each([
   expect(blocks.map(({ length }) => length)).toEqual(lengths);
 });
 
-test('highCompression and FastLZ level 2 give smaller results', () => {
-  const size = (codec, options) => compress({ ...codec, options }, sample(60_000)).length;
+const size = (codec, options) => compress({ ...codec, options }, sample(60_000)).length;
+
+nativeOnly('lz4-napi has no high compression');
+test('highCompression gives a smaller result', () => {
   expect(size(lz4, { highCompression: true })).toBeLessThan(size(lz4, {}));
+});
+
+test('FastLZ level 2 gives a smaller result', () => {
   expect(size(fastlz, { level: 2 })).toBeLessThan(size(fastlz, { level: 1 }));
   expect([size(fastlz, { level: 'auto' }), size(fastlz, { level: 0 })]).toEqual(
     Array(2).fill(size(fastlz, { level: 1 })),

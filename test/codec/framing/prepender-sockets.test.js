@@ -13,6 +13,7 @@ const {
   readFrom,
   SMALL_BUFFER,
 } = require('../../support/streams');
+const { nativeOnly } = require('../../support/transports');
 
 /** What each queued message counts for beside its bytes. */
 const OVERHEAD = 96;
@@ -148,6 +149,7 @@ test.each([0, 1])(
   },
 );
 
+nativeOnly('node:net does not tell where the kernel cut a write');
 test('a write that the kernel cuts inside a length goes on from there', async () => {
   // A Unix socket takes the same number of bytes each time, so some filler puts the cut anywhere.
   const config = { lengthAdjustment: 0x01020304 };

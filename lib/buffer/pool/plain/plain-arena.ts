@@ -1,11 +1,12 @@
 import type { NativeArena } from '../../../addon';
-import { sharableMemory } from '../../memory';
+import { pinnableLength, sharableMemory } from '../../memory';
 import type { PoolSettings } from '../pool-settings';
 import { Chunk, type Run } from './chunk';
 import { type SizeClass, sizeClasses } from './size-classes';
 
 /** Empty chunks that stay, so that a load that rises and falls does not allocate each time. */
 const KEPT_EMPTY_CHUNKS = 2;
+const MAX_SPARES = 8;
 
 /**
  * The addon's arena over ArrayBuffers, for the portable transport. It can give memory back only in
@@ -20,6 +21,8 @@ export class PlainArena implements NativeArena {
   /** By id. Buffers gather in the lowest, so that the others can drain. */
   private readonly chunks: (Chunk | undefined)[] = [];
   private readonly dropped: number[] = [];
+  /** The memory of the latest of those, for use until it is collected. A new one costs far more. */
+  private readonly spares: WeakRef<ArrayBuffer>[] = [];
   private reserved = 0;
 
   constructor(private readonly settings: PoolSettings) {
@@ -140,12 +143,8 @@ export class PlainArena implements NativeArena {
     const { maxMemory } = this.settings;
     const empty = this.emptyChunks;
     if (this.reserved - empty.length * this.chunkSize + size > maxMemory) return undefined;
-    let memory: ArrayBuffer;
-    try {
-      memory = sharableMemory(size);
-    } catch {
-      return undefined;
-    }
+    const memory = this.memoryFor(size);
+    if (memory === undefined) return undefined;
     while (this.reserved + size > maxMemory) this.drop(empty.pop()!);
     // An id is used again only once the caller knows that its chunk has gone.
     let id = 0;
@@ -154,7 +153,18 @@ export class PlainArena implements NativeArena {
     return (this.chunks[id] = new Chunk(id, memory, size, pages));
   }
 
-  private drop({ id, size }: Chunk): void {
+  private memoryFor(size: number): ArrayBuffer | undefined {
+    const { spares } = this;
+    const index = spares.findIndex((spare) => spare.deref()?.byteLength === pinnableLength(size));
+    try {
+      return index < 0 ? sharableMemory(size) : spares.splice(index, 1)[0].deref();
+    } catch {
+      return undefined;
+    }
+  }
+
+  private drop({ id, memory, size }: Chunk): void {
+    if (this.spares.push(new WeakRef(memory)) > MAX_SPARES) this.spares.shift();
     this.chunks[id] = undefined;
     this.dropped.push(id);
     this.reserved -= size;
