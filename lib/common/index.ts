@@ -53,6 +53,7 @@ export {
   Timer,
   untilNextTurn,
   userClock,
+  withRealTurns,
 } from './timers';
 export { emitWarning, printable, warn } from './warnings';
 

@@ -43,3 +43,15 @@ export const alarm: Alarm = isNodes(setTimeout)
       );
       return () => controller.abort();
     };
+
+/** For loading a module of Node's that keeps the `setImmediate` it finds, as that under TLS does. */
+export function withRealTurns<T>(load: () => T): T {
+  const found = timers.setImmediate;
+  if (isNodes(found)) return load();
+  Object.assign(timers, { setImmediate: nextTurn });
+  try {
+    return load();
+  } finally {
+    timers.setImmediate = found;
+  }
+}

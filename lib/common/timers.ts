@@ -11,6 +11,8 @@ export const nextTick = real.nextTick;
 /** As `setImmediate`. */
 export const nextTurn = real.nextTurn;
 
+export const { withRealTurns } = real;
+
 /** Makes an error an uncaught exception, without unwinding the caller. */
 export function throwLater(error: unknown): void {
   nextTick(() => {

@@ -133,6 +133,7 @@ describe('memory', () => {
     expect(server.channel.stats()).toMatchObject({ received: 1, discarded: 9 });
   });
 
+  nativeOnly("node:dgram does not tell the kernel's drops");
   test('what was received and what the kernel dropped add up to what was sent', async () => {
     const server = await withQueued(numbers(200), { options: { recvBufferSize: 4096 } });
     const { kernelDrops } = server.start().stats();

@@ -4,6 +4,7 @@ const { DatagramPacket, FixedLengthFrameDecoder, Unpooled } = require('millrace'
 const datagrams = require('../support/datagrams');
 const { deferred, nextTurn, spawnNode, until } = require('../support/helpers');
 const { netListen, pair, readFrom } = require('../support/streams');
+const { nativeOnly } = require('../support/transports');
 
 const block = (ms) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
 
@@ -161,6 +162,7 @@ test('wrapped memory may be refilled as soon as its flush has returned', async (
   expect(client.texts).toEqual(['x', 'y', 'z']);
 });
 
+nativeOnly('node:dgram connects a tick later');
 test('a datagram that waits goes to the peer that the channel had', async () => {
   const [first, second] = [await datagrams.peer(), await datagrams.peer()];
   const channelRead = (ctx, packet) => {
@@ -180,6 +182,7 @@ test('a datagram that waits goes to the peer that the channel had', async () => 
   expect(first.texts).toEqual(['for the first']);
 });
 
+nativeOnly('It needs two datagrams in one batch');
 describe.each(['the main thread', 'a worker'])('on %s, a flush that waits survives', (thread) => {
   /** The first of two datagrams has a handler flush to `peer`, and then the thread ends. */
   async function run({ Bootstrap, DatagramChannel, DatagramPacket }, { peer, isTcp, ending }) {

@@ -2,6 +2,7 @@
 const { AsyncLocalStorage } = require('node:async_hooks');
 const { nextTurn, until } = require('../support/helpers');
 const { ECHO, listen, netConnect, pattern, pooled, readFrom } = require('../support/streams');
+const { nativeOnly } = require('../support/transports');
 
 /** Connections whose peers have all sent their number in one turn, so that one wake-up has them. */
 async function readyTogether(count, handlerFor, { childOptions, send } = {}) {
@@ -96,6 +97,7 @@ describe.each(['on', 'off'])('with MILLRACE_IO_URING=%s', (setting) => {
     },
   );
 
+  nativeOnly('Only epoll reads two sockets before it serves either');
   test("a write's listener can write to another connection and close it", async () => {
     const outcomes = [];
     const { peers } = await readyTogether(2, (i, all) => ({

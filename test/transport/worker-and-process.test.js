@@ -4,7 +4,9 @@ const { DatagramChannel } = require('millrace');
 const { closing } = require('../support/closing');
 const { LOOPBACK, open, peer } = require('../support/datagrams');
 const { inChild, nextTurn, until } = require('../support/helpers');
+const { nativeOnly } = require('../support/transports');
 
+nativeOnly('Node aborts if a worker ends while node:dgram is receiving');
 test('workers that end in mid-traffic leave the process whole, and no descriptor', async () => {
   const main = () => require('./test/support/terminations').endWorkers(24);
   expect(await inChild(main)).toEqual({ leaked: 0, errors: [] });

@@ -41,6 +41,8 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
   private queued = 0;
   private capacity = 0;
   private drops = 0;
+  /** Writes wait for a connect, which Node ends a tick later. */
+  private isDialing = false;
   private isRefusing = false;
   private unreported = 0;
   /** Takes the place of each promise that waits for Node's report. */
@@ -100,9 +102,15 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
   connect(peer: Resolved, done: Done): void {
     if (!this.canReach(peer)) return done(refusal('EAFNOSUPPORT', 'connect', peer));
     const old = this.peer;
+    const finish = (error: Error | void): void => {
+      this.isDialing = false;
+      done(error);
+      this.announceRoom();
+    };
+    this.isDialing = true;
     this.dial(peer, (error) => {
-      if (!error || old === undefined) done(error);
-      else this.dial(old, () => done(error));
+      if (!error || old === undefined) finish(error);
+      else this.dial(old, () => finish(error));
     });
   }
 
@@ -192,7 +200,7 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
   // Sending.
 
   get isBusy(): boolean {
-    return this.unreported >= MAX_UNREPORTED || this.isYielding;
+    return this.unreported >= MAX_UNREPORTED || this.isYielding || this.isDialing;
   }
 
   send(first: DatagramWrite, count: number): number | Error {

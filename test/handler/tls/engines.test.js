@@ -8,6 +8,7 @@ const { TlsContext, TlsHandler, Unpooled } = require('millrace');
 const { inChild, thrownBy, until } = require('../../support/helpers');
 const { readAll } = require('../../support/stream-peers');
 const { certs, dial, echo, established, nodeDial, nodeServe, serve } = require('./support');
+const { isNative, nativeOnly } = require('../../support/transports');
 
 let folder;
 beforeAll(() => (folder = mkdtempSync(path.join(tmpdir(), 'millrace-tls-'))));
@@ -26,6 +27,7 @@ async function shakeHands({ Bootstrap, TlsHandler }, port) {
   return `${handler.engine} ${outcome}`;
 }
 
+nativeOnly('The native engine is in the addon');
 describe('the choice of engine', () => {
   const server = (more) => ({ isServer: true, ...certs.server, ...more });
 
@@ -84,6 +86,7 @@ describe('the choice of engine', () => {
   });
 });
 
+nativeOnly('The native engine is in the addon');
 test.each([
   ['by default', [], () => ({}), 'native UNABLE_TO_VERIFY_LEAF_SIGNATURE'],
   ['with NODE_EXTRA_CA_CERTS', [], (file) => ({ NODE_EXTRA_CA_CERTS: file }), 'native accepted'],
@@ -118,7 +121,7 @@ test.each([
   expect(await inChild(shakeHands, { argument: port, flags, env: env(file) })).toBe(outcome);
 });
 
-describe.each(['native', 'node'])('the %s engine', (engine) => {
+describe.each(isNative ? ['native', 'node'] : ['node'])('the %s engine', (engine) => {
   test("exports keying material as Node does, with Node's errors", async () => {
     const {
       tls: handler,
@@ -230,6 +233,7 @@ describe.each(['native', 'node'])('the %s engine', (engine) => {
   });
 });
 
+nativeOnly('The native engine is in the addon');
 test.each(['TLSv1.2', 'TLSv1.3'])(
   'a native session of %s keeps to its name',
   async (maxVersion) => {
@@ -256,6 +260,7 @@ test.each(['TLSv1.2', 'TLSv1.3'])(
   },
 );
 
+nativeOnly('The native engine is in the addon');
 test('a native flush in channelRead has left when it returns', async () => {
   const main = async ({ Bootstrap, TlsHandler }, port) => {
     const last = { channelRead: (ctx) => ctx.writeAndFlush('bye') && process.exit() };
@@ -269,6 +274,7 @@ test('a native flush in channelRead has left when it returns', async () => {
   expect(String(await reply)).toBe('bye');
 });
 
+nativeOnly('The native engine is in the addon');
 test('workers that alone have loaded the addon can end in mid-handshake', async () => {
   const inWorker = ({ certs }) => {
     const { EmbeddedChannel, TlsHandler } = require('millrace');
@@ -293,6 +299,7 @@ test('workers that alone have loaded the addon can end in mid-handshake', async 
   await require('../../support/tools').run([process.execPath, '-e', main]);
 });
 
+nativeOnly('The native engine is in the addon');
 test('no call of the addon with wrong arguments does harm', async () => {
   const main = () => {
     const native = require('./dist/addon').addon.createTls();

@@ -4,6 +4,9 @@ afterAll(() => delete process.env.MILLRACE_TLS_ENGINE);
 
 const { readdirSync } = require('node:fs');
 const { TlsHandler } = require('millrace');
+const { nativeOnlyFile } = require('../../support/transports');
+
+nativeOnlyFile('On the portable transport the other files run on node:tls already');
 require('./support');
 
 test('the engine is that of node:tls', () => expect(new TlsHandler().engine).toBe('node'));

@@ -6,6 +6,9 @@ const { deferred, thrownBy, until } = require('../../support/helpers');
 const { listen, nodeListen } = require('../../support/stream-peers');
 const { makeFaultyCertificates } = require('./faulty-certificates');
 const { dial, echo, nodeDial, secure } = require('./support');
+const { nativeOnlyFile } = require('../../support/transports');
+
+nativeOnlyFile('It compares the native engine with that of node:tls');
 
 const ENGINES = ['native', 'node'];
 const all = {};

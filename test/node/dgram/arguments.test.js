@@ -3,6 +3,9 @@ const { once } = require('node:events');
 const fc = require('fast-check');
 const { nextTurn, thrownBy } = require('../../support/helpers');
 const { HOST, useModule } = require('./support');
+const { nativeOnlyFile } = require('../../support/transports');
+
+nativeOnlyFile("On the portable transport millrace/dgram is Node's own");
 
 /** Messages are compared where they come from the system. */
 function outcome(action) {

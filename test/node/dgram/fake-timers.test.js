@@ -1,6 +1,9 @@
 // Sockets go on in a test that has replaced the timers, before or after it loaded the module.
 const { once } = require('node:events');
 const { inChild } = require('../../support/helpers');
+const { nativeOnlyFile } = require('../../support/transports');
+
+nativeOnlyFile("On the portable transport millrace/dgram is Node's own");
 
 /** Has a server echo two datagrams, and closes both sockets. Returns the answers. */
 async function exchange({ createSocket }, once) {

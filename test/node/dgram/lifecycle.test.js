@@ -4,6 +4,9 @@ const { EventEmitter, getEventListeners, once } = require('node:events');
 const { inherits } = require('node:util');
 const { nextTurn, thrownBy } = require('../../support/helpers');
 const { closed, describeBoth, describeNewer, eventsOf, HOST, receive, send } = require('./support');
+const { nativeOnlyFile } = require('../../support/transports');
+
+nativeOnlyFile("On the portable transport millrace/dgram is Node's own");
 
 const failure = Object.assign(new Error('no such name'), { code: 'ENOTFOUND' });
 const failingLookup = (host, family, done) =>

@@ -12,6 +12,9 @@ const {
   send,
   useModule,
 } = require('./support');
+const { nativeOnlyFile } = require('../../support/transports');
+
+nativeOnlyFile("On the portable transport millrace/dgram is Node's own");
 
 const bytes = (text) => Uint8Array.from(Buffer.from(text));
 const FORMS = [

@@ -3,6 +3,9 @@ const path = require('node:path');
 const { inChild } = require('../../support/helpers');
 const { startProgram, stopPrograms } = require('../../support/programs');
 const { describeBoth, HOST, numbers, receive } = require('./support');
+const { nativeOnlyFile } = require('../../support/transports');
+
+nativeOnlyFile("On the portable transport millrace/dgram is Node's own");
 
 /** The start of a command that inherits descriptor 100, on which the datagram `early` waits. */
 function inheriting(setUp = '') {
