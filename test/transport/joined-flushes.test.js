@@ -182,7 +182,6 @@ test('a datagram that waits goes to the peer that the channel had', async () => 
   expect(first.texts).toEqual(['for the first']);
 });
 
-nativeOnly('It needs two datagrams in one batch');
 describe.each(['the main thread', 'a worker'])('on %s, a flush that waits survives', (thread) => {
   /** The first of two datagrams has a handler flush to `peer`, and then the thread ends. */
   async function run({ Bootstrap, DatagramChannel, DatagramPacket }, { peer, isTcp, ending }) {

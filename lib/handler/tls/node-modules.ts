@@ -7,5 +7,6 @@ import { withRealTurns } from '../../common';
 let tls: typeof Tls | undefined;
 let crypto: typeof Crypto | undefined;
 
-export const loadTls = (): typeof Tls => (tls ??= withRealTurns(() => require('node:tls') as typeof Tls));
+export const loadTls = (): typeof Tls =>
+  (tls ??= withRealTurns(() => require('node:tls') as typeof Tls));
 export const loadCrypto = (): typeof Crypto => (crypto ??= require('node:crypto') as typeof Crypto);

@@ -148,7 +148,10 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
     this.arrivals++;
     if (this.isRefusing || this.queued >= this.capacity) return void this.drops++;
     this.queued += bytes.length + OVERHEAD;
-    this.arrive({ bytes, from });
+    this.queue.push({ bytes, from });
+    // Node brings the datagrams of a turn one by one. They cost less as a batch, at its end.
+    if (this.queued >= this.capacity) this.offerQueue();
+    else this.updateInterest();
   }
 
   receive(local: Resolved, onlyOne: boolean): ReceivedDatagrams | undefined {

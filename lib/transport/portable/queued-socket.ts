@@ -29,7 +29,7 @@ export abstract class QueuedSocket<Item> extends NodeSocket {
     if (this.queue.length === 0) this.arrive(error);
   }
 
-  private offerQueue(): void {
+  protected offerQueue(): void {
     this.announceInput();
     this.updateInterest();
   }
