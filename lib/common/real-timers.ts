@@ -48,7 +48,9 @@ export const alarm: Alarm = isNodes(setTimeout)
 export function withRealTurns<T>(load: () => T): T {
   const found = timers.setImmediate;
   if (isNodes(found)) return load();
-  Object.assign(timers, { setImmediate: nextTurn });
+  const standIn = (task: (...args: unknown[]) => void, ...args: unknown[]): void =>
+    nextTurn(() => task(...args));
+  Object.assign(timers, { setImmediate: standIn });
   try {
     return load();
   } finally {

@@ -5,6 +5,7 @@ const { deferred, nextTurn, until } = require('../support/helpers');
 const { stalled } = require('../support/stream-peers');
 const { netConnect, netListen, SMALL_BUFFER } = require('../support/streams');
 const { client, dial, frames, LAYERS, lines, manual, serve, warnings } = require('./support');
+const { nativeOnly } = require('../support/transports');
 
 const echo = (line) => `${line}\n`;
 
@@ -223,6 +224,7 @@ describe.each(LAYERS)('over $name', (layer) => {
 
   if (layer.isUnix) return;
 
+  nativeOnly('node:net reads ahead, so the close is no reset');
   test('a peer that resets is no error and no warning, and aborts the signal', async () => {
     const onError = jest.fn();
     const called = deferred();
