@@ -112,7 +112,7 @@ export class OfferedListener extends QueuedSocket<Offer> implements ListenerSock
 
   peerAddress(): undefined {}
   setOption(): void {}
-  getOption(): undefined {}
+  override getOption(): undefined {}
   reference(): void {}
   refuseInput(): void {}
 
