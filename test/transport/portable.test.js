@@ -134,3 +134,32 @@ test('what Node has read ahead comes before the reset that follows it', async ()
   });
   expect(result).toEqual(['abc', ['ECONNRESET']]);
 });
+
+test('a close straight after shutdownOutput fails nothing', async () => {
+  const result = await onPortable(async ({ pair, readFrom }) => {
+    const { channel, peer, seen } = await pair();
+    channel.write('last');
+    const shutdown = channel.shutdownOutput();
+    channel.close();
+    return [String(await readFrom(peer)), shutdown.isSuccess, seen.errors.length];
+  });
+  expect(result).toEqual(['last', true, 0]);
+});
+
+test('a datagram channel is connected in time for the calls that follow', async () => {
+  const result = await onPortable(async ({ failureOf, open, peer }) => {
+    const server = await peer();
+    const { channel } = await open();
+    await Promise.all([channel.connect(server.address), channel.disconnect()]);
+    const isDisconnected = channel.remoteAddress === undefined;
+    channel.connect(server.address);
+    const { code } = await failureOf(channel.connect({ host: '::1', port: server.address.port }));
+    channel.connect(server.address);
+    const sent = channel.writeAndFlush('last');
+    channel.close();
+    await sent;
+    await server.take(1);
+    return [isDisconnected, code, server.texts];
+  });
+  expect(result).toEqual([true, 'EAFNOSUPPORT', ['last']]);
+});

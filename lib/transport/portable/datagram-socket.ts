@@ -41,7 +41,7 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
   private queued = 0;
   private capacity = 0;
   private drops = 0;
-  /** Writes wait for a connect, which Node ends a tick later. */
+  /** Writes wait for a connect that has not ended inside its call. */
   private isDialing = false;
   private isRefusing = false;
   private unreported = 0;
@@ -115,15 +115,26 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
   }
 
   private dial(peer: IpAddress, done: Done): void {
-    const { socket } = this;
+    let isOver = false;
+    const look = (error?: Error): void => {
+      if (isOver) return;
+      if (!error) this.peer = this.currentPeer();
+      isOver = !!error || this.isClosed || this.peer !== undefined;
+      if (isOver) done(error ? reworded(error, 'connect', peer) : undefined);
+    };
     this.disconnect();
-    socket.connect(peer.port, toText(peer, this.family), (error?: Error) => {
-      if (this.isClosed) return done(error);
-      if (error) return done(reworded(error, 'connect', peer));
-      const { address, port } = socket.remoteAddress();
-      this.peer = fromText(address, port);
-      done();
-    });
+    this.socket.connect(peer.port, toText(peer, this.family), look);
+    // Node connects inside the call, and says so a tick later: too late for a disconnect or a close.
+    look();
+  }
+
+  private currentPeer(): IpAddress | undefined {
+    try {
+      const { address, port } = this.socket.remoteAddress();
+      return fromText(address, port);
+    } catch {
+      return undefined;
+    }
   }
 
   disconnect(): void {

@@ -185,8 +185,8 @@ export class NodeStream extends NodeSocket implements StreamSocket {
   closeOutput(done: Done): void {
     const { socket } = this;
     if (socket.errored) return done(reworded(socket.errored, 'shutdown'));
-    socket.end((error?: Error | null) => {
-      if (!this.isClosed) this.inScope(() => done(error ? reworded(error, 'shutdown') : undefined));
-    });
+    // Every write has left, so there is nothing to wait for: a close that comes first sends the end.
+    socket.end();
+    done();
   }
 }
