@@ -69,5 +69,6 @@ export function addonSources() {
  */
 export function useOwnHeaders() {
   const prefix = join(process.execPath, '../..');
-  if (existsSync(join(prefix, 'include/node/node_api.h'))) process.env.npm_config_nodedir = prefix;
+  if (existsSync(join(prefix, 'include/node/node_api.h')))
+    process.env.npm_config_nodedir ||= prefix;
 }
