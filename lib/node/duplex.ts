@@ -106,10 +106,10 @@ export class ChannelDuplex extends Duplex {
     return this.channel.pipeline.get(TlsHandler) !== undefined;
   }
 
-  /** As on a `TLSSocket`: `false` if none has been agreed. Without a `TlsHandler`, `undefined`. */
+  /** As on a `TLSSocket`: `false` if the handshake agreed on none. Without one yet, `undefined`. */
   get alpnProtocol(): string | false | undefined {
     const tls = this.channel.pipeline.get(TlsHandler);
-    return tls && (tls.alpnProtocol ?? false);
+    return tls?.handshakeFuture.isSuccess ? (tls.alpnProtocol ?? false) : undefined;
   }
 
   /** For a protocol that is known without TLS, as in HTTP/2 with prior knowledge. */

@@ -20,7 +20,7 @@ async function share({ fork, survey, disconnect }, { each = 1, execArgv, ...plan
   require('node:cluster').on('listening', () => listening++);
   const workers = await Promise.all([fork(plan, execArgv), fork(plan, execArgv)]);
   const [first, second] = workers;
-  const serving = (await survey(plan, first.bound, 2 * each)).size;
+  const serving = (await survey(plan, first.bound, 2, 2 * each)).size;
   const statuses = await disconnect([first]);
   const left = [...(await survey(plan, first.bound, 1))];
   statuses.push(...(await disconnect([second])));
