@@ -136,6 +136,14 @@ export class ChannelHandlerContext {
   }
 
   /**
+   * Resolves when no async `channelRead` of the channel is busy with a message any more, or is
+   * `undefined` if none is now. The end of the input does not wait for those calls.
+   */
+  whenReadsSettle(): Promise<void> | undefined {
+    return this.core.input.whenFinished();
+  }
+
+  /**
    * Runs `task` now, as if it were a method of this handler: in the channel's async context, and
    * with what it throws going to `exceptionCaught`. It is for callbacks from outside the pipeline.
    */

@@ -14,12 +14,25 @@ export class Input {
   /** The messages that wait for one of those, or that a close has dropped while they did. */
   undelivered = 0;
   private pauses = 0;
+  private waiters: (() => void)[] | undefined = undefined;
 
   constructor(
     private readonly core: ChannelCore,
     isAuto: boolean,
   ) {
     this.isAuto = isAuto;
+  }
+
+  /** Counts one of the `unfinished` off. */
+  finishOne(): void {
+    if (--this.unfinished > 0 || this.waiters === undefined) return;
+    for (const resolve of this.waiters) resolve();
+    this.waiters = undefined;
+  }
+
+  whenFinished(): Promise<void> | undefined {
+    if (this.unfinished === 0) return undefined;
+    return new Promise((resolve) => (this.waiters ??= []).push(resolve));
   }
 
   get isPaused(): boolean {

@@ -114,7 +114,8 @@ class MessageReader implements ChannelHandler {
   private setBusy(isBusy: boolean): void {
     if (isBusy === this.isBusy) return;
     this.isBusy = isBusy;
-    this.ctx.core.input.unfinished += isBusy ? 1 : -1;
+    if (isBusy) this.ctx.core.input.unfinished++;
+    else this.ctx.core.input.finishOne();
   }
 
   private askIfWaiting(): void {

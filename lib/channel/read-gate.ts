@@ -82,7 +82,7 @@ export class ReadGate {
   private readonly settled = (): void => {
     this.running--;
     if (this.isPausing) this.drain();
-    this.ctx.core.input.unfinished--;
+    this.ctx.core.input.finishOne();
     flushes.callSettled();
   };
 

@@ -1,6 +1,7 @@
 import { releaseIfLive } from '../buffer/internal';
 import {
   type Channel,
+  type ChannelFuture,
   type ChannelHandler,
   type ChannelHandlerContext,
   ClosedChannelError,
@@ -14,11 +15,13 @@ import {
   checkOptions,
   describe,
   IllegalStateError,
+  isAsync,
   milliseconds,
   onAbort,
   type Rules,
   throwIfAborted,
   type Timer,
+  toError,
   userClock,
 } from '../common';
 import { DatagramChannel } from '../transport';
@@ -32,6 +35,8 @@ interface Pending {
   readonly resolve: (reply: unknown) => void;
   readonly reject: (error: Error) => void;
   isSettled: boolean;
+  /** Set if the request did not leave at once. */
+  write: ChannelFuture | undefined;
   timer: Timer | undefined;
   stopWatching: (() => void) | undefined;
 }
@@ -45,6 +50,8 @@ export class RequestHandler implements ChannelHandler {
    * and a request that was given up stays until its reply has come and been discarded.
    */
   private readonly owed = new Map<unknown, Pending>();
+  /** Requests with keys that were given up, and still wait to be sent. */
+  private stranded = 0;
   private sent = 0;
   private answered = 0;
   /** Why no reply can come any more. */
@@ -70,6 +77,7 @@ export class RequestHandler implements ChannelHandler {
         resolve,
         reject,
         isSettled: false,
+        write: undefined,
         timer: undefined,
         stopWatching: signal && onAbort(signal, () => this.giveUp(pending, new AbortError(signal))),
       };
@@ -90,7 +98,7 @@ export class RequestHandler implements ChannelHandler {
     const end = this.channel.closedError ?? this.end;
     if (end !== undefined) throw end;
     if (this.ctx === undefined) throw new IllegalStateError('The channel is not connected');
-    if (this.owed.size >= maxPendingRequests) {
+    if (this.owed.size + this.stranded >= maxPendingRequests) {
       throw new TooManyPendingRequestsError(maxPendingRequests);
     }
     if (key === undefined) return this.sent++;
@@ -102,7 +110,7 @@ export class RequestHandler implements ChannelHandler {
   private send(ctx: ChannelHandlerContext, message: unknown, pending: Pending): void {
     const future = ctx.writeAndFlush(message);
     if (!future.isSuccess) {
-      future.addListener(({ cause }) => {
+      pending.write = future.addListener(({ cause }) => {
         if (cause === undefined) return;
         // It has not been sent, so no reply is owed.
         if (this.owed.get(pending.key) === pending) this.owed.delete(pending.key);
@@ -117,7 +125,13 @@ export class RequestHandler implements ChannelHandler {
   }
 
   private giveUp(pending: Pending, error: Error): void {
-    if (this.options.key !== undefined) this.owed.delete(pending.key);
+    if (this.options.key !== undefined) {
+      this.owed.delete(pending.key);
+      if (pending.write?.isDone === false) {
+        this.stranded++;
+        pending.write.addListener(() => this.stranded--);
+      }
+    }
     this.settle(pending)?.reject(error);
   }
 
@@ -155,16 +169,23 @@ export class RequestHandler implements ChannelHandler {
     this.endWith(channel.closedError ?? new IllegalStateError('The requester has been removed'));
   }
 
-  channelRead(_ctx: ChannelHandlerContext, reply: unknown): void {
+  channelRead(ctx: ChannelHandlerContext, reply: unknown): void {
     let waiter: Pending | undefined;
+    let shown: unknown;
     try {
       const pending = this.take(reply);
       if (pending !== undefined) waiter = this.settle(pending);
-      else if (this.end === undefined) this.options.onUnmatched?.(reply);
-    } finally {
-      if (waiter === undefined) releaseIfLive(reply);
+      else if (this.end === undefined) shown = this.options.onUnmatched?.(reply);
+    } catch (error) {
+      releaseIfLive(reply);
+      throw error;
     }
-    waiter?.resolve(reply);
+    if (waiter !== undefined) return waiter.resolve(reply);
+    if (!isAsync(shown)) return void releaseIfLive(reply);
+    // The pipeline is not given the promise: replies must not wait for it.
+    Promise.resolve(shown)
+      .finally(() => releaseIfLive(reply))
+      .catch((error: unknown) => this.exceptionCaught(ctx, toError(error)));
   }
 
   private take(reply: unknown): Pending | undefined {
@@ -185,6 +206,12 @@ export class RequestHandler implements ChannelHandler {
   }
 
   channelInputClosed(ctx: ChannelHandlerContext, cause: Error | undefined): void {
+    // An async step may have a reply yet to pass on.
+    const busy = cause === undefined && this.pendingCount > 0 && ctx.whenReadsSettle();
+    if (busy) {
+      this.end ??= inputEnded();
+      return void busy.then(() => ctx.run(() => this.channelInputClosed(ctx, undefined)));
+    }
     if (cause === undefined) this.endWith(inputEnded());
     ctx.fireChannelInputClosed(cause);
   }

@@ -1,4 +1,5 @@
 import { setMaxListeners } from 'node:events';
+import { isReferenceCounted } from '../buffer';
 import { releaseIfLive } from '../buffer/internal';
 import {
   type Channel,
@@ -109,11 +110,20 @@ export class Responder implements ChannelHandler {
   private takeError(error: Error, packet: DatagramPacket | undefined): Call | undefined {
     const cause = this.channel.closedError?.cause as Error | undefined;
     // After a reset, decoders may complain of the stream that it has cut short.
-    const isNoNews = isDeparture(error) || (cause !== undefined && isDeparture(cause));
+    const isCutShort = cause !== undefined && isDeparture(cause);
+    const mayBeDeparture = packet === undefined && isDeparture(error);
+    const isNoNews = isCutShort || (mayBeDeparture && (this.isDatagram || !this.canReply));
     if (isNoNews || this.arrivals > this.lastSerial) return undefined;
     const call = this.begin(undefined, packet);
-    this.fail(call, error);
+    if (mayBeDeparture) void RESOLVED.then(() => this.failUnlessGone(call, error));
+    else this.fail(call, error);
     return call.isDone ? undefined : call;
+  }
+
+  /** A stream whose peer has gone closes right behind that error. Any other is a step's own. */
+  private failUnlessGone(call: Call, error: Error): void {
+    if (this.canReply && this.channel.isOpen) this.fail(call, error);
+    else this.settle(call, undefined, false);
   }
 
   private begin(message: unknown, packet: DatagramPacket | undefined): Call {
@@ -178,8 +188,11 @@ export class Responder implements ChannelHandler {
   private settle(call: Call, result: unknown, isInJob: boolean): void {
     const { calls } = this;
     let reply = this.responds || call.hasFailed ? result : undefined;
-    if (typeof reply === 'string') this.releaseMessage(call);
-    else if (reply !== undefined && inherit(reply, call.message)) call.message = undefined;
+    // Any other message stays, for `onError` to see if the reply cannot be encoded.
+    if (reply !== undefined && isReferenceCounted(call.message)) {
+      if (typeof reply === 'string') this.releaseMessage(call);
+      else if (inherit(reply, call.message)) call.message = undefined;
+    }
     // As it is, a packet that was received would be sent to this socket.
     if (reply !== undefined && reply === call.packet)
       reply = call.packet.reply(call.packet.content);
@@ -356,7 +369,8 @@ export class Responder implements ChannelHandler {
 
   private windDown(): void {
     const { isReadingPaused, pendingBytes } = this.channel;
-    this.cutInput(this.calls.size + pendingBytes === 0 && !isReadingPaused);
+    const isBusy = isReadingPaused || this.ctx.whenReadsSettle() !== undefined;
+    this.cutInput(this.calls.size + pendingBytes === 0 && !isBusy);
     this.finishIfDone();
   }
 
@@ -390,11 +404,15 @@ export class Responder implements ChannelHandler {
     return this.hasInputEnded || this.lastSerial < Infinity || !this.channel.isReadingPaused;
   }
 
-  private finishIfDone(): void {
+  private finishIfDone(hasWaited = false): void {
     if (!this.isDone) return;
-    if (this.farewell === undefined || this.hasInputEnded) return this.finish();
+    const { ctx } = this;
+    // An async step may have a request yet to pass on.
+    const busy = this.lastSerial === Infinity && ctx.whenReadsSettle();
+    if (busy) return void busy.then(() => ctx.run(() => this.finishIfDone()));
+    if (hasWaited || this.farewell === undefined || this.hasInputEnded) return this.finish();
     // By then those handlers have passed on all that they had.
-    nextTurn(() => this.ctx.run(() => this.isDone && this.finish()));
+    nextTurn(() => ctx.run(() => this.finishIfDone(true)));
   }
 
   private finish(): void {
