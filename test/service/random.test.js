@@ -42,7 +42,9 @@ test.each(LAYERS.filter(({ isUnix }) => !isUnix))(
           .map({ encode: (bytes) => `${bytes.toString()}\n` })
           .respond(serveOne, { concurrency, ordered, onError }),
       );
-      const { channel, send, ended } = await client(served);
+      // An abort may cut a long reply short.
+      const framing = ending.endsWith('abort') ? { partialFrame: 'discard' } : undefined;
+      const { channel, send, ended } = await client(served, undefined, framing);
       send(...requests.keys());
       await until(() => started > 0);
       if (ending.endsWith('abort')) {

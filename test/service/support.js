@@ -39,8 +39,8 @@ const LAYERS = [
 const over = (layer, channel, isServer) =>
   layer.handlers(isServer).reduce((chain, handler) => chain.add(handler), channel.chain());
 
-const frames = (chain) => chain.add(new LineBasedFrameDecoder());
-const lines = (chain) => frames(chain).add(new StringDecoder());
+const frames = (chain, framing) => chain.add(new LineBasedFrameDecoder(framing));
+const lines = (chain, framing) => frames(chain, framing).add(new StringDecoder());
 
 let paths = 0;
 
@@ -70,8 +70,8 @@ async function dial({ layer, address }, options) {
 }
 
 /** A client of plain handlers. `ended` resolves to all its lines, or rejects with its error. */
-async function client(served, options) {
-  const { channel } = lines(await dial(served, options));
+async function client(served, options, framing) {
+  const { channel } = lines(await dial(served, options), framing);
   const got = [];
   const ended = deferred();
   ended.catch(() => {});
