@@ -163,9 +163,15 @@ export class Connection implements EngineOwner {
     if (!this.channel.isOpen || !this.engine?.agreement) return void this.ctx.close(promise);
     this.endWrites(() => new ClosedChannelError());
     promise.follow((this.closing ??= this.ctx.newPromise()));
-    this.inbox.refuse();
+    this.dropInput(this.engine);
     this.limitClose();
     this.run();
+  }
+
+  /** A renegotiation that is under way still gets its records, since the last writes wait for it. */
+  private dropInput(engine: Engine): void {
+    engine.takePlaintext()?.release();
+    if (!engine.needsRecords) this.inbox.refuse();
   }
 
   /** Handlers get the last of the plaintext before they hear that the channel is inactive. */
@@ -246,6 +252,7 @@ export class Connection implements EngineOwner {
     const { engine, inbox, outbox, channel } = this;
     if (engine && !this.failure) {
       inbox.feed(engine);
+      if (this.closing) this.dropInput(engine);
       // Records go first, so that whatever a listener writes comes behind them.
       outbox.sendRecords(engine);
       if (!this.handshake.isDone) this.followHandshake(engine);

@@ -44,6 +44,8 @@ export interface Engine {
   readonly canDecrypt: boolean;
   /** Also false while the records of the last `encrypt` cannot all be taken yet. */
   readonly canEncrypt: boolean;
+  /** Whether it is known that nothing can be encrypted until more records have come. */
+  readonly needsRecords: boolean;
   readonly hasPlaintext: boolean;
   readonly hasMadeCloseNotify: boolean;
   readonly hasReceivedCloseNotify: boolean;

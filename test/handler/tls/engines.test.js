@@ -234,6 +234,28 @@ describe.each(isNative ? ['native', 'node'] : ['node'])('the %s engine', (engine
 });
 
 nativeOnly('The native engine is in the addon');
+test('a native client that closes during a renegotiation sends what it has written', async () => {
+  const { port, accepted } = await nodeServe({ maxVersion: 'TLSv1.2' });
+  const seen = await dial(port, { engine: 'native', ca: certs.ca });
+  const peer = await accepted;
+  const received = readAll(peer);
+  await seen.tls.handshakeFuture;
+  seen.channel.pipeline.addFirst({
+    channelRead(ctx, records) {
+      ctx.pipeline.remove(this);
+      ctx.fireChannelRead(records);
+      seen.channel.write('last');
+      seen.channel.close();
+    },
+  });
+  peer.renegotiate({}, () => peer.write('unwanted'));
+  await seen.removed;
+  expect([seen.text(), seen.errors]).toEqual(['', []]);
+  expect(String(await received)).toBe('last');
+});
+
+nativeOnly('The native engine is in the addon');
+
 test.each(['TLSv1.2', 'TLSv1.3'])(
   'a native session of %s keeps to its name',
   async (maxVersion) => {

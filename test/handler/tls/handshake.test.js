@@ -254,6 +254,8 @@ describe('options', () => {
     [{ rejectUnauthorized: 0 }, 'rejectUnauthorized'],
     [{ handshakeTimeout: -1 }, 'handshakeTimeout'],
     [{ ALPNProtocols: [''] }, 'ALPNProtocols'],
+    [{ ALPNProtocols: Buffer.from('\x05h2') }, 'ALPNProtocols'],
+    [{ ALPNProtocols: Buffer.from('\x02h2\x00') }, 'ALPNProtocols'],
     [{ ecdhCurve: null }, 'ecdhCurve'],
     [{ secureContext: {} }, 'secureContext'],
     [{ secureContext: tls.createSecureContext(), ca: 'a' }, 'ca'],

@@ -66,6 +66,10 @@ export class NativeEngine implements Engine {
     return true;
   }
 
+  get needsRecords(): boolean {
+    return !this.canEncrypt;
+  }
+
   get hasPlaintext(): boolean {
     return this.plaintext !== undefined;
   }

@@ -44,6 +44,8 @@ export class NodeEngine implements Engine {
   session: Buffer | undefined = undefined;
   hasMadeCloseNotify = false;
   hasReceivedCloseNotify = false;
+  /** A `TLSSocket` does not say when a renegotiation is under way. */
+  readonly needsRecords = false;
 
   /** A server with callbacks has none until the client has said hello. */
   private socket: TLSSocket | undefined = undefined;
