@@ -245,13 +245,15 @@ describe.each(LAYERS)('over $name', (layer) => {
   });
 
   test('a peer that leaves before its replies is no error and no warning', async () => {
-    const { channel, send, take, accepted } = await start((line) => sleep(2, echo(line)), {
+    const { channel, send, take, accepted, served } = await start((line) => sleep(2, echo(line)), {
       concurrency: 1,
     });
     send(...numbers(30));
     await take(1);
     channel.close();
     await accepted.closeFuture;
+    // A call may still be running, which a close without a timeout would report.
+    await served.server.close();
   });
 
   test('a server that closes answers what it has read, and ends idle connections', async () => {
