@@ -109,7 +109,9 @@ export class ChannelDuplex extends Duplex {
   /** As on a `TLSSocket`: `false` if the handshake agreed on none. Without one yet, `undefined`. */
   get alpnProtocol(): string | false | undefined {
     const tls = this.channel.pipeline.get(TlsHandler);
-    return tls?.handshakeFuture.isSuccess ? (tls.alpnProtocol ?? false) : undefined;
+    // `node:http2` refuses a stream that says `false`, even on a server that speaks nothing else.
+    if (!tls?.handshakeFuture.isSuccess || tls.ignoresAlpn) return undefined;
+    return tls.alpnProtocol ?? false;
   }
 
   /** For a protocol that is known without TLS, as in HTTP/2 with prior knowledge. */

@@ -1,5 +1,6 @@
 // What libraries that take a socket ask of a Duplex before they use it.
 const { once } = require('node:events');
+const http2 = require('node:http2');
 const net = require('node:net');
 const { pipeline } = require('node:stream/promises');
 const tls = require('node:tls');
@@ -26,6 +27,18 @@ describe('alpnProtocol', () => {
     const duplex = toDuplex(await connect(await nodeListen(server), { initializer }));
     expect(String(await readAll(duplex))).toBe(String(expected));
     expect(duplex.alpnProtocol).toBe(expected);
+  });
+
+  test('lets a server that offers no protocol speak HTTP/2 after its handshake', async () => {
+    const server = http2.createServer((_, response) => response.end('served'));
+    const { port } = await peers.listen((channel) => {
+      const handler = new TlsHandler({ isServer: true, ...certs.server });
+      channel.pipeline.addLast(handler);
+      const duplex = toDuplex(channel);
+      handler.handshakeFuture.addListener(() => server.emit('connection', duplex));
+    });
+    const session = owned(http2.connect(`https://${HOST}:${port}`, { ca: certs.ca }));
+    expect(String(await readAll(session.request()))).toBe('served');
   });
 
   test('is undefined without TLS, and can be set', () => {

@@ -72,6 +72,12 @@ export class TlsHandler implements ChannelHandler {
     return this.#agreement?.alpnProtocol;
   }
 
+  /** @internal Whether this is a server that has no application protocol to offer. */
+  get ignoresAlpn(): boolean {
+    const { options } = this.#setup;
+    return options.isServer === true && !options.ALPNProtocols && !options.ALPNCallback;
+  }
+
   /** The name that the client asked for, if it did. */
   get servername(): string | undefined {
     return this.#agreement?.servername;
