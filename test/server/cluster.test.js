@@ -43,10 +43,11 @@ describe.each([
   { kind: 'bindTcp', threads: 2 },
   { kind: 'bindUdp', threads: 2 },
 ])('in a cluster, %j', (plan) => {
-  test('shares port 0, and closes at a disconnect', async () => {
+  test('shares its port, and closes at a disconnect', async () => {
+    const port = plan.kind === 'Bootstrap' ? await freePort(UDP) : 0;
     // Which thread reads a shared UDP socket is up to the scheduler.
     const each = plan.threads && isNative && !isUdp(plan) ? 2 : 1;
-    expect(await lead(share, { ...plan, each })).toEqual(SHARED);
+    expect(await lead(share, { ...plan, port, each })).toEqual(SHARED);
   });
 
   test("does not join a stranger's port", async () => {
@@ -72,8 +73,8 @@ test.each([
   expect(await lead(share, await plan())).toEqual(SHARED);
 });
 
-async function freePort() {
-  const server = await TCP.serve({});
+async function freePort({ serve } = TCP) {
+  const server = await serve({});
   await server.close();
   return server.address.port;
 }
@@ -81,6 +82,16 @@ async function freePort() {
 test('workers share a listener when the primary does not distribute', async () => {
   const env = { NODE_CLUSTER_SCHED_POLICY: 'none' };
   expect(await lead(share, { kind: 'bindTcp' }, env)).toEqual(SHARED);
+});
+
+test('a UDP client that binds port 0 has a port of its own', async () => {
+  const main = async ({ fork }, plan) => {
+    const workers = [await fork(plan), await fork(plan)];
+    for (const worker of workers) worker.kill();
+    return workers.map(({ bound }) => bound);
+  };
+  const ports = await lead(main, { kind: 'Bootstrap' });
+  expect([...new Set(ports)]).toEqual([expect.any(Number), expect.any(Number)]);
 });
 
 test.each(['bindTcp', 'Bootstrap'])('with exclusive, each %s has its own port', async (kind) => {

@@ -22,8 +22,8 @@ import { DatagramOutbox } from './outbox';
 export class DatagramTransport extends SocketTransport<DatagramSocket> implements Transport {
   readonly rules = DATAGRAM_RULES;
   claim: Claim = undefined;
-  /** For when a cluster's worker disconnects. */
-  onRecalled = (): void => void this.core.channel.close();
+  /** What a server does when its cluster's worker disconnects. Any other channel just closes. */
+  onRecalled: (() => void) | undefined = undefined;
   /** The local address, in the kernel's form. */
   own: Resolved | undefined = undefined;
   /** Whether that is a wildcard, so that each datagram has a local address of its own. */
@@ -47,7 +47,10 @@ export class DatagramTransport extends SocketTransport<DatagramSocket> implement
     this.begin(promise, true);
     const claimAt = (local: Resolved): Claim => {
       if (this.claim !== undefined || local.family === 'Unix') return this.claim;
-      return (this.claim = Loan.take(this.core, local, this.onRecalled));
+      // This is how a client binds, and on a shared port its replies would go to other workers.
+      if (local.port === 0 && this.onRecalled === undefined) return undefined;
+      const onRecalled = this.onRecalled ?? ((): void => void this.core.channel.close());
+      return (this.claim = Loan.take(this.core, local, onRecalled));
     };
     this.bindThen(address, claimAt, () => this.succeed());
   }
