@@ -42,7 +42,7 @@ class Flushes {
   /** Those whose turn has come. A listener of one may end the process ahead of the others. */
   private readonly due = new Queue<Waiter>();
   private writes = 0;
-  private deadline = 0;
+  private deadline = Infinity;
   private isTurnAwaited = false;
 
   constructor() {
@@ -129,7 +129,8 @@ class Flushes {
   }
 
   private enlist(waiter: Waiter): void {
-    if (this.waiters.push(waiter) === 1) this.deadline = now() + MAX_DELAY;
+    this.waiters.push(waiter);
+    if (this.deadline === Infinity) this.deadline = now() + MAX_DELAY;
   }
 
   /** Counts writes that wait. It may send them. */
@@ -143,11 +144,15 @@ class Flushes {
   /** Is called between handlers. */
   sendIfDue(): void {
     if (this.waiters.length === 0) return;
-    if (this.writes >= MAX_WAITING_WRITES || now() > this.deadline) this.sendAll();
+    if (this.writes < MAX_WAITING_WRITES && now() <= this.deadline) return;
+    this.sendAll();
+    // The next wait counts from here, so that the flush of a slow handler does not sit out another.
+    if (this.phase === Phase.WakeUp) this.deadline = now() + MAX_DELAY;
   }
 
   private sendAll(): void {
     const { due, waiters } = this;
+    this.deadline = Infinity;
     if (waiters.length === 0 && due.length === 0) return;
     this.waiters = [];
     this.writes = 0;
