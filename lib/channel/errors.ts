@@ -1,4 +1,4 @@
-import { describe, MillraceError } from '../common';
+import { className, describe, MillraceError } from '../common';
 
 /** The channel, or its output, is closed. `cause` is the error that closed it, if one did. */
 export class ClosedChannelError extends MillraceError {
@@ -31,9 +31,21 @@ export class UnsupportedMessageError extends MillraceError {
   readonly code = 'ERR_MILLRACE_UNSUPPORTED_MESSAGE';
 
   constructor(message: unknown, accepted: string) {
+    const isBody =
+      typeof message === 'object' && message !== null && Symbol.asyncIterator in message;
+    const what = isBody ? `a ${className(message)}` : describe(message);
+    const remedy = isBody
+      ? 'Add a ChunkedWriteHandler after TLS, compression and framing, and'
+      : 'Add an encoder for it';
     super(
-      `Cannot send ${describe(message)}: this channel accepts ${accepted}. Add an encoder for it ` +
+      `Cannot send ${what}: this channel accepts ${accepted}. ${remedy} ` +
         'before the handler that writes: a write passes only the handlers that were added earlier',
     );
   }
+}
+
+/** The file of a `FileRegion` is too short, is not a regular file, or has been closed. */
+export class FileRegionError extends MillraceError {
+  /** Identifies the error. */
+  readonly code = 'ERR_MILLRACE_FILE_REGION';
 }

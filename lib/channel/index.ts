@@ -28,6 +28,7 @@ export { type DatagramContent, DatagramPacket } from './datagram-packet';
 export { EmbeddedChannel } from './embedded-channel';
 export * from './errors';
 export { ChannelInputShutdownEvent, ServerClosingEvent } from './events';
+export { FileRegion, type FileRegionOptions } from './file-region';
 export {
   ChannelFuture,
   type ChannelFutureListener,

@@ -1,0 +1,59 @@
+import type { FileHandle } from 'node:fs/promises';
+import { isUint8Array } from 'node:util/types';
+import { checkOptions, integer, InvalidArgumentError, type Rules } from '../common';
+import { OpenRegion } from './open-region';
+
+/** Which bytes of its file a {@link FileRegion} stands for. */
+export interface FileRegionOptions {
+  /** The offset of the first byte. The default is 0. */
+  readonly start?: number;
+  /** How many bytes. By default, all that the file has from `start` on when the region is written. */
+  readonly length?: number;
+}
+
+const offset = integer(0, Number.MAX_SAFE_INTEGER);
+const RULES: Rules<FileRegionOptions> = { start: offset, length: offset };
+
+function isFile(file: unknown): boolean {
+  if (typeof file === 'string' || isUint8Array(file)) return file.length > 0;
+  const { fd, read, protocol } = (file ?? {}) as Partial<FileHandle & URL>;
+  return protocol === 'file:' || (typeof fd === 'number' && typeof read === 'function');
+}
+
+/**
+ * Bytes of a file, as a message. A stream sends them with `sendfile`, so they never enter the
+ * process. Behind TLS or a compressor they must, and a `ChunkedWriteHandler` reads them.
+ *
+ * A region is only a description. It needs no release, and can be written any number of times.
+ */
+export class FileRegion implements AsyncIterable<Uint8Array> {
+  /** The path or the handle that it was made with. */
+  readonly file: FileHandle | string | Buffer | URL;
+  /** The offset of the first byte. */
+  readonly start: number;
+  /** How many bytes, or `undefined` for the rest of the file. */
+  readonly length: number | undefined;
+
+  /**
+   * Each write opens a path, and closes it again. A handle stays the caller's, who keeps it open
+   * until the write is done. Its position is not used or moved.
+   */
+  constructor(file: FileHandle | string | Buffer | URL, options: FileRegionOptions = {}) {
+    if (!isFile(file)) throw new InvalidArgumentError('file', 'a path or a FileHandle', file);
+    const { start = 0, length } = checkOptions('FileRegion', options, RULES);
+    this.file = file;
+    this.start = start;
+    this.length = length;
+    Object.freeze(this);
+  }
+
+  /** Reads the bytes in chunks. Throws if the file is missing or too short. */
+  async *[Symbol.asyncIterator](): AsyncIterableIterator<Uint8Array> {
+    const open = new OpenRegion(this);
+    try {
+      yield* open.chunks();
+    } finally {
+      open.release();
+    }
+  }
+}
