@@ -2,15 +2,17 @@ import type { Channel } from '../channel';
 import { type Timer, userClock } from '../common';
 import { LinkedSet } from './linked-set';
 
-/** The channels of a pool that nobody is using. Each is closed if it stays for `timeout`. */
+/**
+ * The channels of a pool that nobody is using, wherever a subclass stores them. Each is closed if
+ * it stays for `timeout`.
+ */
 export class IdleChannels<C extends Channel> {
+  /** The store behind the default `pollChannel` and `offerChannel`. */
+  readonly store = new LinkedSet<C>();
   private readonly channels = new LinkedSet<C>();
   private readonly deadlines = new Map<C, { readonly at: number; readonly timer: Timer }>();
 
-  constructor(
-    private readonly isFifo: boolean,
-    private readonly timeout: number,
-  ) {}
+  constructor(private readonly timeout: number) {}
 
   get size(): number {
     return this.channels.size;
@@ -19,15 +21,8 @@ export class IdleChannels<C extends Channel> {
   add(channel: C): void {
     this.channels.add(channel);
     if (this.timeout === 0) return;
-    const timer = userClock.after(this.timeout, () => this.expire(channel));
+    const timer = userClock.after(this.timeout, () => this.close(channel));
     this.deadlines.set(channel, { at: userClock.now() + this.timeout, timer });
-  }
-
-  take(): C | undefined {
-    this.closeExpired();
-    const channel = this.isFifo ? this.channels.first : this.channels.last;
-    if (channel) this.delete(channel);
-    return channel;
   }
 
   /** Their timers are late if the thread has been blocked or frozen. The oldest are first. */
@@ -35,17 +30,28 @@ export class IdleChannels<C extends Channel> {
     if (this.timeout === 0) return;
     const time = userClock.now();
     for (let oldest; (oldest = this.channels.first) && this.deadlines.get(oldest)!.at <= time;) {
-      this.expire(oldest);
+      this.close(oldest);
     }
   }
 
-  delete(channel: C): void {
-    this.channels.delete(channel);
-    this.deadlines.get(channel)?.timer.cancel();
-    this.deadlines.delete(channel);
+  /** Closes the oldest until at most `count` are left. */
+  trimTo(count: number): void {
+    while (this.channels.first && this.size > count) this.close(this.channels.first);
   }
 
-  private expire(channel: C): void {
+  /** Returns whether the channel was idle. */
+  delete(channel: C): boolean {
+    this.store.delete(channel);
+    this.deadlines.get(channel)?.timer.cancel();
+    this.deadlines.delete(channel);
+    return this.channels.delete(channel);
+  }
+
+  clear(): void {
+    while (this.channels.first) this.delete(this.channels.first);
+  }
+
+  close(channel: C): void {
     this.delete(channel);
     channel.close();
   }

@@ -34,13 +34,15 @@ export class LinkedSet<T> {
     this.links.set(item, link);
   }
 
-  delete(item: T): void {
+  /** Returns whether `item` was in the set. */
+  delete(item: T): boolean {
     const link = this.links.get(item);
-    if (link === undefined) return;
+    if (link === undefined) return false;
     this.links.delete(item);
     if (link.previous) link.previous.next = link.next;
     else this.head = link.next;
     if (link.next) link.next.previous = link.previous;
     else this.tail = link.previous;
+    return true;
   }
 }

@@ -1,11 +1,13 @@
 import { AsyncResource } from 'node:async_hooks';
-import { type Channel, ClosedChannelError } from '../channel';
+import { Channel, ClosedChannelError } from '../channel';
 import {
   AbortError,
   checkFunction,
   checkInteger,
   checkOptions,
   className,
+  describe,
+  IllegalStateError,
   isAsync,
   onAbort,
   throwIfAborted,
@@ -46,6 +48,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
   readonly #options: SimpleChannelPoolOptions<C>;
   readonly #slots: Slots;
   readonly #idle: IdleChannels<C>;
+  readonly #isFifo: boolean;
   readonly #input = new InputWatch();
   /** Acquires that have not settled. */
   readonly #acquires = new Set<Acquire<C>>();
@@ -69,7 +72,8 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     const { order, idleTimeout = 0 } = checkOptions(className(new.target), options, POOL_RULES);
     this.#options = { ...options };
     this.#slots = new Slots(limits);
-    this.#idle = new IdleChannels(order?.toLowerCase() === 'fifo', idleTimeout);
+    this.#idle = new IdleChannels(idleTimeout);
+    this.#isFifo = order?.toLowerCase() === 'fifo';
   }
 
   /** Channels that are lent, or being opened or checked for an acquire. */
@@ -185,6 +189,67 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     return bootstrap.connect(address, { signal });
   }
 
+  /**
+   * Removes an idle channel from the store and returns it, or returns `undefined` to have a new one
+   * opened. Override this and {@link offerChannel} to keep a store of your own. The pool still runs
+   * the health check, and skips channels that closed while they were stored.
+   *
+   * If this throws, or returns an open channel that is not idle in this pool, the acquire rejects.
+   */
+  protected pollChannel(): C | undefined {
+    const { store } = this.#idle;
+    const channel = this.#isFifo ? store.first : store.last;
+    if (channel) store.delete(channel);
+    return channel;
+  }
+
+  /**
+   * Stores a healthy channel for {@link pollChannel} and returns true, or returns false to have it
+   * closed. The pool still owns a stored channel, and closes it at `idleTimeout` and in `close()`.
+   *
+   * If this throws, the channel is closed and the `release` or `warmUp` rejects.
+   */
+  protected offerChannel(channel: C): boolean {
+    const { store } = this.#idle;
+    store.delete(channel);
+    store.add(channel);
+    return true;
+  }
+
+  #takeIdle(): C | undefined {
+    let skipped: Set<C> | undefined;
+    this.#idle.closeExpired();
+    for (let channel; (channel = this.pollChannel());) {
+      if (this.#idle.delete(channel)) return channel;
+      // A store that never lets go of a closed channel would keep this loop going for ever.
+      if (!(channel instanceof Channel) || isUsable(channel) || skipped?.has(channel)) {
+        throw new IllegalStateError(
+          `pollChannel() must remove and return a channel that offerChannel() has stored, ` +
+            `but returned ${describe(channel)}`,
+        );
+      }
+      (skipped ??= new Set()).add(channel);
+    }
+    // Channels that a subclass holds back count towards the maximum, and make way for the new one.
+    this.#idle.trimTo(this.#slots.limits.maxConnections - this.#slots.taken);
+    return undefined;
+  }
+
+  /** Returns whether the channel is now idle. */
+  #offer(channel: C): boolean {
+    channel.core.adoptAsyncContext();
+    const isStored = this.offerChannel(channel);
+    if (typeof isStored !== 'boolean') {
+      throw new IllegalStateError(
+        `offerChannel() must return true or false, but returned ${describe(isStored)}`,
+      );
+    }
+    // The hook may have closed the channel or the pool.
+    if (!isStored || !isUsable(channel) || this.#isClosed) return false;
+    this.#idle.add(channel);
+    return true;
+  }
+
   get #connectionCount(): number {
     return this.#slots.taken + this.#idle.size;
   }
@@ -203,7 +268,9 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
       // Its turn can come from another listener of the same signal.
       throwIfAborted(signal);
       while (isWanted()) {
-        const idle = (channel = this.#idle.take());
+        const idle = (channel = this.#takeIdle());
+        // pollChannel may have closed the pool or aborted the acquire.
+        if (!idle && !isWanted()) break;
         // A channel with no peer, such as an EmbeddedChannel, has no input to wait for.
         const unread = idle?.remoteAddress && this.#input.catchUp();
         if (unread) await unread;
@@ -223,10 +290,15 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
         channel.close();
         channel = undefined;
       }
-      this.#putBack(channel, true);
     } catch (error) {
       this.#reject(acquire, error);
-      this.#putBack(channel, false);
+      return this.#putBack(channel, false);
+    }
+    try {
+      this.#putBack(channel, true);
+    } catch (error) {
+      // The acquire was given up, so there is no caller to tell.
+      warnOf('offerChannel failed')(error);
     }
   }
 
@@ -326,18 +398,18 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     }
   }
 
-  /** Frees a slot, and keeps or closes the channel that was in it. */
+  /** Frees a slot, and keeps or closes the channel that was in it, even if `offerChannel` throws. */
   #putBack(channel: C | undefined, isHealthy: boolean): void {
     const isSurplus = this.#connectionCount > this.#slots.limits.maxConnections;
-    if (channel && isUsable(channel) && isHealthy && !isSurplus && !this.#isClosed) {
-      this.#scope.runInAsyncScope(() => {
-        channel.core.adoptAsyncContext();
-        this.#idle.add(channel);
-      });
-    } else {
-      channel?.close();
+    let isKept = false;
+    try {
+      if (channel && isUsable(channel) && isHealthy && !isSurplus && !this.#isClosed) {
+        isKept = this.#scope.runInAsyncScope(() => this.#offer(channel));
+      }
+    } finally {
+      if (channel && !isKept) this.#idle.close(channel);
+      this.#slots.free();
     }
-    this.#slots.free();
   }
 
   async #shutDown(): Promise<void> {
@@ -346,7 +418,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     for (const acquire of this.#acquires) this.#reject(acquire, error);
     for (const connect of this.#connects) connect.abort(error);
     for (const reject of this.#warmUpCalls) reject(error);
-    while (this.#idle.take());
+    this.#idle.clear();
     await Promise.allSettled([...this.#held].map((channel) => channel.close()));
   }
 }
