@@ -7,7 +7,7 @@ import { Attribute, type AttributeKey } from './attribute';
 import type { StartChain } from './chain';
 import { ChannelCore } from './core';
 import type { ClosedChannelError } from './errors';
-import { type ChannelFuture, type ChannelPromise, PendingPromise } from './future';
+import { type ChannelFuture, type ChannelPromise, doneFuture, PendingPromise } from './future';
 import { iterateMessages } from './message-iterator';
 import { type ChannelOptions, type Settings, snapshot } from './options';
 import { ChannelPipeline } from './pipeline';
@@ -183,6 +183,19 @@ export abstract class Channel {
 
   newPromise(): ChannelPromise {
     return new PendingPromise(this);
+  }
+
+  /** A future that has already succeeded, for code that must return one and has nothing to do. */
+  newSucceededFuture(): ChannelFuture {
+    return doneFuture(this, null);
+  }
+
+  /**
+   * A future that has already failed with `cause`. As with a failed write, the error goes to
+   * `exceptionCaught` unless the future is awaited or given a listener in this turn.
+   */
+  newFailedFuture(cause: unknown): ChannelFuture {
+    return doneFuture(this, toError(cause));
   }
 
   /** Starts the pipeline, or resumes after `deregister`. Binding and connecting do it for you. */

@@ -2,6 +2,7 @@ import type { ByteBuf, ByteBufAllocator } from '../buffer';
 import { noteHandler, releaseIfLive } from '../buffer/internal';
 import { checkFunction, InvalidArgumentError, isAsync, toError, userClock, warn } from '../common';
 import { type Address, normalizeAddress } from './address';
+import type { Attribute, AttributeKey } from './attribute';
 import type { Channel } from './channel';
 import type { ChannelCore } from './core';
 import { publishError } from './diagnostics';
@@ -100,6 +101,29 @@ export class ChannelHandlerContext {
 
   newPromise(): ChannelPromise {
     return new PendingPromise(this.channel);
+  }
+
+  /** A future that has already succeeded, for code that must return one and has nothing to do. */
+  newSucceededFuture(): ChannelFuture {
+    return this.channel.newSucceededFuture();
+  }
+
+  /**
+   * A future that has already failed with `cause`. As with a failed write, the error goes to
+   * `exceptionCaught` unless the future is awaited or given a listener in this turn.
+   */
+  newFailedFuture(cause: unknown): ChannelFuture {
+    return this.channel.newFailedFuture(cause);
+  }
+
+  /** The same as {@link Channel.attr}: all handlers of a channel share its attributes. */
+  attr<T = unknown>(key: AttributeKey<T> | string | symbol): Attribute<T> {
+    return this.channel.attr(key);
+  }
+
+  /** Whether the channel's attribute for `key` has a value other than `undefined`. */
+  hasAttr(key: AttributeKey<unknown> | string | symbol): boolean {
+    return this.channel.hasAttr(key);
   }
 
   /**

@@ -208,3 +208,10 @@ export const PendingFuture = flatConstructor(
     this.audience = undefined;
   },
 );
+
+/** `null` is success. @internal */
+export function doneFuture(channel: Channel, outcome: Error | null): ChannelFuture {
+  const future = new PendingFuture(channel);
+  future.complete(outcome);
+  return future;
+}

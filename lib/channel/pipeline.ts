@@ -241,6 +241,24 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
     return this.tail.writeAndFlush(message, promise);
   }
 
+  /** A pending promise, to pass to an operation or to complete yourself. */
+  newPromise(): ChannelPromise {
+    return this.channel.newPromise();
+  }
+
+  /** A future that has already succeeded, for code that must return one and has nothing to do. */
+  newSucceededFuture(): ChannelFuture {
+    return this.channel.newSucceededFuture();
+  }
+
+  /**
+   * A future that has already failed with `cause`. As with a failed write, the error goes to
+   * `exceptionCaught` unless the future is awaited or given a listener in this turn.
+   */
+  newFailedFuture(cause: unknown): ChannelFuture {
+    return this.channel.newFailedFuture(cause);
+  }
+
   /** Lets in the handlers that were waiting for the channel to register. @internal */
   start(): void {
     const { hooks } = this;
