@@ -7,6 +7,7 @@ import { IndexOutOfBoundsError } from './errors';
 import { Flag } from './indexed-buffer';
 import { checkWholeText } from './node-habits';
 import { PrimitiveBuffer } from './primitive-buffer';
+import type { Storage } from './storage';
 import { decode, encodable, encode, encodedLength } from './text';
 import {
   copy,
@@ -34,6 +35,35 @@ function checkArrayRange(bytes: Uint8Array, index: number, length: number): void
     `Index ${describe(index)} and length ${describe(length)} ` +
       `are not within an array of ${bytes.length} bytes`,
   );
+}
+
+/** Node takes a position that it cannot use to mean the file's own. */
+function checkFilePosition(position: number | undefined): void {
+  if (position !== undefined) checkInteger('filePosition', position, 0, Number.MAX_SAFE_INTEGER);
+}
+
+/** Reads up to `length` bytes into a range that has been checked. Returns how many. */
+function fillFromFile(
+  storage: Storage,
+  position: number,
+  fd: number,
+  length: number,
+  filePosition: number | undefined,
+): number {
+  const target = storage.isScattered ? Buffer.allocUnsafe(length) : peek(storage, position, length);
+  const count = length === 0 ? 0 : readSync(fd, target, 0, length, filePosition ?? null);
+  if (storage.isScattered) copyIn(target, 0, storage, position, count);
+  return count;
+}
+
+function checkByteStream(stream: Readable): void {
+  if (!stream.readableObjectMode && stream.readableEncoding === null) return;
+  throw new InvalidArgumentError('stream', 'a stream of bytes with no encoding set', stream);
+}
+
+/** Asking for nothing is what makes an empty stream fetch more, or end. */
+function readReady(stream: Readable, length: number): Buffer | null {
+  return stream.read(Math.min(length, stream.readableLength)) as Buffer | null;
 }
 
 /**
@@ -234,13 +264,7 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
    * from the file's own. Returns how many: 0 at the end of the file.
    */
   writeFromFile(fd: number, length: number, filePosition?: number): number {
-    const { storage } = this;
-    const position = this.makeRoom(length);
-    const target = storage.isScattered
-      ? Buffer.allocUnsafe(length)
-      : peek(storage, position, length);
-    const count = length === 0 ? 0 : readSync(fd, target, 0, length, filePosition ?? null);
-    if (storage.isScattered) copyIn(target, 0, storage, position, count);
+    const count = fillFromFile(this.storage, this.makeRoom(length), fd, length, filePosition);
     this.writer += count;
     return count;
   }
@@ -261,13 +285,52 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
    * Returns how many. Call it from `'readable'` until it returns 0.
    */
   writeFromStream(stream: Readable, length: number): number {
-    if (stream.readableObjectMode || stream.readableEncoding !== null) {
-      throw new InvalidArgumentError('stream', 'a stream of bytes with no encoding set', stream);
-    }
+    checkByteStream(stream);
     this.makeRoom(length);
-    // Asking for nothing is what makes an empty stream fetch more, or end.
-    const chunk = stream.read(Math.min(length, stream.readableLength)) as Buffer | null;
+    const chunk = readReady(stream, length);
     if (chunk !== null) this.writeBytes(chunk);
+    return chunk?.length ?? 0;
+  }
+
+  /**
+   * Writes `length` bytes from `index` to a file descriptor, synchronously, at `filePosition` or
+   * else at the file's current position. Returns how many were written. No index moves.
+   */
+  getToFile(index: number, fd: number, length: number, filePosition?: number): number {
+    checkFilePosition(filePosition);
+    const bytes = peek(this.storage, this.checkRange(index, length), length);
+    return writeSync(fd, bytes, 0, length, filePosition);
+  }
+
+  /**
+   * Stores up to `length` bytes from a file descriptor at `index`, synchronously, from `filePosition`
+   * or else from the file's current position. Returns how many: 0 at the end of the file. No index
+   * moves, and the range must lie within the capacity.
+   */
+  setFromFile(index: number, fd: number, length: number, filePosition?: number): number {
+    checkFilePosition(filePosition);
+    this.checkMutable();
+    return fillFromFile(this.storage, this.checkRange(index, length), fd, length, filePosition);
+  }
+
+  /**
+   * Writes a copy of `length` bytes from `index` to a stream. No index moves. Returns what
+   * `stream.write` did: false asks the caller to wait for `'drain'`.
+   */
+  getToStream(index: number, stream: Writable, length: number): boolean {
+    return stream.write(snapshot(this.storage, this.checkRange(index, length), length));
+  }
+
+  /**
+   * Stores at `index` up to `length` of the bytes that a paused stream has ready, without waiting
+   * for more. Returns how many. No index moves, and the range must lie within the capacity.
+   */
+  setFromStream(index: number, stream: Readable, length: number): number {
+    checkByteStream(stream);
+    this.checkMutable();
+    this.checkRange(index, length);
+    const chunk = readReady(stream, length);
+    if (chunk !== null) this.setBytes(index, chunk);
     return chunk?.length ?? 0;
   }
 }

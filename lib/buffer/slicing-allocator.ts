@@ -74,11 +74,18 @@ class Chunk implements Backing {
   }
 }
 
+let shared: SlicingByteBufAllocator | undefined;
+
 /**
  * Hands out consecutive zeroed slices of a large chunk. The collector frees a chunk once nothing
  * refers to any buffer in it, so releasing is optional, and one buffer that is kept keeps it all.
  */
 export class SlicingByteBufAllocator extends ByteBufAllocator {
+  /** This thread's shared instance, with the default options. It is made on first use. */
+  static get DEFAULT(): SlicingByteBufAllocator {
+    return (shared ??= new SlicingByteBufAllocator());
+  }
+
   readonly chunkSize: number;
   readonly order: ByteOrder;
   /** The backing of buffers that have been released. @internal */

@@ -334,6 +334,38 @@ describe.each(kinds)('a $name buffer', ({ make, growth }) => {
     expect(() => buffer.writeFromStream(stream.setEncoding('utf8'), 1)).toThrow(refusal.argument);
   });
 
+  test('transfers to and from a file at an index, and moves no index', () => {
+    const folder = fs.mkdtempSync(join(tmpdir(), 'millrace-'));
+    const fd = fs.openSync(join(folder, 'bytes'), 'w+');
+    try {
+      buffer.writeString('abcdefgh').skipBytes(4);
+      expect([buffer.getToFile(1, fd, 5), buffer.getToFile(6, fd, 2, 1)]).toEqual([5, 2]);
+      expect([buffer.setFromFile(2, fd, 6, 0), buffer.setFromFile(0, fd, 4)]).toEqual([5, 0]);
+      expect(() => buffer.getToFile(buffer.capacity, fd, 1)).toThrow(refusal.bounds);
+      expect(() => buffer.setFromFile(buffer.capacity, fd, 1, 0)).toThrow(refusal.bounds);
+      expect(() => buffer.getToFile(0, fd, 1, 1.5)).toThrow(/filePosition/);
+      expect(() => buffer.setFromFile(0, fd, 1, -1)).toThrow(/filePosition/);
+      expect(() => buffer.asReadOnly().setFromFile(0, fd, 1, 0)).toThrow(/read-only/);
+    } finally {
+      fs.closeSync(fd);
+      fs.rmSync(folder, { recursive: true });
+    }
+    expect(buffer.getString(0, 8)).toBe('abbghefh');
+    expect([buffer.readerIndex, buffer.writerIndex]).toEqual([4, 8]);
+  });
+
+  test('transfers to and from a stream at an index, and takes nothing that it cannot store', () => {
+    const stream = new PassThrough();
+    expect(buffer.writeString('abcdef').getToStream(1, stream, 4)).toBe(true);
+    buffer.setString(0, '......');
+    expect(() => buffer.getToStream(-1, stream, 1)).toThrow(refusal.bounds);
+    expect(() => buffer.setFromStream(buffer.capacity, stream, 1)).toThrow(refusal.bounds);
+    expect(() => buffer.asReadOnly().setFromStream(0, stream, 1)).toThrow(/read-only/);
+    expect([3, 0, 1].map((index) => buffer.setFromStream(index, stream, 3))).toEqual([3, 1, 0]);
+    expect(buffer.toString()).toBe('e..bcd');
+    expect(() => buffer.setFromStream(0, stream.setEncoding('utf8'), 1)).toThrow(refusal.argument);
+  });
+
   if (growth === 'none') return;
 
   test('takes its views along when it grows, and stops them when it shrinks', () => {

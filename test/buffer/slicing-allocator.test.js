@@ -66,3 +66,11 @@ test('leaves chunks to the collector, which neither views nor stale buffers hold
   };
   expect(await inChild(main, { flags: ['--expose-gc'], timeout: 20_000 })).toEqual([5, 'kept', 0]);
 });
+
+test('DEFAULT is one allocator with the default options, which cannot be replaced', () => {
+  const { DEFAULT } = SlicingByteBufAllocator;
+  expect(Reflect.set(SlicingByteBufAllocator, 'DEFAULT', undefined)).toBe(false);
+  expect(SlicingByteBufAllocator.DEFAULT).toBe(DEFAULT);
+  expect([DEFAULT.chunkSize, DEFAULT.order]).toEqual([2 ** 20, 'BE']);
+  expect(DEFAULT.buffer(4).alloc).toBe(DEFAULT);
+});
