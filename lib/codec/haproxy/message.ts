@@ -1,5 +1,6 @@
 import { AbstractReferenceCounted } from '../../buffer';
 import type { HAProxyProxiedProtocol } from './addresses';
+import { formatHeader } from './format';
 import {
   type HAProxyCommand,
   type HAProxyHeader,
@@ -38,6 +39,14 @@ export class HAProxyMessage extends AbstractReferenceCounted implements HAProxyH
     this.sourcePort = header.sourcePort;
     this.destinationPort = header.destinationPort;
     this.tlvs = header.tlvs;
+  }
+
+  /**
+   * The header as one line of printable ASCII, safe to log even after the release. It shows up to 16
+   * TLVs and 64 bytes of each, as quoted text or else as hex.
+   */
+  override toString(): string {
+    return `HAProxyMessage(${formatHeader(this)})`;
   }
 
   protected deallocate(): void {
