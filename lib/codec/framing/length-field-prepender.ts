@@ -7,7 +7,9 @@ import {
   type ChannelPromise,
   DatagramPacket,
   type Encodes,
+  FileRegion,
   type StreamWritable,
+  UnsupportedMessageError,
 } from '../../channel';
 import { boolean, checkOptions, className, type Rules } from '../../common';
 import { EncoderError } from '../errors';
@@ -34,7 +36,8 @@ const MAX_COPIED = 8192;
 
 /**
  * Puts its length before each `ByteBuf`, `Uint8Array` or string (as UTF-8), or before the content
- * of a `DatagramPacket`, and writes the two as one message. Other messages pass by.
+ * of a `DatagramPacket`, and writes the two as one message. The write of a `FileRegion` fails with an
+ * `UnsupportedMessageError`. Other messages pass by.
  */
 export class LengthFieldPrepender implements ChannelHandler {
   declare readonly chainTypes?: Encodes<StreamWritable, ByteBuf, 'passed'>;
@@ -75,6 +78,11 @@ export class LengthFieldPrepender implements ChannelHandler {
     if (message instanceof ByteBuf) return this.#frame(alloc, message);
     if (typeof message === 'string') return this.#frameText(alloc, message);
     if (isUint8Array(message)) return this.#frameBytes(alloc, message);
+    if (message instanceof FileRegion) {
+      // The socket would send it, with no length before it.
+      const accepted = 'no FileRegion, which its LengthFieldPrepender cannot frame';
+      throw new UnsupportedMessageError(message, accepted);
+    }
     if (!(message instanceof DatagramPacket)) return message;
     return message.replace(this.#frame(alloc, message.content));
   }
