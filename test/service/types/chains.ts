@@ -4,6 +4,7 @@ import {
   bindUdp,
   Bootstrap,
   ByteBuf,
+  ByteToMessageCodec,
   ByteToMessageDecoder,
   type Chain,
   type Channel,
@@ -28,6 +29,7 @@ import {
   Lz4FrameDecoder,
   Lz4FrameEncoder,
   MessageToByteEncoder,
+  MessageToMessageCodec,
   MessageToMessageDecoder,
   MessageToMessageEncoder,
   perChannel,
@@ -79,6 +81,28 @@ class DateEncoder extends MessageToMessageEncoder<Date, string> {
   override acceptOutboundMessage(message: unknown): boolean {
     return message instanceof Date;
   }
+  protected encode(): void {}
+}
+class NumberCodec extends ByteToMessageCodec<number> {
+  protected decode(): void {}
+  protected encode(): void {}
+}
+class ServerCodec extends ByteToMessageCodec<Answer, Query> {
+  protected decode(): void {}
+  protected encode(): void {}
+}
+class DateCodec extends MessageToMessageCodec<number, Date> {
+  protected decode(): void {}
+  protected encode(): void {}
+}
+class ChoosyCodec extends MessageToMessageCodec<ByteBuf, Answer, Query, string> {
+  override acceptInboundMessage(message: unknown): boolean {
+    return message instanceof ByteBuf;
+  }
+  override acceptOutboundMessage(message: unknown): boolean {
+    return typeof message === 'object';
+  }
+  protected decode(): void {}
   protected encode(): void {}
 }
 class BytesHandler extends SimpleChannelInboundHandler<ByteBuf> {
@@ -135,6 +159,10 @@ export async function right(): Promise<void> {
   );
   is<number, StreamWritable>()(bytes().add(new NumberDecoder()));
   is<Date, StreamWritable | Date>()(bytes().add(new DateDecoder()).add(new DateEncoder()));
+  is<Query, Answer>()(bytes().add(new ServerCodec()));
+  is<number | HAProxyMessage, number>()(proxied().add(new NumberCodec()));
+  is<Date, Date>()(bytes().add(new NumberCodec()).add(new DateCodec()));
+  is<Query | HAProxyMessage, Answer | StreamWritable>()(proxied().add(new ChoosyCodec()));
   is<unknown, StreamWritable>()(bytes().add(new UntypedDecoder()));
   is<Query, Answer>()(text().add(new Declaring()));
   is<Query, Answer>()(embedded.chain<Query, Answer>());
@@ -213,6 +241,11 @@ export function wrong(onBytes: { channelRead(ctx: ChannelHandlerContext, bytes: 
   answers.add(new LengthFieldPrepender()); // error: writes': ByteBuf; 'but the chain takes': Answer
   answers.add(new Lz4FrameEncoder()); // error: writes': ByteBuf; 'but the chain takes': Answer
   answers.add(new DateEncoder()); // error: writes': string; 'but the chain takes': Answer
+  lines.add(new NumberCodec()); // error: reads': ByteBuf; 'but the chain gives it': string
+  answers.add(new NumberCodec()); // error: writes': ByteBuf; 'but the chain takes': Answer
+  lines.add(new DateCodec()); // error: reads': number; 'but the chain gives it': string
+  bytes().add(new NumberDecoder()).add(new DateCodec()); // error: writes': number; 'but the chain takes'
+  bytes().add(new ServerCodec()).respond((query) => query); // error: 'Query' is not assignable to type 'Reply<Answer>'
   answers.respond(() => 'text'); // error: 'string' is not assignable to type 'Reply<Answer>'
   lines.respond(async () => 1); // error: 'number'
   lines.receive((bytes: ByteBuf) => bytes); // error: 'string' is not assignable to type 'ByteBuf'
