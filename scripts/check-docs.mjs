@@ -1,7 +1,15 @@
-// Compiles each TypeScript sample of the manual as a module of its own, follows its links, and
-// compares its list of error and warning codes with those in lib/.
+// Compiles the TypeScript samples of the manual, follows its links, and compares its list of error
+// and warning codes with those in lib/.
 import { spawnSync } from 'node:child_process';
-import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
@@ -9,9 +17,9 @@ process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 
 const SAMPLES = 'out/samples';
 const CODES_PAGE = 'docs/limits.md';
-const pages = ['README.md', ...readdirSync('docs').map((name) => join('docs', name))].filter(
-  (page) => page.endsWith('.md'),
-);
+const pages = ['.', 'docs']
+  .flatMap((folder) => readdirSync(folder).map((name) => join(folder, name)))
+  .filter((page) => page.endsWith('.md'));
 
 /** @param {string} problem */
 function report(problem) {
@@ -66,15 +74,35 @@ function checkCodes() {
   for (const code of listed) if (!used.has(code)) report(`${CODES_PAGE}: ${code} is not in lib/`);
 }
 
-rmSync(SAMPLES, { recursive: true, force: true });
-mkdirSync(SAMPLES, { recursive: true });
-for (const page of pages) {
+/**
+ * Each sample is a module in a folder of its own. One whose first line is `// name.ts` is saved under
+ * that name beside the page's earlier named samples, in their latest versions, and may import them.
+ *
+ * @param {string} page
+ * @returns {void}
+ */
+function writeSamples(page) {
   const text = readFileSync(page, 'utf8');
+  const named = new Map();
   for (const { 1: code, index } of text.matchAll(/^```ts\n(.*?)^```/gms)) {
     // Blank lines in front make the compiler's line numbers those of the page.
     const line = text.slice(0, index).split('\n').length;
-    writeFileSync(join(SAMPLES, `${basename(page)}.${line}.mts`), '\n'.repeat(line) + code);
+    const source = '\n'.repeat(line) + code;
+    const name = /^\/\/ ([\w.-]+\.m?ts)\n/.exec(code)?.[1];
+    const files = name ? named.set(name, source) : new Map([['sample.mts', source]]);
+    const folder = join(SAMPLES, `${basename(page)}.${line}`);
+    mkdirSync(folder);
+    for (const [file, content] of files) writeFileSync(join(folder, file), content);
   }
+}
+
+rmSync(SAMPLES, { recursive: true, force: true });
+// A user's project: its .ts files are ES modules, and it has the package installed.
+mkdirSync(join(SAMPLES, 'node_modules'), { recursive: true });
+writeFileSync(join(SAMPLES, 'package.json'), '{ "type": "module" }');
+symlinkSync(process.cwd(), join(SAMPLES, 'node_modules/millrace'));
+for (const page of pages) {
+  writeSamples(page);
   const withoutCode = proseOf(page).replace(/(`+).+?\1/gs, '');
   for (const [, link] of withoutCode.matchAll(/\]\((?!https?:)(.+?)\)/g)) {
     if (!leadsSomewhere(page, link)) report(`${page}: the link to ${link} is broken`);
@@ -92,7 +120,7 @@ const compilerOptions = {
   types: ['node'],
   rootDir: '.',
 };
-writeFileSync(join(SAMPLES, 'tsconfig.json'), JSON.stringify({ compilerOptions, include: ['*'] }));
+writeFileSync(join(SAMPLES, 'tsconfig.json'), JSON.stringify({ compilerOptions }));
 if (spawnSync('node_modules/.bin/tsc', ['-p', SAMPLES], { stdio: 'inherit' }).status !== 0) {
   process.exitCode = 1;
 }
