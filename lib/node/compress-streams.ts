@@ -27,20 +27,29 @@ import { InvalidArgumentError, nextTick, nextTurn, oneOf, toError } from '../com
 
 /** The options of {@link createCompressStream}, by format. */
 export interface CompressStreamOptions {
+  /** For writing LZ4. */
   lz4: Lz4CompressorOptions;
+  /** For writing Snappy. */
   snappy: SnappyCompressorOptions;
+  /** For writing FastLZ. */
   fastlz: FastLzCompressorOptions;
+  /** For writing LZF. */
   lzf: LzfCompressorOptions;
 }
 
 /** The options of {@link createDecompressStream}, by format. */
 export interface DecompressStreamOptions {
+  /** For reading LZ4. */
   lz4: Lz4DecompressorOptions;
+  /** For reading Snappy. */
   snappy: SnappyDecompressorOptions;
+  /** For reading FastLZ. */
   fastlz: FastLzDecompressorOptions;
+  /** For reading LZF. */
   lzf: LzfDecompressorOptions;
 }
 
+/** What {@link createCompressStream} returns: a `Transform` that can be flushed. */
 export interface CompressStream extends Transform {
   /** Makes all that has been written so far readable, without ending the stream. */
   flush(callback?: (error?: Error | null) => void): void;

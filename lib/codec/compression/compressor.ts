@@ -13,6 +13,7 @@ import { EncoderError } from '../errors';
 export interface Compressor {
   /** Whether `finish` or `close` has been called. */
   readonly isFinished: boolean;
+  /** Whether `close` has been called. */
   readonly isClosed: boolean;
   /**
    * Consumes the readable bytes of `input`, which stays the caller's, and returns all of them
@@ -22,6 +23,7 @@ export interface Compressor {
   compress(input: ByteBuf, alloc: ByteBufAllocator): ByteBuf;
   /** Returns the end of the stream, which may be empty, in a buffer that the caller must release. */
   finish(alloc: ByteBufAllocator): ByteBuf;
+  /** Frees what it holds. Later calls of the other methods throw. */
   close(): void;
 }
 
@@ -30,7 +32,7 @@ const MAX_STREAM_OVERHEAD = 21;
 /** A result that leaves this much of its buffer unused may be moved to a smaller one. */
 const TOLERATED_SLACK = 4096;
 
-/** What the four formats share: the life cycle, and cutting the input into blocks. */
+/** What the formats share: the life cycle, and cutting the input into blocks. */
 export abstract class BlockCompressor implements Compressor, Disposable {
   /** If not 0, an encoder holds writes back until they fill a block of this size. @internal */
   gatherSize = 0;
@@ -90,6 +92,7 @@ export abstract class BlockCompressor implements Compressor, Disposable {
     this.finished = this.closed = true;
   }
 
+  /** Calls `close`. */
   [Symbol.dispose](): void {
     this.close();
   }

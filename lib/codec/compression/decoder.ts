@@ -11,21 +11,25 @@ import type { Decompressor } from './decompressor';
 export class DecompressionDecoder extends ByteToMessageDecoder<ByteBuf> {
   readonly #decompressor: Decompressor;
 
+  /** Calls `newDecompressor` once, for the input of this handler. */
   constructor(newDecompressor: () => Decompressor) {
     super({ paced: true });
     checkFunction('newDecompressor', newDecompressor);
     this.#decompressor = newDecompressor();
   }
 
+  /** Decompresses the next block, if enough of it has arrived. */
   protected decode(ctx: ChannelHandlerContext, input: ByteBuf, out: ByteBuf[]): void {
     const block = this.#decompressor.decompress(input, ctx.alloc);
     if (block !== undefined) out.push(block);
   }
 
+  /** Throws if the stream is cut short. */
   protected override decodeLast(_ctx: ChannelHandlerContext, rest: ByteBuf): void {
     this.#decompressor.finish(rest);
   }
 
+  /** Closes the decompressor. */
   protected override decoderRemoved(): void {
     this.#decompressor.close();
   }

@@ -1,12 +1,13 @@
 import { ByteBuf, type ByteBufAllocator, PooledByteBufAllocator, Unpooled } from '../../buffer';
 import { className, IllegalStateError, InvalidArgumentError } from '../../common';
 import { checkAllocator } from './compressor';
-import { type CompressionFormat, DecompressionError, Fault } from './errors';
+import { type CompressionFormat, DecompressionError, Fault, type ZlibFormat } from './errors';
 
 /** Reads one compressed stream, or several in a row. It needs no pipeline. */
 export interface Decompressor {
   /** Whether it will give no more: after `finish`, `close` or an error in the input. */
   readonly isFinished: boolean;
+  /** Whether `close` has been called. */
   readonly isClosed: boolean;
   /**
    * Returns the next block, which the caller must release, or `undefined` until enough has arrived.
@@ -16,10 +17,11 @@ export interface Decompressor {
   decompress(input: ByteBuf, alloc: ByteBufAllocator): ByteBuf | undefined;
   /** Ends the input, of which `decompress` has left `rest`. Throws if the stream is cut short. */
   finish(rest: ByteBuf): void;
+  /** Frees what it holds. Later calls of the other methods throw. */
   close(): void;
 }
 
-/** What the four formats share: the life cycle, offsets, limits and errors. */
+/** What the formats share: the life cycle, offsets, limits and errors. */
 export abstract class BlockDecompressor implements Decompressor, Disposable {
   /** Bytes to drop as they arrive, before the next `step`. @internal */
   protected skipping = 0;
@@ -30,7 +32,12 @@ export abstract class BlockDecompressor implements Decompressor, Disposable {
   private closed = false;
 
   /** @internal */
-  protected constructor(private readonly format: CompressionFormat) {}
+  protected readonly format: CompressionFormat | ZlibFormat;
+
+  /** @internal */
+  protected constructor(format: CompressionFormat | ZlibFormat) {
+    this.format = format;
+  }
 
   get isFinished(): boolean {
     return this.finished;
@@ -66,7 +73,8 @@ export abstract class BlockDecompressor implements Decompressor, Disposable {
     const { readableBytes } = rest;
     if (readableBytes === 0 && this.skipping === 0 && this.mayEndHere) return;
     const into = this.consumed - this.offset + readableBytes;
-    const where = into > 0 ? `${into} bytes into a header or block` : 'before the end of the frame';
+    const part = this.isInsideStream ? 'the stream' : 'a header or block';
+    const where = into > 0 ? `${into} bytes into ${part}` : 'before the end of the frame';
     throw new DecompressionError(this.format, this.offset, 'truncated', `the input ends ${where}`);
   }
 
@@ -74,6 +82,7 @@ export abstract class BlockDecompressor implements Decompressor, Disposable {
     this.finished = this.closed = true;
   }
 
+  /** Calls `close`. */
   [Symbol.dispose](): void {
     this.close();
   }
@@ -91,6 +100,11 @@ export abstract class BlockDecompressor implements Decompressor, Disposable {
     return true;
   }
 
+  /** For a format whose steps end wherever a read does: `offset` stays at the stream's start. @internal */
+  protected get isInsideStream(): boolean {
+    return false;
+  }
+
   private nextBlock(input: ByteBuf, alloc: ByteBufAllocator): ByteBuf | undefined {
     while (input.isReadable()) {
       const start = input.readerIndex;
@@ -104,7 +118,7 @@ export abstract class BlockDecompressor implements Decompressor, Disposable {
         this.skipping -= count;
       }
       this.consumed += input.readerIndex - start;
-      if (this.skipping === 0) this.offset = this.consumed;
+      if (this.skipping === 0 && !this.isInsideStream) this.offset = this.consumed;
       if (block?.isReadable()) return block;
       block?.release();
     }

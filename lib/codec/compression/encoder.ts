@@ -6,9 +6,12 @@ import {
   type ChannelHandler,
   ChannelHandlerContext,
   ChannelPromise,
+  DatagramPacket,
   type Encodes,
+  FileRegion,
   PendingBytes,
   type StreamWritable,
+  UnsupportedMessageError,
 } from '../../channel';
 import {
   checkFunction,
@@ -19,9 +22,11 @@ import {
   milliseconds,
 } from '../../common';
 import { asCodecError, EncoderError } from '../errors';
+import { warnOfPlace } from '../misuse';
 import type { Compressor } from './compressor';
 import { Gatherer } from './gatherer';
 
+/** The options that every compression encoder takes. */
 export interface CompressionEncoderOptions {
   /**
    * How many milliseconds closing the channel waits for the end of the stream to be sent. 10,000 by
@@ -32,10 +37,11 @@ export interface CompressionEncoderOptions {
 
 /**
  * Compresses every `ByteBuf`, `Uint8Array` and string that is written, as one stream. Other
- * messages pass by. Closing the channel, or shutting its output down, ends the stream first.
- * Removing this handler does not.
+ * messages pass by, except that writing a `FileRegion` fails. Closing the channel, or shutting its
+ * output down, ends the stream first. Removing this handler does not.
  */
 export class CompressionEncoder implements ChannelHandler {
+  /** Tells `channel.chain()` what this handler takes and writes. It has no value at run time. */
   declare readonly chainTypes?: Encodes<StreamWritable, ByteBuf, 'passed'>;
 
   readonly #gatherer: Gatherer;
@@ -54,6 +60,7 @@ export class CompressionEncoder implements ChannelHandler {
   #failure: Error | undefined = undefined;
   #hasReported = false;
 
+  /** Calls `newCompressor` once, for the stream of this handler. */
   constructor(newCompressor: () => Compressor, options: CompressionEncoderOptions = {}) {
     checkFunction('newCompressor', newCompressor);
     checkOptions(className(new.target), options, { closeTimeout: milliseconds });
@@ -66,26 +73,35 @@ export class CompressionEncoder implements ChannelHandler {
     return this.#ending !== undefined || this.#ctx?.isRemoved === true;
   }
 
+  /** Ties this encoder to its channel. */
   handlerAdded(ctx: ChannelHandlerContext): void {
     this.#ctx = ctx;
     this.#pending = new PendingBytes(ctx);
   }
 
-  /** Afterwards its writes would pass through a handler that replaces it. */
+  /** Writes the gathered bytes now, before they could pass through a handler that replaces this one. */
   handlerRemoving(ctx: ChannelHandlerContext): void {
     if (ctx.channel.isOpen) this.#sendGathered(ctx);
   }
 
+  /** Closes the compressor, without writing a trailer. */
   handlerRemoved(ctx: ChannelHandlerContext): void {
     if (ctx.channel.isOpen) this.#sendGathered(ctx);
     else if (this.#waiting.length > 0) this.#abandon(ctx.channel.closedError!);
     this.#gatherer.compressor.close();
   }
 
+  /**
+   * Whether to compress `message`. Override it to let some bytes pass on untouched, behind all that
+   * was written before them. Only a `ByteBuf`, `Uint8Array` or string is ever compressed.
+   */
+  acceptOutboundMessage(message?: unknown): boolean {
+    return isBytes(message);
+  }
+
+  /** Compresses `message` and releases it, or passes it on. */
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
-    const isBytes =
-      message instanceof ByteBuf || isUint8Array(message) || typeof message === 'string';
-    if (!isBytes || !ctx.channel.isOpen) {
+    if (!ctx.channel.isOpen || !this.#takes(message)) {
       this.#sendGathered(ctx);
       return void ctx.write(message, promise);
     }
@@ -106,6 +122,7 @@ export class CompressionEncoder implements ChannelHandler {
     this.#pending.add(gatherer.heldBytes - heldBefore + PendingBytes.PER_WRITE);
   }
 
+  /** Compresses the gathered bytes and flushes, so that the peer can read all that was written. */
   flush(ctx: ChannelHandlerContext): void {
     this.#sendGathered(ctx);
     ctx.flush();
@@ -128,6 +145,7 @@ export class CompressionEncoder implements ChannelHandler {
     return first;
   }
 
+  /** Ends the stream before the output is shut down. */
   closeOutput(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     const { channel } = ctx;
     // Writes that nobody flushed before the peer finished fail, and the stream is then not whole.
@@ -139,6 +157,24 @@ export class CompressionEncoder implements ChannelHandler {
     ctx.closeOutput(promise);
   }
 
+  /** Releases `message` if it throws. */
+  #takes(message: unknown): message is StreamBytes {
+    // Whatever a subclass accepts, the file's raw bytes would break the stream.
+    if (message instanceof FileRegion) {
+      throw new UnsupportedMessageError(message, 'a ByteBuf, Uint8Array or string');
+    }
+    if (message instanceof DatagramPacket) {
+      const remedy = 'compress packet.content in a MessageToMessageEncoder instead';
+      warnOfPlace(this, 'passes each DatagramPacket on uncompressed', remedy);
+    }
+    try {
+      return this.acceptOutboundMessage(message) && isBytes(message);
+    } catch (error) {
+      releaseIfLive(message);
+      throw asCodecError(EncoderError, this, error);
+    }
+  }
+
   #endAlone(): ChannelFuture {
     if (this.#ending) return this.#ended!;
     const ctx = this.#ctx;
@@ -148,7 +184,7 @@ export class CompressionEncoder implements ChannelHandler {
   }
 
   /** Releases `message`, also if it throws. */
-  #compress(ctx: ChannelHandlerContext, message: ByteBuf | Uint8Array | string): ByteBuf {
+  #compress(ctx: ChannelHandlerContext, message: StreamBytes): ByteBuf {
     let input = message instanceof ByteBuf ? message : undefined;
     try {
       if (this.#failure) throw this.#failure;
@@ -263,7 +299,13 @@ export class CompressionEncoder implements ChannelHandler {
   }
 }
 
-function lengthOf(message: ByteBuf | Uint8Array | string): number {
+type StreamBytes = ByteBuf | Uint8Array | string;
+
+function isBytes(message: unknown): message is StreamBytes {
+  return message instanceof ByteBuf || isUint8Array(message) || typeof message === 'string';
+}
+
+function lengthOf(message: StreamBytes): number {
   return message instanceof ByteBuf ? message.readableBytes : Buffer.byteLength(message);
 }
 

@@ -1,22 +1,40 @@
 import { MillraceError } from '../../common';
 import { DecoderError } from '../errors';
 
+/** The formats that have compressors, decompressors and Node streams here, besides handlers. */
 export type CompressionFormat = 'lz4' | 'snappy' | 'fastlz' | 'lzf';
+
+/** What stands around deflate data: gzip's header and trailer, zlib's, or nothing. */
+export type ZlibFormat = 'gzip' | 'zlib' | 'raw';
 
 /** Why a stream could not be decompressed. */
 export type DecompressionFault =
   'wrong-format' | 'corrupt' | 'checksum' | 'truncated' | 'too-large' | 'unsupported';
 
-const TITLES = { lz4: 'LZ4', snappy: 'Snappy', fastlz: 'FastLZ', lzf: 'LZF' };
+const TITLES = {
+  lz4: 'LZ4',
+  snappy: 'Snappy',
+  fastlz: 'FastLZ',
+  lzf: 'LZF',
+  gzip: 'gzip',
+  zlib: 'zlib',
+  raw: 'raw deflate',
+};
 
 /** A compressed stream is damaged, cut short, beyond a limit or in another format. */
 export class DecompressionError extends DecoderError {
+  /** Always `'ERR_MILLRACE_DECOMPRESSION'`. */
   override readonly code: string = 'ERR_MILLRACE_DECOMPRESSION';
 
   constructor(
-    readonly format: CompressionFormat,
-    /** Where the faulty header or block starts, counted in compressed bytes from the first. */
+    /** The format that the decoder expected. */
+    readonly format: CompressionFormat | ZlibFormat,
+    /**
+     * Where the faulty header or block starts, counted in compressed bytes from the first. For a
+     * {@link ZlibFormat}, where the faulty stream starts.
+     */
     readonly offset: number,
+    /** The kind of fault. The message has the details. */
     readonly reason: DecompressionFault,
     detail: string,
     options?: ErrorOptions,
@@ -27,6 +45,7 @@ export class DecompressionError extends DecoderError {
 
 /** A package that is loaded on first use is not installed, or has no binary for this machine. */
 export class MissingDependencyError extends MillraceError {
+  /** Identifies this error in any realm. */
   readonly code = 'ERR_MILLRACE_MISSING_DEPENDENCY';
 }
 

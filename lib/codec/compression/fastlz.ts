@@ -18,6 +18,7 @@ import {
 } from './ranges';
 import { FASTLZ, recognise, writeSignature } from './signatures';
 
+/** The options of {@link FastLzCompressor}, and of the encoder and stream of its format. */
 export interface FastLzCompressorOptions {
   /** 2 looks further back than 1. The default, `'auto'` or Netty's 0, chooses 1, as Netty does. */
   readonly level?: 'auto' | 0 | 1 | 2;
@@ -25,6 +26,7 @@ export interface FastLzCompressorOptions {
   readonly checksum?: boolean | ChecksumFunction;
 }
 
+/** The options of {@link FastLzDecompressor}, and of the decoder and stream of its format. */
 export interface FastLzDecompressorOptions {
   /** Whether to check the chunks that have a checksum. True by default. */
   readonly validateChecksums?: boolean;
@@ -48,6 +50,7 @@ export class FastLzCompressor extends BlockCompressor {
   private readonly level: 1 | 2;
   private readonly checksum: Checksum | undefined;
 
+  /** Throws if an option is unknown or invalid. */
   constructor(options: FastLzCompressorOptions = {}) {
     super(MAX_CHUNK);
     const { level, checksum } = checkOptions(className(new.target), options, {
@@ -58,6 +61,7 @@ export class FastLzCompressor extends BlockCompressor {
     if (checksum) this.checksum = checksum === true ? ADLER32 : customChecksum(checksum);
   }
 
+  /** Checks the options, and returns a function that makes a new instance for each call. */
   static newFactory(options: FastLzCompressorOptions = {}): () => FastLzCompressor {
     return factoryOf(FastLzCompressor, options);
   }
@@ -94,6 +98,7 @@ export class FastLzDecompressor extends BlockDecompressor {
   private readonly checksum: Checksum | undefined;
   private readonly maxBlockSize: number;
 
+  /** Throws if an option is unknown or invalid. */
   constructor(options: FastLzDecompressorOptions = {}) {
     super('fastlz');
     const { validateChecksums, checksum, maxBlockSize } = checkOptions(
@@ -109,6 +114,7 @@ export class FastLzDecompressor extends BlockDecompressor {
     this.maxBlockSize = maxBlockSize ?? MAX_CHUNK;
   }
 
+  /** Checks the options, and returns a function that makes a new instance for each call. */
   static newFactory(options: FastLzDecompressorOptions = {}): () => FastLzDecompressor {
     return factoryOf(FastLzDecompressor, options);
   }

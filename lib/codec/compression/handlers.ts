@@ -1,4 +1,6 @@
 // The handlers under Netty's names.
+import type { ByteBuf } from '../../buffer';
+import { type ChannelHandlerContext, EmbeddedChannel } from '../../channel';
 import { object } from '../../common';
 import type { Compressor } from './compressor';
 import { DecompressionDecoder } from './decoder';
@@ -27,6 +29,12 @@ import {
   SnappyDecompressor,
   type SnappyDecompressorOptions,
 } from './snappy';
+import {
+  ZlibCompressor,
+  type ZlibDecoderOptions,
+  ZlibDecompressor,
+  type ZlibEncoderOptions,
+} from './zlib';
 
 /** Parts the handler's options from the compressor's, which checks all the others. */
 function split<Options extends object>(
@@ -41,6 +49,7 @@ function split<Options extends object>(
 
 /** Writes Netty's LZ4Block stream, or an LZ4 frame. Writes gather until a block is full, or a flush. */
 export class Lz4FrameEncoder extends CompressionEncoder {
+  /** Throws if an option is unknown or invalid. */
   constructor(options: Lz4CompressorOptions & CompressionEncoderOptions = {}) {
     super(...split(Lz4Compressor, options));
   }
@@ -48,6 +57,7 @@ export class Lz4FrameEncoder extends CompressionEncoder {
 
 /** Reads LZ4Block streams and LZ4 frames. */
 export class Lz4FrameDecoder extends DecompressionDecoder {
+  /** Throws if an option is unknown or invalid. */
   constructor(options?: Lz4DecompressorOptions) {
     super(() => new Lz4Decompressor(options));
   }
@@ -55,6 +65,7 @@ export class Lz4FrameDecoder extends DecompressionDecoder {
 
 /** Writes Snappy's framing format. */
 export class SnappyFrameEncoder extends CompressionEncoder {
+  /** Throws if an option is unknown or invalid. */
   constructor(options: SnappyCompressorOptions & CompressionEncoderOptions = {}) {
     super(...split(SnappyCompressor, options));
   }
@@ -62,6 +73,7 @@ export class SnappyFrameEncoder extends CompressionEncoder {
 
 /** Reads Snappy's framing format. */
 export class SnappyFrameDecoder extends DecompressionDecoder {
+  /** Throws if an option is unknown or invalid. */
   constructor(options?: SnappyDecompressorOptions) {
     super(() => new SnappyDecompressor(options));
   }
@@ -69,6 +81,7 @@ export class SnappyFrameDecoder extends DecompressionDecoder {
 
 /** Writes Netty's FastLZ chunks. */
 export class FastLzFrameEncoder extends CompressionEncoder {
+  /** Throws if an option is unknown or invalid. */
   constructor(options: FastLzCompressorOptions & CompressionEncoderOptions = {}) {
     super(...split(FastLzCompressor, options));
   }
@@ -76,6 +89,7 @@ export class FastLzFrameEncoder extends CompressionEncoder {
 
 /** Reads Netty's FastLZ chunks. */
 export class FastLzFrameDecoder extends DecompressionDecoder {
+  /** Throws if an option is unknown or invalid. */
   constructor(options?: FastLzDecompressorOptions) {
     super(() => new FastLzDecompressor(options));
   }
@@ -83,6 +97,7 @@ export class FastLzFrameDecoder extends DecompressionDecoder {
 
 /** Writes LZF chunks. */
 export class LzfEncoder extends CompressionEncoder {
+  /** Throws if an option is unknown or invalid. */
   constructor(options: LzfCompressorOptions & CompressionEncoderOptions = {}) {
     super(...split(LzfCompressor, options));
   }
@@ -90,7 +105,43 @@ export class LzfEncoder extends CompressionEncoder {
 
 /** Reads LZF chunks. */
 export class LzfDecoder extends DecompressionDecoder {
+  /** Throws if an option is unknown or invalid. */
   constructor(options?: LzfDecompressorOptions) {
     super(() => new LzfDecompressor(options));
+  }
+}
+
+/** Writes a gzip, zlib or raw deflate stream. Writes gather until there are 64 KiB, or a flush. */
+export class ZlibEncoder extends CompressionEncoder {
+  /** Throws if an option is unknown or invalid. */
+  constructor(options: ZlibEncoderOptions & CompressionEncoderOptions = {}) {
+    super(...split(ZlibCompressor, options));
+  }
+}
+
+/** Reads gzip streams, zlib streams or one raw deflate stream, in blocks of at most 64 KiB. */
+export class ZlibDecoder extends DecompressionDecoder {
+  #hasInputEnded = false;
+
+  /** Throws if an option is unknown or invalid. */
+  constructor(options?: ZlibDecoderOptions) {
+    super(() => new ZlibDecompressor(options));
+  }
+
+  /** Decodes what is left, and reports a stream that the peer has cut short. */
+  override channelInputClosed(ctx: ChannelHandlerContext, cause: Error | undefined): void {
+    this.#hasInputEnded = true;
+    super.channelInputClosed(ctx, cause);
+  }
+
+  /**
+   * Throws if the stream is cut short, unless this side chose to close first: the peer had no
+   * chance to send its trailer then. Closing an `EmbeddedChannel` counts as the end of the input.
+   */
+  protected override decodeLast(ctx: ChannelHandlerContext, rest: ByteBuf): void {
+    const { channel } = ctx;
+    const isOwnClose = !this.#hasInputEnded && !channel.isOpen && !channel.closedError?.cause;
+    if (isOwnClose && !(channel instanceof EmbeddedChannel)) rest.skipBytes(rest.readableBytes);
+    else super.decodeLast(ctx, rest);
   }
 }

@@ -7,6 +7,7 @@ export {
   DecompressionError,
   type DecompressionFault,
   MissingDependencyError,
+  type ZlibFormat,
 } from './errors';
 export * from './fastlz';
 export * from './handlers';
@@ -14,3 +15,4 @@ export * from './lz4';
 export * from './lzf';
 export type { ChecksumFunction } from './ranges';
 export * from './snappy';
+export type { ZlibDecoderOptions, ZlibEncoderOptions } from './zlib';

@@ -26,6 +26,7 @@ import { Lz4FrameReader, Lz4FrameWriter, MAX_FRAME_BLOCK } from './lz4-frame';
 import { type Checksum, type ChecksumFunction, rangeOf } from './ranges';
 import { LZ4_BLOCK, LZ4_FRAME, LZ4_SKIPPABLE, recognise } from './signatures';
 
+/** The options of {@link Lz4Compressor}, and of the encoder and stream of its format. */
 export interface Lz4CompressorOptions {
   /** `'block'`, the default, is Netty's LZ4Block stream. `'frame'` is that of the `lz4` tool. */
   readonly format?: 'block' | 'frame';
@@ -43,6 +44,7 @@ export interface Lz4CompressorOptions {
   readonly contentChecksum?: boolean;
 }
 
+/** The options of {@link Lz4Decompressor}, and of the decoder and stream of its format. */
 export interface Lz4DecompressorOptions {
   /** True by default. */
   readonly validateChecksums?: boolean;
@@ -102,6 +104,7 @@ const packHigh = packerOf(true);
 export class Lz4Compressor extends BlockCompressor {
   private readonly writer: Lz4BlockWriter | Lz4FrameWriter;
 
+  /** Throws if an option is unknown or invalid. */
   constructor(options: Lz4CompressorOptions = {}) {
     const isFrame = options?.format === 'frame';
     checkOptions(className(new.target), options, isFrame ? FRAME_RULES : BLOCK_RULES);
@@ -115,6 +118,7 @@ export class Lz4Compressor extends BlockCompressor {
       : new Lz4BlockWriter(blockSize, pack, lz4BlockChecksum(options.checksum));
   }
 
+  /** Checks the options, and returns a function that makes a new instance for each call. */
   static newFactory(options: Lz4CompressorOptions = {}): () => Lz4Compressor {
     return factoryOf(Lz4Compressor, options);
   }
@@ -153,6 +157,7 @@ export class Lz4Decompressor extends BlockDecompressor {
   private readonly maxBlockSize: number;
   private frame: Lz4FrameReader | undefined = undefined;
 
+  /** Throws if an option is unknown or invalid. */
   constructor(options: Lz4DecompressorOptions = {}) {
     super('lz4');
     checkOptions(className(new.target), options, {
@@ -166,6 +171,7 @@ export class Lz4Decompressor extends BlockDecompressor {
     prepareToDecompressLz4();
   }
 
+  /** Checks the options, and returns a function that makes a new instance for each call. */
   static newFactory(options: Lz4DecompressorOptions = {}): () => Lz4Decompressor {
     return factoryOf(Lz4Decompressor, options);
   }

@@ -10,11 +10,13 @@ import { Fault } from './errors';
 import { copyOf, rangeOf } from './ranges';
 import { LZF, recognise, writeSignature } from './signatures';
 
+/** The options of {@link LzfCompressor}, and of the encoder and stream of its format. */
 export interface LzfCompressorOptions {
   /** A write shorter than this is stored as it is. 16 by default, which is also the least. */
   readonly compressThreshold?: number;
 }
 
+/** The options of {@link LzfDecompressor}, and of the decoder and stream of its format. */
 export interface LzfDecompressorOptions {
   /** The most plain bytes that a chunk may hold. By default 65,535, the format's own limit. */
   readonly maxBlockSize?: number;
@@ -32,6 +34,7 @@ const SIGNATURES = [LZF];
 export class LzfCompressor extends BlockCompressor {
   private readonly threshold: number;
 
+  /** Throws if an option is unknown or invalid. */
   constructor(options: LzfCompressorOptions = {}) {
     super(MAX_CHUNK);
     checkOptions(className(new.target), options, {
@@ -40,6 +43,7 @@ export class LzfCompressor extends BlockCompressor {
     this.threshold = options.compressThreshold ?? MIN_TO_COMPRESS;
   }
 
+  /** Checks the options, and returns a function that makes a new instance for each call. */
   static newFactory(options: LzfCompressorOptions = {}): () => LzfCompressor {
     return factoryOf(LzfCompressor, options);
   }
@@ -71,12 +75,14 @@ export class LzfCompressor extends BlockCompressor {
 export class LzfDecompressor extends BlockDecompressor {
   private readonly maxBlockSize: number;
 
+  /** Throws if an option is unknown or invalid. */
   constructor(options: LzfDecompressorOptions = {}) {
     super('lzf');
     checkOptions(className(new.target), options, { maxBlockSize: integer(1, MAX_CHUNK) });
     this.maxBlockSize = options.maxBlockSize ?? MAX_CHUNK;
   }
 
+  /** Checks the options, and returns a function that makes a new instance for each call. */
   static newFactory(options: LzfDecompressorOptions = {}): () => LzfDecompressor {
     return factoryOf(LzfDecompressor, options);
   }

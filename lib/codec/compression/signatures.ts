@@ -20,6 +20,7 @@ export const LZ4_SKIPPABLE = Array.from('PQRSTUVWXYZ[\\]^_', (first) =>
 export const SNAPPY = signature('a framed Snappy stream', '\xff\x06\x00\x00sNaPpY');
 export const FASTLZ = signature('a FastLZ stream', 'FLZ');
 export const LZF = signature('an LZF stream', 'ZV');
+export const GZIP = signature('gzip', '\x1f\x8b');
 
 const KNOWN = [
   LZ4_BLOCK,
@@ -29,7 +30,7 @@ const KNOWN = [
   LZF,
   signature('in the legacy LZ4 format of "lz4 -l"', '\x02\x21\x4c\x18'),
   signature("in snappy-java's own SnappyOutputStream format", '\x82SNAPPY\x00'),
-  signature('gzip', '\x1f\x8b'),
+  GZIP,
   ...Array.from('\x01\x5e\x9c\xda', (level) => signature('zlib', `\x78${level}`)),
   signature('Zstandard', '\x28\xb5\x2f\xfd'),
   signature('bzip2', 'BZh'),
@@ -51,18 +52,24 @@ function find(input: ByteBuf, candidates: readonly Signature[]): Signature | und
 
 /**
  * Which of `expected` the readable bytes start with, or `undefined` if it is too soon to tell.
- * Throws if it is none. It waits for a foreign signature to be whole, so that the error is the
- * same however the input was split.
+ * Throws if it is none, as `refuse` does.
  */
 export function recognise(input: ByteBuf, expected: readonly Signature[]): Signature | undefined {
   const own = find(input, expected);
-  const found = own ?? find(input, KNOWN);
-  if (found === undefined) {
-    throw new Fault('wrong-format', `the signature of ${expected[0].name} is missing`);
-  }
-  if (input.readableBytes < found.bytes.length) return undefined;
-  if (own === undefined) throw new Fault('wrong-format', `the input is ${found.name}`);
-  return own;
+  if (own === undefined) return void refuse(input, expected[0].name);
+  return input.readableBytes < own.bytes.length ? undefined : own;
+}
+
+/**
+ * Throws, since the input is not in the format named `expected`. It returns while a foreign
+ * signature is not yet whole, so that the error is the same however the input was split.
+ */
+export function refuse(input: ByteBuf, expected: string): void {
+  const found = find(input, KNOWN);
+  if (found === undefined)
+    throw new Fault('wrong-format', `the signature of ${expected} is missing`);
+  if (input.readableBytes < found.bytes.length) return;
+  throw new Fault('wrong-format', `the input is ${found.name}`);
 }
 
 export function writeSignature(out: ByteBuf, { bytes }: Signature): void {

@@ -11,6 +11,7 @@ import { Fault } from './errors';
 import { builtInChecksum, type Checksum, copyOf, type Range, rangeOf, verified } from './ranges';
 import { recognise, SNAPPY, writeSignature } from './signatures';
 
+/** The options of {@link SnappyCompressor}, and of the encoder and stream of its format. */
 export interface SnappyCompressorOptions {
   /**
    * The most plain bytes in a chunk, from 64 to 65,536. By default 32,767, as in Netty, which could
@@ -19,6 +20,7 @@ export interface SnappyCompressorOptions {
   readonly blockSize?: number;
 }
 
+/** The options of {@link SnappyDecompressor}, and of the decoder and stream of its format. */
 export interface SnappyDecompressorOptions {
   /** True by default. Netty wrote wrong checksums before 4.1.46. */
   readonly validateChecksums?: boolean;
@@ -54,12 +56,14 @@ function statedLength({ bytes, offset, length }: Range): number {
 
 /** Writes Snappy's framing format, as Netty's `SnappyFrameEncoder` does. */
 export class SnappyCompressor extends BlockCompressor {
+  /** Throws if an option is unknown or invalid. */
   constructor(options: SnappyCompressorOptions = {}) {
     checkOptions(className(new.target), options, { blockSize: integer(64, MAX_CHUNK) });
     super(options.blockSize ?? DEFAULT_CHUNK);
     prepareToCompressSnappy();
   }
 
+  /** Checks the options, and returns a function that makes a new instance for each call. */
   static newFactory(options: SnappyCompressorOptions = {}): () => SnappyCompressor {
     return factoryOf(SnappyCompressor, options);
   }
@@ -95,6 +99,7 @@ export class SnappyDecompressor extends BlockDecompressor {
   private readonly maxBlockSize: number;
   private isIdentified = false;
 
+  /** Throws if an option is unknown or invalid. */
   constructor(options: SnappyDecompressorOptions = {}) {
     super('snappy');
     checkOptions(className(new.target), options, {
@@ -105,6 +110,7 @@ export class SnappyDecompressor extends BlockDecompressor {
     this.maxBlockSize = options.maxBlockSize ?? MAX_CHUNK;
   }
 
+  /** Checks the options, and returns a function that makes a new instance for each call. */
   static newFactory(options: SnappyDecompressorOptions = {}): () => SnappyDecompressor {
     return factoryOf(SnappyDecompressor, options);
   }

@@ -1,0 +1,127 @@
+// Raw deflate and inflate, driven synchronously.
+//
+// node:zlib documents only asynchronous streams and one-shot calls. A codec must finish inside the
+// pipeline's call, and must stop a bomb part of the way, so this file uses what the one-shot calls
+// are made of: a stream's `_handle` and `_writeState`. No other file touches them, and
+// `checkZlib` tries them before they are trusted.
+import type { DeflateRaw, InflateRaw, ZlibOptions } from 'node:zlib';
+import { IllegalStateError, toError, UnsupportedOperationError } from '../../common';
+import { Fault } from './errors';
+
+interface Internals {
+  readonly _handle: {
+    onerror: (message: string, errno: number) => void;
+    writeSync(
+      flush: number,
+      input: Uint8Array,
+      inputOffset: number,
+      inputLength: number,
+      output: Uint8Array,
+      outputOffset: number,
+      outputLength: number,
+    ): void;
+  };
+  /** After a call: the room left in the output, and the bytes left in the input. */
+  readonly _writeState: Uint32Array;
+}
+
+const Z_SYNC_FLUSH = 2;
+const Z_DATA_ERROR = -3;
+/** The least that Node allows, for a buffer that is never used here. */
+const MIN_CHUNK = 64;
+
+/** Loaded on first use, since most programs never need it. */
+let zlib: typeof import('node:zlib');
+
+/** One native zlib state. `checkZlib` must have passed. */
+export class ZlibEngine {
+  /** How many bytes the last `run` took from its input. */
+  consumed = 0;
+  private readonly stream: (DeflateRaw | InflateRaw) & Internals;
+  private failure: Error | undefined = undefined;
+
+  constructor(direction: 'deflate' | 'inflate', options: ZlibOptions = {}) {
+    const create = direction === 'deflate' ? zlib.createDeflateRaw : zlib.createInflateRaw;
+    this.stream = create({ ...options, chunkSize: MIN_CHUNK }) as typeof this.stream;
+    // The stream's own callback would do, but on Deno it shows the error only a tick later.
+    this.stream._handle.onerror = (message, errno) => {
+      this.failure =
+        errno === Z_DATA_ERROR
+          ? new Fault('corrupt', `the deflate data is damaged: ${message}`)
+          : new Error(`zlib failed with ${errno}: ${message}`);
+    };
+  }
+
+  /**
+   * Works until `input` is used up and flushed, `output` is full, or the deflate data has ended.
+   * Returns how many bytes it wrote. Bad input is a `Fault`. After one throw it always throws.
+   */
+  run(input: Uint8Array, output: Uint8Array): number {
+    const { stream } = this;
+    if (stream.destroyed) throw new IllegalStateError('The zlib state has been freed');
+    if (this.failure === undefined) {
+      stream._handle.writeSync(Z_SYNC_FLUSH, input, 0, input.length, output, 0, output.length);
+    }
+    if (this.failure) throw this.failure;
+    this.consumed = input.length - stream._writeState[1];
+    return output.length - stream._writeState[0];
+  }
+
+  reset(): void {
+    this.stream.reset();
+  }
+
+  /** Frees the native state now. */
+  close(): void {
+    this.stream.destroy();
+  }
+}
+
+export function crc32(bytes: Uint8Array, soFar: number): number {
+  // Given no bytes, zlib may return its initial value in place of `soFar`.
+  return bytes.length === 0 ? soFar : zlib.crc32(bytes, soFar);
+}
+
+let isChecked = false;
+
+/** Throws unless this runtime's node:zlib does what `ZlibEngine` relies on. */
+export function checkZlib(owner: string): void {
+  if (isChecked) return;
+  try {
+    // eslint-disable-next-line @typescript-eslint/no-require-imports
+    zlib = require('node:zlib') as typeof zlib;
+    tryEngine();
+  } catch (error) {
+    const cause = toError(error);
+    throw new UnsupportedOperationError(
+      `${owner} cannot drive the node:zlib of this runtime synchronously: ${cause.message}`,
+      { cause },
+    );
+  }
+  isChecked = true;
+}
+
+function tryEngine(): void {
+  const plain = Buffer.from('123456789');
+  const packed = zlib.deflateRawSync(plain);
+  const output = Buffer.alloc(32);
+  const engine = new ZlibEngine('inflate');
+  try {
+    const length = engine.run(Buffer.concat([packed, plain]), output);
+    const isRight = plain.equals(output.subarray(0, length)) && engine.consumed === packed.length;
+    if (!isRight || crc32(plain, 0) !== 0xcbf43926) throw new Error('a trial gave a wrong result');
+    engine.reset();
+    if (!refuses(engine, Buffer.of(0xff), output)) throw new Error('bad data went unnoticed');
+  } finally {
+    engine.close();
+  }
+}
+
+function refuses(engine: ZlibEngine, input: Uint8Array, output: Uint8Array): boolean {
+  try {
+    engine.run(input, output);
+    return false;
+  } catch (error) {
+    return error instanceof Fault;
+  }
+}
