@@ -3,6 +3,7 @@ import io.netty.buffer.*;
 import io.netty.channel.*;
 import io.netty.channel.embedded.EmbeddedChannel;
 import io.netty.channel.nio.NioEventLoopGroup;
+import io.netty.channel.socket.ChannelInputShutdownEvent;
 import io.netty.channel.socket.nio.NioServerSocketChannel;
 import io.netty.handler.codec.compression.*;
 import java.io.*;
@@ -26,6 +27,7 @@ import net.jpountz.xxhash.XXHashFactory;
  */
 public class CodecPeer {
   static final int READ_SIZE = 65536;
+  static final byte[] DICTIONARY = "abcabcabc".getBytes();
 
   interface Codec {
     /** Flushes after every write. */
@@ -40,11 +42,19 @@ public class CodecPeer {
       case "fastlz-1": return new FastLzFrameEncoder(1, new Adler32());
       case "fastlz-2": return new FastLzFrameEncoder(2, new Adler32());
       case "lzf": return new LzfEncoder();
+      case "gzip": case "zlib": case "raw": return new JdkZlibEncoder(wrapper(name));
+      case "zlib-dictionary": return new JdkZlibEncoder(DICTIONARY);
       default: throw new IllegalArgumentException(name);
     }
   }
 
+  static ZlibWrapper wrapper(String name) {
+    return name.equals("raw") ? ZlibWrapper.NONE : ZlibWrapper.valueOf(name.toUpperCase(Locale.ROOT));
+  }
+
   static ChannelHandler decoder(String name) {
+    if (List.of("gzip", "zlib", "raw").contains(name)) return new JdkZlibDecoder(wrapper(name));
+    if (name.equals("zlib-dictionary")) return new JdkZlibDecoder(DICTIONARY);
     if (name.equals("snappy")) return new SnappyFrameDecoder(true);
     return name.equals("lzf") ? new LzfDecoder() : new FastLzFrameDecoder(true);
   }
@@ -147,6 +157,12 @@ public class CodecPeer {
       ctx.writeAndFlush(message);
     }
 
+    /** Closing through the pipeline lets an encoder write its trailer. */
+    @Override
+    public void userEventTriggered(ChannelHandlerContext ctx, Object event) {
+      if (event instanceof ChannelInputShutdownEvent) ctx.close();
+    }
+
     @Override
     public void exceptionCaught(ChannelHandlerContext ctx, Throwable cause) {
       cause.printStackTrace();
@@ -164,6 +180,7 @@ public class CodecPeer {
         };
     ServerBootstrap bootstrap = new ServerBootstrap().group(new NioEventLoopGroup(1));
     bootstrap.channel(NioServerSocketChannel.class).childHandler(initializer);
+    bootstrap.childOption(ChannelOption.ALLOW_HALF_CLOSURE, true);
     Channel server = bootstrap.bind("127.0.0.1", 0).sync().channel();
     return ((InetSocketAddress) server.localAddress()).getPort();
   }

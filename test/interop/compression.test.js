@@ -1,8 +1,10 @@
-const { execFileSync } = require('node:child_process');
+const { execFileSync, spawn } = require('node:child_process');
+const { once } = require('node:events');
 const { mkdtempSync, readFileSync, rmSync, writeFileSync } = require('node:fs');
 const { tmpdir } = require('node:os');
 const path = require('node:path');
-const { Bootstrap } = require('millrace');
+const { buffer } = require('node:stream/consumers');
+const { Bootstrap, ZlibDecoder, ZlibEncoder } = require('millrace');
 const { generateCorpus } = require('../../out/bench/codec/data');
 const { startJavaPeer } = require('../../out/bench/codec/java-peer');
 const {
@@ -18,6 +20,7 @@ const {
   VARIANTS,
 } = require('../codec/compression/support');
 const { deferred } = require('../support/helpers');
+const { connect, listen, pair } = require('../support/streams');
 
 // A literal and a distance above 0x8000, where a signed 16-bit read goes wrong.
 const farApart = Buffer.alloc(65_000, Buffer.concat([Buffer.alloc(300, 'abc'), noise(40_000)]));
@@ -138,3 +141,83 @@ test.each([
     expectSame(Buffer.concat(blocks), PLAIN);
   },
 );
+
+/** Writes all of PLAIN, with flushes in uneven places. */
+function writePlain(channel) {
+  const below = seeded(2);
+  for (const piece of cut(PLAIN, () => 1 + below(1 << below(18)))) {
+    channel.write(piece);
+    if (below(2) === 0) channel.flush();
+  }
+}
+
+/** Resolves to all that a program prints, if it succeeds. */
+async function outputOf(child) {
+  const [output, [status]] = await Promise.all([buffer(child.stdout), once(child, 'close')]);
+  expect(status).toBe(0);
+  return output;
+}
+
+test.each([
+  ['gzip', { format: 'gzip' }],
+  ['zlib', { format: 'zlib' }],
+  ['raw', { format: 'raw' }],
+  ['zlib-dictionary', { format: 'zlib', dictionary: Buffer.from('abcabcabc') }],
+])("Netty's JdkZlib handlers echo %s, and both streams end whole", async (peer, options) => {
+  const port = Number(await java.ask('serve', peer));
+  const { channel, seen } = await connect(
+    { host: '127.0.0.1', port },
+    {
+      initializer: ({ pipeline }) =>
+        pipeline.addLast(new ZlibDecoder(options), new ZlibEncoder(options)),
+    },
+  );
+  writePlain(channel);
+  channel.flush();
+  expectSame(await seen.received(PLAIN.length), PLAIN);
+  await channel.shutdownOutput();
+  await channel.closeFuture;
+  expect(seen.errors).toEqual([]);
+});
+
+test('"gzip -d" reads what we send over a socket', async () => {
+  const { channel, peer } = await pair({ handlers: [new ZlibEncoder()] });
+  const gzip = spawn('gzip', ['-d']);
+  peer.pipe(gzip.stdin);
+  writePlain(channel);
+  channel.close();
+  expectSame(await outputOf(gzip), PLAIN);
+});
+
+test('we read two members from "gzip" over a socket, with the names of their files', async () => {
+  writeFileSync(from, PLAIN);
+  const { channel, peer, seen } = await pair({ handlers: [new ZlibDecoder()] });
+  spawn('gzip', ['-c', from, from]).stdout.pipe(peer);
+  await channel.closeFuture;
+  expect(seen.errors).toEqual([]);
+  expectSame(seen.bytes, Buffer.concat([PLAIN, PLAIN]));
+});
+
+test.each([
+  ['gzip', 'gzip'],
+  ['zlib', 'deflate'],
+])('"curl --compressed" reads a %s body behind a plain header', async (format, encoding) => {
+  class BodyEncoder extends ZlibEncoder {
+    acceptOutboundMessage(message) {
+      return typeof message !== 'string';
+    }
+  }
+  const responder = {
+    channelRead(ctx, request) {
+      request.release();
+      ctx.write(`HTTP/1.0 200 OK\r\nContent-Encoding: ${encoding}\r\n\r\n`);
+      writePlain(ctx);
+      ctx.close();
+    },
+  };
+  const { address } = await listen({
+    initializer: ({ pipeline }) => pipeline.addLast(new BodyEncoder({ format }), responder),
+  });
+  const url = `http://127.0.0.1:${address.port}/`;
+  expectSame(await outputOf(spawn('curl', ['-sS', '--noproxy', '*', '--compressed', url])), PLAIN);
+});

@@ -1,5 +1,6 @@
 // A plan's stack on node:net and node:tls, for the peer and for the subject that we are compared to.
 const tls = require('node:tls');
+const zlib = require('node:zlib');
 const millrace = require('millrace');
 
 const PROXY_HEADER = 'PROXY TCP4 192.0.2.1 198.51.100.2 40000 443\r\n';
@@ -30,6 +31,38 @@ function unframe(framing, bytes) {
   return end <= bytes.length && [bytes.subarray(4, end), bytes.subarray(end)];
 }
 
+/** gzip on Node's one-shot functions: a member for each write, and all input read again each time. */
+class Gzip {
+  #input = Buffer.alloc(0);
+  #given = 0;
+
+  compress(input) {
+    return millrace.Unpooled.wrappedBuffer(zlib.gzipSync(input.toBuffer()));
+  }
+
+  decompress(input) {
+    if (!input.isReadable()) return undefined;
+    this.#input = Buffer.concat([this.#input, input.toBuffer()]);
+    input.skipBytes(input.readableBytes);
+    const plain = zlib.gunzipSync(this.#input, { finishFlush: zlib.constants.Z_SYNC_FLUSH });
+    const fresh = plain.subarray(this.#given);
+    this.#given = plain.length;
+    return millrace.Unpooled.wrappedBuffer(fresh);
+  }
+
+  /** Throws if the input is cut short. Each member that was written has its trailer already. */
+  finish() {
+    try {
+      if (this.#input.length > 0) zlib.gunzipSync(this.#input);
+    } catch (cause) {
+      throw Object.assign(new Error('The gzip stream is cut short', { cause }), {
+        code: 'CUT_SHORT',
+      });
+    }
+    return millrace.Unpooled.EMPTY_BUFFER;
+  }
+}
+
 /** Framing and compression. It is synchronous, so that the timing is the socket's alone. */
 class Wire {
   #compressed = Buffer.alloc(0);
@@ -39,8 +72,10 @@ class Wire {
     this.framing = framing;
     this.headerLength = headerLength;
     if (!compression) return;
-    this.compressor = new millrace[`${CODECS[compression]}Compressor`]();
-    this.decompressor = new millrace[`${CODECS[compression]}Decompressor`]();
+    const make = (role) =>
+      compression === 'gzip' ? new Gzip() : new millrace[CODECS[compression] + role]();
+    this.compressor = make('Compressor');
+    this.decompressor = make('Decompressor');
   }
 
   encode(messages) {

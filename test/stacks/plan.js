@@ -48,7 +48,7 @@ function planOf(seed) {
     proxy: random.below(4) === 0,
     tls: random.pick([undefined, undefined, 'TLSv1.2', 'TLSv1.3', 'TLSv1.3']),
     engine: random.pick([undefined, 'node']),
-    compression: random.pick([...Array(4), 'lz4', 'snappy', 'fastlz', 'lzf']),
+    compression: random.pick([...Array(5), 'lz4', 'snappy', 'fastlz', 'lzf', 'gzip']),
     framing: random.pick([undefined, 'lines', 'lengths']),
     program: random.pick(['handlers', 'handlers', 'for await', 'duplex']),
     pace: random.pick(['sync', 'sync', 'microtask', 'turn']),

@@ -4,7 +4,13 @@ const { nextTurn } = require('../support/helpers');
 const { tlsOptions, Wire } = require('./node-side');
 
 const { ChannelInputShutdownEvent, HAProxyMessage } = millrace;
-const CODECS = { lz4: 'Lz4Frame', snappy: 'SnappyFrame', fastlz: 'FastLzFrame', lzf: 'Lzf' };
+const CODECS = {
+  lz4: 'Lz4Frame',
+  snappy: 'SnappyFrame',
+  fastlz: 'FastLzFrame',
+  lzf: 'Lzf',
+  gzip: 'Zlib',
+};
 const MAX_FRAME = 4 * 1024 * 1024;
 
 /** What the subject does, over an `output` that has `isOpen`, `write`, `end` and `close`. */

@@ -4,6 +4,7 @@ const { readdirSync, readFileSync } = require('node:fs');
 const path = require('node:path');
 const { nextTurn } = require('../../support/helpers');
 const { CODECS, compress, cut, decode, noise, sample, seeded, VARIANTS } = require('./support');
+const { encodeZlib, gzipWithEveryField, ZLIB_CODECS } = require('./zlib-support');
 
 const seconds = Number(process.env.MILLRACE_FUZZ_SECONDS ?? 0);
 const firstSeed = Number(
@@ -79,6 +80,58 @@ test.each(Object.values(CODECS))(
       if (cases % 200 === 0) await nextTurn();
     }
     // Otherwise the mutations are too mild, or too wild, to show much.
+    expect(rejected).toBeGreaterThan(cases / 4);
+    expect(rejected).toBeLessThan(cases);
+  },
+  (seconds + 60) * 1000,
+);
+
+/** Of several zlib streams in a row, Node reads only the first. */
+function nodeAgrees({ format, unpack }, stream, plain) {
+  const expected = unpack(stream);
+  return expected.equals(format === 'zlib' ? plain.subarray(0, expected.length) : plain);
+}
+
+function runZlibCase(codec, streams, seed) {
+  const below = seeded(seed);
+  let stream = streams[below(streams.length)];
+  for (let count = 1 + below(2); count > 0; count--) stream = mutate(stream, streams, below);
+  const whole = decode(codec, [stream]);
+  const split = decode(
+    codec,
+    cut(stream, () => 1 + below(1 << below(9))),
+  );
+  const told = ({ errors }) => errors.map(({ code, message }) => `${code}: ${message}`).join('\n');
+  // zlib gives nothing of the call in which it meets damage, and reads decide where calls start.
+  const length = /damaged/.test(told(whole))
+    ? Math.min(whole.plain.length, split.plain.length)
+    : Infinity;
+  const isSound =
+    /^(ERR_MILLRACE_DECOMPRESSION: .*)?$/.test(told(whole)) &&
+    told(split) === told(whole) &&
+    split.plain.subarray(0, length).equals(whole.plain.subarray(0, length)) &&
+    (whole.errors.length > 0 || stream.length === 0 || nodeAgrees(codec, stream, whole.plain));
+  if (!isSound) throw new Error(`MILLRACE_FUZZ_SEED=${seed}\n${told(whole)}\n${told(split)}`);
+  return whole.errors.length;
+}
+
+test.each(Object.values(ZLIB_CODECS))(
+  'a mutated $format stream gives the same verdict at any split, and passes only if Node reads it',
+  async (codec) => {
+    const { format, pack } = codec;
+    const streams = [
+      encodeZlib({ format }, Buffer.alloc(300, 'abc'), noise(5), sample(200)),
+      pack(sample(2000)),
+      pack(noise(50), { level: 0 }),
+      format === 'gzip' ? gzipWithEveryField('text') : pack(Buffer.alloc(60_000)),
+    ];
+    const deadline = Date.now() + (seconds * 1000) / Object.keys(CODECS).length;
+    let cases = 0;
+    let rejected = 0;
+    while (cases < DEFAULT_CASES / 2 || Date.now() < deadline) {
+      rejected += runZlibCase(codec, streams, firstSeed + cases++);
+      if (cases % 100 === 0) await nextTurn();
+    }
     expect(rejected).toBeGreaterThan(cases / 4);
     expect(rejected).toBeLessThan(cases);
   },

@@ -1,6 +1,7 @@
 const { readdirSync, readFileSync } = require('node:fs');
 const path = require('node:path');
 const { CODECS, cut, decompress, digest, hex, seeded } = require('./support');
+const { ZLIB_CODECS } = require('./zlib-support');
 
 const folder = path.join(__dirname, '../../vectors/compression');
 
@@ -32,7 +33,8 @@ function expectAtAnySplit(format, stream, { length, sha256 }, options) {
   for (let at = 1; at < stream.length && stream.length < 200; at++) {
     splits.push([stream.subarray(0, at), stream.subarray(at)]);
   }
-  const results = splits.map((pieces) => digest(decompress(CODECS[format], pieces, options)));
+  const codec = CODECS[format] ?? ZLIB_CODECS[format];
+  const results = splits.map((pieces) => digest(decompress(codec, pieces, options)));
   expect(results).toEqual(splits.map(() => ({ length, sha256 })));
 }
 
@@ -47,4 +49,12 @@ const golden = readdirSync(path.join(folder, 'golden')).flatMap((name) => load(`
 
 test.each(golden)('$file, which a release wrote, still decodes', (vector) => {
   expectAtAnySplit(vector.format, vector.bytes, vector);
+});
+
+test('every release after 0.1.0 has kept a stream in each zlib format', () => {
+  const lacking = readdirSync(path.join(folder, 'golden')).filter((name) => {
+    const formats = load(`golden/${name}`).map(({ format }) => format);
+    return !Object.keys(ZLIB_CODECS).every((format) => formats.includes(format));
+  });
+  expect(lacking).toEqual(['0.1.0']);
 });
