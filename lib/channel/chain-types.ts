@@ -60,9 +60,22 @@ export type ReadsAfter<Handler, Reads> = [Declared<Handler, 'decodes'>] extends 
     ? Out | (Passes extends true ? Exclude<Reads, In> : never)
     : never;
 
+/** A stream or an async iterable whose chunks are `Chunk`, or such bodies in turn. */
+export type BodyOf<Chunk> =
+  | AsyncIterable<Chunk | BodyOf<Chunk>>
+  // The DOM's types give a web stream its iterator only with the library "DOM.AsyncIterable".
+  | { pipeTo: unknown; tee(): unknown; getReader(): { read(): Promise<{ value?: Chunk }> } };
+
+/** The bodies that `Handler` takes, if it declares that it writes their chunks. */
+export type BodiesFor<Handler, Writes> = Handler extends { readonly chainTypes?: infer Types }
+  ? Types extends { writesChunks(): void }
+    ? BodyOf<Writes>
+    : never
+  : never;
+
 /** What the step behind `Handler` may write. */
 export type WritesAfter<Handler, Writes> = [Declared<Handler, 'encodes'>] extends [never]
-  ? Writes
+  ? Writes | BodiesFor<Handler, Writes>
   : Declared<Handler, 'encodes'> extends [infer In, unknown, infer Passes]
     ? In | (Passes extends true ? Writes : never)
     : never;

@@ -1,3 +1,4 @@
+export * from './chunked/chunked-write-handler';
 export * from './errors';
 export * from './idle-state-handler';
 export * from './logging-handler';

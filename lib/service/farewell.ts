@@ -25,6 +25,9 @@ export class Farewell implements ChannelHandler {
   private deadline: number | undefined = undefined;
   private timer: Timer | ScheduledTask | undefined = undefined;
 
+  /** Whether a long body has been sent some more, which leaves the pending bytes as they are. */
+  hasAdvanced = false;
+
   /** `wasIdle`: the peer was owed nothing, so it need not be waited for unless it sends more. */
   constructor(private readonly wasIdle: boolean) {}
 
@@ -73,9 +76,10 @@ export class Farewell implements ChannelHandler {
     const { ctx } = this;
     const timeout = ctx.channel.getOption('drainTimeout');
     if (!timeout) return;
+    this.hasAdvanced = false;
     this.timer = ctx.schedule(timeout, () => {
       const { pendingBytes } = ctx.channel;
-      if (pendingBytes === before) ctx.close();
+      if (pendingBytes === before && !this.hasAdvanced) ctx.close();
       else this.watchProgress(pendingBytes);
     });
   }

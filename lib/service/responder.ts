@@ -11,10 +11,12 @@ import {
   DatagramPacket,
   EmbeddedChannel,
   type MessageContext,
+  type ScheduledTask,
   ServerClosingEvent,
   type ServiceOptions,
 } from '../channel';
 import { className, IllegalStateError, isAsync, nextTurn, toError, warn } from '../common';
+import { discardBody, holdBody, isBody } from '../common/internal';
 import { DatagramChannel } from '../transport';
 import { addressed, type Addresses, Envelope } from './addresses';
 import { Call, Calls } from './call';
@@ -52,6 +54,10 @@ export class Responder implements ChannelHandler {
   private waiting = 0;
   /** Calls with a higher serial are not made, or not answered. */
   private lastSerial = Infinity;
+  /** How many replies are bodies, such as a Readable, that are being sent. */
+  private bodies = 0;
+  private hasBodyAdvanced = false;
+  private bodyTimer: ScheduledTask | undefined = undefined;
   private hasReplied = false;
   private isHolding = false;
   private isFlushDue = false;
@@ -147,7 +153,7 @@ export class Responder implements ChannelHandler {
       (value) => this.settle(call, value, true),
       (error) => this.fail(call, error),
     );
-    if (this.calls.size >= this.concurrency) this.updateReading();
+    if (this.calls.size >= this.concurrency || this.bodies > 0) this.updateReading();
   }
 
   private fail(call: Call, thrown: unknown): void {
@@ -198,6 +204,7 @@ export class Responder implements ChannelHandler {
       reply = call.packet.reply(call.packet.content);
 
     if (reply !== undefined && call !== calls.first && this.mustWait(call)) {
+      if (isBody(reply)) holdBody(reply);
       call.reply = reply;
       this.waiting++;
       return this.updateReading();
@@ -208,7 +215,7 @@ export class Responder implements ChannelHandler {
     }
     if (isInJob && calls.size > 0) this.flushBehindJobs();
     else this.flushIfDue();
-    if (this.isHolding || this.channel.isReadingPaused) this.updateReading();
+    if (this.isHolding || this.bodies > 0 || this.channel.isReadingPaused) this.updateReading();
     if (this.phase === Phase.Finishing) this.finishIfDone();
   }
 
@@ -242,6 +249,8 @@ export class Responder implements ChannelHandler {
   /** The message outlives the write, since an encoder may read a reply that refers to it. */
   private answer(call: Call, reply: unknown): void {
     if (reply !== undefined) {
+      const isLong = isBody(reply) && !this.isDatagram && call.packet === undefined;
+      if (isLong && this.mayAnswer(call)) return this.sendBody(call, reply);
       const error = this.send(call, reply);
       if (error !== undefined && !isDeparture(error)) return this.fail(call, error);
     }
@@ -250,9 +259,70 @@ export class Responder implements ChannelHandler {
     call.end();
   }
 
+  private mayAnswer({ serial }: Call): boolean {
+    return serial <= this.lastSerial && this.canReply;
+  }
+
+  /**
+   * The call lasts until the body has been sent. Until then the body may use the message and the
+   * signal, and if it fails before its first chunk, the reply of `onError` takes its place.
+   */
+  private sendBody(call: Call, body: AsyncIterable<unknown>): void {
+    this.bodies++;
+    this.hasBodyAdvanced = true;
+    this.hasReplied = this.isFlushDue = true;
+    const promise = this.ctx.newPromise();
+    this.write(this.ctx, body, promise);
+    // In a job, since a write that is refused at once would answer inside this answer.
+    promise.addListener(async ({ cause }) => {
+      await RESOLVED;
+      this.bodies--;
+      if (cause !== undefined && !this.isPeerGone(cause)) this.fail(call, cause);
+      else this.settle(call, undefined, false);
+      this.updateReading();
+    });
+    if (promise.isDone) discardBody(body);
+  }
+
+  /** A body from another connection may fail with the errors by which a peer leaves. */
+  private isPeerGone(cause: Error): boolean {
+    return isDeparture(cause) && !this.canReply;
+  }
+
+  write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
+    if (isBody(message)) promise.addProgressListener(() => this.noteAdvance());
+    ctx.write(message, promise);
+  }
+
+  private noteAdvance(): void {
+    this.hasBodyAdvanced = true;
+    if (this.farewell !== undefined) this.farewell.hasAdvanced = true;
+  }
+
+  /** At the end of a stream, a body that stands still for `drainTimeout` must not keep it open. */
+  private watchBodies(): void {
+    const timeout = this.channel.isOpen && this.channel.getOption('drainTimeout');
+    if (!timeout || this.bodies === 0 || this.bodyTimer !== undefined) return;
+    this.hasBodyAdvanced = false;
+    this.bodyTimer = this.ctx.schedule(timeout, () => {
+      this.bodyTimer = undefined;
+      if (this.hasBodyAdvanced || this.bodies === 0) return this.watchBodies();
+      const message = `The stream is ending, and a reply has not advanced within drainTimeout, ${timeout} ms`;
+      this.channel.abort(new ClosedChannelError(message));
+    });
+  }
+
+  handlerRemoved(): void {
+    this.bodyTimer?.cancel();
+  }
+
   /** Takes ownership of `reply`. Returns the error that it was refused with, if it was at once. */
-  private send({ serial, packet }: Call, reply: unknown): Error | undefined {
-    if (serial > this.lastSerial || !this.canReply) return void releaseIfLive(reply);
+  private send(call: Call, reply: unknown): Error | undefined {
+    if (!this.mayAnswer(call)) {
+      discardBody(reply);
+      return void releaseIfLive(reply);
+    }
+    const { packet } = call;
     const { ctx, addresses, channel } = this;
     let future: ChannelFuture;
     this.hasReplied = this.isFlushDue = true;
@@ -290,13 +360,22 @@ export class Responder implements ChannelHandler {
     ctx.fireChannelWritabilityChanged();
   }
 
+  /**
+   * One call may wait behind a body, which bounds the open files. Until that call comes the channel
+   * goes on reading, and so learns if the peer leaves while the body has nothing to send.
+   */
+  private get isBackedUp(): boolean {
+    if (this.bodies === 0) return !this.channel.isWritable;
+    return !this.isOrdered || this.calls.size > 1;
+  }
+
   /** Resuming delivers messages inside this call, so it comes when all else is in order. */
   private updateReading(): void {
     const { ctx } = this;
     const takesMore = this.arrivals <= this.lastSerial;
     if (takesMore && this.waiting > 0) ctx.pauseReading();
     // A receiver that stopped for its own writes could wait for a peer that is waiting for it.
-    const isBlocked = this.hasReplied && !ctx.channel.isWritable && this.canReply;
+    const isBlocked = this.hasReplied && this.isBackedUp && this.canReply;
     const mustHold = takesMore && (isBlocked || this.calls.size >= this.concurrency);
     if (mustHold !== this.isHolding) {
       this.isHolding = mustHold;
@@ -405,6 +484,7 @@ export class Responder implements ChannelHandler {
   }
 
   private finishIfDone(hasWaited = false): void {
+    if (this.bodies > 0 && this.phase === Phase.Finishing) this.watchBodies();
     if (!this.isDone) return;
     const { ctx } = this;
     // An async step may have a request yet to pass on.

@@ -1,4 +1,5 @@
 // A line that ends in a comment with "error:" must fail to compile, with those words.
+import { createReadStream } from 'node:fs';
 import {
   bindTcp,
   bindUdp,
@@ -10,12 +11,14 @@ import {
   type Channel,
   type ChannelHandler,
   type ChannelHandlerContext,
+  ChunkedWriteHandler,
   type DatagramChannel,
   DatagramFrameDecoder,
   type DatagramPacket,
   type Decodes,
   type EmbeddedChannel,
   type Encodes,
+  FileRegion,
   FixedChannelPool,
   HAProxyDatagramDecoder,
   type HAProxyDatagramPacket,
@@ -256,4 +259,18 @@ export function wrong(onBytes: { channelRead(ctx: ChannelHandlerContext, bytes: 
   packets.respond(() => {}, { ordered: true }); // error: 'true' is not assignable to type 'false'
   lines.requester({ key: { ofRequest: () => 1, ofResponse: (line) => line } }); // error: 'string' is not assignable to type 'number'
   ((chain: Chain<string, string>) => chain)(stream.chain()); // error: Chain<ByteBuf
+}
+
+export function bodies(web: ReadableStream<Uint8Array>, numbers: AsyncIterable<number>): void {
+  const chunked = () => stream.chain().add(new TlsHandler()).add(new ChunkedWriteHandler());
+  chunked().respond(() => createReadStream('file'));
+  chunked().respond(async () => new FileRegion('file'));
+  chunked().respond(() => web);
+  chunked().respond(() => 'text');
+  chunked().respond(async function* () {
+    yield 'header';
+    yield new FileRegion('file');
+  });
+  chunked().respond(() => numbers); // error: 'AsyncIterable<number>'
+  stream.chain().respond(() => createReadStream('file')); // error: 'ReadStream'
 }

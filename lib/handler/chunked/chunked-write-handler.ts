@@ -1,0 +1,378 @@
+import { isUint8Array } from 'node:util/types';
+import { ByteBuf } from '../../buffer';
+import { releaseIfLive } from '../../buffer/internal';
+import {
+  type Channel,
+  type ChannelFuture,
+  type ChannelHandler,
+  type ChannelHandlerContext,
+  type ChannelPromise,
+  ClosedChannelError,
+  FileRegion,
+  PendingBytes,
+} from '../../channel';
+import { IllegalStateError, nextTick, nextTurn, now, Queue, toError } from '../../common';
+import { discardBody, isBody, type Pulled } from '../../common/internal';
+import { Transfer } from './transfer';
+
+/** For how many milliseconds one channel pulls chunks before the event loop gets a turn. */
+const MAX_RUN = 1;
+
+/** A write of anything else, which waits behind a body. */
+interface Waiting {
+  readonly message: unknown;
+  readonly promise: ChannelPromise;
+  readonly weight: number;
+}
+
+/**
+ * Sends a `Readable`, a web `ReadableStream` or any async iterable, at the peer's pace. Each chunk is
+ * written through the earlier handlers, so add this one after TLS, compressors and encoders. A
+ * `FileRegion` is read in chunks if an earlier handler has a `write`, and otherwise goes to `sendfile`.
+ *
+ * The handler owns a body once it is written, and destroys one that it cannot send. Later writes wait
+ * behind the body, and the channel is not writable meanwhile. A body that fails before its first
+ * chunk fails its write alone. A later failure, or `close()`, cuts the connection off.
+ * `shutdownOutput()` waits for the body.
+ */
+export class ChunkedWriteHandler implements ChannelHandler {
+  /** For the compiler only: a chain may write bodies behind this handler. */
+  declare readonly chainTypes?: { writesChunks(): void };
+
+  #ctx!: ChannelHandlerContext;
+  readonly #queue = new Queue<Transfer | Waiting>();
+  /** How many in the queue have been flushed, and how many are bodies. */
+  #flushed = 0;
+  #bodies = 0;
+  /** What the queue counts for. */
+  #weights!: PendingBytes;
+  /** The bytes of the chunks that are written and not sent. Writability counts the queue too. */
+  #unsentBytes = 0;
+  #lastWrite: ChannelFuture | undefined = undefined;
+
+  /** The `closeOutput` that waits behind the queue. */
+  #shutdown: ChannelPromise | undefined = undefined;
+  /** When the pulling must stop until the next turn. */
+  #runEnd: number | undefined = undefined;
+  #isFlushDue = false;
+  #isAdvancing = false;
+  /** Exists once this handler has begun to cut the connection off. */
+  #cut: { readonly cause: Error | undefined } | undefined = undefined;
+  #watchesClose = false;
+
+  /** Part of {@link ChannelHandler}. */
+  handlerAdded(ctx: ChannelHandlerContext): void {
+    this.#ctx = ctx;
+    this.#weights = new PendingBytes(ctx);
+  }
+
+  /** Fails the bodies, and passes the other writes on. */
+  handlerRemoving(_ctx: ChannelHandlerContext): void {
+    if (this.#queue.length === 0) return;
+    this.#empty(
+      new IllegalStateError('The ChunkedWriteHandler was removed before the body was sent'),
+    );
+  }
+
+  /** The same for what a listener has written during the removal. */
+  handlerRemoved(ctx: ChannelHandlerContext): void {
+    this.handlerRemoving(ctx);
+  }
+
+  /** Queues a body, and whatever is written behind one. */
+  write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
+    const isIdle = this.#queue.length === 0;
+    if (isIdle && !this.#needsChunks(message)) return this.#pass(message, promise);
+    const size = isBody(message) ? this.#window : sizeOf(message);
+    const refusal =
+      ctx.channel.closedError ??
+      (this.#shutdown && new ClosedChannelError('The output has been shut down')) ??
+      this.#weights.admit(size);
+    if (refusal) return refuse(message, promise, refusal);
+    const weight = size + PendingBytes.PER_WRITE;
+    if (isBody(message)) {
+      this.#watchClose();
+      this.#queue.push(new Transfer(message, promise, weight));
+      this.#bodies++;
+    } else {
+      // As after any write, the caller may refill the array as soon as this returns.
+      const kept = isUint8Array(message) ? Uint8Array.prototype.slice.call(message) : message;
+      this.#queue.push({ message: kept, promise, weight });
+    }
+    this.#weights.add(weight);
+  }
+
+  /** Lets the bodies that have been written start. */
+  flush(ctx: ChannelHandlerContext): void {
+    this.#flushed = this.#queue.length;
+    ctx.flush();
+    if (this.#flushed > 0) this.#advance();
+  }
+
+  /** Waits for all that has been written. */
+  closeOutput(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
+    if (this.#shutdown) return promise.follow(this.#shutdown);
+    if (this.#queue.length === 0) return void ctx.closeOutput(promise);
+    this.#shutdown = promise;
+    this.#weights.seal();
+    this.flush(ctx);
+  }
+
+  /** Does not wait. With a body unfinished, no earlier handler gets to end the stream as if whole. */
+  close(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
+    if (this.#bodies > 0) {
+      this.#cutOff(undefined);
+      return void promise.trySuccess();
+    }
+    while (this.#queue.length > 0) this.#passMessage();
+    this.#flushIfDue();
+    this.#passShutdown();
+    ctx.close(promise);
+  }
+
+  // The queue.
+
+  #needsChunks(message: unknown): message is AsyncIterable<unknown> {
+    if (!(message instanceof FileRegion)) return isBody(message);
+    for (const [, handler] of this.#ctx.pipeline) {
+      if (handler === this) break;
+      if (typeof handler.write === 'function') return true;
+    }
+    return false;
+  }
+
+  /** Enough to make the channel unwritable. It is also how far the pulling runs ahead of the peer. */
+  get #window(): number {
+    const { channel } = this.#ctx;
+    const { high } = channel.getOption('writeBufferWaterMark')!;
+    return Math.min(high + 1, Math.ceil(channel.getOption('maxPendingBytes')! / 4));
+  }
+
+  /** `channelInactive` would come a turn later, and never to a channel that has not connected. */
+  #watchClose(): void {
+    if (this.#watchesClose) return;
+    this.#watchesClose = true;
+    this.#ctx.channel.closeFuture.addListener(() => this.#empty(this.#causeOfClose!));
+  }
+
+  #pass(message: unknown, promise: ChannelPromise): void {
+    this.#lastWrite = promise;
+    this.#ctx.write(message, promise);
+  }
+
+  /** Takes the first write off the queue. `then` runs before anyone hears of the room. */
+  #retire(then: () => void): void {
+    const first = this.#queue.shift()!;
+    if (first instanceof Transfer) this.#bodies--;
+    if (this.#flushed > 0) {
+      this.#flushed--;
+      this.#flushSoon();
+    }
+    this.#weights.remove(first.weight, then);
+  }
+
+  /** The first in the queue must not be a body. */
+  #passMessage(): void {
+    const { message, promise } = this.#queue.peek() as Waiting;
+    const cause = this.#causeOfClose;
+    this.#retire(() => {
+      if (cause) refuse(message, promise, cause);
+      else if (promise.isDone) discard(message);
+      else this.#pass(message, promise);
+    });
+  }
+
+  #passShutdown(): void {
+    const promise = this.#shutdown;
+    if (promise === undefined || this.#queue.length > 0) return;
+    this.#shutdown = undefined;
+    this.#flushIfDue();
+    const cause = this.#causeOfClose;
+    if (cause) promise.tryFailure(cause);
+    else if (!promise.isDone) this.#ctx.closeOutput(promise);
+  }
+
+  /** Does all that can be done now. It does not nest, so listeners may write and flush. */
+  #advance(): void {
+    if (this.#isAdvancing) return;
+    this.#isAdvancing = true;
+    try {
+      while (this.#flushed > 0 && !this.#cut && this.#ctx.channel.isOpen) {
+        const next = this.#queue.peek()!;
+        if (!(next instanceof Transfer)) this.#passMessage();
+        else if (next.promise.isDone) this.#fail(next, next.promise.cause ?? settledEarly());
+        else if (next.isOver) this.#retire(() => this.#succeedIfSent(next));
+        else if (next.isOpen || this.#needsChunks(next.body)) return this.#pull(next);
+        else this.#retire(() => this.#pass(next.body, next.promise));
+      }
+    } finally {
+      this.#isAdvancing = false;
+    }
+    this.#passShutdown();
+  }
+
+  // Chunks.
+
+  #pull(transfer: Transfer): void {
+    if (transfer.isPulling || this.#unsentBytes >= this.#window || !this.#mayRun()) return;
+    const ctx = this.#ctx;
+    transfer.isPulling = true;
+    transfer.next().then(
+      (pulled) => ctx.run(() => this.#take(transfer, pulled)),
+      (error) =>
+        ctx.run(() => {
+          if (!transfer.isOver) this.#fail(transfer, toError(error));
+          this.#advance();
+        }),
+    );
+  }
+
+  /** A source that never waits, and a peer that keeps up, would otherwise hold the thread. */
+  #mayRun(): boolean {
+    if (this.#runEnd !== undefined) return now() < this.#runEnd;
+    this.#runEnd = now() + MAX_RUN;
+    nextTurn(() => {
+      this.#runEnd = undefined;
+      this.#ctx.run(() => this.#advance());
+    });
+    return true;
+  }
+
+  #take(transfer: Transfer, { done, value }: Pulled): void {
+    if (transfer.isOver) return discard(value);
+    try {
+      if (done) transfer.leave();
+      else if (this.#needsChunks(value)) transfer.enter(value);
+      else this.#writeChunk(transfer, value);
+    } catch (error) {
+      this.#fail(transfer, toError(error));
+    }
+    transfer.isPulling = false;
+    this.#advance();
+  }
+
+  #writeChunk(transfer: Transfer, chunk: unknown): void {
+    const ctx = this.#ctx;
+    const { hasBegun } = transfer;
+    const size = sizeOf(chunk);
+    const before = ctx.channel.pendingBytes;
+    const written = ctx.newPromise();
+    if (chunk instanceof FileRegion) followRegion(transfer, written);
+    transfer.hasBegun = true;
+    this.#pass(chunk, written);
+    if (written.cause) transfer.hasBegun = hasBegun;
+    // Only the earlier encoders know the size of a message that is not bytes.
+    const cost = Math.max(size + PendingBytes.PER_WRITE, ctx.channel.pendingBytes - before);
+    this.#unsentBytes += cost;
+    transfer.unsent++;
+    this.#flushSoon();
+    written.addListener(({ cause }) => {
+      this.#unsentBytes -= cost;
+      transfer.unsent--;
+      if (cause) this.#fail(transfer, cause);
+      else if (!(chunk instanceof FileRegion)) transfer.advance(size);
+      if (transfer.isOver && transfer !== this.#queue.peek()) this.#succeedIfSent(transfer);
+      this.#advance();
+    });
+  }
+
+  /** The chunks that are ready together share a flush, and so a TLS record or a compressed block. */
+  #flushSoon(): void {
+    if (this.#isFlushDue) return;
+    this.#isFlushDue = true;
+    nextTick(() => this.#ctx.run(() => this.#flushIfDue()));
+  }
+
+  #flushIfDue(): void {
+    if (!this.#isFlushDue) return;
+    this.#isFlushDue = false;
+    if (this.#ctx.channel.isOpen) this.#ctx.flush();
+  }
+
+  // Outcomes.
+
+  #succeedIfSent({ unsent, hasBegun, isCancelled, promise }: Transfer): void {
+    if (unsent > 0 || isCancelled) return;
+    // Whoever closes when an empty body is done must not lose the writes before it.
+    if (hasBegun || this.#lastWrite === undefined) promise.trySuccess();
+    else this.#lastWrite.observe(() => this.#succeedIfOpen(promise));
+  }
+
+  #succeedIfOpen(promise: ChannelPromise): void {
+    const cause = this.#causeOfClose;
+    if (cause) promise.tryFailure(cause);
+    else promise.trySuccess();
+  }
+
+  #fail(transfer: Transfer, cause: Error): void {
+    const fail = (): void => void transfer.promise.tryFailure(cause);
+    transfer.cancel();
+    if (transfer.hasBegun) this.#cutOff(cause);
+    if (transfer === this.#queue.peek()) this.#retire(fail);
+    else fail();
+  }
+
+  /**
+   * A stream cannot go on with a piece missing. A trailer or close_notify would hide the gap, and to
+   * most peers so would a plain end, so a socket is reset.
+   */
+  #cutOff(cause: Error | undefined): void {
+    const channel: Channel & { reset?(cause?: Error): void } = this.#ctx.channel;
+    if (!channel.isOpen) return;
+    this.#cut ??= { cause };
+    this.#flushIfDue();
+    if (channel.reset) channel.reset(cause);
+    else channel.abort(cause);
+  }
+
+  /** What a write that waits fails with, once the channel is closed. */
+  get #causeOfClose(): Error | undefined {
+    const { closedError } = this.#ctx.channel;
+    return (
+      closedError && ((closedError.cause as Error | undefined) ?? this.#cut?.cause ?? closedError)
+    );
+  }
+
+  #empty(cause: Error): void {
+    const wasAdvancing = this.#isAdvancing;
+    this.#isAdvancing = true;
+    for (let next; (next = this.#queue.peek());) {
+      if (next instanceof Transfer) this.#fail(next, cause);
+      else this.#passMessage();
+    }
+    this.#isAdvancing = wasAdvancing;
+    this.#flushIfDue();
+    this.#passShutdown();
+  }
+}
+
+function sizeOf(chunk: unknown): number {
+  if (chunk instanceof ByteBuf) return chunk.readableBytes;
+  if (typeof chunk === 'string' || isUint8Array(chunk)) return Buffer.byteLength(chunk);
+  const content = (chunk as { content?: unknown } | null | undefined)?.content;
+  return content instanceof ByteBuf ? content.readableBytes : 0;
+}
+
+/** Counts what `sendfile` has sent of a region that is a chunk. */
+function followRegion(transfer: Transfer, written: ChannelFuture): void {
+  let counted = 0;
+  written.addProgressListener((sent) => {
+    const bytes = sent - counted;
+    counted = sent;
+    transfer.advance(bytes);
+  });
+}
+
+function discard(message: unknown): void {
+  releaseIfLive(message);
+  discardBody(message);
+}
+
+function refuse(message: unknown, promise: ChannelPromise, cause: Error): void {
+  discard(message);
+  promise.tryFailure(cause);
+}
+
+function settledEarly(): Error {
+  return new IllegalStateError('The promise of a body was completed before the body was sent');
+}

@@ -1,0 +1,83 @@
+import { type ChannelPromise, FileRegion } from '../../channel';
+import { OpenRegion } from '../../channel/internal';
+import {
+  type BodyReader,
+  discardBody,
+  holdBody,
+  type Pulled,
+  readBody,
+} from '../../common/internal';
+
+/** One write of a body, from when it is queued until its last chunk has been sent. */
+export class Transfer {
+  /** Whether a chunk has been written, so that the stream cannot do without the rest. */
+  hasBegun = false;
+  /** Whether a chunk has been asked for, and has not come. */
+  isPulling = false;
+  /** Whether no more chunks are wanted: the body has ended, or has been given up. */
+  isOver = false;
+  isCancelled = false;
+  /** How many chunks have been written and not sent. */
+  unsent = 0;
+
+  /** A chunk may itself be a body, which is then read first. The innermost is last. */
+  private readonly readers: BodyReader[] = [];
+  private sent = 0;
+  private total = -1;
+
+  constructor(
+    readonly body: AsyncIterable<unknown>,
+    readonly promise: ChannelPromise,
+    /** What it adds to the channel's pending bytes. */
+    readonly weight: number,
+  ) {
+    holdBody(body);
+  }
+
+  get isOpen(): boolean {
+    return this.readers.length > 0;
+  }
+
+  /** Resolves to the next chunk of the innermost body. */
+  async next(): Promise<Pulled> {
+    if (!this.isOpen)
+      this.enter(this.body instanceof FileRegion ? this.read(this.body) : this.body);
+    const { done, value } = await this.readers.at(-1)!.next();
+    return { done, value };
+  }
+
+  enter(body: AsyncIterable<unknown>): void {
+    this.readers.push(readBody(body));
+  }
+
+  /** The innermost body has ended. */
+  leave(): void {
+    this.readers.pop();
+    if (!this.isOpen) this.isOver = true;
+  }
+
+  /** Frees every body that has not ended. */
+  cancel(): void {
+    this.isCancelled = true;
+    if (this.isOver) return;
+    this.isOver = true;
+    if (!this.isOpen) discardBody(this.body);
+    while (this.isOpen) this.readers.pop()!.cancel();
+  }
+
+  advance(bytes: number): void {
+    this.sent += bytes;
+    if (!this.promise.isDone) this.promise.reportProgress(this.sent, this.total);
+  }
+
+  /** As the region's own iterator, which does not tell the length. */
+  private async *read(region: FileRegion): AsyncIterable<Uint8Array> {
+    const open = new OpenRegion(region);
+    this.total = open.length;
+    try {
+      yield* open.chunks();
+    } finally {
+      open.release();
+    }
+  }
+}
