@@ -13,6 +13,7 @@ export * from './channel';
 export * from './codec';
 export * from './handler';
 export { ChannelDuplex, type ChannelDuplexOptions, toDuplex } from './node/duplex';
+export { pipeTo, type PipeToOptions } from './node/pipe-to';
 export * from './pool';
 export * from './server';
 export * from './service';
