@@ -45,14 +45,17 @@ export abstract class BlockCompressor implements Compressor, Disposable {
   /** @internal */
   protected constructor(private readonly blockSize: number) {}
 
+  /** Whether `finish` or `close` has been called. */
   get isFinished(): boolean {
     return this.finished;
   }
 
+  /** Whether `close` has been called. */
   get isClosed(): boolean {
     return this.closed;
   }
 
+  /** Consumes `input`, and returns it compressed for the caller to release. See {@link Compressor}. */
   compress(input: ByteBuf, alloc: ByteBufAllocator = PooledByteBufAllocator.DEFAULT): ByteBuf {
     this.checkOpen();
     if (!(input instanceof ByteBuf)) throw new InvalidArgumentError('input', 'a ByteBuf', input);
@@ -78,6 +81,7 @@ export abstract class BlockCompressor implements Compressor, Disposable {
     return result;
   }
 
+  /** Returns the trailer, which may be empty, for the caller to release. */
   finish(alloc: ByteBufAllocator = PooledByteBufAllocator.DEFAULT): ByteBuf {
     this.checkOpen();
     checkAllocator(alloc);
@@ -88,6 +92,7 @@ export abstract class BlockCompressor implements Compressor, Disposable {
     return result;
   }
 
+  /** Makes later calls of the other methods throw. */
   close(): void {
     this.finished = this.closed = true;
   }

@@ -39,14 +39,17 @@ export abstract class BlockDecompressor implements Decompressor, Disposable {
     this.format = format;
   }
 
+  /** Whether it will give no more. A trailer does not finish it, since another stream may follow. */
   get isFinished(): boolean {
     return this.finished;
   }
 
+  /** Whether `close` has been called. */
   get isClosed(): boolean {
     return this.closed;
   }
 
+  /** Returns the next block for the caller to release, if it is whole. See {@link Decompressor}. */
   decompress(
     input: ByteBuf,
     alloc: ByteBufAllocator = PooledByteBufAllocator.DEFAULT,
@@ -66,6 +69,7 @@ export abstract class BlockDecompressor implements Decompressor, Disposable {
     }
   }
 
+  /** Ends the input, of which `decompress` has left `rest`. Throws if the stream is cut short. */
   finish(rest: ByteBuf = Unpooled.EMPTY_BUFFER): void {
     this.checkUsable('rest', rest);
     if (this.finished) return;
@@ -78,6 +82,7 @@ export abstract class BlockDecompressor implements Decompressor, Disposable {
     throw new DecompressionError(this.format, this.offset, 'truncated', `the input ends ${where}`);
   }
 
+  /** Makes later calls of the other methods throw. */
   close(): void {
     this.finished = this.closed = true;
   }
