@@ -1,6 +1,14 @@
+const { readFileSync } = require('node:fs');
 const path = require('node:path');
 const zlib = require('node:zlib');
-const { EmbeddedChannel, Unpooled, ZlibDecoder, ZlibEncoder } = require('millrace');
+const {
+  ChunkedWriteHandler,
+  EmbeddedChannel,
+  FileRegion,
+  Unpooled,
+  ZlibDecoder,
+  ZlibEncoder,
+} = require('millrace');
 const { established } = require('../../handler/tls/support');
 const { deferred, nextTurn, spawnNode, thrownBy, until } = require('../../support/helpers');
 const { failureOf, pair, readFrom } = require('../../support/streams');
@@ -113,6 +121,17 @@ test('encoder.close() ends a member, and a new encoder can add another', async (
   const stream = await readFrom(peer);
   expect(zlib.gunzipSync(stream).toString()).toBe('onetwo');
   expect(decompress(gzip, cut(stream, 3)).toString()).toBe('onetwo');
+});
+
+test('a ChunkedWriteHandler feeds a file into the stream, in order with other writes', async () => {
+  const { channel, peer } = await pair({
+    handlers: [new ZlibEncoder(), new ChunkedWriteHandler()],
+  });
+  channel.write('<');
+  channel.write(new FileRegion(__filename));
+  await channel.writeAndFlush('>');
+  channel.close();
+  expectSame(zlib.gunzipSync(await readFrom(peer)), join('<', readFileSync(__filename), '>'));
 });
 
 test('removing the encoder writes what it holds, and no trailer', () => {
