@@ -79,6 +79,8 @@ export interface NativeLoop {
   /** Reads or writes once for each of the first `count` rows of `transfers`. */
   read(count: number, ...memories: Uint8Array[]): void;
   write(count: number, ...memories: Uint8Array[]): void;
+  /** Sends up to `count` bytes of `file`, which is any descriptor, and returns 0 at its end. */
+  sendFile(fd: number, file: number, position: number, count: number): number;
   /** Receives datagrams into a landing area, and describes them in `received`. */
   receive(fd: number, wanted: number, maxSize: number): number;
   /** Fills the first `count` rows of `parts` from the landing area. */

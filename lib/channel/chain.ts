@@ -12,6 +12,7 @@ import type {
 } from './chain-types';
 import type { Channel } from './channel';
 import type { DatagramPacket } from './datagram-packet';
+import type { FileRegion } from './file-region';
 import type { ChannelHandler } from './handler';
 
 export type ChainKind = 'stream' | 'datagram';
@@ -21,7 +22,7 @@ export interface StartChain {
   <Reads = DatagramPacket, Writes = DatagramWritable>(this: {
     joinGroup: unknown;
   }): Chain<Given<Reads>, Given<Writes>, 'datagram'>;
-  <Reads = ByteBuf, Writes = StreamWritable>(): Chain<Given<Reads>, Given<Writes>>;
+  <Reads = ByteBuf, Writes = StreamWritable | FileRegion>(): Chain<Given<Reads>, Given<Writes>>;
 }
 
 /**

@@ -24,9 +24,11 @@ export class OpenRegion extends AbstractReferenceCounted {
 
   /** Throws if the file cannot be opened, or lacks the bytes. */
   constructor({ file, start, length }: FileRegion) {
+    // First, or a file that cannot be opened would count as a leak.
+    const opened = isHandle(file) ? file : openSync(file, FLAGS);
     super();
     this.#file = file;
-    this.#opened = isHandle(file) ? file : openSync(file, FLAGS);
+    this.#opened = opened;
     this.start = start;
     try {
       this.length = this.#measure(length);

@@ -2,7 +2,7 @@
 // a `done` may call it inside the call or later. One that throws does not call it.
 import type { ByteBuf } from '../buffer';
 import type { ChannelOptions, DatagramPacket } from '../channel';
-import type { ChannelCore, SendGroup } from '../channel/internal';
+import type { ChannelCore, OpenRegion, SendGroup } from '../channel/internal';
 import type { Resolved } from './address';
 import type { Loan } from './loan';
 import type { DatagramWrite, StreamWrite } from './writes';
@@ -60,6 +60,8 @@ export interface StreamSocket extends BackendSocket {
   write(first: StreamWrite, count: number): number | Error;
   /** Starts that send as part of a group. The next `write` gives the result. */
   offer?(first: StreamWrite, count: number): SendGroup | undefined;
+  /** As `write`, for the bytes of `file` behind its first `sent`. Throws if the file lacks them. */
+  writeFile(file: OpenRegion, sent: number): number | Error;
   closeOutput(done: Done): void;
 }
 

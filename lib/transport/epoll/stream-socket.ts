@@ -1,5 +1,5 @@
 import type { ByteBuf } from '../../buffer';
-import type { SendGroup } from '../../channel/internal';
+import type { OpenRegion, SendGroup } from '../../channel/internal';
 import type { Resolved } from '../address';
 import type { Done, StreamSocket } from '../backend';
 import { EAGAIN, EINPROGRESS, ENOTCONN, systemError } from '../errors';
@@ -11,6 +11,8 @@ import { type BatchMember, readAlone, readBatch, writeAlone, writeBatch } from '
 import { native, Poll } from './tables';
 
 const CLEAN_END = { cause: undefined };
+/** To a peer that keeps up, one sendfile could run for as long as the file lasts. */
+const MAX_FILE_BYTES_PER_TURN = 2 * 1024 * 1024;
 
 /** A connection. Its read and its write may each be made ahead, in a batch with others. */
 export class EpollStream extends ChannelSocket implements StreamSocket, BatchMember {
@@ -115,5 +117,16 @@ export class EpollStream extends ChannelSocket implements StreamSocket, BatchMem
     if (sent < 0 && sent !== EAGAIN) return systemError(sent, 'write');
     if (sent < offered) this.yieldTurn();
     return Math.max(0, sent);
+  }
+
+  writeFile(file: OpenRegion, sent: number): number | Error {
+    const left = file.length - sent;
+    if (left === 0) return 0;
+    const wanted = Math.min(left, MAX_FILE_BYTES_PER_TURN);
+    const result = native.sendFile(this.fd, file.fd, file.start + sent, wanted);
+    if (result === 0) throw file.endedAfter(sent);
+    if (result < 0 && result !== EAGAIN) return systemError(result, 'sendfile');
+    if (result < left) this.yieldTurn();
+    return Math.max(0, result);
   }
 }

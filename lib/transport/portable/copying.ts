@@ -1,6 +1,8 @@
 // Node keeps a write's memory until it has left, which can be after its channel has closed and its
 // buffer has gone to somebody else. So Node is given only copies.
+import { readSync } from 'node:fs';
 import type { Storage } from '../../buffer/internal';
+import type { OpenRegion } from '../../channel/internal';
 import type { StreamWrite } from '../writes';
 
 /** Up to this many bytes, a loop costs less than the view that `set` needs. */
@@ -44,10 +46,7 @@ class Stage {
 
   /** The first unsent bytes of `count` writes. They are valid until the next call, unless kept. */
   gather(first: StreamWrite, count: number): Buffer {
-    if (this.bytes.length - this.start < MIN_ROOM) {
-      this.bytes = Buffer.allocUnsafeSlow(STAGE_SIZE);
-      this.start = 0;
-    }
+    this.makeRoom();
     const { bytes, start } = this;
     let at = start;
     for (
@@ -64,6 +63,22 @@ class Stage {
       at += length;
     }
     return bytes.subarray(start, at);
+  }
+
+  /** The same for the bytes of `file` behind its first `sent`. It waits for the disk, as sendfile does. */
+  read(file: OpenRegion, sent: number): Buffer {
+    this.makeRoom();
+    const { bytes, start } = this;
+    const wanted = Math.min(file.length - sent, STAGE_SIZE - start);
+    const length = readSync(file.fd, bytes, start, wanted, file.start + sent);
+    if (length === 0 && wanted > 0) throw file.endedAfter(sent);
+    return bytes.subarray(start, start + length);
+  }
+
+  private makeRoom(): void {
+    if (this.bytes.length - this.start >= MIN_ROOM) return;
+    this.bytes = Buffer.allocUnsafeSlow(STAGE_SIZE);
+    this.start = 0;
   }
 
   /** Leaves the last result to whoever has it. */

@@ -1,6 +1,7 @@
 import type { Socket } from 'node:net';
 import type { ByteBuf } from '../../buffer';
 import type { ChannelOptions } from '../../channel';
+import type { OpenRegion } from '../../channel/internal';
 import { Queue } from '../../common';
 import type { IpAddress, Resolved } from '../address';
 import type { Done, SocketOwner, StreamSocket } from '../backend';
@@ -154,11 +155,23 @@ export class NodeStream extends NodeSocket implements StreamSocket {
   }
 
   write(first: StreamWrite, count: number): number | Error {
+    return this.takeOutcome() ?? this.send(stage.gather(first, count));
+  }
+
+  writeFile(file: OpenRegion, sent: number): number | Error {
+    return this.takeOutcome() ?? this.send(stage.read(file, sent));
+  }
+
+  /** What has become of an earlier write, if the owner has yet to hear of that. */
+  private takeOutcome(): number | Error | undefined {
     const { socket, left } = this;
     this.left = 0;
     if (left > 0) return left;
-    if (this.failure !== undefined || socket.errored) return this.fail(socket.errored);
-    const bytes = stage.gather(first, count);
+    return this.failure !== undefined || socket.errored ? this.fail(socket.errored) : undefined;
+  }
+
+  private send(bytes: Buffer): number | Error {
+    const { socket } = this;
     if (bytes.length === 0) return 0;
     this.callbacks++;
     socket.write(bytes, this.onWritten);

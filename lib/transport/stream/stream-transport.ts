@@ -1,8 +1,10 @@
 import { type ByteBuf, OutOfMemoryError } from '../../buffer';
+import { releaseIfLive } from '../../buffer/internal';
 import {
   type Address,
   type ChannelOptions,
   type ChannelPromise,
+  FileRegion,
   type SocketAddress,
   UnsupportedMessageError,
 } from '../../channel';
@@ -22,6 +24,7 @@ import { MAX_READS, MAX_WRITE_ATTEMPTS, SocketTransport } from '../socket-transp
 import { needsCopy, StreamWrite, toBuffer } from '../writes';
 import { Connector } from './connector';
 import { credit } from './credit';
+import { FileWrite, writesBeforeFile } from './file-write';
 
 /** Where the connections that belong to no listener count. Nobody reads it. */
 const UNCOUNTED = new Float64Array(Counter.Count);
@@ -30,6 +33,8 @@ const UNCOUNTED = new Float64Array(Counter.Count);
 export class StreamTransport extends SocketTransport<StreamSocket> implements Transport {
   private connector: Connector | undefined = undefined;
   private isInRead = false;
+  /** How many of the queued writes are files. */
+  private files = 0;
 
   constructor(core: ChannelCore) {
     super(core, UNCOUNTED);
@@ -147,7 +152,7 @@ export class StreamTransport extends SocketTransport<StreamSocket> implements Tr
 
   // Writing.
 
-  prepareWrite(message: unknown, promise: ChannelPromise): StreamWrite {
+  prepareWrite(message: unknown, promise: ChannelPromise): StreamWrite | FileWrite {
     let content: ByteBuf | undefined;
     try {
       content = toBuffer(message, this.core);
@@ -155,11 +160,18 @@ export class StreamTransport extends SocketTransport<StreamSocket> implements Tr
       if (error instanceof OutOfMemoryError) this.writeRefused(error);
       throw error;
     }
-    if (content === undefined) {
-      throw new UnsupportedMessageError(message, 'a ByteBuf, Uint8Array or string');
-    }
+    if (content === undefined) return this.prepareFile(message, promise);
     const length = content.writer - content.reader;
     return new StreamWrite(content, content.checkReadable(length), length, promise, 0, 0);
+  }
+
+  private prepareFile(message: unknown, promise: ChannelPromise): FileWrite {
+    if (!(message instanceof FileRegion)) {
+      throw new UnsupportedMessageError(message, 'a ByteBuf, Uint8Array or string');
+    }
+    const write = new FileWrite(message, promise, this.core.settings.maxPendingBytes);
+    this.files++;
+    return write;
   }
 
   preparePrefixed(
@@ -188,9 +200,16 @@ export class StreamTransport extends SocketTransport<StreamSocket> implements Tr
     return !this.socket!.isBusy && core.halvesIfAny?.failure === undefined;
   }
 
+  /** How many writes the next send may gather. It is 0 if a file comes first. */
+  private get gatherable(): number {
+    const { output } = this.core;
+    return this.files === 0 ? output.flushed : writesBeforeFile(output);
+  }
+
   offer(): SendGroup | undefined {
-    const { first, flushed } = this.core.output;
-    return this.canSend ? this.socket!.offer?.(first as StreamWrite, flushed) : undefined;
+    const count = this.canSend ? this.gatherable : 0;
+    if (count === 0) return undefined;
+    return this.socket!.offer?.(this.core.output.first as StreamWrite, count);
   }
 
   send(): void {
@@ -198,17 +217,29 @@ export class StreamTransport extends SocketTransport<StreamSocket> implements Tr
     const { output } = core;
     for (let attempts = 0; this.canSend; attempts++) {
       if (attempts === MAX_WRITE_ATTEMPTS) return this.socket!.yieldTurn();
-      const count = output.flushed;
+      const count = this.gatherable;
+      const { first } = output;
       let sent: number | Error;
       try {
-        sent = this.socket!.write(output.first as StreamWrite, count);
+        sent =
+          count > 0
+            ? this.socket!.write(first as StreamWrite, count)
+            : this.socket!.writeFile((first as FileWrite).message, (first as FileWrite).sent);
       } catch (error) {
         return core.close(toError(error));
       }
       if (typeof sent !== 'number') return core.halves.failOutput(sent, this.isInRead);
       this.counters[Counter.SentBytes] += sent;
       if (sent > 0) core.halvesIfAny?.noteProgress();
-      credit(output, count, sent);
+      if (count > 0) credit(output, count, sent);
+      else this.creditFile(first as FileWrite, sent);
     }
+  }
+
+  private creditFile(write: FileWrite, sent: number): void {
+    if (!write.advance(sent)) return;
+    this.files--;
+    releaseIfLive(write.message);
+    this.core.output.finish();
   }
 }
