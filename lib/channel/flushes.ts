@@ -92,6 +92,20 @@ class Flushes {
     this.sendIfDue();
   }
 
+  /**
+   * Runs `task`, whose flushes are each other's company. They leave when it returns, unless they
+   * `mayWait` and a wake-up or a decoder has more to come.
+   */
+  join<Result>(task: () => Result, mayWait: boolean): Result {
+    this.sources++;
+    try {
+      return task();
+    } finally {
+      this.sources--;
+      if (!mayWait || (this.sources === 0 && this.phase !== Phase.Jobs)) this.sendAll();
+    }
+  }
+
   callStarted(): void {
     this.calls++;
   }

@@ -23,6 +23,7 @@ export type {
   StreamWritable,
 } from './chain-types';
 export { Channel } from './channel';
+export { ChannelGroup, type ChannelGroupOptions } from './channel-group';
 export { ChannelHandlerContext, type ScheduledTask } from './context';
 export { type DatagramContent, DatagramPacket } from './datagram-packet';
 export { EmbeddedChannel } from './embedded-channel';
@@ -35,6 +36,7 @@ export {
   ChannelPromise,
   type ProgressListener,
 } from './future';
+export { ChannelGroupFuture, type ChannelGroupResult } from './group-future';
 export type { ChannelHandler } from './handler';
 export type {
   ChannelOptions,

@@ -6,7 +6,7 @@ import { ChannelPipelineError } from './errors';
 import { isFirstUse } from './first-use';
 import type { ChannelFuture, ChannelPromise } from './future';
 import type { ChannelHandler } from './handler';
-import { checkSpelling, methodsOf } from './methods';
+import { checkSpelling, Method, methodsOf } from './methods';
 import { HEAD, TAIL } from './pipeline-ends';
 
 export type HandlerClass<H> = abstract new (...args: never[]) => H;
@@ -291,6 +291,14 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
     const callers = this.heldReads!;
     this.heldReads = undefined;
     for (const context of callers) context.read();
+  }
+
+  /** Whether any handler has a `write`. @internal */
+  get handlesWrites(): boolean {
+    for (let context = this.head.next; context !== this.tail; context = context.next) {
+      if (context.mask & Method.write) return true;
+    }
+    return false;
   }
 
   private contexts(): ChannelHandlerContext[] {
