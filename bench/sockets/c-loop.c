@@ -1,10 +1,12 @@
 // What the kernel allows: servers with nothing between one system call and the next.
-// usage: c-loop udp-echo|udp-gso|udp-sink|tcp-echo|tcp-nested      It prints the port that it has
-// bound.
+// usage: c-loop udp-echo|udp-gso|udp-sink|tcp-echo|tcp-nested|tls-echo [CERT_FILE KEY_FILE]
+// It prints the port that it has bound.
 #define _GNU_SOURCE
 #include <arpa/inet.h>
 #include <netinet/tcp.h>
 #include <netinet/udp.h>
+#include <openssl/ssl.h>
+#include <signal.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <string.h>
@@ -108,9 +110,39 @@ static void tcp_echo(int listener, int is_nested) {
   }
 }
 
+// A request is one record, so a readable socket blocks neither call, except during a handshake.
+static void tls_echo(int listener, const char* cert_file, const char* key_file) {
+  SSL_CTX* context = SSL_CTX_new(TLS_server_method());
+  if (SSL_CTX_use_certificate_chain_file(context, cert_file) != 1 ||
+      SSL_CTX_use_PrivateKey_file(context, key_file, SSL_FILETYPE_PEM) != 1) {
+    return;
+  }
+  SSL_CTX_set_read_ahead(context, 1);
+  signal(SIGPIPE, SIG_IGN);
+  const int poller = epoll_create1(0);
+  struct epoll_event ready[256], interest = {.events = EPOLLIN, .data.ptr = NULL};
+  epoll_ctl(poller, EPOLL_CTL_ADD, listener, &interest);
+  for (int count; (count = epoll_wait(poller, ready, 256, -1)) > 0;) {
+    for (const struct epoll_event* event = ready; event < ready + count; event++) {
+      SSL* tls = event->data.ptr;
+      if (tls == NULL) {
+        SSL_set_fd(interest.data.ptr = tls = SSL_new(context), accept(listener, NULL, NULL));
+        SSL_set_accept_state(tls);
+        epoll_ctl(poller, EPOLL_CTL_ADD, SSL_get_fd(tls), &interest);
+        SSL_do_handshake(tls);
+        continue;
+      }
+      const int length = SSL_read(tls, bytes, sizeof bytes);
+      if (length > 0 && SSL_write(tls, bytes, length) == length) continue;
+      close(SSL_get_fd(tls));
+      SSL_free(tls);
+    }
+  }
+}
+
 int main(int argc, char** argv) {
-  if (argc != 2) return 2;
-  const int is_tcp = strncmp(argv[1], "tcp", 3) == 0, on = 1, room = 4 << 20;
+  if (argc < 2) return 2;
+  const int is_tcp = strncmp(argv[1], "udp", 3) != 0, on = 1, room = 4 << 20;
   const int fd = socket(AF_INET, is_tcp ? SOCK_STREAM : SOCK_DGRAM, 0);
   struct sockaddr_in address = {.sin_family = AF_INET, .sin_addr.s_addr = htonl(INADDR_LOOPBACK)};
   socklen_t length = sizeof address;
@@ -127,7 +159,9 @@ int main(int argc, char** argv) {
   printf("%d\n", ntohs(address.sin_port));
   fflush(stdout);
 
-  if (is_tcp)
+  if (strcmp(argv[1], "tls-echo") == 0 && argc == 4)
+    tls_echo(fd, argv[2], argv[3]);
+  else if (is_tcp)
     tcp_echo(fd, strcmp(argv[1], "tcp-nested") == 0);
   else if (strcmp(argv[1], "udp-sink") == 0)
     udp_sink(fd);

@@ -1,11 +1,14 @@
 // The servers on Node's own sockets, or on the module that stands in for `node:dgram`.
-// usage: node-server.js udp-echo|udp-sink|tcp-echo|tcp-rpc|tcp-async [DGRAM_MODULE]
+// usage: node-server.js udp-echo|udp-sink|udp-async|tcp-echo|tcp-rpc|tcp-async|tls-echo|tls-async [DGRAM_MODULE]
 import type * as Dgram from 'node:dgram';
 import { createRequire } from 'node:module';
 import { type AddressInfo, createServer, type Socket } from 'node:net';
+import { createServer as createTlsServer } from 'node:tls';
+import { readIdentity } from '../support/identity';
 import { reportIn } from './report-in';
 
 const [service, dgramModule = 'node:dgram'] = process.argv.slice(2);
+const CACHED = Promise.resolve();
 
 function serveUdp(): void {
   const dgram = createRequire(__filename)(dgramModule) as typeof Dgram;
@@ -13,6 +16,7 @@ function serveUdp(): void {
   let total = 0;
   socket.on('message', (message, { port, address }) => {
     if (service === 'udp-echo') socket.send(message, port, address);
+    else if (service === 'udp-async') void CACHED.then(() => socket.send(message, port, address));
     else if (message.length === 1) socket.send(String(total), port, address);
     else total++;
   });
@@ -42,7 +46,6 @@ function answerCalls(socket: Socket): void {
   });
 }
 
-const CACHED = Promise.resolve();
 const FRAME_LENGTH = 64;
 
 /** Answers each frame after an await, and sends the replies of one read with one system call. */
@@ -64,12 +67,15 @@ function answerLater(socket: Socket): void {
 }
 
 function serveTcp(): void {
-  const server = createServer({ noDelay: true }, (socket) => {
+  const serve = (socket: Socket): void => {
     socket.on('error', () => socket.destroy());
     if (service === 'tcp-rpc') answerCalls(socket);
-    else if (service === 'tcp-async') answerLater(socket);
+    else if (service.endsWith('-async')) answerLater(socket);
     else socket.on('data', (chunk) => socket.write(chunk));
-  });
+  };
+  const server = service.startsWith('tls')
+    ? createTlsServer({ ...readIdentity(), noDelay: true }, serve)
+    : createServer({ noDelay: true }, serve);
   server.listen({ host: '127.0.0.1', port: 0, backlog: 4096 }, () => {
     reportIn((server.address() as AddressInfo).port);
   });

@@ -2,13 +2,15 @@
 import { execFile } from 'node:child_process';
 import { join } from 'node:path';
 import { parseArgs, promisify } from 'node:util';
+import { CERT_FILE, KEY_FILE } from '../support/identity';
 import { buildC, buildJava } from '../support/peers';
 import { Program } from '../support/program';
 import { median } from '../support/report';
 
 export type Service =
   | `udp-${'echo' | 'slow' | 'sink' | 'gso' | 'async' | 'loop' | 'respond'}`
-  | `tcp-${'echo' | 'single' | 'nested' | 'rpc' | 'async' | 'respond'}`;
+  | `tcp-${'echo' | 'single' | 'nested' | 'rpc' | 'frames' | 'async' | 'respond'}`
+  | `tls-${'echo' | 'async' | 'respond'}`;
 
 export const script = (name: string, ...args: string[]): string[] => [
   process.execPath,
@@ -16,6 +18,8 @@ export const script = (name: string, ...args: string[]): string[] => [
   join(__dirname, name),
   ...args,
 ];
+
+const IDENTITY = [CERT_FILE, KEY_FILE];
 
 /** The command that starts each kind of server. */
 export const commands = {
@@ -27,14 +31,18 @@ export const commands = {
     ...commands.millrace(service),
   ],
   node: (service: Service, dgram = 'node:dgram') => script('node-server.js', service, dgram),
-  c: (service: Service) => [buildC('bench/sockets/c-loop.c'), service],
-  netty: (service: Service) => [...buildJava('bench/sockets/NettyServer.java'), service],
+  c: (service: Service) => [buildC('bench/sockets/c-loop.c', '-lssl'), service, ...IDENTITY],
+  netty: (service: Service) => [
+    ...buildJava('bench/sockets/NettyServer.java'),
+    service,
+    ...IDENTITY,
+  ],
 };
 
 export interface Load {
-  readonly mode: 'spin' | 'wait' | 'flood' | 'paced' | 'churn';
+  readonly mode: 'spin' | 'wait' | 'flood' | 'paced' | 'churn' | 'fetch';
   readonly protocol: 'udp' | 'tcp' | 'tls';
-  /** Flows, messages in flight on each (or a second, when paced), and bytes: `64x4x64`. */
+  /** Flows, messages in flight on each (or a second, when paced), and bytes: `64x4x64`. `fetch` has no second. */
   readonly shape: string;
 }
 
@@ -74,6 +82,7 @@ export class Contestant {
 
   loadCommand({ mode, protocol, shape }: Load, seconds: number): string[] {
     const numbers = [this.port, this.server.pid, seconds, ...shape.split('x')].map(String);
+    if (mode === 'fetch') return this.onCore(1, [buildC('bench/push/fetch.c'), ...numbers]);
     const load = buildC('bench/sockets/load.c', '-lssl');
     return this.onCore(1, [load, mode, protocol, ...numbers]);
   }

@@ -11,7 +11,11 @@ import {
   type InitializerContext,
   LengthFieldBasedFrameDecoder,
   LengthFieldPrepender,
+  TlsContext,
+  type TlsEngineName,
+  TlsHandler,
 } from 'millrace';
+import { readIdentity } from '../support/identity';
 
 /** A lookup whose answer is at hand. */
 const CACHED = Promise.resolve();
@@ -113,7 +117,7 @@ const counted = (last: ChannelHandler): ChannelHandler[] => [
   last,
 ];
 
-export const PIPELINES: Record<string, () => ChannelHandler[]> = {
+const PIPELINES: Record<string, () => ChannelHandler[]> = {
   'udp-echo': () => counted(new DatagramEcho()),
   'udp-async': () => counted(new AsyncDatagramEcho()),
   'udp-loop': () => [new CountReads(), new CountWrites()],
@@ -153,8 +157,26 @@ const CHAINS: Record<string, ((channel: Channel) => void) | undefined> = {
       }),
 };
 
-export default function initialize(channel: Channel, { data }: InitializerContext<string>): void {
-  if (CHAINS[data]) return CHAINS[data](channel);
-  channel.pipeline.addLast(...PIPELINES[data]());
-  if (data === 'udp-loop') void echoInLoop(channel);
+export interface ServiceData {
+  readonly service: string;
+  readonly engine?: TlsEngineName;
+}
+
+let tls: TlsContext | undefined;
+
+/** A service over TLS is the one over TCP, behind a TlsHandler. */
+export default function initialize(
+  channel: Channel,
+  { data }: InitializerContext<ServiceData>,
+): void {
+  let { service } = data;
+  if (service.startsWith('tls')) {
+    tls ??= new TlsContext({ isServer: true, engine: data.engine, ...readIdentity() });
+    channel.pipeline.addLast(new TlsHandler(tls));
+    service = service.replace('tls', 'tcp');
+  }
+  const chain = CHAINS[service];
+  if (chain !== undefined) return chain(channel);
+  channel.pipeline.addLast(...PIPELINES[service]());
+  if (service === 'udp-loop') void echoInLoop(channel);
 }

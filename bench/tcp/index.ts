@@ -1,5 +1,5 @@
 // usage: npm run bench -- tcp [echo] [async] [churn] [rpc] [idle] [bulk] [--rounds N] [--seconds N]
-import { compare, type Rates } from '../sockets/compare';
+import { compare } from '../sockets/compare';
 import { commands, runParts, type Timing } from '../sockets/race';
 import { atLeast, printMachine } from '../support/report';
 import { bulk, idle } from './memory';
@@ -7,7 +7,7 @@ import { bulk, idle } from './memory';
 const { c, millrace, netty, node, withoutRing } = commands;
 const LOAD = { mode: 'spin', protocol: 'tcp' } as const;
 
-export function echo(timing: Timing): Promise<Record<string, Rates>> {
+function echo(timing: Timing): Promise<unknown> {
   const servers = {
     'node:net': node('tcp-echo'),
     Netty: netty('tcp-echo'),
@@ -24,7 +24,7 @@ export function echo(timing: Timing): Promise<Record<string, Rates>> {
   ]);
 }
 
-export function asyncEcho(timing: Timing): Promise<Record<string, Rates>> {
+function asyncEcho(timing: Timing): Promise<unknown> {
   const servers = {
     'node:net, corked': node('tcp-async'),
     writeAndFlush: millrace('tcp-async'),
@@ -59,7 +59,7 @@ function churn(timing: Timing): Promise<unknown> {
   );
 }
 
-export function rpc(timing: Timing): Promise<Record<string, Rates>> {
+function rpc(timing: Timing): Promise<unknown> {
   const servers = {
     'node:net': node('tcp-rpc'),
     Netty: netty('tcp-rpc'),

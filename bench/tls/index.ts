@@ -1,9 +1,9 @@
 // usage: npm run bench -- tls [echo] [handshakes] [idle] [--rounds N] [--seconds N]
 import type { Socket } from 'node:net';
 import { connect } from 'node:tls';
-import { generate } from 'selfsigned';
 import { type Column, compare } from '../sockets/compare';
-import { runParts, script, type Timing } from '../sockets/race';
+import { commands, runParts, type Timing } from '../sockets/race';
+import { readIdentity, writeIdentity } from '../support/identity';
 import { atLeast, atMost, count, printMachine, printTable } from '../support/report';
 import { CONNECTIONS, costOfConnection } from '../tcp/memory';
 
@@ -32,14 +32,11 @@ async function idle(servers: Servers, ca: string): Promise<void> {
 
 export async function run(args: string[]): Promise<void> {
   printMachine();
-  const name = [{ name: 'commonName', value: 'localhost' }];
-  const { private: key, cert } = await generate(name, { keyType: 'ec', algorithm: 'sha256' });
-  const server = (kind: string): string[] =>
-    script('../tls/server.js', kind, JSON.stringify({ key, cert }));
+  await writeIdentity();
   const servers = {
-    'node:tls': server('node:tls'),
-    'native engine': server('native'),
-    'node engine': server('node'),
+    'node:tls': commands.node('tls-echo'),
+    'native engine': commands.millrace('tls-echo', { engine: 'native' }),
+    'node engine': commands.millrace('tls-echo', { engine: 'node' }),
   };
   const race = (
     title: string,
@@ -52,6 +49,6 @@ export async function run(args: string[]): Promise<void> {
   return runParts(args, {
     echo: race('TLS echo: replies', 'spin', { '100x1x64': 1.3, '16x1x16384': 1.05 }),
     handshakes: race('Full handshakes, each with one echo and a close,', 'churn', { '32x1x64': 1 }),
-    idle: () => idle(servers, cert),
+    idle: () => idle(servers, readIdentity().cert),
   });
 }

@@ -1,12 +1,12 @@
 // usage: npm run bench -- udp [echo] [async] [dgram] [receive] [threads] [memory] [--rounds N] [--seconds N]
-import { compare, megabytes, type Rates } from '../sockets/compare';
+import { compare, megabytes } from '../sockets/compare';
 import { commands, Contestant, perSecond, race, runParts, type Timing } from '../sockets/race';
 import { atLeast, atMost, count, printMachine, printTable } from '../support/report';
 
 const { c, millrace, node } = commands;
 const ECHO = { mode: 'spin', protocol: 'udp' } as const;
 
-export function echo(timing: Timing): Promise<Record<string, Rates>> {
+function echo(timing: Timing): Promise<unknown> {
   const servers = {
     'node:dgram': node('udp-echo'),
     'C loop': c('udp-echo'),
@@ -21,7 +21,7 @@ export function echo(timing: Timing): Promise<Record<string, Rates>> {
   ]);
 }
 
-export function asyncEcho(timing: Timing): Promise<Record<string, Rates>> {
+function asyncEcho(timing: Timing): Promise<unknown> {
   const servers = {
     'C loop': c('udp-echo'),
     writeAndFlush: millrace('udp-async'),

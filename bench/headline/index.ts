@@ -1,18 +1,17 @@
-// usage: npm run bench -- chart [--rounds N] [--seconds N]
-// Runs the headline benchmarks, and draws them in docs/throughput.svg.
+// usage: npm run bench -- headline [--rounds N] [--seconds N]
+// Races an async `respond` against Node, Netty and C, and draws docs/throughput.svg.
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import type { Rates } from '../sockets/compare';
-import { runParts, type Timing } from '../sockets/race';
+import { type Column, compare, type Rates } from '../sockets/compare';
+import { commands, runParts, type Timing } from '../sockets/race';
+import { writeIdentity } from '../support/identity';
 import { ROOT } from '../support/peers';
 import { printMachine } from '../support/report';
-import * as tcp from '../tcp';
-import * as udp from '../udp';
 
 const WIDTH = 720;
 const BARS_FROM = 250;
 const ROW = 18;
-const COLOURS: Record<string, string> = { millrace: '#0b6fa4', 'no io_uring': '#7fb5d3' };
+const SHAPES = { udp: ['64x4x64'], tcp: ['100x1x64', '16x32x64'], tls: ['100x1x64'] };
 
 function text(x: number, y: number, words: string, attributes = ''): string {
   return `<text x="${x.toFixed(0)}" y="${y}" ${attributes}>${words}</text>`;
@@ -32,7 +31,7 @@ function draw(groups: [title: string, rates: Rates][]): string {
     marks.push(text(12, y + 12, shape));
     Object.keys(rates).forEach((name, i) => {
       const ratio = ratios(rates)[i];
-      const fill = COLOURS[name] ?? '#b4bcc4';
+      const fill = name === 'millrace' ? '#0b6fa4' : '#b4bcc4';
       marks.push(
         text(BARS_FROM - 8, y + 12, name, 'text-anchor="end"'),
         `<rect x="${BARS_FROM}" y="${y + 1}" width="${(ratio * scale).toFixed(0)}" height="14" fill="${fill}"/>`,
@@ -50,12 +49,23 @@ function draw(groups: [title: string, rates: Rates][]): string {
 }
 
 async function chart(timing: Timing): Promise<void> {
+  await writeIdentity();
   const groups: [string, Rates][] = [];
-  const races = { 'UDP echo': udp.echo, 'TCP echo': tcp.echo, RPC: tcp.rpc };
-  for (const [name, measure] of Object.entries(races)) {
-    for (const [shape, rates] of Object.entries(await measure(timing))) {
-      groups.push([`${name} ${shape}`, rates]);
-    }
+  for (const protocol of ['udp', 'tcp', 'tls'] as const) {
+    const servers = {
+      Node: commands.node(`${protocol}-async`),
+      Netty: commands.netty(protocol === 'tcp' ? 'tcp-frames' : `${protocol}-echo`),
+      'C loop': commands.c(`${protocol}-echo`),
+      millrace: commands.millrace(`${protocol}-respond`),
+    };
+    const columns = ['Node', 'Netty', 'C loop'].map((peer): Column => [
+      `To ${peer}`,
+      (rates) => (rates.millrace / rates[peer]).toFixed(2),
+    ]);
+    const name = protocol.toUpperCase();
+    const load = { mode: 'spin', protocol, shapes: SHAPES[protocol] } as const;
+    const results = await compare(`Async ${name} echo: replies`, servers, load, timing, columns);
+    for (const [shape, rates] of Object.entries(results)) groups.push([`${name} ${shape}`, rates]);
   }
   writeFileSync(join(ROOT, 'docs/throughput.svg'), draw(groups));
 }

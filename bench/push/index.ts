@@ -1,0 +1,44 @@
+// usage: npm run bench -- push [file] [broadcast] [--rounds N] [--seconds N]
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { compare } from '../sockets/compare';
+import { runParts, script, type Timing } from '../sockets/race';
+import { atLeast, printMachine } from '../support/report';
+
+const FILE_SIZE = 100 * 2 ** 20;
+const LOAD = { mode: 'fetch', protocol: 'tcp' } as const;
+
+const server = (...args: string[]): string[] => script('../push/server.js', ...args);
+
+async function file(timing: Timing): Promise<void> {
+  const folder = mkdtempSync(join(tmpdir(), 'millrace-'));
+  try {
+    const path = join(folder, 'file');
+    const period = Uint8Array.from({ length: 251 }, (_, i) => i);
+    writeFileSync(path, Buffer.alloc(FILE_SIZE, period), { flush: true });
+    const servers = { 'pipe()': server('node', path), FileRegion: server('millrace', path) };
+    await compare('Files of 100 MiB', servers, { ...LOAD, shapes: [`1x${FILE_SIZE}`] }, timing, [
+      ['Ratio', (rates) => atLeast(rates.FileRegion / rates['pipe()'], 3)],
+    ]);
+  } finally {
+    rmSync(folder, { recursive: true });
+  }
+}
+
+function broadcast(timing: Timing): Promise<unknown> {
+  const servers = {
+    'node:net': server('node'),
+    ChannelGroup: server('millrace'),
+    'no io_uring': ['env', 'MILLRACE_IO_URING=off', ...server('millrace')],
+  };
+  return compare('Broadcast: messages', servers, { ...LOAD, shapes: ['1000x64'] }, timing, [
+    ['Ratio', (rates) => atLeast(rates.ChannelGroup / rates['node:net'], 1.3)],
+    ['No io_uring, to net', (rates) => (rates['no io_uring'] / rates['node:net']).toFixed(2)],
+  ]);
+}
+
+export function run(args: string[]): Promise<void> {
+  printMachine();
+  return runParts(args, { file, broadcast });
+}
