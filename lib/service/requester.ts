@@ -24,6 +24,7 @@ import {
   toError,
   userClock,
 } from '../common';
+import { discardBody } from '../common/internal';
 import { DatagramChannel } from '../transport';
 import { isDeparture, RequestTimeoutError, TooManyPendingRequestsError } from './errors';
 
@@ -69,6 +70,7 @@ export class RequestHandler implements ChannelHandler {
         key = this.admit(message, options);
       } catch (error) {
         releaseIfLive(message);
+        discardBody(message);
         throw error;
       }
       const { signal, timeout = this.options.timeout } = options;

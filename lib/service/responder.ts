@@ -281,7 +281,7 @@ export class Responder implements ChannelHandler {
       else this.settle(call, undefined, false);
       this.updateReading();
     });
-    if (promise.isDone) discardBody(body);
+    if (promise.cause) discardBody(body);
   }
 
   /** A body from another connection may fail with the errors by which a peer leaves. */
@@ -289,6 +289,7 @@ export class Responder implements ChannelHandler {
     return isDeparture(cause) && !this.canReply;
   }
 
+  /** A body's pending bytes stay the same while it is sent, so only its progress shows a live peer. */
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
     if (isBody(message)) promise.addProgressListener(() => this.noteAdvance());
     ctx.write(message, promise);

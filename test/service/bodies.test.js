@@ -14,7 +14,14 @@ const { endless, fileOf, openFiles, pathOf, quiet } = require('../handler/chunke
 const { certs } = require('../handler/tls/support');
 const { closing } = require('../support/closing');
 const { deferred, sleep, until } = require('../support/helpers');
-const { connect, LOOPBACK, netConnect, pattern, readFrom } = require('../support/streams');
+const {
+  connect,
+  failureOf,
+  LOOPBACK,
+  netConnect,
+  pattern,
+  readFrom,
+} = require('../support/streams');
 const { isNative } = require('../support/transports');
 
 afterEach(() => until(() => openFiles() === 0));
@@ -79,6 +86,7 @@ test.each([
 );
 
 test.each([
+  ['by sendfile', () => []],
   ['in chunks', () => [{ write: (ctx, message, promise) => ctx.write(message, promise) }]],
 ])('a generator may give a header and a file, %s', async (_, layers) => {
   const file = fileOf('page', 'content');
@@ -134,6 +142,20 @@ test('a body that fails in the middle goes to onError, and no reply follows it',
   expect(String(await readFrom(peer))).toBe('');
   await until(() => onError.mock.calls.length > 0);
   expect(onError.mock.calls.map(([{ message }]) => message)).toEqual(['Broken']);
+});
+
+test('a request that is a body fails alone, or is destroyed if it is refused', async () => {
+  const server = await serve((chain) => chain.respond((line) => `${line}\n`));
+  const { channel } = await connect(server.address);
+  channel.pipeline.remove(channel.pipeline.last());
+  const chain = channel.chain().add(new LineBasedFrameDecoder()).add(new StringDecoder());
+  const { request } = chain.add(new ChunkedWriteHandler()).requester();
+  const missing = failureOf(request(createReadStream(pathOf('missing'))));
+  expect(await request(createReadStream(fileOf('line', 'line\n')))).toBe('line');
+  expect((await missing).code).toBe('ENOENT');
+  const refused = quiet();
+  await failureOf(request(refused, { signal: AbortSignal.abort() }));
+  expect(refused.destroyed).toBe(true);
 });
 
 describe.each([
