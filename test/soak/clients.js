@@ -97,4 +97,4 @@ async function datagramClient(address, random, signal) {
   return channel;
 }
 
-module.exports = { datagramClient, streamClient };
+module.exports = { datagramClient, HANG_AFTER, PATTERN, streamClient };

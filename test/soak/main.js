@@ -1,13 +1,20 @@
-// Mixed UDP and TCP load on loopback, with faults. It fails if anything is wrong, lost or leaked.
+// Mixed load on loopback, with faults: UDP, TCP, files, TLS, gzip, chains and a group.
+// It fails if anything is wrong, lost or leaked.
 // usage: npm run soak -- [SECONDS]      Ten minutes by default.
 const assert = require('node:assert/strict');
 const { spawn } = require('node:child_process');
 const { once } = require('node:events');
+const { mkdtempSync, rmSync, writeFileSync } = require('node:fs');
+const { tmpdir } = require('node:os');
+const path = require('node:path');
+const { makeCertificates } = require('../support/certificates');
 const { until, sleep } = require('../support/helpers');
-const { datagramClient, streamClient } = require('./clients');
+const { datagramClient, PATTERN, streamClient } = require('./clients');
 const { holdings, residentBytes, seeded } = require('./protocol');
+const { chatClient, fileClient } = require('./service-clients');
 
 const FAULTS = ['exhaustAllocator', 'terminateWorker', 'exhaustDescriptors'];
+const FILE_SERVICES = ['plain', 'gzip', 'nativeTls', 'nodeTls'];
 /** Resident memory moves by about this much with the collector, and as workers come and go. */
 const MEMORY_NOISE = 32 * 2 ** 20;
 
@@ -22,8 +29,8 @@ function startServer() {
   });
   child.stderr.pipe(process.stderr);
   child.on('exit', (status, signal) => assert.equal(signal ?? status, 0, 'The server died'));
-  const ask = async (command) => {
-    child.send(command);
+  const ask = async (command, argument) => {
+    child.send({ command, argument });
     return (await once(child, 'message'))[0].result;
   };
   return { ask, end: () => child.disconnect() };
@@ -75,12 +82,37 @@ function checkCounts({ stats, seen, warnings }, steadyStreams, steadyDatagrams) 
   for (const [fault, count] of Object.entries(met)) assert.ok(count > 0, `No ${fault}`);
 }
 
+/** `downloads` has the counts of each of `FILE_SERVICES`. A part that did no work proves nothing. */
+function checkServices({ served, members }, downloads, chats) {
+  const cutShort = sum(downloads, 'cutShort');
+  assert.ok(cutShort <= served.filesWithoutDescriptor, `${cutShort} downloads ended early`);
+  assert.equal(members, 0, 'Closed channels have stayed in their group');
+
+  const work = { 'chat requests': sum(chats, 'own'), 'chat broadcasts': sum(chats, 'others') };
+  FILE_SERVICES.forEach((name, i) => {
+    for (const kind of ['region', 'regionLeft', 'stream', 'streamLeft']) {
+      work[`${name} ${kind}`] = downloads[i][kind];
+    }
+  });
+  console.log('Work done:', work);
+  for (const [part, count] of Object.entries(work)) assert.ok(count > 0, `No ${part}`);
+}
+
+function makeFile() {
+  const folder = mkdtempSync(path.join(tmpdir(), 'millrace-soak-'));
+  process.on('exit', () => rmSync(folder, { recursive: true }));
+  const file = path.join(folder, 'pattern');
+  writeFileSync(file, PATTERN);
+  return file;
+}
+
 async function main(seconds) {
   assert.ok(seconds >= 15, 'SECONDS must be a number, and at least 15');
   process.on('warning', (warning) => assert.fail(warning));
+  const { ca, server: credentials } = await makeCertificates();
   const { ask, end } = startServer();
   const before = [await ask('holdings'), holdings()];
-  const addresses = await ask('start');
+  const addresses = await ask('start', { file: makeFile(), credentials });
 
   const stop = new AbortController();
   let seed = 0;
@@ -91,10 +123,13 @@ async function main(seconds) {
     run(4, streamClient, addresses.threadedTcp),
     run(6, datagramClient, addresses.udp),
     run(2, datagramClient, addresses.threadedUdp),
+    run(4, chatClient, addresses.chat),
+    ...FILE_SERVICES.map((name) => run(1, fileClient(name, ca), addresses[name])),
   ]);
   const resident = await injectFaults(ask, seconds);
   stop.abort();
-  const [steadyStreams, otherStreams, steadySockets, otherSockets] = await load;
+  const [steadyStreams, otherStreams, steadySockets, otherSockets, chats, ...downloads] =
+    await load;
 
   const outcome = await ask('stop');
   const counts = () => steadySockets.map((socket) => socket.stats());
@@ -109,6 +144,7 @@ async function main(seconds) {
       `${sum(counts(), 'sent')} datagrams accounted for`,
   );
   checkCounts(outcome, steadyStreams, counts());
+  checkServices(outcome, downloads.flat(), chats);
   assert.deepEqual([await ask('holdings'), holdings()], before);
   for (const [name, samples] of Object.entries(resident)) checkFlat(name, samples);
   end();

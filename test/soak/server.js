@@ -3,13 +3,16 @@
 const { closeSync, openSync } = require('node:fs');
 const { setTimeout: sleep } = require('node:timers/promises');
 const { bindTcp, bindUdp, PooledByteBufAllocator } = require('millrace');
+const { until } = require('../support/helpers');
 const { seen } = require('./handlers');
 const { holdings, MAX_DATAGRAM, residentBytes } = require('./protocol');
+const { room, served, startServices } = require('./services');
 
 const allocator = new PooledByteBufAllocator({ maxMemory: 32 * 2 ** 20 });
 const workers = new Set();
 const warnings = [];
 let servers;
+let terminations = 0;
 
 process.on('worker', (worker) => workers.add(worker.once('exit', () => workers.delete(worker))));
 process.on('warning', (warning) => {
@@ -29,8 +32,13 @@ async function hoard(take, giveBack) {
   taken.forEach((each) => giveBack(each));
 }
 
+async function areWorkersBack() {
+  const stats = [...(await servers.threadedUdp.stats()), ...(await servers.threadedTcp.stats())];
+  return stats.reduce((sum, { restarts }) => sum + restarts, 0) >= terminations;
+}
+
 const commands = {
-  async start() {
+  async start(config) {
     const common = { host: '127.0.0.1', initializer: require.resolve('./handlers') };
     const threaded = { ...common, threads: 2, onWorkerError() {} };
     // One at a time keeps the echoes of an async handler in order.
@@ -41,6 +49,7 @@ const commands = {
       tcp: await bindTcp({ ...common, childOptions: { ...childOptions, allocator } }),
       threadedUdp: await bindUdp({ ...threaded, balance: 'random' }),
       threadedTcp: await bindTcp({ ...threaded, childOptions }),
+      ...(await startServices(config)),
     };
     return Object.fromEntries(Object.entries(servers).map(([name, each]) => [name, each.address]));
   },
@@ -50,14 +59,19 @@ const commands = {
       () => allocator.buffer(1024),
       (buffer) => buffer.release(),
     ),
-  terminateWorker: () => [...workers][0]?.terminate(),
+  terminateWorker() {
+    terminations++;
+    return [...workers][0]?.terminate();
+  },
   async stop() {
+    // A close loses what waits on a dead worker's socket, and says so.
+    await until(areWorkersBack, 5000).catch(() => {});
     const stats = {};
     for (const [name, server] of Object.entries(servers)) {
       await server.close();
       stats[name] = await server.stats();
     }
-    return { stats, seen, warnings };
+    return { stats, seen, served, members: room.size, warnings };
   },
   /** Once every worker is back, since each holds megabytes. */
   resident: () => (workers.size === 4 ? residentBytes() : undefined),
@@ -66,4 +80,6 @@ const commands = {
 
 // Node opens some descriptors of its own on first use, which would count as leaks.
 void [process.stdout, process.stderr];
-process.on('message', async (command) => process.send({ result: await commands[command]() }));
+process.on('message', async ({ command, argument }) => {
+  process.send({ result: await commands[command](argument) });
+});

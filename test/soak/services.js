@@ -1,0 +1,69 @@
+// The soak's services on chains: files over every kind of stream, and a chat on a ChannelGroup.
+const { createReadStream } = require('node:fs');
+const {
+  bindTcp,
+  ChannelGroup,
+  ChunkedWriteHandler,
+  FileRegion,
+  LineBasedFrameDecoder,
+  StringDecoder,
+  TlsContext,
+  TlsHandler,
+  ZlibEncoder,
+} = require('millrace');
+
+const room = new ChannelGroup();
+const served = { filesWithoutDescriptor: 0 };
+
+const lines = (channel) =>
+  channel.chain().add(new LineBasedFrameDecoder()).add(new StringDecoder());
+
+/** Any other error is thrown on, and its warning fails the soak. */
+function onError(error, context) {
+  if (error.code !== 'EMFILE') throw error;
+  served.filesWithoutDescriptor++;
+  context.close();
+}
+
+/** A request is "region" or "stream", an offset and a length. */
+function files(file, layers) {
+  const reply = (line) => {
+    const [kind, ...numbers] = line.split(' ');
+    const [start, length] = numbers.map(Number);
+    if (kind === 'region') return new FileRegion(file, { start, length });
+    return createReadStream(file, { start, end: start + length - 1 });
+  };
+  return (channel) => {
+    channel.pipeline.addLast(...layers());
+    lines(channel).add(new ChunkedWriteHandler()).respond(reply, { onError });
+  };
+}
+
+/** Sends each line to every member. */
+function chat(channel) {
+  room.add(channel);
+  lines(channel).receive((line) => void room.writeAndFlush(`${line}\n`));
+}
+
+async function startServices({ file, credentials }) {
+  const overTls = (engine) => {
+    const context = new TlsContext({ isServer: true, engine, ...credentials });
+    return files(file, () => [new TlsHandler(context)]);
+  };
+  const initializers = {
+    plain: files(file, () => []),
+    gzip: files(file, () => [new ZlibEncoder({ level: 1 })]),
+    nativeTls: overTls('native'),
+    nodeTls: overTls('node'),
+    chat,
+  };
+  // A body then has to wait for its peer, who can leave in the middle of it.
+  const childOptions = { sendBufferSize: 32_768 };
+  const servers = {};
+  for (const [name, initializer] of Object.entries(initializers)) {
+    servers[name] = await bindTcp({ host: '127.0.0.1', initializer, childOptions });
+  }
+  return servers;
+}
+
+module.exports = { room, served, startServices };
