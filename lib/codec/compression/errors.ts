@@ -26,9 +26,15 @@ export class DecompressionError extends DecoderError {
   /** Always `'ERR_MILLRACE_DECOMPRESSION'`. */
   override readonly code: string = 'ERR_MILLRACE_DECOMPRESSION';
 
+  /**
+   * The format that the decoder expected. From a `ZlibDecoder` it is a {@link ZlibFormat}, which
+   * the type leaves out so that code that lists the four cases keeps compiling.
+   */
+  readonly format: CompressionFormat;
+
+  /** Makes the message from the format, the offset and `detail`. */
   constructor(
-    /** The format that the decoder expected. */
-    readonly format: CompressionFormat | ZlibFormat,
+    format: CompressionFormat | ZlibFormat,
     /**
      * Where the faulty header or block starts, counted in compressed bytes from the first. For a
      * {@link ZlibFormat}, where the faulty stream starts.
@@ -40,6 +46,7 @@ export class DecompressionError extends DecoderError {
     options?: ErrorOptions,
   ) {
     super(`Cannot decompress ${TITLES[format]} at offset ${offset}: ${detail}`, options);
+    this.format = format as CompressionFormat;
   }
 }
 
