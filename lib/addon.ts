@@ -36,6 +36,7 @@ export interface NativeLoop {
   readonly outgoing: Int32Array;
   readonly transfers: Int32Array;
   readonly parts: Int32Array;
+  readonly control: NativeControl;
 
   /** `dispatch` is called from Node's loop with the number of rows of `ready`. */
   start(dispatch: (count: number) => void, mayUseRing: Bit): number;
@@ -87,6 +88,20 @@ export interface NativeLoop {
   copyReceived(count: number, ...memories: Uint8Array[]): void;
   /** Sends the first `count` rows of `outgoing`. An error concerns the first alone. */
   send(fd: number, count: number, ...memories: Uint8Array[]): number;
+}
+
+/** A loop's calls that are never on the path of traffic. They follow the same rules. */
+interface NativeControl {
+  /** For any descriptor: its family, and the bits of `Trait` in transport/epoll/inherited.ts. */
+  describe(fd: number): number;
+  /** `fd` is a duplicate of `original`, which is made non-blocking and will close with it. */
+  inherit(fd: number, original: number): number;
+  /** Has the close leave that original open. */
+  giveBack(fd: number): void;
+  /** Aborts a TCP connection, which must be closed next. */
+  reset(fd: number): number;
+  /** The words of the kernel's struct, as far as this kernel has them. */
+  getRecord(fd: number, name: 'TCP_INFO' | 'SO_PEERCRED'): Uint32Array | number;
 }
 
 type Bit = 0 | 1;

@@ -44,6 +44,8 @@ export interface SocketOptions extends CommonOptions {
   readonly sendBufferSize?: number;
   /** Keep an IPv6 socket from serving IPv4 too. Only before binding. */
   readonly ipv6Only?: boolean;
+  /** Allow binding an IP address that this machine does not have yet. Only before binding. */
+  readonly freeBind?: boolean;
   /** The type of service, or traffic class, of packets sent. */
   readonly tos?: number;
   /** The time to live, or hop limit, of unicast packets sent. */
@@ -86,11 +88,33 @@ export interface StreamOptions extends SocketOptions {
    * send. 30 s by default; 0 is no limit.
    */
   readonly drainTimeout?: number;
+  /**
+   * How many milliseconds sent data may go unacknowledged before the connection fails with
+   * `ETIMEDOUT`. With 0, the default, the kernel retries for about 15 minutes.
+   */
+  readonly userTimeout?: number;
+  /** The kernel takes no more writes while this many bytes in its buffer have yet to be sent. */
+  readonly notSentLowWater?: number;
+  /**
+   * For a client: send what was flushed before the connect in its first packet (TCP Fast Open).
+   * The server may get those bytes twice. A number counts as `true`. Only before connecting.
+   */
+  readonly fastOpen?: boolean | number;
 }
 
 export interface ListenerOptions extends SocketOptions {
   /** How many connections may wait to be accepted. 4096 by default; the kernel caps it. */
   readonly backlog?: number;
+  /**
+   * While this many connections are open, new ones are closed at once and counted as `refused`. For
+   * `bindTcp` it covers all the threads and sockets together. By default there is no limit.
+   */
+  readonly maxConnections?: number;
+  /**
+   * Accept data in a connection's first packet (TCP Fast Open). A number says how many such
+   * connections may await the end of their handshake; `true` is 256. Only before binding.
+   */
+  readonly fastOpen?: boolean | number;
 }
 
 export type ChannelOptions = DatagramOptions & StreamOptions & ListenerOptions;
@@ -141,6 +165,7 @@ const SOCKET_RULES: Rules<SocketOptions> = {
   recvBufferSize: positiveInt,
   sendBufferSize: positiveInt,
   ipv6Only: boolean,
+  freeBind: boolean,
   tos: integer(0, 255),
   ttl: integer(1, 255),
 };
@@ -173,6 +198,8 @@ const keepAlive = rule(
     ),
 );
 
+const fastOpen = either(boolean, positiveInt);
+
 export const STREAM_RULES: Rules<StreamOptions> = {
   ...SOCKET_RULES,
   noDelay: boolean,
@@ -180,9 +207,17 @@ export const STREAM_RULES: Rules<StreamOptions> = {
   allowHalfOpen: boolean,
   connectTimeout: milliseconds,
   drainTimeout: milliseconds,
+  userTimeout: integer(0, 2 ** 31 - 1),
+  notSentLowWater: positiveInt,
+  fastOpen,
 };
 
-export const LISTENER_RULES: Rules<ListenerOptions> = { ...SOCKET_RULES, backlog: positiveInt };
+export const LISTENER_RULES: Rules<ListenerOptions> = {
+  ...SOCKET_RULES,
+  backlog: positiveInt,
+  maxConnections: positiveInt,
+  fastOpen,
+};
 
 export const ALL_RULES: Rules<ChannelOptions> = {
   ...DATAGRAM_RULES,

@@ -8,6 +8,7 @@ import {
   initialize,
   launch,
   offerConnection,
+  shareSeats,
   takeInWaiting,
   ticketOf,
 } from '../transport/internal';
@@ -58,7 +59,7 @@ export class LocalShard implements Shard {
   }
 
   async open(place: Place): Promise<void> {
-    const { index, counters, losses } = place;
+    const { index, counters, losses, seats } = place;
     const { protocol, data } = this.service;
     const context = Object.freeze({ index, data });
     const { initializer } = this.module!;
@@ -69,6 +70,7 @@ export class LocalShard implements Shard {
     );
     const { channel } = member;
     countIn(channel, counters);
+    if (seats !== undefined) shareSeats(channel, seats);
     this.members.push(member);
     this.places.push(place);
     try {
@@ -80,9 +82,9 @@ export class LocalShard implements Shard {
     }
   }
 
-  async bind({ host, port, claim, spreadOver }: BindPlan): Promise<Bound> {
+  async bind({ address, claim, spreadOver }: BindPlan): Promise<Bound> {
     const { channel } = this.members.at(-1)!;
-    await launch(channel, undefined, () => bindPort(channel, { host, port }, claim));
+    await launch(channel, undefined, () => bindPort(channel, address, claim));
     this.isRandom = spreadOver !== undefined;
     // The balance belongs to the port's group of sockets, which exists once there are two. A server
     // that was killed may have left its own there.

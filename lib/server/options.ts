@@ -36,6 +36,11 @@ export interface ServerOptions<C extends Channel, Data = unknown> {
   /** With 0, the default, the system picks one port for all the sockets. */
   readonly port?: number;
   /**
+   * In place of `host` and `port`, an inherited socket that all the threads or sockets serve. Once
+   * the server has started, it owns the descriptor.
+   */
+  readonly fd?: number;
+  /**
    * Sets up each UDP socket or TCP connection. It can also be the path or URL of a module that
    * exports it as default. That module may export `setup(data)` and `teardown()` as well, which are
    * awaited once in each thread: before its sockets are bound, and after they are closed.
@@ -91,6 +96,7 @@ const url = rule('its URL', (value) => typeof (value as URL | null)?.href === 's
 export const UDP_RULES: Rules<UdpServerOptions> = {
   host: name('an IP address or a name'),
   port: integer(0, 65535),
+  fd: integer(0, 2 ** 31 - 1),
   initializer: required(either(callback, name("a module's path"), url)),
   data: anything,
   threads: either(integer(1, MAX_SOCKETS), oneOf('auto')),
@@ -110,6 +116,12 @@ export function checkCombination(owner: string, config: TcpServerOptions): void 
   };
   if (config.balance === 'random' && config.options?.reusePort) {
     refuse('balance', "cannot be 'random' with reusePort: the port's other servers would starve");
+  }
+  if (config.fd !== undefined && (config.host !== undefined || config.port !== undefined)) {
+    refuse('fd', 'cannot go with host or port: the socket has its address already');
+  }
+  if (config.fd !== undefined && config.balance !== undefined) {
+    refuse('balance', 'cannot go with fd: there is one socket, which whoever is free reads');
   }
   if (config.threads === undefined) return;
   if (config.sockets !== undefined)

@@ -120,9 +120,12 @@ async function start(
   config: TcpServerOptions,
 ): Promise<SocketGroup> {
   checkCombination(owner, config);
-  const { host, port = 0, initializer, data, options, childOptions } = config;
+  const { host, port = 0, fd, initializer, data, options, childOptions } = config;
   // Before any thread is started, or any module set up.
   parseAddress({ host, port }, '::');
+  // Node's own sockets reach a cluster's port only from the main thread, and would close an
+  // inherited socket with a worker that dies.
+  const canUseThreads = canSharePorts || (fd === undefined && !borrowsPort(options ?? {}));
   const group = new SocketGroup({
     service: {
       protocol,
@@ -133,9 +136,9 @@ async function start(
     },
     host,
     port,
+    fd,
     size: socketCount(config),
-    // Node's own sockets reach a cluster's port only from the main thread.
-    isThreaded: config.threads !== undefined && (canSharePorts || !borrowsPort(options ?? {})),
+    isThreaded: config.threads !== undefined && canUseThreads,
     isRandom: config.balance === 'random',
     onWorkerError: config.onWorkerError,
   });
@@ -172,5 +175,6 @@ export async function bindTcp<Data = undefined>(
   const group = await start('bindTcp', 'tcp', config as never);
   // As with a net.Server, a disconnect cuts no connection off.
   const retired = group.recalled.then(() => group.retire());
-  return closeAfter(retired, new Server(group, listenerStats));
+  const hasLimit = config.options?.maxConnections !== undefined;
+  return closeAfter(retired, new Server(group, (counters) => listenerStats(counters, hasLimit)));
 }

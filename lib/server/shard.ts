@@ -1,5 +1,6 @@
-import type { InetAddress } from '../channel';
-import type { Handover, PortClaim, SocketTicket } from '../transport/internal';
+import type { Address, InetAddress } from '../channel';
+import type { InheritedSocket } from '../transport';
+import type { Handover, PortClaim, Seats, SocketTicket } from '../transport/internal';
 
 /** Which of the server's sockets a channel is for. */
 export interface Place {
@@ -8,12 +9,13 @@ export interface Place {
   readonly counters: Float64Array;
   readonly losses: Float64Array;
   readonly allocation: Float64Array;
+  /** Exists with `maxConnections`, and is the same for every place. */
+  readonly seats: Seats | undefined;
 }
 
 /** How one socket is to be bound. */
 export interface BindPlan {
-  readonly host: string | undefined;
-  readonly port: number;
+  readonly address: Address | InheritedSocket;
   readonly claim: PortClaim;
   /** With random balance, how many sockets there are. */
   readonly spreadOver: number | undefined;

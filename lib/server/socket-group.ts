@@ -1,13 +1,21 @@
 import type { InetAddress } from '../channel';
 import { realClock, type Timer, toError, warn } from '../common';
-import { borrowsPort, Counter, type PortClaim } from '../transport/internal';
+import {
+  borrowsPort,
+  Counter,
+  freeSeats,
+  type HeldSocket,
+  holdInherited,
+  newSeats,
+  type PortClaim,
+} from '../transport/internal';
 import { newAllocation } from './allocation';
 import { ClusterPort } from './cluster-port';
 import { startError } from './errors';
 import { LocalShard } from './local-shard';
 import { addLosses, newLosses } from './losses';
 import type { Service } from './options';
-import type { Place, Shard } from './shard';
+import type { BindPlan, Place, Shard } from './shard';
 import { SocketKeeper } from './socket-keeper';
 import { WorkerShard } from './worker-shard';
 
@@ -19,6 +27,8 @@ export interface GroupPlan {
   readonly service: Service;
   readonly host: string | undefined;
   readonly port: number;
+  /** An inherited socket, in place of those two. */
+  readonly fd: number | undefined;
   readonly size: number;
   readonly isThreaded: boolean;
   readonly isRandom: boolean;
@@ -45,6 +55,8 @@ export class SocketGroup {
   /** Binds go one at a time, since each depends on whether another socket has the port. */
   private lastBind: Promise<unknown> = Promise.resolve();
   private readonly keeper = new SocketKeeper();
+  /** The inherited socket, which outlives any worker. */
+  private held: HeldSocket | undefined;
   private isStopping = false;
   private isReferenced = true;
 
@@ -52,11 +64,13 @@ export class SocketGroup {
     // Two cache lines each, so that threads do not contend for one.
     const stride = Math.ceil(Counter.Count / 16) * 128;
     const memory = new SharedArrayBuffer(stride * plan.size);
+    const seats = plan.service.options.maxConnections === undefined ? undefined : newSeats();
     this.slots = Array.from({ length: plan.size }, (_, index) => ({
       index,
       counters: new Float64Array(memory, stride * index, Counter.Count),
       losses: newLosses(),
       allocation: newAllocation(),
+      seats,
       shard: undefined,
       isBound: false,
       restarts: 0,
@@ -64,7 +78,11 @@ export class SocketGroup {
       timer: undefined,
     }));
     this.recalled = new Promise((resolve) => (this.recall = resolve));
-    if (borrowsPort(plan.service.options) && (plan.isThreaded || plan.size > 1)) {
+    if (
+      plan.fd === undefined &&
+      borrowsPort(plan.service.options) &&
+      (plan.isThreaded || plan.size > 1)
+    ) {
       this.clusterPort = new ClusterPort(plan.service, this.slots);
     }
   }
@@ -76,6 +94,7 @@ export class SocketGroup {
   /** Starts every socket, or else leaves nothing open. */
   async start(): Promise<void> {
     const { slots, plan } = this;
+    if (plan.fd !== undefined) this.held = holdInherited(plan.fd, plan.service.protocol);
     try {
       const local = plan.isThreaded ? undefined : new LocalShard(plan.service);
       for (const slot of slots) slot.shard = local ?? this.spawn();
@@ -85,6 +104,7 @@ export class SocketGroup {
       await Promise.all(prepared);
       for (const slot of slots) await this.blaming(slot, this.bind(slot));
     } catch (error) {
+      this.held?.release(true);
       await this.stop(0).catch((failure) => {
         warn('MILLRACE_TEARDOWN_FAILED', 'A server that failed to start', toError(failure));
       });
@@ -113,6 +133,7 @@ export class SocketGroup {
     this.isStopping = true;
     for (const { timer } of this.slots) timer?.cancel();
     this.clusterPort?.close();
+    this.held?.release(false);
   }
 
   /** Rejects with the first failure, once everything is closed. */
@@ -144,23 +165,21 @@ export class SocketGroup {
   private async bind(slot: Slot): Promise<void> {
     if (this.isStopping) return;
     // Outside the queue, since the user's initializer may take any time.
-    const { index, counters, losses, allocation } = slot;
+    const { index, counters, losses, allocation, seats } = slot;
     const shard = slot.shard!;
-    await shard.open({ index, counters, losses, allocation });
+    await shard.open({ index, counters, losses, allocation, seats });
     const bound = this.lastBind.then(async () => {
       if (this.isStopping) return;
       const { clusterPort, plan } = this;
       const lent = clusterPort && (await clusterPort.claim(plan.host, plan.port, this.recall));
       if (this.isStopping) return;
-      const { host, port } = this.address ?? clusterPort?.address ?? plan;
-      const spreadOver = plan.isRandom ? this.slots.length : undefined;
-      const claim = lent ?? this.keeper.handOver(slot) ?? this.claim(port);
-      if (typeof claim === 'string') counters[Counter.DropsSeen] = 0;
-      const { address, ticket } = await shard.bind({ host, port, claim, spreadOver });
+      const how = plan.fd === undefined ? this.ownPort(slot, lent) : this.inherited(slot, plan.fd);
+      if (typeof how.claim === 'string') counters[Counter.DropsSeen] = 0;
+      const { address, ticket } = await shard.bind(how);
       this.address ??= Object.freeze(address);
       slot.isBound = true;
       if (clusterPort !== undefined) return clusterPort.offerWaiting();
-      if (!plan.isThreaded || this.isStopping) return;
+      if (!plan.isThreaded || this.held !== undefined || this.isStopping) return;
       if (ticket !== undefined) this.keeper.keep(slot, ticket);
       // It rejects if the worker ends first, which `watch` sees to.
       shard.untilClosed().then(
@@ -170,6 +189,20 @@ export class SocketGroup {
     });
     this.lastBind = bound.catch(() => {});
     return bound;
+  }
+
+  private ownPort(slot: Slot, lent: PortClaim | undefined): BindPlan {
+    const { host, port } = this.address ?? this.clusterPort?.address ?? this.plan;
+    const spreadOver = this.plan.isRandom ? this.slots.length : undefined;
+    const claim = lent ?? this.keeper.handOver(slot) ?? this.claim(port);
+    return { address: { host, port }, claim, spreadOver };
+  }
+
+  private inherited({ index }: Slot, fd: number): BindPlan {
+    if (this.held === undefined) return { address: { fd }, claim: 'alone', spreadOver: undefined };
+    const claim = { ...this.held.ticket, isSecondReader: index > 0 };
+    // With a ticket the address is not used.
+    return { address: { port: 0 }, claim, spreadOver: undefined };
   }
 
   /** With SO_REUSEPORT set, a bind could join a stranger's sockets, also when it asks for port 0. */
@@ -212,6 +245,7 @@ export class SocketGroup {
     if (this.isStopping) return;
     slot.shard = undefined;
     slot.isBound = false;
+    if (slot.seats !== undefined) freeSeats(slot.seats, slot.counters[Counter.Connections]);
     slot.counters[Counter.Connections] = 0;
     this.keeper.vacate(slot);
     const keepsAlive = this.isReferenced;

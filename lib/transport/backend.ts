@@ -4,7 +4,9 @@ import type { ByteBuf } from '../buffer';
 import type { ChannelOptions, DatagramPacket } from '../channel';
 import type { ChannelCore, OpenRegion, SendGroup } from '../channel/internal';
 import type { Resolved } from './address';
+import type { Description, Role } from './inherited';
 import type { Loan } from './loan';
+import type { PeerCredentials, TcpInfo } from './stream/connection-facts';
 import type { DatagramWrite, StreamWrite } from './writes';
 
 export type Done<Result = void> = (outcome: Result | Error) => void;
@@ -63,6 +65,10 @@ export interface StreamSocket extends BackendSocket {
   /** As `write`, for the bytes of `file` behind its first `sent`. Throws if the file lacks them. */
   writeFile(file: OpenRegion, sent: number): number | Error;
   closeOutput(done: Done): void;
+  /** Closes a TCP connection so that the peer gets a reset. `close` then does nothing. */
+  reset(): void;
+  tcpInfo(): TcpInfo;
+  peerCredentials(): PeerCredentials;
 }
 
 /** A connection that a listener has taken, and that has no owner yet. */
@@ -70,6 +76,8 @@ export interface Accepted {
   readonly peer: Resolved;
   /** Gives it its owner. If it throws, the connection has been closed. */
   open(owner: SocketOwner): StreamSocket;
+  /** Closes it instead. */
+  refuse(): void;
 }
 
 export interface ListenerSocket extends BackendSocket {
@@ -112,6 +120,10 @@ export interface SocketTicket {
   readonly inode: bigint | undefined;
   /** Whether it is a cluster's port. For a listener that is no socket, only connections to come. */
   readonly isLent: boolean;
+  /** Whether the process was started with it, so that it may outlive every channel. */
+  readonly isInherited?: boolean;
+  /** Whether another channel reads the same socket, and reports its drops. */
+  readonly isSecondReader?: boolean;
 }
 
 /** A connection that another thread holds open for a listener to take. It can be cloned. */
@@ -128,6 +140,8 @@ export interface Port {
   balance?(count: number): void;
   /** Exists where input leaves the system only as the event loop turns, and counts that input. */
   readonly arrivals?: number;
+  /** Whether what waits at the close stays there, for the next process that has the socket. */
+  readonly outlivesClose?: boolean;
   /** Has the system drop new datagrams, if it can. */
   refuseInput(): void;
   /** The connections that a listener has yet to accept. For other sockets, 1 if input waits. */
@@ -154,7 +168,31 @@ export interface SharedPort extends Port {
  */
 export type Claim = 'first' | SocketTicket | Loan | undefined;
 
+/** An inherited socket that a server keeps open, and that its channels serve by the ticket. */
+export interface HeldSocket {
+  readonly ticket: SocketTicket;
+  /** Closes the inherited descriptor, or else gives it back to the program. */
+  release(givesBack: boolean): void;
+}
+
+/** Adopts inherited sockets. A new socket owns the descriptor, which a failure leaves open. */
+export interface Inheritor {
+  /** Throws unless the descriptor can be adopted for `role`. */
+  examine(fd: number, role: Role): Description;
+  listener(
+    owner: SocketOwner,
+    socket: Description,
+    forChildren: ChannelOptions,
+    done: Done<ListenerSocket>,
+  ): void;
+  datagrams(owner: SocketOwner, socket: Description, done: Done<DatagramSocket>): void;
+  connection(owner: SocketOwner, socket: Description): StreamSocket;
+  /** Exists where threads can share a socket. */
+  hold?(socket: Description): HeldSocket;
+}
+
 export interface Backend {
+  readonly inheritor: Inheritor;
   /** `done` comes later, unless the socket is closed first. After a failure it must be closed. */
   connect(
     owner: SocketOwner,

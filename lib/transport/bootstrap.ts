@@ -21,6 +21,7 @@ import {
   UnsupportedOperationError,
 } from '../common';
 import { DatagramChannel } from './datagram/datagram-channel';
+import type { InheritedSocket } from './inherited';
 import { type ChannelInitializer, initialize } from './initializer';
 import { childSettings, datagramSettings, listenerSettings, streamSettings } from './settings';
 import type { DatagramTransport } from './datagram/datagram-transport';
@@ -121,8 +122,8 @@ export class Bootstrap<C extends Channel = SocketChannel> {
     this.#lookup = lookup;
   }
 
-  /** Resolves to a datagram channel that is bound to `address`. */
-  async bind(address: Address): Promise<C> {
+  /** Resolves to a datagram channel that is bound to `address`, or has adopted a bound socket. */
+  async bind(address: Address | InheritedSocket): Promise<C> {
     if (!this.#isDatagram) {
       throw new UnsupportedOperationError(
         'Only a DatagramChannel can be bound alone. To accept connections use ServerBootstrap, ' +
@@ -130,14 +131,18 @@ export class Bootstrap<C extends Channel = SocketChannel> {
       );
     }
     const channel = this.#create();
-    return launch<C>(channel, this.#initializer, () => channel.bind(address));
+    return launch<C>(channel, this.#initializer, () => channel.bind(address as Address));
   }
 
-  /** Resolves to a channel that is connected to `address`. A stream tries each address of a name. */
-  async connect(address: Address, options: ConnectOptions = {}): Promise<C> {
+  /**
+   * Resolves to a channel that is connected to `address`. A stream tries each address of a name, and
+   * can also adopt a socket that is connected already.
+   */
+  async connect(address: Address | InheritedSocket, options: ConnectOptions = {}): Promise<C> {
     checkOptions('connect', options, { signal: abortSignal, localAddress: object });
     const channel = this.#create(options.localAddress);
-    return launch<C>(channel, this.#initializer, () => channel.connect(address), options.signal);
+    const connect = (): ChannelFuture => channel.connect(address as Address);
+    return launch<C>(channel, this.#initializer, connect, options.signal);
   }
 
   get #isDatagram(): boolean {
@@ -167,13 +172,13 @@ export class ServerBootstrap {
     this.#initializer = config.initializer;
   }
 
-  /** Resolves to a channel that listens on `address`. */
-  bind(address: Address): Promise<ServerSocketChannel> {
+  /** Resolves to a channel that listens on `address`, or has adopted a listening socket. */
+  bind(address: Address | InheritedSocket): Promise<ServerSocketChannel> {
     const listener = new ServerSocketChannel(
       this.#settings,
       this.#childSettings,
       this.#initializer,
     );
-    return launch(listener, undefined, () => listener.bind(address));
+    return launch(listener, undefined, () => listener.bind(address as Address));
   }
 }

@@ -26,6 +26,8 @@ export interface ListenerStats {
   readonly receivedBytes: number;
   readonly sentBytes: number;
   readonly acceptErrors: number;
+  /** Connections that were closed at once because of `maxConnections`. Absent without that option. */
+  readonly refused?: number;
 }
 
 // Left in the declarations, or an incremental build would keep the old numbers where it inlined them.
@@ -43,6 +45,7 @@ export const enum Counter {
   Accepted,
   Connections,
   AcceptErrors,
+  Refused,
   Count,
 }
 
@@ -59,12 +62,14 @@ export function datagramStats(counters: Float64Array): DatagramStats {
   };
 }
 
-export function listenerStats(counters: Float64Array): ListenerStats {
+export function listenerStats(counters: Float64Array, hasLimit: boolean): ListenerStats {
+  const refused = counters[Counter.Refused];
   return {
     accepted: counters[Counter.Accepted],
     connections: counters[Counter.Connections],
     receivedBytes: counters[Counter.ReceivedBytes],
     sentBytes: counters[Counter.SentBytes],
     acceptErrors: counters[Counter.AcceptErrors],
+    ...((hasLimit || refused > 0) && { refused }),
   };
 }

@@ -18,16 +18,20 @@ export {
   divertConnections,
   drainDatagrams,
   type Handover,
+  type HeldSocket,
+  holdInherited,
   KeptSocket,
   leftUndone,
   offerConnection,
   type PortClaim,
   refuseInput,
+  shareSeats,
   type SocketTicket,
   takeInWaiting,
   ticketOf,
   waitingConnections,
 } from './port-sharing';
 export { childSettings, datagramSettings, listenerSettings } from './settings';
+export { freeSeats, newSeats, type Seats } from './stream/seats';
 
 openDoor(module);

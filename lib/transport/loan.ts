@@ -79,11 +79,23 @@ interface DgramState {
   readonly handle?: { readonly fd: number; recvStop(): void };
 }
 
+/** Node has no public way to a socket's descriptor, or to stop its reading. */
+function handleOf(socket: Socket): DgramState['handle'] {
+  const key = Object.getOwnPropertySymbols(socket).find((s) => s.description === 'state symbol');
+  return key && (Reflect.get(socket, key) as DgramState).handle;
+}
+
+/** Stops a socket of Node's from reading. Returns false on a runtime where it cannot. */
+export function trySilence(socket: Socket): boolean {
+  const handle = handleOf(socket);
+  if (typeof handle?.recvStop !== 'function') return false;
+  handle.recvStop();
+  return true;
+}
+
 /** Stops a socket of Node's from reading, and returns its descriptor, which it goes on holding. */
 export function silence(socket: Socket): number {
-  // Node has no public way to a socket's descriptor.
-  const key = Object.getOwnPropertySymbols(socket).find((s) => s.description === 'state symbol');
-  const handle = key && (Reflect.get(socket, key) as DgramState).handle;
+  const handle = handleOf(socket);
   if (handle === undefined) {
     throw new UnsupportedOperationError(
       `A socket cannot be shared on Node ${process.version}. ` +

@@ -1,14 +1,16 @@
 // All that a server, with its many sockets on one port, needs of the sockets under its channels.
 import type { Address, Channel, ChannelFuture } from '../channel';
 import { untilNextTurn } from '../common';
-import type { Handover, Port, SharedPort, SocketTicket } from './backend';
+import type { Handover, HeldSocket, Port, SharedPort, SocketTicket } from './backend';
 import { backend } from './chosen-backend';
 import type { DatagramChannel } from './datagram/datagram-channel';
 import { DatagramTransport } from './datagram/datagram-transport';
+import { type InheritedSocket, wrongKind } from './inherited';
 import type { ListenerTransport } from './stream/listener-transport';
+import type { Seats } from './stream/seats';
 import type { ServerSocketChannel } from './stream/server-socket-channel';
 
-export type { Handover, SocketTicket };
+export type { Handover, HeldSocket, SocketTicket };
 export type PortChannel = DatagramChannel | ServerSocketChannel;
 
 /**
@@ -30,6 +32,23 @@ function openPortOf(channel: PortChannel): Port {
 /** Has the channel count in memory that threads share. */
 export function countIn(channel: PortChannel, counters: Float64Array): void {
   (channel.core.transport as DatagramTransport | ListenerTransport).counters = counters;
+}
+
+/** Has the listener's `maxConnections` cover all the listeners that have these seats. */
+export function shareSeats(listener: PortChannel, seats: Seats): void {
+  (listener.core.transport as ListenerTransport).seats = seats;
+}
+
+/**
+ * Checks a descriptor that a server is to serve, and takes it over. `undefined` where sockets cannot
+ * be shared: the server's one channel must then adopt it.
+ */
+export function holdInherited(fd: number, protocol: 'tcp' | 'udp'): HeldSocket | undefined {
+  const { inheritor } = backend;
+  const socket = inheritor.examine(fd, protocol === 'tcp' ? 'listener' : 'datagrams');
+  if (socket.family !== 'Unix') return inheritor.hold?.(socket);
+  const bootstrap = protocol === 'tcp' ? 'ServerBootstrap' : 'Bootstrap';
+  throw wrongKind(fd, `a ${protocol.toUpperCase()} socket`, `a Unix socket. Use ${bootstrap}`);
 }
 
 /** More than this many connections or datagrams cannot all have been waiting, by default. */
@@ -58,12 +77,16 @@ export function drainDatagrams(channel: DatagramChannel): boolean {
   );
 }
 
-export function bindPort(channel: PortChannel, address: Address, claim: PortClaim): ChannelFuture {
+export function bindPort(
+  channel: PortChannel,
+  address: Address | InheritedSocket,
+  claim: PortClaim,
+): ChannelFuture {
   if (typeof claim === 'string') channel.setOption('reusePort', claim !== 'alone');
   const transport = channel.core.transport as DatagramTransport | ListenerTransport;
   if (typeof claim === 'function') transport.onRecalled = claim;
   else if (claim !== 'alone' && claim !== 'join') transport.claim = claim;
-  return channel.bind(address);
+  return channel.bind(address as Address);
 }
 
 /** Has a listener on a cluster's port give its connections to `take`, for others to accept. */

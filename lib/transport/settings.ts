@@ -16,6 +16,8 @@ export const BIND_OPTIONS: readonly (keyof ChannelOptions)[] = [
   'exclusive',
   'reuseAddress',
   'ipv6Only',
+  'freeBind',
+  'fastOpen',
 ];
 
 /** Checks `options`, and lays them over the defaults. One that is `undefined` counts as absent. */

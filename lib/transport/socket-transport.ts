@@ -19,6 +19,8 @@ import {
   toPlain,
 } from './address';
 import { type BackendSocket, type Done, isFailure, type SocketOwner } from './backend';
+import { backend } from './chosen-backend';
+import { type Description, descriptorIn, type Role } from './inherited';
 import { BIND_OPTIONS } from './settings';
 
 /** How many system calls one flush may make before other channels have their turn. */
@@ -169,6 +171,17 @@ export abstract class SocketTransport<Socket extends BackendSocket> implements S
     } catch (error) {
       this.fail(error);
     }
+  }
+
+  /** If `address` is `{ fd }`, attempts `step` with that socket and returns true. */
+  protected withInherited(
+    address: Address,
+    role: Role,
+    step: (socket: Description) => void,
+  ): boolean {
+    if ((address as { fd?: number } | undefined)?.fd === undefined) return false;
+    this.attempt(() => step(backend.inheritor.examine(descriptorIn(address)!, role)));
+    return true;
   }
 
   /** Attempts `step` with one address: at once, unless a name has to be looked up. */

@@ -1,6 +1,7 @@
 // Opening, addressing and configuring sockets.
 #include <net/if.h>
 
+#include <algorithm>
 #include <string>
 
 #include "binding/bindings.h"
@@ -23,6 +24,32 @@ uint32_t ToCount(Napi::Value value) {
 
 bool ToFlag(Napi::Value value) { return ToInteger(value, 0, 1) == 1; }
 
+// The calls that concern a socket as a whole, and are never on the path of its traffic.
+Napi::Object ControlCalls(Napi::Env env, const std::shared_ptr<Loop>& loop) {
+  Napi::Object target = Napi::Object::New(env);
+  Define(target, "describe", loop,
+         [](Loop&, Info info) { return Number(info, DescribeSocket(ToInt32(info[0]))); });
+  Define(target, "inherit", loop, [](Loop& self, Info info) {
+    return Number(info, self.ToSocket(info[0]).Inherit(ToInt32(info[1])));
+  });
+  Define(target, "giveBack", loop, [](Loop& self, Info info) {
+    Socket& socket = self.ToSocket(info[0]);
+    if (socket.original) socket.original->GiveBack();
+  });
+  Define(target, "reset", loop,
+         [](Loop& self, Info info) { return Number(info, self.ToSocket(info[0]).Reset()); });
+  Define(target, "getRecord", loop, [](Loop& self, Info info) -> Napi::Value {
+    uint32_t words[64] = {};
+    const int size = self.ToSocket(info[0]).GetRecord(ToText(info[1]), words, sizeof words);
+    if (size < 0) return Number(info, size);
+    const size_t count = std::min<size_t>(size, sizeof words) / sizeof *words;
+    Napi::Uint32Array record = Napi::Uint32Array::New(info.Env(), count);
+    std::copy_n(words, count, record.Data());
+    return record;
+  });
+  return target;
+}
+
 }  // namespace
 
 void DefineSocketCalls(Napi::Object target, const std::shared_ptr<Loop>& loop) {
@@ -33,6 +60,7 @@ void DefineSocketCalls(Napi::Object target, const std::shared_ptr<Loop>& loop) {
     });
   };
 
+  target.Set("control", ControlCalls(target.Env(), loop));
   Define(target, "open", loop, [](Loop& self, Info info) {
     return Number(info, self.poller.Open(static_cast<Family>(ToCount(info[0])), ToFlag(info[1])));
   });

@@ -1,5 +1,7 @@
 #include "io/socket.h"
 
+#include <new>
+
 #include "io/system.h"
 
 namespace millrace {
@@ -13,7 +15,61 @@ int NameOf(int (*call)(int, sockaddr*, socklen_t*), int fd, Endpoint* out) {
   return result;
 }
 
+int ReadInt(int fd, int option) {
+  int value = 0;
+  socklen_t length = sizeof value;
+  const int result =
+      SystemCall([&] { return getsockopt(fd, SOL_SOCKET, option, &value, &length); });
+  return result < 0 ? result : value;
+}
+
 }  // namespace
+
+int DescribeSocket(int fd) {
+  const int type = ReadInt(fd, SO_TYPE);
+  if (type < 0) return type;
+  if (!IsRecorded(fd)) return -EMFILE;
+  const int domain = ReadInt(fd, SO_DOMAIN);
+  if (domain != AF_INET && domain != AF_INET6 && domain != AF_UNIX) return kNoFamily;
+  int traits = domain == AF_INET ? kIPv4 : domain == AF_INET6 ? kIPv6 : kUnix;
+  constexpr int kMultipathTcp = 262;  // IPPROTO_MPTCP, which systemd can be asked for.
+  const int protocol = ReadInt(fd, SO_PROTOCOL);
+  const bool is_unix = domain == AF_UNIX;
+  const bool is_tcp = protocol == IPPROTO_TCP || protocol == kMultipathTcp;
+  if (type == SOCK_STREAM && (is_unix || is_tcp)) traits |= kIsStream;
+  if (type == SOCK_DGRAM && (is_unix || protocol == IPPROTO_UDP)) traits |= kIsDatagram;
+  if (ReadInt(fd, SO_ACCEPTCONN) > 0) traits |= kIsListening;
+  Endpoint name{};
+  if (NameOf(getpeername, fd, &name) == 0) traits |= kIsConnected;
+  if (NameOf(getsockname, fd, &name) == 0 && (name.ip.tag & 0xffff) != 0) traits |= kIsBound;
+  const uint8_t holds = descriptor_holds[fd].load();
+  if (holds != 0) traits |= holds & kAdoptedBit ? kIsAdopted : kIsOurs;
+  return traits;
+}
+
+int Socket::Inherit(int descriptor) {
+  if (!IsRecorded(descriptor) || original) return -EBADF;
+  uint8_t holds = 0;
+  if (!descriptor_holds[descriptor].compare_exchange_strong(holds, kAdoptedBit)) return -EBUSY;
+  original.reset(new (std::nothrow) AdoptedDescriptor(descriptor));
+  if (!original) {
+    descriptor_holds[descriptor].fetch_and(static_cast<uint8_t>(~kAdoptedBit));
+    return -ENOMEM;
+  }
+  int result = SystemCall([&] { return fcntl(fd, F_GETFL); });
+  if (result >= 0) result = SystemCall([&] { return fcntl(fd, F_SETFL, result | O_NONBLOCK); });
+  if (result >= 0) result = SystemCall([&] { return fcntl(descriptor, F_SETFD, FD_CLOEXEC); });
+  if (result < 0) original->GiveBack();
+  return result;
+}
+
+int Socket::Reset() const {
+  // Lingering for no time resets at the last close. Disconnecting does so now, even if another
+  // process has the socket too, but not every sandbox's kernel can.
+  const linger none{1, 0};
+  setsockopt(fd, SOL_SOCKET, SO_LINGER, &none, sizeof none);
+  return Connect(Endpoint{});
+}
 
 int Socket::Bind(const Endpoint& address) {
   SocketAddress name{};

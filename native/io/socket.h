@@ -9,8 +9,23 @@
 
 #include "io/endpoint.h"
 #include "io/socket_file.h"
+#include "io/socket_holds.h"
 
 namespace millrace {
+
+// What `DescribeSocket` tells, above the `Family` in its low byte.
+enum SocketTrait : int {
+  kIsStream = 1 << 8,
+  kIsDatagram = 1 << 9,
+  kIsListening = 1 << 10,
+  kIsConnected = 1 << 11,
+  kIsBound = 1 << 12,
+  kIsOurs = 1 << 13,
+  kIsAdopted = 1 << 14,
+};
+
+// For any descriptor of the process, which it leaves as it is. Returns traits, or -errno.
+int DescribeSocket(int fd);
 
 // A non-blocking socket, which a Poller owns. Each call returns a count, or -errno.
 struct Socket {
@@ -24,18 +39,27 @@ struct Socket {
   // The largest datagram that may be folded into a GSO send, or 0 for none.
   uint32_t max_segment = 0;
   std::unique_ptr<SocketFile> file = nullptr;
+  // What this socket is a duplicate of, if the program has handed that over.
+  std::unique_ptr<AdoptedDescriptor> original = nullptr;
+  OwnMark mark{fd};
 
   int Bind(const Endpoint& address);
   // An address of `kNoFamily` disconnects.
   int Connect(const Endpoint& address) const;
   int Listen(int backlog) const;
   int ShutDownOutput() const;
+  // Aborts a TCP connection. The socket must be closed next.
+  int Reset() const;
+  // Takes over `descriptor`, of which this is a duplicate. EBUSY if the library has it already.
+  int Inherit(int descriptor);
   int LocalAddress(Endpoint* out) const;
   int PeerAddress(Endpoint* out) const;
 
   // Options that are one int, by their C names. An unknown name gives ENOPROTOOPT.
   int SetOption(std::string_view name, int value) const;
   int GetOption(std::string_view name) const;
+  // TCP_INFO or SO_PEERCRED, as the kernel lays it out. Returns how many bytes it has written.
+  int GetRecord(std::string_view name, void* out, size_t size) const;
   // Turns folding on, if the kernel has it, or off.
   void UseGso(bool wanted);
   // Joins or leaves a multicast group. `source` has `kNoFamily` for any source. The interface is

@@ -39,10 +39,14 @@ constexpr Option kOptions[] = {
     {"IPV6_TCLASS", IPPROTO_IPV6, IPV6_TCLASS},
     {"IPV6_UNICAST_HOPS", IPPROTO_IPV6, IPV6_UNICAST_HOPS},
     {"IPV6_V6ONLY", IPPROTO_IPV6, IPV6_V6ONLY},
+    {"TCP_FASTOPEN", IPPROTO_TCP, TCP_FASTOPEN},
+    {"TCP_FASTOPEN_CONNECT", IPPROTO_TCP, TCP_FASTOPEN_CONNECT},
     {"TCP_KEEPCNT", IPPROTO_TCP, TCP_KEEPCNT},
     {"TCP_KEEPIDLE", IPPROTO_TCP, TCP_KEEPIDLE},
     {"TCP_KEEPINTVL", IPPROTO_TCP, TCP_KEEPINTVL},
     {"TCP_NODELAY", IPPROTO_TCP, TCP_NODELAY},
+    {"TCP_NOTSENT_LOWAT", IPPROTO_TCP, TCP_NOTSENT_LOWAT},
+    {"TCP_USER_TIMEOUT", IPPROTO_TCP, TCP_USER_TIMEOUT},
     {"UDP_GRO", IPPROTO_UDP, UDP_GRO},
 };
 
@@ -103,6 +107,16 @@ int Socket::GetOption(std::string_view name) const {
   int value = 0;
   const int result = option ? Get(fd, option->level, option->number, &value) : -ENOPROTOOPT;
   return result < 0 ? result : value;
+}
+
+int Socket::GetRecord(std::string_view name, void* out, size_t size) const {
+  const bool is_info = name == "TCP_INFO";
+  if (!is_info && name != "SO_PEERCRED") return -ENOPROTOOPT;
+  const int level = is_info ? int{IPPROTO_TCP} : SOL_SOCKET;
+  const int number = is_info ? TCP_INFO : SO_PEERCRED;
+  auto length = static_cast<socklen_t>(size);
+  const int result = SystemCall([&] { return getsockopt(fd, level, number, out, &length); });
+  return result < 0 ? result : static_cast<int>(length);
 }
 
 void Socket::UseGso(bool wanted) {

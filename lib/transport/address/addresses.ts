@@ -83,6 +83,10 @@ export function parseAddress(address: Address, defaultHost?: string): Resolved |
     }
     throw new InvalidArgumentError('address', '{ host, port } or { path }, not both', address);
   }
+  if (address.port === undefined && 'fd' in address) {
+    const expected = '{ host, port } or { path } here, where no socket can be adopted';
+    throw new InvalidArgumentError('address', expected, address);
+  }
   const port = checkInteger('port', address.port, 0, 65535);
   // Node's own addresses call the host `address`, and spreading a packet's sender loses its host.
   // A default would hide either mistake.

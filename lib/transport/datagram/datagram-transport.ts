@@ -12,6 +12,7 @@ import { IpAddress, type Resolved } from '../address';
 import type { Claim, DatagramSocket, MembershipOptions } from '../backend';
 import { backend } from '../chosen-backend';
 import { Counter } from '../counters';
+import type { Description } from '../inherited';
 import { Loan } from '../loan';
 import { SocketTransport } from '../socket-transport';
 import type { DatagramWrite } from '../writes';
@@ -30,6 +31,7 @@ export class DatagramTransport extends SocketTransport<DatagramSocket> implement
   isOnWildcard = false;
   /** The datagrams that the close found unread. Counted only if it has been set to 0 before. */
   unreadAtClose: number | undefined = undefined;
+  private isInherited = false;
   private readonly inbox = new DatagramInbox(this);
   private readonly outbox = new DatagramOutbox(this);
 
@@ -45,6 +47,12 @@ export class DatagramTransport extends SocketTransport<DatagramSocket> implement
 
   bind(address: Address, promise: ChannelPromise): void {
     this.begin(promise, true);
+    const inherit = (socket: Description): void => {
+      const done = this.adopting(() => this.bound(() => this.succeed()));
+      this.isInherited = true;
+      backend.inheritor.datagrams(this, socket, done);
+    };
+    if (this.withInherited(address, 'datagrams', inherit)) return;
     const claimAt = (local: Resolved): Claim => {
       if (this.claim !== undefined || local.family === 'Unix') return this.claim;
       // This is how a client binds, and on a shared port its replies would go to other workers.
@@ -59,12 +67,14 @@ export class DatagramTransport extends SocketTransport<DatagramSocket> implement
     this.openAt(
       address,
       (local, done) => backend.bindDatagrams(this, local, claimAt(local), done),
-      () => {
-        this.noteAddresses();
-        publish(BOUND, this.core.channel);
-        next();
-      },
+      () => this.bound(next),
     );
+  }
+
+  private bound(next: () => void): void {
+    this.noteAddresses();
+    publish(BOUND, this.core.channel);
+    next();
   }
 
   connect(address: Address, promise: ChannelPromise): void {
@@ -108,7 +118,8 @@ export class DatagramTransport extends SocketTransport<DatagramSocket> implement
     try {
       if (!core.isOpen) throw core.closedError;
       if (socket === undefined) throw new IllegalStateError('The channel is not bound');
-      if (join && typeof this.claim === 'object') leaveInherited(socket, group, options);
+      const hasPast = this.isInherited || typeof this.claim === 'object';
+      if (join && hasPast) leaveInherited(socket, group, options);
       socket.setMembership(join, group, options);
       return promise.setSuccess();
     } catch (error) {

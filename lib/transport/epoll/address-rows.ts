@@ -2,7 +2,7 @@
 import { IpAddress, Origin, PathAddress, type Resolved } from '../address';
 import { Endpoint, Family, IS_ARRIVAL } from './tables';
 
-export function familyOf({ family }: Resolved): Family {
+export function familyOf({ family }: Pick<Resolved, 'family'>): Family {
   return family === 'IPv4' ? Family.IPv4 : family === 'IPv6' ? Family.IPv6 : Family.Unix;
 }
 

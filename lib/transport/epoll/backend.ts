@@ -7,6 +7,7 @@ import { Loan } from '../loan';
 import { familyOf } from './address-rows';
 import type { ChannelSocket } from './channel-socket';
 import { EpollDatagrams } from './datagram-socket';
+import { InheritedListener, inheritor } from './inherited';
 import { LentDatagrams, LentListener, OfferedListener } from './lent';
 import { EpollListener } from './listener-socket';
 import { bindToFreePort, EpollPort, redeem } from './port-claim';
@@ -66,6 +67,8 @@ function finish<S>(done: Done<S>, make: () => S): void {
 }
 
 export const epoll: Backend = {
+  inheritor,
+
   connect(owner, peer, local, done) {
     const socket = open(EpollStream, owner, peer);
     return socket.prepare(() => {
@@ -77,17 +80,19 @@ export const epoll: Backend = {
   listen(owner, local, claim, forChildren, done) {
     if (claim instanceof Loan) return new LentListener(owner).listen(local, claim, done);
     if (typeof claim === 'object' && claim.isLent) return done(new OfferedListener(owner, local));
-    const prepare = (socket: EpollListener): void => socket.setChildOptions(forChildren);
+    const prepare = (socket: EpollListener): void => socket.setUp(forChildren);
+    const Listener =
+      typeof claim === 'object' && claim.isInherited ? InheritedListener : EpollListener;
     const bind = (socket: EpollListener, address: Resolved): void => {
       socket.bind(address);
       socket.listen(owner.core.settings.backlog!, address);
     };
-    finish(done, () => claimPort(EpollListener, owner, local, claim, prepare, bind));
+    finish(done, () => claimPort<EpollListener>(Listener, owner, local, claim, prepare, bind));
   },
 
   bindDatagrams(owner, local, claim, done) {
     if (claim instanceof Loan) return LentDatagrams.borrow(owner, local as IpAddress, claim, done);
-    if (typeof claim === 'object' && claim.isLent) {
+    if (typeof claim === 'object' && (claim.isLent || claim.isInherited)) {
       return finish(done, () => LentDatagrams.from(claim, owner));
     }
     const bind = (socket: EpollDatagrams, address: Resolved): void => socket.bind(address);

@@ -103,7 +103,7 @@ export class OfferedListener extends QueuedSocket<Offer> implements ListenerSock
     // The answer leaves in a later job, when `open` has run.
     offer.settle(true);
     const peer = fromText(offer.host, offer.port) ?? UNKNOWN;
-    return { peer, open: (owner) => takeOver(offer.ticket, owner) };
+    return { peer, open: (owner) => takeOver(offer.ticket, owner), refuse() {} };
   }
 
   localAddress(): Resolved {
@@ -136,6 +136,7 @@ export class OfferedListener extends QueuedSocket<Offer> implements ListenerSock
 export class LentDatagrams extends EpollDatagrams {
   private holder: NodeDatagrams | undefined = undefined;
   private isRefusing = false;
+  private isSecondReader = false;
 
   static borrow(owner: SocketOwner, local: IpAddress, loan: Loan, done: Done<LentDatagrams>): void {
     bindSocket(local, owner.core.settings, loan, (holder) => {
@@ -155,10 +156,17 @@ export class LentDatagrams extends EpollDatagrams {
   static from(ticket: SocketTicket, owner: SocketOwner): LentDatagrams {
     const socket = redeem(ticket, (fd, family) => new LentDatagrams(fd, family, owner));
     if (socket === undefined) throw closedError();
-    return socket.prepare(() => {
-      applyUnboundOptions(socket, owner.core.settings);
-      socket.askForDestinations(socket.localAddress());
-    });
+    socket.isSecondReader = ticket.isSecondReader === true;
+    return socket.prepare(() => socket.setUp());
+  }
+
+  setUp(): void {
+    applyUnboundOptions(this, this.owner.core.settings);
+    this.askForDestinations(this.localAddress());
+  }
+
+  override dropCount(): number | undefined {
+    return this.isSecondReader ? undefined : super.dropCount();
   }
 
   override get port(): Port {

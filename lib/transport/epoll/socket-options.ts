@@ -16,6 +16,7 @@ const NUMERIC: Partial<Record<Name, readonly [v4?: string, v6?: string, unix?: s
   recvBufferSize: ['SO_RCVBUF', 'SO_RCVBUF', 'SO_RCVBUF'],
   sendBufferSize: ['SO_SNDBUF', 'SO_SNDBUF', 'SO_SNDBUF'],
   ipv6Only: [undefined, 'IPV6_V6ONLY'],
+  freeBind: ['IP_FREEBIND', 'IP_FREEBIND'],
   tos: ['IP_TOS', 'IPV6_TCLASS'],
   ttl: ['IP_TTL', 'IPV6_UNICAST_HOPS'],
   broadcast: ['SO_BROADCAST', 'SO_BROADCAST'],
@@ -23,6 +24,8 @@ const NUMERIC: Partial<Record<Name, readonly [v4?: string, v6?: string, unix?: s
   multicastTtl: ['IP_MULTICAST_TTL', 'IPV6_MULTICAST_HOPS'],
   multicastLoopback: ['IP_MULTICAST_LOOP', 'IPV6_MULTICAST_LOOP'],
   noDelay: ['TCP_NODELAY', 'TCP_NODELAY'],
+  userTimeout: ['TCP_USER_TIMEOUT', 'TCP_USER_TIMEOUT'],
+  notSentLowWater: ['TCP_NOTSENT_LOWAT', 'TCP_NOTSENT_LOWAT'],
 };
 
 const READ_AS_NUMBER: readonly Name[] = [
@@ -31,6 +34,8 @@ const READ_AS_NUMBER: readonly Name[] = [
   'tos',
   'ttl',
   'multicastTtl',
+  'userTimeout',
+  'notSentLowWater',
 ];
 
 function kernelName(socket: Socket, name: Name): string | undefined {

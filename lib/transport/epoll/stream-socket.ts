@@ -3,12 +3,14 @@ import type { OpenRegion, SendGroup } from '../../channel/internal';
 import type { Resolved } from '../address';
 import type { Done, StreamSocket } from '../backend';
 import { EAGAIN, EINPROGRESS, ENOTCONN, systemError } from '../errors';
+import type { PeerCredentials, TcpInfo } from '../stream/connection-facts';
 import type { StreamWrite } from '../writes';
 import { ChannelSocket } from './channel-socket';
 import { gather } from './gather';
 import { FIRST_READ_SIZE, nextReadSize } from './read-size';
+import { readPeerCredentials, readTcpInfo } from './records';
 import { type BatchMember, readAlone, readBatch, writeAlone, writeBatch } from './stream-batch';
-import { native, Poll } from './tables';
+import { Family, native, Poll } from './tables';
 
 const CLEAN_END = { cause: undefined };
 /** To a peer that keeps up, one sendfile could run for as long as the file lasts. */
@@ -30,7 +32,9 @@ export class EpollStream extends ChannelSocket implements StreamSocket, BatchMem
   private onConnect: (() => void) | undefined = undefined;
 
   dial(peer: Resolved, done: Done): void {
-    const result = this.tryConnect(peer);
+    const isDeferrable = this.askForFastOpen();
+    let result = this.tryConnect(peer);
+    if (isDeferrable && result === 0) result = this.sendWithSyn();
     // A Unix socket's EAGAIN is a refusal, for a full backlog.
     if (result < 0 && result !== EINPROGRESS) throw systemError(result, 'connect', peer);
     this.watch(Poll.Out);
@@ -41,6 +45,27 @@ export class EpollStream extends ChannelSocket implements StreamSocket, BatchMem
       this.watch(0);
       done(errno === 0 ? undefined : systemError(-errno, 'connect', peer));
     };
+  }
+
+  /**
+   * With a cookie from the server, this option has `connect` succeed at once and send nothing until
+   * the first write. So it is used only if that write is at hand, and the handshake is still awaited.
+   */
+  private askForFastOpen(): boolean {
+    const { settings, output } = this.owner.core;
+    if (!settings.fastOpen || this.family === Family.Unix || output.flushed === 0) return false;
+    const first = output.first as StreamWrite;
+    // It fails where the system has Fast Open turned off for clients.
+    return first.length > 0 && native.setOption(this.fd, 'TCP_FASTOPEN_CONNECT', 1) === 0;
+  }
+
+  /** The writes stay queued for the next address, until the first `write` gives this result. */
+  private sendWithSyn(): number {
+    const { first, flushed } = this.owner.core.output;
+    gather(first as StreamWrite, flushed);
+    const sent = writeAlone(this.fd);
+    if (sent > 0) this.offered = this.writeResult = sent;
+    return sent;
   }
 
   override onReady(events: number): void {
@@ -58,6 +83,19 @@ export class EpollStream extends ChannelSocket implements StreamSocket, BatchMem
     const result = native.shutDownOutput(this.fd);
     // The peer has reset the connection, perhaps after a clean end. As in Node, a read tells which.
     done(result < 0 && result !== ENOTCONN ? systemError(result, 'shutdown') : undefined);
+  }
+
+  reset(): void {
+    native.control.reset(this.fd);
+    this.close();
+  }
+
+  tcpInfo(): TcpInfo {
+    return readTcpInfo(this.fd);
+  }
+
+  peerCredentials(): PeerCredentials {
+    return readPeerCredentials(this.fd);
   }
 
   get holdsInput(): boolean {

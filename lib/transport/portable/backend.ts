@@ -6,15 +6,16 @@ import { type Backend, type Claim, isFailure } from '../backend';
 import { Loan } from '../loan';
 import { bindSocket } from './binding';
 import { NodeDatagrams } from './datagram-socket';
-import { unsupported } from './errors';
+import { UNIX_DATAGRAMS, unsupported } from './errors';
+import { inheritor } from './inherited';
 import { NodeListener } from './listener-socket';
 import { NodeStream } from './stream-socket';
-
-const UNIX_DATAGRAMS = ['Unix datagram sockets', 'node:dgram has only UDP'] as const;
 
 const loanOf = (claim: Claim): Loan | undefined => (claim instanceof Loan ? claim : undefined);
 
 export const portable: Backend = {
+  inheritor,
+
   connect(owner, peer, local, done) {
     if (local?.family === 'Unix') {
       throw unsupported('a Unix client with a path of its own', 'node:net cannot bind one');

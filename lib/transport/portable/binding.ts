@@ -1,6 +1,7 @@
 // How a socket comes by its port.
-import dgram, { type Socket, type SocketOptions } from 'node:dgram';
+import dgram, { type BindOptions, type Socket, type SocketOptions } from 'node:dgram';
 import type { ChannelOptions } from '../../channel';
+import { toError } from '../../common';
 import type { IpAddress, Resolved } from '../address';
 import { type Done, isFailure } from '../backend';
 import type { Loan } from '../loan';
@@ -34,6 +35,10 @@ export function bindFailure(thrown: unknown, local: Resolved, options: ChannelOp
   if (error.code === 'EADDRINUSE' && options.reusePort && !CAN_REUSE_PORT) {
     error.message += ' (on the portable transport, reusePort needs Linux and Node 22.12 or newer)';
   }
+  if (error.code === 'EADDRNOTAVAIL' && options.freeBind) {
+    error.message +=
+      " (freeBind needs the native transport, and in a cluster's worker exclusive or reusePort)";
+  }
   return error;
 }
 
@@ -51,12 +56,27 @@ function bindOnce(
   const type = local.family === 'IPv4' ? 'udp4' : 'udp6';
   const socket = createSocket({ type, reuseAddr, lookup: takeAsItIs, ...sharing });
   loan?.cover(socket);
+  bindTo(socket, { address: local.host, port: local.port, exclusive: !loan }, done);
+}
+
+/** Gives Node a UDP socket that is bound already. */
+export function adoptSocket(fd: number, family: 'IPv4' | 'IPv6', done: Done<Socket>): void {
+  const socket = createSocket({ type: family === 'IPv4' ? 'udp4' : 'udp6', lookup: takeAsItIs });
+  try {
+    bindTo(socket, { fd, exclusive: true }, done);
+  } catch (error) {
+    socket.close();
+    done(toError(error));
+  }
+}
+
+function bindTo(socket: Socket, where: BindOptions, done: Done<Socket>): void {
   const fail = (error: Error): void => {
     socket.close();
     done(error);
   };
   socket.once('error', fail);
-  socket.bind({ address: local.host, port: local.port, exclusive: !loan }, () => {
+  socket.bind(where, () => {
     socket.off('error', fail);
     done(socket);
   });

@@ -13,6 +13,7 @@ import {
 } from '../backend';
 import { Counter } from '../counters';
 import { ICMP_ERRORS } from '../errors';
+import { trySilence } from '../loan';
 import type { DatagramWrite } from '../writes';
 import { fromText, toText, UNKNOWN } from './addresses';
 import { copyOut } from './copying';
@@ -52,6 +53,7 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
     private readonly socket: Socket,
     private readonly family: 'IPv4' | 'IPv6',
     owner: SocketOwner,
+    private readonly isInherited = false,
   ) {
     super(owner);
     this.handedOver = owner.core.channel.newPromise().setSuccess();
@@ -197,7 +199,8 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
   }
 
   refuseInput(): void {
-    this.isRefusing = true;
+    // What arrives from now on is for the next process, so Node must not take it from the kernel.
+    if (!this.isInherited || !trySilence(this.socket)) this.isRefusing = true;
   }
 
   waiting(): number {

@@ -3,6 +3,8 @@ import type { Address } from '../../channel';
 import { toError, UnsupportedOperationError } from '../../common';
 import { errnoOf, systemError } from '../errors';
 
+export const UNIX_DATAGRAMS = ['Unix datagram sockets', 'node:dgram has only UDP'] as const;
+
 export function unsupported(what: string, reason: string): Error {
   return new UnsupportedOperationError(`The portable transport does not have ${what}: ${reason}`);
 }
@@ -15,6 +17,10 @@ export function reworded(thrown: unknown, syscall: string, subject?: Address | s
 }
 
 /** The error that the system gives for something that Node would not pass on to it. */
-export function refusal(code: keyof typeof constants.errno, syscall: string, to?: Address): Error {
+export function refusal(
+  code: keyof typeof constants.errno,
+  syscall: string,
+  to?: Address | string,
+): Error {
   return systemError(errnoOf(code)!, syscall, to);
 }

@@ -30,24 +30,45 @@ export class NodeListener extends QueuedSocket<Socket> implements ListenerSocket
   listen(local: Resolved, loan: Loan | undefined, done: Done<ListenerSocket>): void {
     const { server } = this;
     const { settings } = this.owner.core;
-    const fail = (error: Error): void => {
-      this.close();
-      done(bindFailure(error, local, settings));
-    };
     const where: ListenOptions =
       local.family === 'Unix'
         ? { path: local.path }
         : { host: local.host, port: local.port, ...sharingOptions(local, settings) };
     loan?.cover(server);
-    server.on('error', fail);
-    server.on('connection', (socket) => this.onConnection(socket));
-    server.listen({ ...where, backlog: settings.backlog, exclusive: !loan }, () => {
-      server.off('error', fail);
-      server.on('error', (error) => this.arriveUnlessWaiting(reworded(error, 'accept')));
+    this.start({ ...where, exclusive: !loan }, (error) => {
+      if (error) return done(bindFailure(error, local, settings));
       const { port } = server.address() as AddressInfo;
       this.local = local.family === 'Unix' ? local : local.withPort(port);
       done(this);
     });
+  }
+
+  /** `name` is that of a Unix socket, which Node does not tell. */
+  adopt(fd: number, name: Resolved | undefined, done: Done<ListenerSocket>): void {
+    this.start({ fd }, (error) => {
+      if (error) return done(error);
+      const own = name ? undefined : (this.server.address() as AddressInfo);
+      this.local = name ?? fromText(own!.address, own!.port)!;
+      done(this);
+    });
+  }
+
+  private start(where: ListenOptions | { fd: number }, done: Done): void {
+    const { server } = this;
+    const { backlog } = this.owner.core.settings;
+    const fail = (error: Error): void => {
+      this.close();
+      done(error);
+    };
+    const succeed = (): void => {
+      server.off('error', fail);
+      server.on('error', (error) => this.arriveUnlessWaiting(reworded(error, 'accept')));
+      done();
+    };
+    server.on('error', fail);
+    server.on('connection', (socket) => this.onConnection(socket));
+    if ('fd' in where) server.listen(where, backlog, succeed);
+    else server.listen({ ...where, backlog }, succeed);
   }
 
   private onConnection(socket: Socket): void {
@@ -66,7 +87,11 @@ export class NodeListener extends QueuedSocket<Socket> implements ListenerSocket
       local.family === 'Unix'
         ? UNNAMED
         : (fromText(socket.remoteAddress, socket.remotePort) ?? UNKNOWN);
-    return { peer, open: (owner) => this.serve(socket, owner, peer) };
+    return {
+      peer,
+      open: (owner) => this.serve(socket, owner, peer),
+      refuse: () => socket.destroy(),
+    };
   }
 
   protected serve(socket: Socket, owner: SocketOwner, peer: Resolved): StreamSocket {

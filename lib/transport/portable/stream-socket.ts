@@ -8,7 +8,7 @@ import type { Done, SocketOwner, StreamSocket } from '../backend';
 import type { StreamWrite } from '../writes';
 import { fromText, toText, UNKNOWN, UNNAMED } from './addresses';
 import { stage } from './copying';
-import { reworded } from './errors';
+import { reworded, unsupported } from './errors';
 import { keepAlive } from './keep-alive';
 import { NodeSocket } from './node-socket';
 
@@ -89,10 +89,37 @@ export class NodeStream extends NodeSocket implements StreamSocket {
   }
 
   close(): void {
-    if (this.isClosed) return;
-    this.isClosed = true;
+    if (this.beginClose()) this.socket.destroy();
+  }
+
+  reset(): void {
+    const { socket } = this;
+    if (!this.beginClose() || socket.destroyed) return;
+    const reset = (): void => {
+      try {
+        socket.resetAndDestroy();
+      } catch {
+        // Not every runtime has it.
+        socket.destroy();
+      }
+    };
+    // While a shutdown is under way libuv refuses, and Node would then leak the descriptor.
+    if (socket.writableEnded && !socket.writableFinished) socket.once('finish', reset);
+    else reset();
+  }
+
+  private beginClose(): boolean {
+    if (this.isClosed) return false;
     if (this.keepsAlive) keepAlive((this.keepsAlive = false));
-    this.socket.destroy();
+    return (this.isClosed = true);
+  }
+
+  tcpInfo(): never {
+    throw unsupported('tcpInfo()', 'node:net cannot read TCP_INFO');
+  }
+
+  peerCredentials(): never {
+    throw unsupported('peerCredentials()', 'node:net cannot read SO_PEERCRED');
   }
 
   // Reading.

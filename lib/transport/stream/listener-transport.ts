@@ -15,8 +15,10 @@ import { type Accepted, type Claim, isFailure, type ListenerSocket } from '../ba
 import { backend } from '../chosen-backend';
 import { Counter } from '../counters';
 import { type ChannelInitializer, initialize } from '../initializer';
+import type { Description } from '../inherited';
 import { Loan } from '../loan';
 import { MAX_READS, SocketTransport } from '../socket-transport';
+import { type Seats, takeSeat } from './seats';
 import { SocketChannel } from './socket-channel';
 import type { StreamTransport } from './stream-transport';
 
@@ -32,6 +34,8 @@ export class ListenerTransport extends SocketTransport<ListenerSocket> implement
     this.drain();
     this.core.channel.close();
   };
+  /** Exists if `maxConnections` covers other listeners too. */
+  seats: Seats | undefined = undefined;
   private pause: Timer | undefined = undefined;
   /** Whether every connection has the listener's own local address. */
   private hasOneAddress = false;
@@ -47,17 +51,21 @@ export class ListenerTransport extends SocketTransport<ListenerSocket> implement
 
   bind(address: Address, promise: ChannelPromise): void {
     this.begin(promise, true);
+    const listening = (): void => {
+      this.hasOneAddress = !(this.local instanceof IpAddress && this.local.isWildcard);
+      publish(BOUND, this.core.channel);
+      this.succeed();
+    };
+    const inherit = (socket: Description): void =>
+      backend.inheritor.listener(this, socket, this.forChildren, this.adopting(listening));
+    if (this.withInherited(address, 'listener', inherit)) return;
     this.openAt(
       address,
       (local, done) => {
         const claim = this.claim ?? Loan.take(this.core, local, this.onRecalled);
         backend.listen(this, local, claim, this.forChildren, done);
       },
-      () => {
-        this.hasOneAddress = !(this.local instanceof IpAddress && this.local.isWildcard);
-        publish(BOUND, this.core.channel);
-        this.succeed();
-      },
+      listening,
     );
   }
 
@@ -78,6 +86,7 @@ export class ListenerTransport extends SocketTransport<ListenerSocket> implement
 
   /** Accepts the connections that are waiting, which a close would reset. */
   drain(): void {
+    if (this.socket?.port?.outlivesClose) return;
     let rounds = Math.ceil(this.core.settings.backlog! / MAX_READS) + 1;
     while (this.wantsInput && rounds-- > 0 && !this.onReadable());
   }
@@ -103,8 +112,15 @@ export class ListenerTransport extends SocketTransport<ListenerSocket> implement
 
   /** Returns whether the pipeline got it. */
   private admit(accepted: Accepted): boolean {
-    const { core, counters } = this;
+    const { core, counters, seats } = this;
+    const limit = core.settings.maxConnections;
+    if (limit !== undefined && !this.takePlace(limit)) {
+      counters[Counter.Refused]++;
+      accepted.refuse();
+      return false;
+    }
     const child = new SocketChannel(undefined, this.forChildren, core.channel);
+    (child.core.transport as StreamTransport).seats = seats;
     try {
       const local = this.hasOneAddress ? this.localAddress : undefined;
       (child.core.transport as StreamTransport).accept(accepted, local, counters);
@@ -117,6 +133,11 @@ export class ListenerTransport extends SocketTransport<ListenerSocket> implement
     counters[Counter.Accepted]++;
     core.pipeline.fireChannelRead(child);
     return true;
+  }
+
+  /** A seat that this takes is the connection's to free. */
+  private takePlace(limit: number): boolean {
+    return this.seats ? takeSeat(this.seats, limit) : this.counters[Counter.Connections] < limit;
   }
 
   /** The connection stays in the backlog, so it would be reported again at once. */

@@ -27,7 +27,10 @@ export class ServerSocketChannel extends NetworkChannel {
     super(settings, (core) => new ListenerTransport(core, forChildren, initializer));
   }
 
+  /** The counts so far. They can still be read after the close. */
   stats(): ListenerStats {
-    return listenerStats((this.core.transport as ListenerTransport).counters);
+    const { transport, settings } = this.core;
+    const hasLimit = settings.maxConnections !== undefined;
+    return listenerStats((transport as ListenerTransport).counters, hasLimit);
   }
 }

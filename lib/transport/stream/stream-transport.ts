@@ -16,21 +16,27 @@ import {
   STREAM_RULES,
   type Transport,
 } from '../../channel/internal';
-import { IllegalStateError, type Rule, toError } from '../../common';
+import { IllegalStateError, type Rule, toError, UnsupportedOperationError } from '../../common';
 import { parseAddress } from '../address';
 import type { Accepted, StreamSocket } from '../backend';
+import { backend } from '../chosen-backend';
 import { Counter } from '../counters';
+import type { Description } from '../inherited';
 import { MAX_READS, MAX_WRITE_ATTEMPTS, SocketTransport } from '../socket-transport';
 import { needsCopy, StreamWrite, toBuffer } from '../writes';
 import { Connector } from './connector';
 import { credit } from './credit';
 import { FileWrite, writesBeforeFile } from './file-write';
+import { freeSeats, type Seats } from './seats';
 
 /** Where the connections that belong to no listener count. Nobody reads it. */
 const UNCOUNTED = new Float64Array(Counter.Count);
 
 /** A connection's transport. How its two directions end is up to the channel's `Halves`. */
 export class StreamTransport extends SocketTransport<StreamSocket> implements Transport {
+  /** Those of its server, if it has taken one. */
+  seats: Seats | undefined = undefined;
+  private isResetting = false;
   private connector: Connector | undefined = undefined;
   private isInRead = false;
   /** How many of the queued writes are files. */
@@ -84,6 +90,7 @@ export class StreamTransport extends SocketTransport<StreamSocket> implements Tr
 
   connect(address: Address, promise: ChannelPromise): void {
     this.begin(promise, true);
+    if (this.withInherited(address, 'connection', (socket) => this.inherit(socket))) return;
     this.attempt(() => {
       const connector = (this.connector = new Connector(this, this.lookup, (outcome) => {
         this.connector = undefined;
@@ -102,10 +109,35 @@ export class StreamTransport extends SocketTransport<StreamSocket> implements Tr
     });
   }
 
+  private inherit(description: Description): void {
+    if (this.connectFrom !== undefined) {
+      throw new IllegalStateError('An inherited connection cannot be given a localAddress');
+    }
+    const socket = backend.inheritor.connection(this, description);
+    this.adopt(socket, socket.localAddress());
+    this.remote = socket.peerAddress();
+    this.start();
+  }
+
+  reset(): void {
+    this.isResetting = true;
+    this.core.close();
+  }
+
   override close(): void {
     this.counters[Counter.Connections]--;
+    if (this.seats !== undefined) freeSeats(this.seats, 1);
     this.connector?.cancel();
+    if (this.isResetting && this.local?.family !== 'Unix') this.socket?.reset();
     super.close();
+  }
+
+  /** The socket, for a `method` that only one kind of connection has. */
+  connected(method: string, kind: 'TCP' | 'Unix'): StreamSocket {
+    if (!this.core.isOpen) throw this.core.closedError;
+    if (this.socket === undefined) throw new IllegalStateError('The channel is not connected');
+    if ((this.local?.family === 'Unix') === (kind === 'Unix')) return this.socket;
+    throw new UnsupportedOperationError(`Only a ${kind} connection has ${method}()`);
   }
 
   closeOutput(done: (error?: Error) => void): void {

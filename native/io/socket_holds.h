@@ -1,0 +1,74 @@
+#pragma once
+
+#include <fcntl.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include <atomic>
+#include <cstdint>
+#include <utility>
+
+// Which descriptors the library's sockets have, on any thread, so that none is adopted twice.
+namespace millrace {
+
+// Higher descriptors are not recorded, and cannot be adopted. Pages that are never touched are
+// free.
+constexpr int kRecordedDescriptors = 1 << 20;
+constexpr uint8_t kAdoptedBit = 0x80;
+// The other bits are a count: one thread may open a number before another has noted its close.
+inline std::atomic<uint8_t> descriptor_holds[kRecordedDescriptors];
+
+inline bool IsRecorded(int fd) { return fd >= 0 && fd < kRecordedDescriptors; }
+
+// Records a descriptor that the library has made, for as long as this object lives.
+class OwnMark {
+ public:
+  explicit OwnMark(int fd) : fd_(IsRecorded(fd) ? fd : -1) {
+    if (fd_ >= 0) descriptor_holds[fd_].fetch_add(1, std::memory_order_relaxed);
+  }
+  ~OwnMark() {
+    if (fd_ >= 0) descriptor_holds[fd_].fetch_sub(1, std::memory_order_relaxed);
+  }
+  OwnMark(OwnMark&& other) noexcept : fd_(std::exchange(other.fd_, -1)) {}
+  OwnMark& operator=(OwnMark&& other) noexcept {
+    std::swap(fd_, other.fd_);
+    return *this;
+  }
+
+ private:
+  int fd_;
+};
+
+// A descriptor that the program has handed over. The library works on a duplicate, and keeps this
+// one open meanwhile so that its number goes on meaning the same socket.
+class AdoptedDescriptor {
+ public:
+  // The caller has set `kAdoptedBit`.
+  explicit AdoptedDescriptor(int fd) : fd_(fd), cookie_(CookieOf(fd)) {}
+  ~AdoptedDescriptor() {
+    descriptor_holds[fd_].fetch_and(static_cast<uint8_t>(~kAdoptedBit));
+    // The standard streams stay open, as in Node. So does a file that has got the number because
+    // the program closed the descriptor by mistake.
+    if (is_owned_ && fd_ > STDERR_FILENO && CookieOf(fd_) == cookie_) close(fd_);
+  }
+  AdoptedDescriptor(const AdoptedDescriptor&) = delete;
+  AdoptedDescriptor& operator=(const AdoptedDescriptor&) = delete;
+
+  void GiveBack() { is_owned_ = false; }
+
+ private:
+  // A number that no other socket has had.
+  static uint64_t CookieOf(int fd) {
+    constexpr int kCookie = 57;  // SO_COOKIE, since Linux 4.12.
+    uint64_t cookie = 0;
+    socklen_t length = sizeof cookie;
+    getsockopt(fd, SOL_SOCKET, kCookie, &cookie, &length);
+    return cookie;
+  }
+
+  const int fd_;
+  const uint64_t cookie_;
+  bool is_owned_ = true;
+};
+
+}  // namespace millrace
