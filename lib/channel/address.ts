@@ -5,18 +5,27 @@ export type Address =
   | { readonly host?: string; readonly port: number; readonly path?: undefined }
   | { readonly path: string; readonly host?: undefined; readonly port?: undefined };
 
+/** An IP address and a port, as the library returns them. */
 export interface InetAddress {
+  /** The version of IP that `host` is of. */
   readonly family: 'IPv4' | 'IPv6';
+  /** The IP address as text. */
   readonly host: string;
+  /** From 0 to 65535. */
   readonly port: number;
+  /** Only a Unix address has one. */
   readonly path?: undefined;
 }
 
+/** A Unix socket's name, as the library returns it. */
 export interface UnixAddress {
+  /** Tells it from an IP address. */
   readonly family: 'Unix';
   /** Starts with `\0` for an abstract name, and is empty for a socket that has no name. */
   readonly path: string;
+  /** Only an IP address has one. */
   readonly host?: undefined;
+  /** Only an IP address has one. */
   readonly port?: undefined;
 }
 

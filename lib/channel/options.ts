@@ -11,8 +11,11 @@ import {
   text,
 } from '../common';
 
+/** The pending bytes at which a channel stops being writable, and starts again. */
 export interface WaterMark {
+  /** It is writable again below this many bytes. */
   readonly low: number;
+  /** It is unwritable above this many bytes. */
   readonly high: number;
 }
 
@@ -20,6 +23,7 @@ export interface WaterMark {
 export interface CommonOptions {
   /** Whether to read without being asked. On by default; when off, each `read()` reads once. */
   readonly autoRead?: boolean;
+  /** Where its buffers come from. `PooledByteBufAllocator.DEFAULT` by default. */
   readonly allocator?: ByteBufAllocator;
   /** Unwritable above `high` pending bytes, writable again below `low`. 32 and 64 KiB by default. */
   readonly writeBufferWaterMark?: WaterMark;
@@ -41,6 +45,7 @@ export interface SocketOptions extends CommonOptions {
   readonly reuseAddress?: boolean;
   /** In bytes. `getOption` reads back what the kernel made of it: capped, then doubled. */
   readonly recvBufferSize?: number;
+  /** The size of the kernel's send buffer in bytes, which is read back as `recvBufferSize` is. */
   readonly sendBufferSize?: number;
   /** Keep an IPv6 socket from serving IPv4 too. Only before binding. */
   readonly ipv6Only?: boolean;
@@ -52,7 +57,9 @@ export interface SocketOptions extends CommonOptions {
   readonly ttl?: number;
 }
 
+/** The options of a UDP or Unix datagram socket. */
 export interface DatagramOptions extends SocketOptions {
+  /** Allow sending to broadcast addresses. Off by default. */
   readonly broadcast?: boolean;
   /** Send a run of equal datagrams to one peer as one. On by default, where the kernel can. */
   readonly gso?: boolean;
@@ -60,7 +67,9 @@ export interface DatagramOptions extends SocketOptions {
   readonly gro?: boolean;
   /** Longer datagrams are dropped, and counted as `truncated`. By default every UDP datagram fits. */
   readonly maxDatagramSize?: number;
+  /** The time to live, or hop limit, of multicast packets sent. 1 by default. */
   readonly multicastTtl?: number;
+  /** Whether this machine's own members of a group get what is sent to it. On by default. */
   readonly multicastLoopback?: boolean;
   /** The interface that multicast leaves by: its name, or one of its addresses. */
   readonly multicastInterface?: string;
@@ -70,14 +79,17 @@ export interface DatagramOptions extends SocketOptions {
 export interface KeepAlive {
   /** How long a connection is silent before the first probe. */
   readonly initialDelay?: number;
+  /** The time between probes. */
   readonly interval?: number;
   /** How many unanswered probes end the connection. */
   readonly probes?: number;
 }
 
+/** The options of a TCP or Unix stream connection. */
 export interface StreamOptions extends SocketOptions {
   /** Send small writes at once. On by default. */
   readonly noDelay?: boolean;
+  /** Probe a silent peer, and end the connection if it has gone. Off by default. */
   readonly keepAlive?: boolean | KeepAlive;
   /** Stay open for writing after the peer has finished. Off by default. */
   readonly allowHalfOpen?: boolean;
@@ -102,6 +114,7 @@ export interface StreamOptions extends SocketOptions {
   readonly fastOpen?: boolean | number;
 }
 
+/** The options of a listening socket. */
 export interface ListenerOptions extends SocketOptions {
   /** How many connections may wait to be accepted. 4096 by default; the kernel caps it. */
   readonly backlog?: number;
@@ -117,6 +130,7 @@ export interface ListenerOptions extends SocketOptions {
   readonly fastOpen?: boolean | number;
 }
 
+/** The options of all kinds of channel together, as `getOption` and `setOption` name them. */
 export type ChannelOptions = DatagramOptions & StreamOptions & ListenerOptions;
 
 /** The options of a channel, with the defaults filled in. */

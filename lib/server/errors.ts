@@ -10,11 +10,13 @@ import {
 
 /** A server's module could not be loaded or set up, or an initializer failed. */
 export class ServerStartError extends MillraceError {
+  /** Identifies this kind of error. */
   readonly code = 'ERR_MILLRACE_SERVER_START';
 }
 
 /** A worker thread ended, or had to be ended. `cause` is its uncaught error, if it had one. */
 export class WorkerExitError extends MillraceError {
+  /** Identifies this kind of error. */
   readonly code = 'ERR_MILLRACE_WORKER_EXIT';
 }
 

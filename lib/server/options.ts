@@ -22,14 +22,17 @@ import { usableCores } from './cores';
 export interface InitializerContext<Data = unknown> {
   /** Which of the server's sockets it is, from 0. */
   readonly index: number;
+  /** The server's option `data`, or in a worker thread a clone of it. */
   readonly data: Data;
 }
 
+/** Sets up a UDP socket or a TCP connection of a server, mostly by adding handlers. It may be async. */
 export type ServerInitializer<C extends Channel, Data = unknown> = (
   channel: C,
   context: InitializerContext<Data>,
 ) => unknown;
 
+/** The options that {@link bindUdp} and {@link bindTcp} share. */
 export interface ServerOptions<C extends Channel, Data = unknown> {
   /** By default every address, of both families if the machine has IPv6. */
   readonly host?: string;
@@ -58,10 +61,13 @@ export interface ServerOptions<C extends Channel, Data = unknown> {
   readonly onWorkerError?: (error: Error, index: number) => void;
 }
 
+/** The options of {@link bindUdp}. */
 export interface UdpServerOptions<Data = unknown> extends ServerOptions<DatagramChannel, Data> {
+  /** For each socket. */
   readonly options?: DatagramOptions;
 }
 
+/** The options of {@link bindTcp}. */
 export interface TcpServerOptions<Data = unknown> extends ServerOptions<SocketChannel, Data> {
   /** For the listeners. */
   readonly options?: ListenerOptions;
@@ -69,6 +75,7 @@ export interface TcpServerOptions<Data = unknown> extends ServerOptions<SocketCh
   readonly childOptions?: StreamOptions;
 }
 
+/** The options of a server's `close`. */
 export interface CloseOptions {
   /** How long to wait for work under way before it is cut off. 5000 ms by default. */
   readonly timeout?: number;

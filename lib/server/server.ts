@@ -42,6 +42,7 @@ export type SocketStats<Counts> = Counts &
 
 /** Sockets that serve one port, from {@link bindUdp} or {@link bindTcp}. */
 export class Server<Counts> {
+  /** Where it is bound, with the port that the system picked if it was asked for port 0. */
   readonly address: InetAddress;
   readonly #group: SocketGroup;
   readonly #read: (counters: Float64Array) => Counts;
@@ -106,12 +107,15 @@ export class Server<Counts> {
     return this;
   }
 
+  /** The same as `close()`, for `await using`. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
   }
 }
 
+/** What {@link bindUdp} resolves to. */
 export type UdpServer = Server<DatagramStats>;
+/** What {@link bindTcp} resolves to. */
 export type TcpServer = Server<ListenerStats>;
 
 async function start(

@@ -91,6 +91,7 @@ export interface ReceivedDatagrams {
   readonly error: Error | undefined;
 }
 
+/** The options of `joinGroup` and `leaveGroup`. */
 export interface MembershipOptions {
   /** The interface's name, or one of its addresses. By default the group's zone, or else the routing table, decides. */
   readonly interface?: string;

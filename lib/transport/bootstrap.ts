@@ -29,15 +29,19 @@ import type { StreamTransport } from './stream/stream-transport';
 import { ServerSocketChannel } from './stream/server-socket-channel';
 import { SocketChannel } from './stream/socket-channel';
 
+/** What a {@link Bootstrap} is made with. */
 export interface BootstrapOptions<C extends Channel> {
   /** `SocketChannel`, which is the default, or `DatagramChannel`. */
   readonly channel?: new () => C;
+  /** For each channel. */
   readonly options?: C extends DatagramChannel ? DatagramOptions : StreamOptions;
+  /** Runs for each channel, before it binds or connects. If it fails, so does that call. */
   readonly initializer?: ChannelInitializer<C>;
   /** Resolves host names, in place of `dns.lookup`. */
   readonly lookup?: LookupFunction;
 }
 
+/** The options of one call of `connect`. */
 export interface ConnectOptions {
   /** Gives the attempt up. It has no effect once the channel is connected. */
   readonly signal?: AbortSignal;
@@ -45,6 +49,7 @@ export interface ConnectOptions {
   readonly localAddress?: Address;
 }
 
+/** What a {@link ServerBootstrap} is made with. */
 export interface ServerBootstrapOptions {
   /** For the listener. */
   readonly options?: ListenerOptions;

@@ -5,8 +5,11 @@
 export interface DatagramStats {
   /** Datagrams given to the pipeline. */
   readonly received: number;
+  /** Datagrams that the kernel has taken to send. */
   readonly sent: number;
+  /** The bytes of the datagrams in `received`. */
   readonly receivedBytes: number;
+  /** The bytes of the datagrams in `sent`. */
   readonly sentBytes: number;
   /** Packets that the kernel dropped, mostly because the receive buffer was full. */
   readonly kernelDrops: number;
@@ -20,11 +23,15 @@ export interface DatagramStats {
 
 /** The counts of one listening socket and its connections. */
 export interface ListenerStats {
+  /** Connections given to the pipeline so far. */
   readonly accepted: number;
   /** Those that are open now. */
   readonly connections: number;
+  /** The bytes read from all the connections. */
   readonly receivedBytes: number;
+  /** The bytes that the kernel has taken to send on all the connections. */
   readonly sentBytes: number;
+  /** Failures to accept a connection, as when the process has no descriptor left. */
   readonly acceptErrors: number;
   /** Connections that were closed at once because of `maxConnections`. Absent without that option. */
   readonly refused?: number;

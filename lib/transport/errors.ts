@@ -73,6 +73,7 @@ export function checked(result: number, syscall: string, subject?: Address | str
 
 /** No connection was made within `connectTimeout`. */
 export class ConnectTimeoutError extends MillraceError {
+  /** Identifies this kind of error. */
   readonly code = 'ERR_MILLRACE_CONNECT_TIMEOUT';
 
   constructor(address: Address, timeout: number) {

@@ -53,7 +53,8 @@ test('freeBind binds addresses that the machine lacks', async () => {
 });
 
 test('fastOpen sends early writes with the SYN, and a connect still means a handshake', async () => {
-  const result = await isolated(async ({ Bootstrap, ServerBootstrap }) => {
+  const result = await isolated(async ({ Bootstrap, FileRegion, ServerBootstrap }) => {
+    const file = require('node:fs').readFileSync('binding.gyp', 'utf8');
     const initializer = (channel) => {
       channel.writeAndFlush('>');
       channel.chain().respond((bytes) => bytes);
@@ -61,11 +62,15 @@ test('fastOpen sends early writes with the SYN, and a connect still means a hand
     const server = new ServerBootstrap({ options: { fastOpen: true }, initializer });
     const listen = async (host) => (await server.bind({ host, port: 7000 })).unref();
     const hosts = ['127.0.0.2', '127.0.0.1'].map((address) => ({ address }));
-    async function ask(host, text) {
+    async function ask(host, ...parts) {
+      const write = (early, part) =>
+        early
+          .writeAndFlush(part === file ? new FileRegion('binding.gyp') : part)
+          .addListener(() => {});
       const channel = await new Bootstrap({
         options: { fastOpen: true },
         lookup: (name, options, callback) => callback(null, hosts),
-        initializer: (early) => void (text && early.writeAndFlush(text).addListener(() => {})),
+        initializer: (early) => parts.forEach((part) => write(early, part)),
       }).connect({ host, port: 7000 });
       const { usedFastOpen } = channel.tcpInfo();
       channel.shutdownOutput();
@@ -74,7 +79,7 @@ test('fastOpen sends early writes with the SYN, and a connect still means a hand
         answer += bytes.toString();
         bytes.release();
       }
-      return [answer === `>${text}`, usedFastOpen];
+      return [answer === `>${parts.join('')}`, usedFastOpen];
     }
     await listen('127.0.0.1');
     const leaving = await listen('127.0.0.2');
@@ -85,7 +90,9 @@ test('fastOpen sends early writes with the SYN, and a connect still means a hand
       first,
       second: await ask('127.0.0.1', 'b'),
       long: await ask('127.0.0.1', 'long'.repeat(100_000)),
-      serverFirst: await ask('127.0.0.1', ''),
+      fileFirst: await ask('127.0.0.1', file, 'e'),
+      fileSecond: await ask('127.0.0.1', 'e', file),
+      serverFirst: await ask('127.0.0.1'),
       refused: await ask('127.0.0.2', 'c').catch(({ syscall, code }) => `${syscall} ${code}`),
       nextAddress: await ask('both', 'd'),
     };
@@ -94,6 +101,8 @@ test('fastOpen sends early writes with the SYN, and a connect still means a hand
     first: [true, false],
     second: [true, true],
     long: [true, true],
+    fileFirst: [true, false],
+    fileSecond: [true, true],
     serverFirst: [true, false],
     refused: 'connect ECONNREFUSED',
     nextAddress: [true, true],

@@ -1,5 +1,6 @@
 const { once } = require('node:events');
 const { Bootstrap, Lz4FrameEncoder, ServerBootstrap, SocketChannel } = require('millrace');
+const { established } = require('../handler/tls/support');
 const { scratch } = require('../server/support');
 const { thrownBy, until } = require('../support/helpers');
 const {
@@ -106,6 +107,15 @@ describe('reset', () => {
     channel.reset();
     expect((await once(peer.resume(), 'error'))[0].code).toBe('ECONNRESET');
     expect(peer.bytesRead).toBe(0);
+  });
+
+  test('sends no close_notify through TLS', async () => {
+    const { channel, peer } = await established();
+    // libuv takes a reset that comes with unread data, here the session tickets, for a clean end.
+    channel.writeAndFlush('a');
+    await once(peer, 'data');
+    channel.reset();
+    expect((await once(peer.resume(), 'error'))[0].code).toBe('ECONNRESET');
   });
 
   test('straight after shutdownOutput leaves no socket behind', async () => {

@@ -16,6 +16,7 @@ export class DatagramChannel extends NetworkChannel {
     super(datagramSettings(options), (core) => new DatagramTransport(core));
   }
 
+  /** Whether it is open, and `connect` has given it a peer. */
   get isConnected(): boolean {
     return this.isOpen && this.remoteAddress !== undefined;
   }
@@ -25,6 +26,7 @@ export class DatagramChannel extends NetworkChannel {
     return this.datagrams.setMembership(true, group, options);
   }
 
+  /** Undoes a `joinGroup` that had the same group and options. */
   leaveGroup(group: string, options: MembershipOptions = {}): ChannelFuture {
     return this.datagrams.setMembership(false, group, options);
   }

@@ -4,6 +4,7 @@ import type { Resolved } from '../address';
 import type { Done, StreamSocket } from '../backend';
 import { EAGAIN, EINPROGRESS, ENOTCONN, systemError } from '../errors';
 import type { PeerCredentials, TcpInfo } from '../stream/connection-facts';
+import { writesBeforeFile } from '../stream/file-write';
 import type { StreamWrite } from '../writes';
 import { ChannelSocket } from './channel-socket';
 import { gather } from './gather';
@@ -53,16 +54,16 @@ export class EpollStream extends ChannelSocket implements StreamSocket, BatchMem
    */
   private askForFastOpen(): boolean {
     const { settings, output } = this.owner.core;
-    if (!settings.fastOpen || this.family === Family.Unix || output.flushed === 0) return false;
-    const first = output.first as StreamWrite;
+    if (!settings.fastOpen || this.family === Family.Unix) return false;
+    if (writesBeforeFile(output) === 0 || (output.first as StreamWrite).length === 0) return false;
     // It fails where the system has Fast Open turned off for clients.
-    return first.length > 0 && native.setOption(this.fd, 'TCP_FASTOPEN_CONNECT', 1) === 0;
+    return native.setOption(this.fd, 'TCP_FASTOPEN_CONNECT', 1) === 0;
   }
 
   /** The writes stay queued for the next address, until the first `write` gives this result. */
   private sendWithSyn(): number {
-    const { first, flushed } = this.owner.core.output;
-    gather(first as StreamWrite, flushed);
+    const { output } = this.owner.core;
+    gather(output.first as StreamWrite, writesBeforeFile(output));
     const sent = writeAlone(this.fd);
     if (sent > 0) this.offered = this.writeResult = sent;
     return sent;
