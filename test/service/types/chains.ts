@@ -120,6 +120,9 @@ class HeaderReader implements ChannelHandler {
   channelRead(): void {}
 }
 
+/** What a stream takes where no handler has to see the bytes. */
+type Plain = StreamWritable | FileRegion;
+
 const bytes = () => stream.chain();
 const text = () => bytes().add(new LineBasedFrameDecoder()).add(new StringDecoder());
 const json = () =>
@@ -147,12 +150,12 @@ export async function right(): Promise<void> {
   });
   json().receive(({ name }) => name.length);
 
-  is<ByteBuf, StreamWritable>()((stream as Channel).chain());
-  is<string, StreamWritable>()(
+  is<ByteBuf, Plain>()((stream as Channel).chain());
+  is<string, Plain>()(
     text().add(new StringEncoder()).add(new LoggingHandler()).add(new IdleStateHandler({})),
   );
   is<Query, Answer>()(json());
-  is<number, StreamWritable>()(text().map({ decode: Number }));
+  is<number, Plain>()(text().map({ decode: Number }));
   is<string, number>()(text().map({ encode: (count: number) => String(count) }));
   is<ByteBuf, StreamWritable>()(
     bytes().add(new TlsHandler()).add(new Lz4FrameEncoder()).add(new Lz4FrameDecoder()),
@@ -160,25 +163,25 @@ export async function right(): Promise<void> {
   is<Query, Answer>()(
     bytes().add(new LengthFieldPrepender()).add(new QueryDecoder()).add(new AnswerEncoder()),
   );
-  is<number, StreamWritable>()(bytes().add(new NumberDecoder()));
-  is<Date, StreamWritable | Date>()(bytes().add(new DateDecoder()).add(new DateEncoder()));
+  is<number, Plain>()(bytes().add(new NumberDecoder()));
+  is<Date, Plain | Date>()(bytes().add(new DateDecoder()).add(new DateEncoder()));
   is<Query, Answer>()(bytes().add(new ServerCodec()));
   is<number | HAProxyMessage, number>()(proxied().add(new NumberCodec()));
   is<Date, Date>()(bytes().add(new NumberCodec()).add(new DateCodec()));
-  is<Query | HAProxyMessage, Answer | StreamWritable>()(proxied().add(new ChoosyCodec()));
-  is<unknown, StreamWritable>()(bytes().add(new UntypedDecoder()));
+  is<Query | HAProxyMessage, Answer | Plain>()(proxied().add(new ChoosyCodec()));
+  is<unknown, Plain>()(bytes().add(new UntypedDecoder()));
   is<Query, Answer>()(text().add(new Declaring()));
   is<Query, Answer>()(embedded.chain<Query, Answer>());
   is<string | HAProxyMessage, StreamWritable>()(
     proxied().add(new TlsHandler()).add(new StringDecoder()),
   );
-  is<Query, StreamWritable>()(proxied().add(new HeaderReader()).add(new QueryDecoder()));
-  is<ByteBuf, StreamWritable>()(
+  is<Query, Plain>()(proxied().add(new HeaderReader()).add(new QueryDecoder()));
+  is<ByteBuf, Plain>()(
     bytes()
       .add(new BytesHandler())
       .add({} as ChannelHandler),
   );
-  is<string, StreamWritable>()(
+  is<string, Plain>()(
     text().add({ channelRead: (ctx, line) => ctx.fireChannelRead(line.trim()) }),
   );
   bytes()
