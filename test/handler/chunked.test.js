@@ -1,3 +1,4 @@
+const { once } = require('node:events');
 const fs = require('node:fs');
 const { Readable } = require('node:stream');
 const { ReadableStream } = require('node:stream/web');
@@ -175,6 +176,16 @@ describe('a failure', () => {
     expect([waiting[0].destroyed, waiting[1].isReturned]).toEqual([true, true]);
     expect(cancelled).toHaveBeenCalledTimes(2);
     expect([channel.isOpen, channel.pendingBytes]).toEqual([false, 0]);
+  });
+
+  test('in the middle resets a plain connection', async () => {
+    const { channel, peer } = await chunked();
+    const source = quiet('a');
+    const written = failureOf(channel.writeAndFlush(source));
+    await readFrom(peer, 1);
+    source.destroy(new Error('Broken'));
+    const [{ code }] = await once(peer.resume(), 'error');
+    expect([code, (await written).message]).toEqual(['ECONNRESET', 'Broken']);
   });
 
   test('releases a chunk that comes after the close', async () => {
