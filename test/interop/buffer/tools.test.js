@@ -22,7 +22,7 @@ test('vitest compares and prints buffers by their readable bytes', async () => {
   const config = path.join(work, 'vitest.config.mjs');
   const settings = { cacheDir: work, test: { globals: true, include: ['*.vitest.mjs'] } };
   fs.writeFileSync(config, `export default ${JSON.stringify(settings)}`);
-  const vitest = [await nodeVersion('24.23.0'), `${tools}/vitest/vitest.mjs`];
+  const vitest = [await nodeVersion(24), `${tools}/vitest/vitest.mjs`];
   const { stdout, stderr } = await attempt([...vitest, 'run', '--config', config], {
     cwd: __dirname,
     env: { NO_COLOR: '1' },
@@ -34,7 +34,7 @@ test('vitest compares and prints buffers by their readable bytes', async () => {
   expect(output).not.toMatch(SECRET_PATTERN);
 });
 
-test.each(['22.7.0', '24.23.0'])('so does node:assert of Node %s', async (version) => {
+test.each(['22.7.0', 24])('so does node:assert of Node %s', async (version) => {
   const source = `const { faultsOf } = require('./test/buffer/support/comparisons');
     const { deepEqual, deepStrictEqual, partialDeepStrictEqual = deepEqual } = assert;
     [deepEqual, deepStrictEqual, partialDeepStrictEqual].flatMap((each) => faultsOf(each)).join()`;
