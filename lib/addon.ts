@@ -72,16 +72,12 @@ export interface NativeLoop {
   /** With 0 sockets the kernel goes by the flow hash again. */
   balanceRandomly(fd: number, sockets: number): number;
   refuseInput(fd: number): number;
-  /** The connections that a TCP listener has yet to accept. For other sockets, 1 if input waits. */
-  waiting(fd: number): number;
   /** The kernel's wrapping 32-bit count of packets dropped. */
   dropCount(fd: number): number;
 
   /** Reads or writes once for each of the first `count` rows of `transfers`. */
   read(count: number, ...memories: Uint8Array[]): void;
   write(count: number, ...memories: Uint8Array[]): void;
-  /** Sends up to `count` bytes of `file`, which is any descriptor, and returns 0 at its end. */
-  sendFile(fd: number, file: number, position: number, count: number): number;
   /** Receives datagrams into a landing area, and describes them in `received`. */
   receive(fd: number, wanted: number, maxSize: number): number;
   /** Fills the first `count` rows of `parts` from the landing area. */
@@ -90,7 +86,7 @@ export interface NativeLoop {
   send(fd: number, count: number, ...memories: Uint8Array[]): number;
 }
 
-/** A loop's calls that are never on the path of traffic. They follow the same rules. */
+/** A loop's calls that are not made for each message. They follow the same rules. */
 interface NativeControl {
   /** For any descriptor: its family, and the bits of `Trait` in transport/epoll/inherited.ts. */
   describe(fd: number): number;
@@ -98,6 +94,10 @@ interface NativeControl {
   inherit(fd: number, original: number): number;
   /** Has the close leave that original open. */
   giveBack(fd: number): void;
+  /** The connections that a TCP listener has yet to accept. For other sockets, 1 if input waits. */
+  waiting(fd: number): number;
+  /** Sends up to `count` bytes of `file`, which is any descriptor, and returns 0 at its end. */
+  sendFile(fd: number, file: number, position: number, count: number): number;
   /** Aborts a TCP connection, which must be closed next. */
   reset(fd: number): number;
   /** The words of the kernel's struct, as far as this kernel has them. */

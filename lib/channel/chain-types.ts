@@ -73,11 +73,16 @@ export type BodiesFor<Handler, Writes> = Handler extends { readonly chainTypes?:
     : never
   : never;
 
-/** What the step behind `Handler` may write. */
+/** What the step behind `Handler` may write. Files and streams must not slip past an encoder of bytes. */
 export type WritesAfter<Handler, Writes> = [Declared<Handler, 'encodes'>] extends [never]
   ? Writes | BodiesFor<Handler, Writes>
   : Declared<Handler, 'encodes'> extends [infer In, unknown, infer Passes]
-    ? In | (Passes extends true ? Writes : never)
+    ? | In
+      | (Passes extends true
+          ? ByteBuf extends In
+            ? Exclude<Writes, AsyncIterable<unknown>>
+            : Writes
+          : never)
     : never;
 
 /** `unknown` if `Handler` can read `Reads`. Otherwise a type that no handler has, and that says why. */

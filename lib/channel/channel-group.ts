@@ -1,7 +1,7 @@
 import { isUint8Array } from 'node:util/types';
 import { ByteBuf, type ByteBufAllocator, retain } from '../buffer';
 import { releaseIfLive } from '../buffer/internal';
-import { callback, checkOptions, InvalidArgumentError, type Rules } from '../common';
+import { callback, checkOptions, InvalidArgumentError, isBody, type Rules } from '../common';
 import { Channel } from './channel';
 import { DatagramPacket } from './datagram-packet';
 import { EmbeddedChannel } from './embedded-channel';
@@ -35,9 +35,7 @@ function membershipsOf(channel: Channel): Set<Set<Channel>> {
 
 /** The members would each get some of a stream's chunks. */
 function checkSharable(message: unknown): void {
-  const isStream =
-    typeof message === 'object' && message !== null && Symbol.asyncIterator in message;
-  if (!isStream || message instanceof FileRegion) return;
+  if (!isBody(message) || message instanceof FileRegion) return;
   throw new InvalidArgumentError("A group's message", 'a chunk and not a whole stream', message);
 }
 

@@ -1,10 +1,11 @@
 import { inspect } from 'node:util';
 import { threadId } from 'node:worker_threads';
 import type { ByteBufAllocator } from '../buffer';
-import { checkOption, className, ruleFor, toError } from '../common';
+import { checkOption, className, ruleFor, toError, UnsupportedOperationError } from '../common';
 import type { Address, SocketAddress } from './address';
 import { Attribute, type AttributeKey } from './attribute';
 import type { StartChain } from './chain';
+import type { PeerCredentials, TcpInfo } from './connection-facts';
 import { ChannelCore } from './core';
 import type { ClosedChannelError } from './errors';
 import { type ChannelFuture, type ChannelPromise, doneFuture, PendingPromise } from './future';
@@ -118,6 +119,11 @@ export abstract class Channel {
     return this.core.output.pending;
   }
 
+  /** How many bytes a stream has given to the kernel so far, after TLS and compression. */
+  get sentBytes(): number {
+    return this.core.output.sent;
+  }
+
   get bytesBeforeUnwritable(): number {
     return this.core.output.bytesBeforeUnwritable;
   }
@@ -229,6 +235,36 @@ export abstract class Channel {
    */
   abort(cause?: Error): void {
     this.core.close(cause === undefined ? undefined : toError(cause));
+  }
+
+  /**
+   * As `abort`, with a TCP reset: the peer gets `ECONNRESET`, and the kernel drops what it has yet to
+   * send. Only a TCP connection has a reset. Any other channel just closes.
+   */
+  reset(cause?: Error): void {
+    const { transport } = this.core;
+    if (transport.reset === undefined) this.abort(cause);
+    else transport.reset(cause === undefined ? undefined : toError(cause));
+  }
+
+  /**
+   * The kernel's present figures for this connection. Throws unless the channel is an open TCP
+   * connection on the native transport.
+   */
+  tcpInfo(): TcpInfo {
+    const info = this.core.transport.tcpInfo?.();
+    if (info !== undefined) return info;
+    throw new UnsupportedOperationError('Only a TCP connection has tcpInfo()');
+  }
+
+  /**
+   * Who is at the other end, according to the kernel. Throws unless the channel is an open Unix
+   * connection on the native transport.
+   */
+  peerCredentials(): PeerCredentials {
+    const credentials = this.core.transport.peerCredentials?.();
+    if (credentials !== undefined) return credentials;
+    throw new UnsupportedOperationError('Only a Unix connection has peerCredentials()');
   }
 
   /**

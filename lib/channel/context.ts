@@ -1,6 +1,14 @@
 import type { ByteBuf, ByteBufAllocator } from '../buffer';
 import { noteHandler, releaseIfLive } from '../buffer/internal';
-import { checkFunction, InvalidArgumentError, isAsync, toError, userClock, warn } from '../common';
+import {
+  checkFunction,
+  discardBody,
+  InvalidArgumentError,
+  isAsync,
+  toError,
+  userClock,
+  warn,
+} from '../common';
 import { type Address, normalizeAddress } from './address';
 import type { Attribute, AttributeKey } from './attribute';
 import type { Channel } from './channel';
@@ -330,6 +338,8 @@ export class ChannelHandlerContext {
     } catch (error) {
       target.fail(promise, error);
     }
+    // Whoever refuses a message releases it, but need not know of streams.
+    if (promise.outcome) discardBody(message);
     return promise;
   }
 
@@ -488,6 +498,7 @@ export class ChannelHandlerContext {
 function checkPromise(promise: ChannelPromise, message: unknown): void {
   if (promise instanceof ChannelPromise && !promise.isDone) return;
   releaseIfLive(message);
+  discardBody(message);
   throw new InvalidArgumentError(
     'promise',
     'a ChannelPromise from newPromise() that is not done yet',

@@ -45,6 +45,7 @@ export class EmbeddedTransport implements Transport {
     const { core } = this;
     while (core.output.flushed > 0 && core.isOpen) {
       this.outbound.push(core.output.first!.message);
+      core.output.sent += core.output.first!.length;
       core.output.finish();
     }
   }

@@ -1,4 +1,4 @@
-import { className, describe, MillraceError } from '../common';
+import { className, describe, isBody, MillraceError } from '../common';
 
 /** The channel, or its output, is closed. `cause` is the error that closed it, if one did. */
 export class ClosedChannelError extends MillraceError {
@@ -31,10 +31,8 @@ export class UnsupportedMessageError extends MillraceError {
   readonly code = 'ERR_MILLRACE_UNSUPPORTED_MESSAGE';
 
   constructor(message: unknown, accepted: string) {
-    const isBody =
-      typeof message === 'object' && message !== null && Symbol.asyncIterator in message;
-    const what = isBody ? `a ${className(message)}` : describe(message);
-    const remedy = isBody
+    const what = isBody(message) ? `a ${className(message)}` : describe(message);
+    const remedy = isBody(message)
       ? 'Add a ChunkedWriteHandler after TLS, compression and framing, and'
       : 'Add an encoder for it';
     super(

@@ -24,6 +24,7 @@ export type {
 } from './chain-types';
 export { Channel } from './channel';
 export { ChannelGroup, type ChannelGroupOptions } from './channel-group';
+export type { PeerCredentials, TcpInfo } from './connection-facts';
 export { ChannelHandlerContext, type ScheduledTask } from './context';
 export { type DatagramContent, DatagramPacket } from './datagram-packet';
 export { EmbeddedChannel } from './embedded-channel';

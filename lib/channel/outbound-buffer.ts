@@ -9,6 +9,8 @@ import { MESSAGE_OVERHEAD, type QueuedWrite, WriteQueue } from './write-queue';
  */
 export class OutboundBuffer extends WriteQueue {
   pending = 0;
+  /** The bytes that have left. A stream's transport counts them. */
+  sent = 0;
   isWritable = true;
   isSealed = false;
   protected high = 0;

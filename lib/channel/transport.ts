@@ -1,6 +1,7 @@
 import type { ByteBuf } from '../buffer';
 import type { Rule } from '../common';
 import type { Address, SocketAddress } from './address';
+import type { PeerCredentials, TcpInfo } from './connection-facts';
 import type { SendGroup } from './flushes';
 import type { ChannelPromise } from './future';
 import type { ChannelOptions, Settings } from './options';
@@ -24,6 +25,11 @@ export interface Transport {
   close(): void;
   /** Follows once the channel's futures know of the close, and may fail promises of its own. */
   closed?(cause: Error | undefined): void;
+  /** Closes the core, so that the peer sees an error. Without this, to reset is to close. */
+  reset?(cause: Error | undefined): void;
+
+  tcpInfo?(): TcpInfo;
+  peerCredentials?(): PeerCredentials;
 
   /** Throws to refuse the option. */
   setOption?(name: keyof ChannelOptions, settings: Settings): void;

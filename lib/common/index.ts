@@ -3,6 +3,7 @@ import { openDoor } from './door';
 
 export { AbortError, onAbort, throwIfAborted } from './abort';
 export { isAsync } from './async';
+export { type BodyReader, discardBody, holdBody, isBody, type Pulled, readBody } from './bodies';
 export { cgroupFolders, textOf } from './cgroup';
 export { className } from './class-name';
 export { openDoor } from './door';

@@ -25,9 +25,6 @@ export class Farewell implements ChannelHandler {
   private deadline: number | undefined = undefined;
   private timer: Timer | ScheduledTask | undefined = undefined;
 
-  /** Whether a long body has been sent some more, which leaves the pending bytes as they are. */
-  hasAdvanced = false;
-
   /** `wasIdle`: the peer was owed nothing, so it need not be waited for unless it sends more. */
   constructor(private readonly wasIdle: boolean) {}
 
@@ -59,7 +56,7 @@ export class Farewell implements ChannelHandler {
   /** Sends what is left, and then closes. */
   finish(): void {
     const { ctx } = this;
-    this.watchProgress(ctx.channel.pendingBytes);
+    this.watchProgress();
     ctx
       .read()
       .channel.shutdownOutput()
@@ -72,15 +69,14 @@ export class Farewell implements ChannelHandler {
   }
 
   /** A peer that takes nothing for `drainTimeout` must not keep the connection. */
-  private watchProgress(before: number): void {
+  private watchProgress(): void {
     const { ctx } = this;
     const timeout = ctx.channel.getOption('drainTimeout');
     if (!timeout) return;
-    this.hasAdvanced = false;
+    const { sentBytes } = ctx.channel;
     this.timer = ctx.schedule(timeout, () => {
-      const { pendingBytes } = ctx.channel;
-      if (pendingBytes === before && !this.hasAdvanced) ctx.close();
-      else this.watchProgress(pendingBytes);
+      if (ctx.channel.sentBytes === sentBytes) ctx.close();
+      else this.watchProgress();
     });
   }
 

@@ -14,6 +14,7 @@ import {
   abortSignal,
   checkOptions,
   describe,
+  discardBody,
   IllegalStateError,
   isAsync,
   milliseconds,
@@ -24,7 +25,6 @@ import {
   toError,
   userClock,
 } from '../common';
-import { discardBody } from '../common/internal';
 import { DatagramChannel } from '../transport';
 import { isDeparture, RequestTimeoutError, TooManyPendingRequestsError } from './errors';
 

@@ -15,8 +15,17 @@ import {
   ServerClosingEvent,
   type ServiceOptions,
 } from '../channel';
-import { className, IllegalStateError, isAsync, nextTurn, toError, warn } from '../common';
-import { discardBody, holdBody, isBody } from '../common/internal';
+import {
+  className,
+  discardBody,
+  holdBody,
+  IllegalStateError,
+  isAsync,
+  isBody,
+  nextTurn,
+  toError,
+  warn,
+} from '../common';
 import { DatagramChannel } from '../transport';
 import { addressed, type Addresses, Envelope } from './addresses';
 import { Call, Calls } from './call';
@@ -56,7 +65,6 @@ export class Responder implements ChannelHandler {
   private lastSerial = Infinity;
   /** How many replies are bodies, such as a Readable, that are being sent. */
   private bodies = 0;
-  private hasBodyAdvanced = false;
   private bodyTimer: ScheduledTask | undefined = undefined;
   private hasReplied = false;
   private isHolding = false;
@@ -269,19 +277,15 @@ export class Responder implements ChannelHandler {
    */
   private sendBody(call: Call, body: AsyncIterable<unknown>): void {
     this.bodies++;
-    this.hasBodyAdvanced = true;
     this.hasReplied = this.isFlushDue = true;
-    const promise = this.ctx.newPromise();
-    this.write(this.ctx, body, promise);
     // In a job, since a write that is refused at once would answer inside this answer.
-    promise.addListener(async ({ cause }) => {
+    this.ctx.write(body).addListener(async ({ cause }) => {
       await RESOLVED;
       this.bodies--;
       if (cause !== undefined && !this.isPeerGone(cause)) this.fail(call, cause);
       else this.settle(call, undefined, false);
       this.updateReading();
     });
-    if (promise.cause) discardBody(body);
   }
 
   /** A body from another connection may fail with the errors by which a peer leaves. */
@@ -289,25 +293,14 @@ export class Responder implements ChannelHandler {
     return isDeparture(cause) && !this.canReply;
   }
 
-  /** A body's pending bytes stay the same while it is sent, so only its progress shows a live peer. */
-  write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
-    if (isBody(message)) promise.addProgressListener(() => this.noteAdvance());
-    ctx.write(message, promise);
-  }
-
-  private noteAdvance(): void {
-    this.hasBodyAdvanced = true;
-    if (this.farewell !== undefined) this.farewell.hasAdvanced = true;
-  }
-
   /** At the end of a stream, a body that stands still for `drainTimeout` must not keep it open. */
   private watchBodies(): void {
     const timeout = this.channel.isOpen && this.channel.getOption('drainTimeout');
     if (!timeout || this.bodies === 0 || this.bodyTimer !== undefined) return;
-    this.hasBodyAdvanced = false;
+    const { sentBytes } = this.channel;
     this.bodyTimer = this.ctx.schedule(timeout, () => {
       this.bodyTimer = undefined;
-      if (this.hasBodyAdvanced || this.bodies === 0) return this.watchBodies();
+      if (this.channel.sentBytes > sentBytes || this.bodies === 0) return this.watchBodies();
       const message = `The stream is ending, and a reply has not advanced within drainTimeout, ${timeout} ms`;
       this.channel.abort(new ClosedChannelError(message));
     });

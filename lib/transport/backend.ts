@@ -1,12 +1,11 @@
 // What the policy in stream/ and datagram/ needs of an implementation of sockets. An operation with
 // a `done` may call it inside the call or later. One that throws does not call it.
 import type { ByteBuf } from '../buffer';
-import type { ChannelOptions, DatagramPacket } from '../channel';
+import type { ChannelOptions, DatagramPacket, PeerCredentials, TcpInfo } from '../channel';
 import type { ChannelCore, OpenRegion, SendGroup } from '../channel/internal';
 import type { Resolved } from './address';
 import type { Description, Role } from './inherited';
 import type { Loan } from './loan';
-import type { PeerCredentials, TcpInfo } from './stream/connection-facts';
 import type { DatagramWrite, StreamWrite } from './writes';
 
 export type Done<Result = void> = (outcome: Result | Error) => void;

@@ -11,6 +11,5 @@ export { ConnectTimeoutError } from './errors';
 export type { InheritedSocket } from './inherited';
 export type { ChannelInitializer } from './initializer';
 export type { MembershipOptions } from './backend';
-export type { PeerCredentials, TcpInfo } from './stream/connection-facts';
 export { ServerSocketChannel } from './stream/server-socket-channel';
 export { SocketChannel } from './stream/socket-channel';

@@ -5,7 +5,8 @@
 namespace {
 
 // Runs once for each thread that loads the addon. All state that changes is in the objects that the
-// exported functions create, so threads, and copies of the library, share none.
+// exported functions create, so threads, and copies of the library, share none. The one exception
+// is io/socket_holds.h, since descriptors belong to the process.
 Napi::Object Initialize(Napi::Env, Napi::Object exports) {
   millrace::ExportArena(exports);
   millrace::ExportCodec(exports);

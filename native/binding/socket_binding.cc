@@ -32,6 +32,15 @@ Napi::Object ControlCalls(Napi::Env env, const std::shared_ptr<Loop>& loop) {
   Define(target, "inherit", loop, [](Loop& self, Info info) {
     return Number(info, self.ToSocket(info[0]).Inherit(ToInt32(info[1])));
   });
+  Define(target, "waiting", loop,
+         [](Loop& self, Info info) { return Number(info, self.ToSocket(info[0]).Waiting()); });
+  Define(target, "sendFile", loop, [](Loop& self, Info info) {
+    constexpr int64_t kMaxSafeInteger = (int64_t{1} << 53) - 1;
+    const Socket& socket = self.ToSocket(info[0]);
+    const int file = ToInt32(info[1]);
+    const int64_t position = ToInteger(info[2], 0, kMaxSafeInteger);
+    return Number(info, socket.SendFile(file, position, ToInteger(info[3], 1, INT32_MAX)));
+  });
   Define(target, "giveBack", loop, [](Loop& self, Info info) {
     Socket& socket = self.ToSocket(info[0]);
     if (socket.original) socket.original->GiveBack();
@@ -116,7 +125,6 @@ void DefineSocketCalls(Napi::Object target, const std::shared_ptr<Loop>& loop) {
     return socket.BalanceRandomly(ToCount(info[1]));
   });
   on_socket("refuseInput", [](Loop&, Socket& socket, Info) { return socket.RefuseInput(); });
-  on_socket("waiting", [](Loop&, Socket& socket, Info) { return socket.Waiting(); });
   on_socket("dropCount", [](Loop&, Socket& socket, Info) { return socket.DropCount(); });
 }
 

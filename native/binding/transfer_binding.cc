@@ -1,9 +1,6 @@
 // Moving bytes between sockets and Uint8Arrays. The arrays are arguments, not elements of a list,
 // because reading an element could run JavaScript that detaches one already looked at.
-#include <sys/sendfile.h>
-
 #include "binding/loop.h"
-#include "io/system.h"
 
 namespace millrace {
 namespace {
@@ -61,16 +58,6 @@ void TransferEach(Loop& loop, Info info) {
   for (size_t i = 0; i < count; i++) loop.tables.transfers[i].result = transfers[i].result;
 }
 
-// The kernel checks the file's descriptor, and no byte passes through our memory.
-Napi::Value SendFile(Loop& loop, Info info) {
-  constexpr int64_t kMaxSafeInteger = (int64_t{1} << 53) - 1;
-  const int fd = loop.ToSocket(info[0]).fd;
-  const int file = ToInt32(info[1]);
-  off_t position = ToInteger(info[2], 0, kMaxSafeInteger);
-  const size_t count = ToInteger(info[3], 1, INT32_MAX);
-  return Number(info, SystemCall([&] { return sendfile(fd, file, &position, count); }));
-}
-
 Napi::Value Receive(Loop& loop, Info info) {
   const Socket& socket = loop.ToSocket(info[0]);
   const size_t wanted = ToInteger(info[1], 1, DatagramReceiver::kMaxBatch);
@@ -102,7 +89,6 @@ Napi::Value Send(Loop& loop, Info info) {
 void DefineTransfers(Napi::Object target, const std::shared_ptr<Loop>& loop) {
   Define(target, "read", loop, TransferEach<true>);
   Define(target, "write", loop, TransferEach<false>);
-  Define(target, "sendFile", loop, SendFile);
   Define(target, "receive", loop, Receive);
   Define(target, "copyReceived", loop, CopyReceived);
   Define(target, "send", loop, Send);

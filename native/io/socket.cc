@@ -1,5 +1,7 @@
 #include "io/socket.h"
 
+#include <sys/sendfile.h>
+
 #include <new>
 
 #include "io/system.h"
@@ -86,6 +88,11 @@ int Socket::Connect(const Endpoint& address) const {
 
 int Socket::Listen(int backlog) const {
   return SystemCall([&] { return listen(fd, backlog); });
+}
+
+int Socket::SendFile(int file, int64_t position, size_t count) const {
+  off_t offset = position;
+  return SystemCall([&] { return sendfile(fd, file, &offset, count); });
 }
 
 int Socket::ShutDownOutput() const {

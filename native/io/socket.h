@@ -48,6 +48,8 @@ struct Socket {
   int Connect(const Endpoint& address) const;
   int Listen(int backlog) const;
   int ShutDownOutput() const;
+  // `file` is any descriptor: the kernel checks it, and no byte passes through our memory.
+  int SendFile(int file, int64_t position, size_t count) const;
   // Aborts a TCP connection. The socket must be closed next.
   int Reset() const;
   // Takes over `descriptor`, of which this is a duplicate. EBUSY if the library has it already.

@@ -116,6 +116,7 @@ describe('writeAndFlush', () => {
     const allocator = new PooledByteBufAllocator();
     const slow = { options: { ...SMALL_BUFFER, allocator } };
     const { group, members } = await groupOf(slow, slow, slow, slow);
+    for (const { channel } of members) channel.chain().receive(() => {});
     const bytes = pattern(MIB);
     const future = group.writeAndFlush(make(bytes, allocator));
     expect(future.isDone).toBe(false);

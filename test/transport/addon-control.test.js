@@ -17,9 +17,11 @@ test('every argument is checked, and a descriptor that is not its own is left al
       inherit: [fd, file],
       giveBack: [fd],
       reset: [fd],
+      waiting: [fd],
+      sendFile: [fd, file, 0, 1],
       getRecord: [fd, 'TCP_INFO'],
     };
-    const wrong = [undefined, null, true, NaN, 0.5, 2 ** 32, 1n, Symbol(), { valueOf: () => fd }];
+    const wrong = [undefined, null, true, NaN, 0.5, 1n, Symbol(), { valueOf: () => fd }];
     const accepted = [];
     const attempt = (name, args) => {
       try {
@@ -31,7 +33,11 @@ test('every argument is checked, and a descriptor that is not its own is left al
     };
     for (const name of Object.keys(control)) {
       const args = valid[name];
-      for (const i of args.keys()) for (const value of wrong) attempt(name, args.with(i, value));
+      for (const i of args.keys()) {
+        // A position in a file needs more than 32 bits.
+        const tooLarge = name === 'sendFile' && i === 2 ? 2 ** 53 : 2 ** 32;
+        for (const value of [...wrong, tooLarge]) attempt(name, args.with(i, value));
+      }
       if (name === 'describe') continue;
       for (const foreign of [file, -1, 2 ** 31 - 1]) attempt(name, args.with(0, foreign));
     }

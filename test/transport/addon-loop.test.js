@@ -61,7 +61,6 @@ test('every argument of every function is checked', async () => {
       setMembership: [fd, 0, 0, 1],
       setIPv4MulticastInterface: [fd, 0, 1],
       balanceRandomly: [fd, 1],
-      waiting: [fd],
       interfaceIndex: ['lo'],
       interfaceName: [1],
       read: [1, bytes],

@@ -59,6 +59,7 @@ test('a file leaves whole, in order with other writes, and is counted', async ()
   expect((await readFrom(peer)).equals(expected)).toBe(true);
   await Promise.all(futures);
   expect(channel.pendingBytes).toBe(0);
+  expect(channel.sentBytes).toBe(expected.length);
   expect(listener.stats().sentBytes).toBe(expected.length);
 });
 
@@ -259,6 +260,15 @@ test('a datagram channel refuses a region', async () => {
   const channel = closing(await new Bootstrap({ channel: DatagramChannel }).bind(LOOPBACK));
   const error = await failureOf(channel.writeAndFlush(new FileRegion(path)));
   expect(error.code).toBe('ERR_MILLRACE_UNSUPPORTED_MESSAGE');
+});
+
+test('a Readable that is refused is destroyed, and the error names the remedy', async () => {
+  const { channel } = await pair();
+  const stream = fs.createReadStream(path);
+  const error = await failureOf(channel.writeAndFlush(stream));
+  expect(error.message).toMatch(/^Cannot send a ReadStream: .* Add a ChunkedWriteHandler/);
+  expect(stream.destroyed).toBe(true);
+  await until(() => stream.closed);
 });
 
 test('iterating gives the bytes, and closes the file also when the loop is left', async () => {

@@ -19,6 +19,7 @@ import {
   className,
   IllegalStateError,
   InvalidArgumentError,
+  isBody,
   milliseconds,
 } from '../../common';
 import { asCodecError, EncoderError } from '../errors';
@@ -166,6 +167,8 @@ export class CompressionEncoder implements ChannelHandler {
     if (message instanceof DatagramPacket) {
       const remedy = 'compress packet.content in a MessageToMessageEncoder instead';
       warnOfPlace(this, 'passes each DatagramPacket on uncompressed', remedy);
+    } else if (isBody(message)) {
+      warnOfPlace(this, 'passes a stream on uncompressed', 'add a ChunkedWriteHandler after it');
     }
     try {
       return this.acceptOutboundMessage(message) && isBytes(message);

@@ -2,7 +2,6 @@ import { isUint8Array } from 'node:util/types';
 import { ByteBuf } from '../../buffer';
 import { releaseIfLive } from '../../buffer/internal';
 import {
-  type Channel,
   type ChannelFuture,
   type ChannelHandler,
   type ChannelHandlerContext,
@@ -11,8 +10,17 @@ import {
   FileRegion,
   PendingBytes,
 } from '../../channel';
-import { IllegalStateError, nextTick, nextTurn, now, Queue, toError } from '../../common';
-import { discardBody, isBody, type Pulled } from '../../common/internal';
+import {
+  discardBody,
+  IllegalStateError,
+  isBody,
+  nextTick,
+  nextTurn,
+  now,
+  type Pulled,
+  Queue,
+  toError,
+} from '../../common';
 import { Transfer } from './transfer';
 
 /** For how many milliseconds one channel pulls chunks before the event loop gets a turn. */
@@ -56,8 +64,7 @@ export class ChunkedWriteHandler implements ChannelHandler {
   #runEnd: number | undefined = undefined;
   #isFlushDue = false;
   #isAdvancing = false;
-  /** Exists once this handler has begun to cut the connection off. */
-  #cut: { readonly cause: Error | undefined } | undefined = undefined;
+  #isCuttingOff = false;
   #watchesClose = false;
 
   /** Part of {@link ChannelHandler}. */
@@ -197,7 +204,7 @@ export class ChunkedWriteHandler implements ChannelHandler {
     if (this.#isAdvancing) return;
     this.#isAdvancing = true;
     try {
-      while (this.#flushed > 0 && !this.#cut && this.#ctx.channel.isOpen) {
+      while (this.#flushed > 0 && !this.#isCuttingOff && this.#ctx.channel.isOpen) {
         const next = this.#queue.peek()!;
         if (!(next instanceof Transfer)) this.#passMessage();
         else if (next.promise.isDone) this.#fail(next, next.promise.cause ?? settledEarly());
@@ -317,20 +324,17 @@ export class ChunkedWriteHandler implements ChannelHandler {
    * most peers so would a plain end, so a socket is reset.
    */
   #cutOff(cause: Error | undefined): void {
-    const channel: Channel & { reset?(cause?: Error): void } = this.#ctx.channel;
+    const { channel } = this.#ctx;
     if (!channel.isOpen) return;
-    this.#cut ??= { cause };
+    this.#isCuttingOff = true;
     this.#flushIfDue();
-    if (channel.reset) channel.reset(cause);
-    else channel.abort(cause);
+    channel.reset(cause);
   }
 
   /** What a write that waits fails with, once the channel is closed. */
   get #causeOfClose(): Error | undefined {
     const { closedError } = this.#ctx.channel;
-    return (
-      closedError && ((closedError.cause as Error | undefined) ?? this.#cut?.cause ?? closedError)
-    );
+    return closedError && ((closedError.cause as Error | undefined) ?? closedError);
   }
 
   #empty(cause: Error): void {

@@ -1,12 +1,6 @@
 import { type ChannelPromise, FileRegion } from '../../channel';
 import { OpenRegion } from '../../channel/internal';
-import {
-  type BodyReader,
-  discardBody,
-  holdBody,
-  type Pulled,
-  readBody,
-} from '../../common/internal';
+import { type BodyReader, discardBody, holdBody, type Pulled, readBody } from '../../common';
 
 /** One write of a body, from when it is queued until its last chunk has been sent. */
 export class Transfer {

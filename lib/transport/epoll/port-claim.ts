@@ -99,7 +99,7 @@ export class EpollPort implements SharedPort {
   }
 
   waiting(): number {
-    return Math.max(0, native.waiting(this.socket.fd));
+    return Math.max(0, native.control.waiting(this.socket.fd));
   }
 
   discardInput(): number {

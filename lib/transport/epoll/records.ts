@@ -1,6 +1,6 @@
 // The structs that getsockopt(2) gives.
 import { systemError } from '../errors';
-import type { PeerCredentials, TcpInfo } from '../stream/connection-facts';
+import type { PeerCredentials, TcpInfo } from '../../channel';
 import { native } from './tables';
 
 /** The words of `struct tcp_info` in linux/tcp.h, which only ever grows at its end. */

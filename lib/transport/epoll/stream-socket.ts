@@ -3,7 +3,7 @@ import type { OpenRegion, SendGroup } from '../../channel/internal';
 import type { Resolved } from '../address';
 import type { Done, StreamSocket } from '../backend';
 import { EAGAIN, EINPROGRESS, ENOTCONN, systemError } from '../errors';
-import type { PeerCredentials, TcpInfo } from '../stream/connection-facts';
+import type { PeerCredentials, TcpInfo } from '../../channel';
 import { writesBeforeFile } from '../stream/file-write';
 import type { StreamWrite } from '../writes';
 import { ChannelSocket } from './channel-socket';
@@ -162,7 +162,7 @@ export class EpollStream extends ChannelSocket implements StreamSocket, BatchMem
     const left = file.length - sent;
     if (left === 0) return 0;
     const wanted = Math.min(left, MAX_FILE_BYTES_PER_TURN);
-    const result = native.sendFile(this.fd, file.fd, file.start + sent, wanted);
+    const result = native.control.sendFile(this.fd, file.fd, file.start + sent, wanted);
     if (result === 0) throw file.endedAfter(sent);
     if (result < 0 && result !== EAGAIN) return systemError(result, 'sendfile');
     if (result < left) this.yieldTurn();

@@ -5,7 +5,9 @@ import {
   type ChannelOptions,
   type ChannelPromise,
   FileRegion,
+  type PeerCredentials,
   type SocketAddress,
+  type TcpInfo,
   UnsupportedMessageError,
 } from '../../channel';
 import {
@@ -119,9 +121,9 @@ export class StreamTransport extends SocketTransport<StreamSocket> implements Tr
     this.start();
   }
 
-  reset(): void {
+  reset(cause: Error | undefined): void {
     this.isResetting = true;
-    this.core.close();
+    this.core.close(cause);
   }
 
   override close(): void {
@@ -132,8 +134,16 @@ export class StreamTransport extends SocketTransport<StreamSocket> implements Tr
     super.close();
   }
 
+  tcpInfo(): TcpInfo {
+    return this.connected('tcpInfo', 'TCP').tcpInfo();
+  }
+
+  peerCredentials(): PeerCredentials {
+    return this.connected('peerCredentials', 'Unix').peerCredentials();
+  }
+
   /** The socket, for a `method` that only one kind of connection has. */
-  connected(method: string, kind: 'TCP' | 'Unix'): StreamSocket {
+  private connected(method: string, kind: 'TCP' | 'Unix'): StreamSocket {
     if (!this.core.isOpen) throw this.core.closedError;
     if (this.socket === undefined) throw new IllegalStateError('The channel is not connected');
     if ((this.local?.family === 'Unix') === (kind === 'Unix')) return this.socket;
@@ -262,6 +272,7 @@ export class StreamTransport extends SocketTransport<StreamSocket> implements Tr
       }
       if (typeof sent !== 'number') return core.halves.failOutput(sent, this.isInRead);
       this.counters[Counter.SentBytes] += sent;
+      output.sent += sent;
       if (sent > 0) core.halvesIfAny?.noteProgress();
       if (count > 0) credit(output, count, sent);
       else this.creditFile(first as FileWrite, sent);

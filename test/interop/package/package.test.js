@@ -141,7 +141,7 @@ describe('the tarball', () => {
 
 describe('the tarball, without install scripts, runs TCP, UDP, TLS and every codec', () => {
   const WORKING = { tcp: true, udp: true, tls: true, dgram: true, threads: true };
-  const CODECS = { lz4: true, snappy: true, fastlz: true, lzf: true };
+  const CODECS = { lz4: true, snappy: true, fastlz: true, lzf: true, gzip: true };
 
   async function expectToWork(cwd, runtime, transport, env) {
     write(path.join(cwd, 'certificates.json'), JSON.stringify(await makeCertificates()));

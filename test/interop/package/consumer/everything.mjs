@@ -62,6 +62,7 @@ async function withCodec(format, Encoder, Decoder) {
 }
 
 const none = () => [];
+const gzip = () => [new millrace.ZlibDecoder(), new millrace.ZlibEncoder()];
 const responder = { initializer: (channel) => channel.chain().respond(({ content }) => content) };
 const threaded = { threads: 2, initializer: new URL('./echo.mjs', import.meta.url) };
 const { name, reason } = millrace.transportInfo();
@@ -82,6 +83,7 @@ const results = {
     snappy: await withCodec('snappy', millrace.SnappyFrameEncoder, millrace.SnappyFrameDecoder),
     fastlz: await withCodec('fastlz', millrace.FastLzFrameEncoder, millrace.FastLzFrameDecoder),
     lzf: await withCodec('lzf', millrace.LzfEncoder, millrace.LzfDecoder),
+    gzip: await overTcp(gzip, gzip),
   },
 };
 console.log(JSON.stringify(results));
