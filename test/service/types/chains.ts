@@ -43,6 +43,7 @@ import {
   StringDecoder,
   StringEncoder,
   TlsHandler,
+  ZlibEncoder,
 } from 'millrace';
 
 declare const stream: SocketChannel;
@@ -276,4 +277,16 @@ export function bodies(web: ReadableStream<Uint8Array>, numbers: AsyncIterable<n
   });
   chunked().respond(() => numbers); // error: 'AsyncIterable<number>'
   stream.chain().respond(() => createReadStream('file')); // error: 'ReadStream'
+}
+
+export function files(): void {
+  const region = new FileRegion('file');
+  const gzipped = () => stream.chain().add(new ZlibEncoder());
+  const misordered = () => stream.chain().add(new ChunkedWriteHandler()).add(new ZlibEncoder());
+  stream.chain().respond(() => region);
+  gzipped()
+    .add(new ChunkedWriteHandler())
+    .respond(() => region);
+  gzipped().respond(() => region); // error: FileRegion
+  misordered().respond(() => createReadStream('file')); // error: ReadStream
 }
