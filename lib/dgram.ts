@@ -11,30 +11,47 @@ import { CallableSocket } from './node/dgram/socket';
 
 /** What Node's newer versions have added, and this module has on all. */
 interface NewerOptions {
+  /** Lets several sockets bind one port, and has the kernel spread datagrams over them. */
   reusePort?: boolean | undefined;
+  /** Datagrams from these addresses are dropped. */
   receiveBlockList?: BlockList | undefined;
+  /** Sending to these addresses fails. */
   sendBlockList?: BlockList | undefined;
 }
 
+/** Methods that Node's newer versions have added. */
 interface NewerMethods {
   /** Binds before it returns, or throws. `address` must be an IP address. */
-  bindSync(options?: { port?: number | undefined; address?: string | undefined }): AddressInfo;
+  bindSync(options?: {
+    /** The local port. By default the system picks a free one. */
+    port?: number | undefined;
+    /** The local IP address. By default the socket listens on all addresses. */
+    address?: string | undefined;
+  }): AddressInfo;
   /** Connects before it returns, or throws. `address` must be an IP address. */
   connectSync(port: number, address?: string): void;
 }
 
+/** Called with each datagram and its sender. */
 type MessageListener = Parameters<typeof node.createSocket>[1];
 
+/** The type of the `Socket` class. */
 interface SocketConstructor extends Omit<typeof EventEmitter, 'prototype'> {
+  /** The same as `createSocket(type, listener)`. */
   new (type: dgram.SocketType | dgram.SocketOptions, listener?: MessageListener): dgram.Socket;
+  /** The methods that all sockets share. */
   readonly prototype: dgram.Socket;
 }
 
 namespace dgram {
   // The types are Node's own, so they follow the version of @types/node that a program uses.
+  /** Options for `socket.bind()`, as in `node:dgram`. */
   export type BindOptions = node.BindOptions;
+  /** The sender and size of a received datagram, as in `node:dgram`. */
   export type RemoteInfo = node.RemoteInfo;
+  /** `'udp4'` or `'udp6'`. */
   export type SocketType = node.SocketType;
+  /** The options of `node:dgram`, including those that only newer versions of Node have. */
   export type SocketOptions = node.SocketOptions & NewerOptions;
   export type Socket = node.Socket & NewerMethods;
 
@@ -44,7 +61,7 @@ namespace dgram {
    */
   export const Socket = (addon ? CallableSocket : NodeSocket) as SocketConstructor;
 
-  /** `listener` is added for `'message'` events. */
+  /** Makes a UDP socket, as in `node:dgram`. `listener` is added for `'message'` events. */
   export function createSocket(
     type: SocketType | SocketOptions,
     listener?: MessageListener,

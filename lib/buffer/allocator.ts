@@ -5,6 +5,7 @@ import { isSampled, track } from './leaks/leak-tracker';
 import { Memory } from './memory';
 import { type Backing, MAX_CAPACITY, Storage } from './storage';
 
+/** A snapshot of an allocator's memory. Heap buffers are not counted. */
 export interface AllocatorMetrics {
   /** Direct buffers that have not been released. */
   readonly activeBuffers: number;
@@ -31,7 +32,10 @@ export abstract class ByteBufAllocator {
   constructor();
   constructor() {}
 
-  /** An empty direct buffer. Bytes that have not been written hold whatever was there before. */
+  /**
+   * An empty direct buffer, which the caller must release. It starts at 256 bytes by default and
+   * grows as needed. Bytes that have not been written may hold an earlier buffer's data.
+   */
   buffer(initialCapacity?: number, maxCapacity = MAX_CAPACITY): ByteBuf {
     return this.direct(checkCapacities(initialCapacity, maxCapacity), maxCapacity);
   }
@@ -41,14 +45,17 @@ export abstract class ByteBufAllocator {
     return this.buffer(initialCapacity, maxCapacity);
   }
 
-  /** An empty buffer over zeroed memory of its own, which the collector frees. */
+  /** An empty buffer with zeroed memory of its own, which the garbage collector frees. */
   heapBuffer(initialCapacity?: number, maxCapacity = MAX_CAPACITY): ByteBuf {
     const capacity = checkCapacities(initialCapacity, maxCapacity);
     const memory = Memory.allocate(capacity);
     return bufferOver(new Storage(this.heap, memory, 0, capacity, maxCapacity), this.bufferFlags);
   }
 
-  /** An empty composite. Above `maxNumComponents`, unlimited by default, it consolidates itself. */
+  /**
+   * An empty composite buffer, which the caller must release. With more than `maxNumComponents`
+   * components it copies them into one. By default there is no limit.
+   */
   compositeBuffer(maxNumComponents = MAX_CAPACITY): CompositeByteBuf {
     const composite = new CompositeByteBuf(this, maxNumComponents, this.bufferFlags);
     const { storage } = composite;
@@ -56,6 +63,7 @@ export abstract class ByteBufAllocator {
     return composite;
   }
 
+  /** How much memory the allocator holds now, and how much of it is in use. */
   abstract metrics(): AllocatorMetrics;
 
   /**

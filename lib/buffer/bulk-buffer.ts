@@ -69,13 +69,17 @@ function readReady(stream: Readable, length: number): Buffer | null {
 /**
  * The part of {@link ByteBuf} that moves ranges: bytes, strings, varints, files and streams.
  *
- * The `…Bytes` methods copy, and never take ownership of the other buffer. Given an index into
- * the other buffer they leave its indexes alone. Without one they use and advance its writer
- * index when it is the target, and its reader index when it is the source.
+ * The `…Bytes` methods copy, and never take ownership of the other buffer. If you give an index
+ * into the other buffer, its indexes do not move. Otherwise a target's writer index advances, and
+ * so does a source's reader index.
  */
 export abstract class BulkBuffer extends PrimitiveBuffer {
-  /** Copies `length` bytes from `index`; by default, as many as `target` has room for. */
+  /**
+   * Copies `length` bytes from `index` to `target`; by default, as many as `target` has room for.
+   * The writer index of a `ByteBuf` target advances.
+   */
   getBytes(index: number, target: Bytes, length?: number): this;
+  /** Copies `length` bytes from `index` to `targetIndex` in `target`. No index moves. */
   getBytes(index: number, target: Bytes, targetIndex: number, length: number): this;
   getBytes(index: number, target: Bytes, first?: number, second?: number): this {
     const toBuffer = isBuffer(target);
@@ -93,8 +97,12 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
     return this;
   }
 
-  /** Copies `length` bytes to `index`; by default, all that `source` has. */
+  /**
+   * Copies `length` bytes of `source` to `index`; by default, all of them. The reader index of a
+   * `ByteBuf` source advances. This buffer does not grow.
+   */
   setBytes(index: number, source: Bytes, length?: number): this;
+  /** Copies `length` bytes from `sourceIndex` in `source` to `index`. No index moves. */
   setBytes(index: number, source: Bytes, sourceIndex: number, length: number): this;
   setBytes(index: number, source: Bytes, first?: number, second?: number): this {
     this.store(index, source, first, second, false);
@@ -103,7 +111,12 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
 
   /** Copies the next `length` bytes to a new buffer, which the caller must release. */
   readBytes(length: number): ByteBuf;
+  /**
+   * Copies the next `length` bytes to `target`; by default, as many as `target` has room for. The
+   * writer index of a `ByteBuf` target advances.
+   */
   readBytes(target: Bytes, length?: number): this;
+  /** Copies the next `length` bytes to `targetIndex` in `target`, whose indexes do not move. */
   readBytes(target: Bytes, targetIndex: number, length: number): this;
   readBytes(target: Bytes | number, first?: number, second?: number): this | ByteBuf {
     if (typeof target === 'number') {
@@ -120,7 +133,12 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
     return this;
   }
 
+  /**
+   * Appends a copy of `length` bytes of `source`; by default, all of them. The reader index of a
+   * `ByteBuf` source advances, and the caller still owns it.
+   */
   writeBytes(source: Bytes, length?: number): this;
+  /** Appends a copy of `length` bytes from `sourceIndex` in `source`, whose indexes do not move. */
   writeBytes(source: Bytes, sourceIndex: number, length: number): this;
   writeBytes(source: Bytes, first?: number, second?: number): this {
     const isWhole = first === undefined && second === undefined && source instanceof BulkBuffer;
@@ -177,31 +195,38 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
     return length;
   }
 
+  /** A new buffer with a copy of a range, by default the readable bytes. The caller owns it. */
   abstract copy(index?: number, length?: number): ByteBuf;
 
+  /** Fills `length` bytes at `index` with zeros. No index moves. */
   setZero(index: number, length: number): this {
     this.checkMutable();
     this.storage.zero(this.checkRange(index, length), length);
     return this;
   }
 
+  /** Appends `length` zero bytes. */
   writeZero(length: number): this {
     this.storage.zero(this.makeRoom(length), length);
     this.writer += length | 0;
     return this;
   }
 
+  /** Decodes `byteLength` bytes at `index`, as UTF-8 by default. No index moves. */
   getString(index: number, byteLength: number, encoding: BufferEncoding = 'utf8'): string {
     return decode(this.storage, this.checkRange(index, byteLength), byteLength, encoding);
   }
 
+  /** Decodes the next `byteLength` bytes, as UTF-8 by default, and advances the reader index. */
   readString(byteLength: number, encoding: BufferEncoding = 'utf8'): string {
     const text = decode(this.storage, this.checkReadable(byteLength), byteLength, encoding);
     this.reader += byteLength | 0;
     return text;
   }
 
-  /** Stores the whole text, or throws and stores none of it. */
+  /**
+   * Stores `text` at `index`, as UTF-8 by default. Throws and stores nothing if it does not fit.
+   */
   setString(index: number, text: string, encoding: BufferEncoding = 'utf8'): this {
     this.checkMutable();
     const source = encodable(text, encoding);
@@ -210,6 +235,7 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
     return this;
   }
 
+  /** Appends `text`, as UTF-8 by default, with no length or terminator. */
   writeString(text: string, encoding: BufferEncoding = 'utf8'): this {
     const source = encodable(text, encoding);
     const length = encodedLength(source, encoding);
@@ -225,21 +251,29 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
     return this.getString(this.reader, this.readableBytes, encoding);
   }
 
-  /** Reads an unsigned varint of up to 32 bits. If it is cut short or too wide, no index moves. */
+  /**
+   * Reads an unsigned varint of up to 32 bits. If it is cut short or too wide, this throws and no
+   * index moves.
+   */
   readVarint(): number {
     return readVarint32(this);
   }
 
-  /** Reads an unsigned varint of up to 64 bits. If it is cut short or too wide, no index moves. */
+  /**
+   * Reads an unsigned varint of up to 64 bits. If it is cut short or too wide, this throws and no
+   * index moves.
+   */
   readVarlong(): bigint {
     return readVarint64(this);
   }
 
+  /** Appends an unsigned 32-bit integer as a varint of 1 to 5 bytes, as in Protocol Buffers. */
   writeVarint(value: number): this {
     writeVarint32(this, checkInteger('value', value, 0, 2 ** 32 - 1));
     return this;
   }
 
+  /** Appends an unsigned 64-bit integer as a varint of 1 to 10 bytes, as in Protocol Buffers. */
   writeVarlong(value: bigint): this {
     if (typeof value !== 'bigint' || BigInt.asUintN(64, value) !== value) {
       throw new InvalidArgumentError('value', 'a bigint from 0 to 2 ** 64 - 1', value);
@@ -250,7 +284,8 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
 
   /**
    * Writes the next `length` bytes to a file descriptor, synchronously, at `filePosition` or else
-   * at the file's own. Returns how many it took; the reader index moves by that many.
+   * at the file's current position. Returns how many were written, and advances the reader index by
+   * that many.
    */
   readToFile(fd: number, length = this.readableBytes, filePosition?: number): number {
     const bytes = peek(this.storage, this.checkReadable(length), length);
@@ -261,7 +296,7 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
 
   /**
    * Appends up to `length` bytes from a file descriptor, synchronously, from `filePosition` or else
-   * from the file's own. Returns how many: 0 at the end of the file.
+   * from the file's current position. Returns how many: 0 at the end of the file.
    */
   writeFromFile(fd: number, length: number, filePosition?: number): number {
     const count = fillFromFile(this.storage, this.makeRoom(length), fd, length, filePosition);

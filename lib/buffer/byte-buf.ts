@@ -11,9 +11,10 @@ import type { ReferenceCounted } from './reference-counted';
 import { MAX_CAPACITY, PERMANENT, type Recycler, type Storage } from './storage';
 import { copy, find, peek, snapshot } from './transfer';
 
+/** Big-endian (network order, the default) or little-endian. */
 export type ByteOrder = 'BE' | 'LE';
 
-/** Is given each byte, 0 to 255, and returns whether to go on. */
+/** A callback for `forEachByte`. It receives each byte, 0 to 255, and returns false to stop. */
 export type ByteProcessor = (byte: number) => boolean;
 
 const INSPECTED_BYTES = 32;
@@ -87,29 +88,39 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
     return this.parent;
   }
 
-  /** Whether this buffer shows bytes of `other` and no others, as its slices and duplicates do. */
+  /** Whether this buffer lies wholly within `other`'s memory, as a slice or duplicate does. */
   isViewOf(other: ByteBuf): boolean {
     if (!(other instanceof ByteBuf)) throw new InvalidArgumentError('other', 'a ByteBuf', other);
     if (this.storage !== other.storage || this.storage.refs === 0) return false;
     return this.base >= other.base && this.base + this.capacity <= other.base + other.capacity;
   }
 
-  /** A view of a range, by default the readable bytes. Its capacity is fixed. */
+  /**
+   * A view of a range, by default the readable bytes. It shares this buffer's bytes and reference
+   * count, so it is valid only until this buffer is freed. It cannot grow.
+   */
   slice(index = this.reader, length = this.writer - index): ByteBuf {
     return this.sliceAt(this.checkRange(index, length), length);
   }
 
+  /** Like {@link slice}, but adds one to the reference count. The caller must release the slice. */
   retainedSlice(index?: number, length?: number): ByteBuf {
     return this.slice(index, length).retain();
   }
 
-  /** A view of the next `length` bytes, which it moves the reader index past. */
+  /**
+   * A view of the next `length` bytes, which advances the reader index. It is valid only until this
+   * buffer is freed: use {@link readRetainedSlice} to keep it or pass it on.
+   */
   readSlice(length: number): ByteBuf {
     const slice = this.sliceAt(this.checkReadable(length), length);
     this.reader += length | 0;
     return slice;
   }
 
+  /**
+   * Like {@link readSlice}, but adds one to the reference count. The caller must release the slice.
+   */
   readRetainedSlice(length: number): ByteBuf {
     return this.readSlice(length).retain();
   }
@@ -142,7 +153,9 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
     );
   }
 
-  /** A view of the whole buffer, which starts with the same indexes. */
+  /**
+   * A view of the whole buffer with its own indexes. It shares the bytes and the reference count.
+   */
   duplicate(): ByteBuf {
     this.storage.checkLive();
     const { storage, flags, base, bound, writer, parent = this } = this;
@@ -152,11 +165,14 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
     return duplicate;
   }
 
+  /**
+   * Like {@link duplicate}, but adds one to the reference count. The caller must release the view.
+   */
   retainedDuplicate(): ByteBuf {
     return this.duplicate().retain();
   }
 
-  /** A duplicate through which nothing can be changed, nor through any view of it. */
+  /** A duplicate that refuses writes, as do all views made from it. */
   asReadOnly(): ByteBuf {
     const view = this.duplicate();
     if (this.isReadOnly) return this;
@@ -201,7 +217,7 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
     return result;
   }
 
-  /** A copy of a range, by default the readable bytes, that stays valid for ever. */
+  /** Copies a range, by default the readable bytes, to a Node `Buffer` that needs no release. */
   toBuffer(index = this.reader, length = this.writer - index): Buffer {
     return snapshot(this.storage, this.checkRange(index, length), length);
   }
@@ -231,8 +247,9 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
   }
 
   /**
-   * The index of the first `value` from `fromIndex` up to but not including `toIndex`, or -1.
-   * If `fromIndex` is the greater, it is the last `value` below `fromIndex`, down to `toIndex`.
+   * The index of the first byte equal to `value`, from `fromIndex` up to but not including
+   * `toIndex`, or -1. If `fromIndex` is the greater, the search runs backwards from `fromIndex - 1`
+   * to `toIndex`.
    */
   indexOf(fromIndex: number, toIndex: number, value: number): number {
     this.storage.checkLive();
@@ -251,9 +268,13 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
     return distance < 0 ? -1 : start + distance;
   }
 
-  /** How many bytes come before the first `value`, or -1: by default, among the readable ones. */
+  /**
+   * How many readable bytes come before the first byte equal to `value`, or -1 if there is none.
+   */
   bytesBefore(value: number): number;
+  /** Searches only the next `length` readable bytes. */
   bytesBefore(length: number, value: number): number;
+  /** Searches `length` bytes from `index`. The result counts from `index`. */
   bytesBefore(index: number, length: number, value: number): number;
   bytesBefore(first: number, second?: number, third?: number): number {
     const index = third === undefined ? this.reader : first;
@@ -265,8 +286,12 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
     return find(this.storage, position, length, byte);
   }
 
-  /** Gives bytes to `processor` until it returns false. Returns that byte's index, or -1. */
+  /**
+   * Calls `processor` with each readable byte until it returns false. Returns that byte's index, or
+   * -1.
+   */
   forEachByte(processor: ByteProcessor): number;
+  /** Visits `length` bytes from `index` instead of the readable bytes. */
   forEachByte(index: number, length: number, processor: ByteProcessor): number;
   forEachByte(first: number | ByteProcessor, length?: number, processor?: ByteProcessor): number {
     if (typeof first === 'function') return this.walk(this.reader, this.readableBytes, 1, first);
@@ -275,6 +300,7 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
 
   /** As {@link forEachByte}, from the last byte of the range to the first. */
   forEachByteDesc(processor: ByteProcessor): number;
+  /** Visits `length` bytes from `index`, last byte first. */
   forEachByteDesc(index: number, length: number, processor: ByteProcessor): number;
   forEachByteDesc(
     first: number | ByteProcessor,
@@ -340,6 +366,7 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
     return this[inspect.custom]();
   }
 
+  /** Shows the indexes, the reference count and the first 32 readable bytes. */
   [inspect.custom](): string {
     const name = this.storage.isScattered ? 'CompositeByteBuf' : 'ByteBuf';
     if (this.refCnt === 0) return `<${name} released>`;

@@ -2,7 +2,9 @@ import { MillraceError } from '../common';
 
 /** An index or length lies outside the buffer, or the buffer cannot grow that far. */
 export class IndexOutOfBoundsError extends RangeError {
+  /** The name of the class, as stack traces show it. */
   override readonly name = 'IndexOutOfBoundsError';
+  /** Identifies the error. Unlike the message, it is stable across releases. */
   readonly code = 'ERR_MILLRACE_INDEX_OUT_OF_BOUNDS';
 }
 
@@ -24,6 +26,7 @@ export class IllegalReferenceCountError extends MillraceError {
   }
 }
 
+/** Something tried to change a read-only buffer. */
 export class ReadOnlyBufferError extends MillraceError {
   readonly code = 'ERR_MILLRACE_READ_ONLY_BUFFER';
 
@@ -36,9 +39,13 @@ export class ReadOnlyBufferError extends MillraceError {
 export class OutOfMemoryError extends MillraceError {
   readonly code = 'ERR_MILLRACE_OUT_OF_MEMORY';
 
+  /** All three sizes are in bytes. */
   constructor(
+    /** The size of the allocation that failed. */
     readonly requestedBytes: number,
+    /** How much memory the allocator held at the time. */
     readonly reservedBytes: number,
+    /** The allocator's limit, in bytes. */
     readonly maxMemory: number,
   ) {
     super(

@@ -51,6 +51,7 @@ export abstract class IndexedBuffer {
     return this.storage.backing.alloc;
   }
 
+  /** False for a heap buffer or wrapped bytes. True for other memory from an allocator. */
   get isDirect(): boolean {
     return this.storage.backing.isDirect;
   }
@@ -60,18 +61,22 @@ export abstract class IndexedBuffer {
     return !this.storage.isScattered;
   }
 
+  /** Whether writes throw a `ReadOnlyBufferError`. */
   get isReadOnly(): boolean {
     return (this.flags & Flag.ReadOnly) !== 0;
   }
 
+  /** How many bytes the buffer has room for now. The `write…` methods grow it as needed. */
   get capacity(): number {
     return this.flags & (Flag.Fixed | Flag.Recycled) ? this.bound : this.storage.capacity;
   }
 
+  /** The size in bytes that the buffer cannot grow beyond. For a slice it is the capacity. */
   get maxCapacity(): number {
     return this.flags & Flag.Fixed ? this.bound : this.storage.maxCapacity;
   }
 
+  /** Where the next `read…` starts. It can be set from 0 to `writerIndex`. */
   get readerIndex(): number {
     return this.reader;
   }
@@ -81,6 +86,7 @@ export abstract class IndexedBuffer {
     this.reader = index | 0;
   }
 
+  /** Where the next `write…` starts. It can be set from `readerIndex` to `capacity`. */
   get writerIndex(): number {
     return this.writer;
   }
@@ -89,6 +95,7 @@ export abstract class IndexedBuffer {
     this.setIndex(this.reader, index);
   }
 
+  /** How many bytes are left to read: `writerIndex - readerIndex`. */
   get readableBytes(): number {
     return this.writer - this.reader;
   }
@@ -103,15 +110,17 @@ export abstract class IndexedBuffer {
     return this.isReadOnly ? 0 : this.maxCapacity - this.writer;
   }
 
+  /** Whether at least `length` bytes, by default 1, are left to read. */
   isReadable(length = 1): boolean {
     return this.writer - this.reader >= length;
   }
 
+  /** Whether `length` bytes, by default 1, can be written without growing the buffer. */
   isWritable(length = 1): boolean {
     return !this.isReadOnly && this.writableBytes >= length;
   }
 
-  /** Sets both indexes at once, so that their order does not matter. */
+  /** Sets both indexes in one step. Throws unless `readerIndex <= writerIndex <= capacity`. */
   setIndex(readerIndex: number, writerIndex: number): this {
     if (
       readerIndex >>> 0 !== readerIndex ||
@@ -132,26 +141,31 @@ export abstract class IndexedBuffer {
     return this;
   }
 
+  /** Remembers the reader index for {@link resetReaderIndex}. */
   markReaderIndex(): this {
     this.readerMark = this.reader;
     return this;
   }
 
+  /** Moves the reader index back to its mark, which is 0 until one is set. */
   resetReaderIndex(): this {
     this.readerIndex = this.readerMark;
     return this;
   }
 
+  /** Remembers the writer index for {@link resetWriterIndex}. */
   markWriterIndex(): this {
     this.writerMark = this.writer;
     return this;
   }
 
+  /** Moves the writer index back to its mark, which is 0 until one is set. */
   resetWriterIndex(): this {
     this.writerIndex = this.writerMark;
     return this;
   }
 
+  /** Advances the reader index by `length`. Throws if fewer bytes are readable. */
   skipBytes(length: number): this {
     this.checkReadable(length);
     this.reader += length | 0;

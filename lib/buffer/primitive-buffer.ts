@@ -132,328 +132,420 @@ export abstract class PrimitiveBuffer extends IndexedBuffer {
     return (this.flags & Flag.LittleEndian) !== 0;
   }
 
+  /** Reads one byte as a boolean at `index`. No index moves. Only 0 is false. */
   getBoolean(index: number): boolean {
     return this.getByte(index) !== 0;
   }
 
-  /** One UTF-16 code unit. */
+  /** Reads one UTF-16 code unit at `index`. No index moves. */
   getChar(index: number): string {
     return String.fromCharCode(this.getUnsignedShort(index));
   }
 
+  /** Reads a signed 8-bit integer at `index`. No index moves. */
   getByte(index: number): number {
     return this.storage.view.getInt8(this.getAt(index, 1));
   }
 
+  /** Reads an unsigned 8-bit integer at `index`. No index moves. */
   getUnsignedByte(index: number): number {
     return this.storage.view.getUint8(this.getAt(index, 1));
   }
 
+  /** Reads a signed 16-bit integer at `index`. No index moves. */
   getShort(index: number): number {
     return this.storage.view.getInt16(this.getAt(index, 2), this.little);
   }
 
+  /** Reads a signed little-endian 16-bit integer at `index`. No index moves. */
   getShortLE(index: number): number {
     return this.storage.view.getInt16(this.getAt(index, 2), true);
   }
 
+  /** Reads an unsigned 16-bit integer at `index`. No index moves. */
   getUnsignedShort(index: number): number {
     return this.storage.view.getUint16(this.getAt(index, 2), this.little);
   }
 
+  /** Reads an unsigned little-endian 16-bit integer at `index`. No index moves. */
   getUnsignedShortLE(index: number): number {
     return this.storage.view.getUint16(this.getAt(index, 2), true);
   }
 
+  /** Reads a signed 24-bit integer at `index`. No index moves. */
   getMedium(index: number): number {
     return getInt24(this.storage.view, this.getAt(index, 3), this.little);
   }
 
+  /** Reads a signed little-endian 24-bit integer at `index`. No index moves. */
   getMediumLE(index: number): number {
     return getInt24(this.storage.view, this.getAt(index, 3), true);
   }
 
+  /** Reads an unsigned 24-bit integer at `index`. No index moves. */
   getUnsignedMedium(index: number): number {
     return getUint24(this.storage.view, this.getAt(index, 3), this.little);
   }
 
+  /** Reads an unsigned little-endian 24-bit integer at `index`. No index moves. */
   getUnsignedMediumLE(index: number): number {
     return getUint24(this.storage.view, this.getAt(index, 3), true);
   }
 
+  /** Reads a signed 32-bit integer at `index`. No index moves. */
   getInt(index: number): number {
     return this.storage.view.getInt32(this.getAt(index, 4), this.little);
   }
 
+  /** Reads a signed little-endian 32-bit integer at `index`. No index moves. */
   getIntLE(index: number): number {
     return this.storage.view.getInt32(this.getAt(index, 4), true);
   }
 
+  /** Reads an unsigned 32-bit integer at `index`. No index moves. */
   getUnsignedInt(index: number): number {
     return this.storage.view.getUint32(this.getAt(index, 4), this.little);
   }
 
+  /** Reads an unsigned little-endian 32-bit integer at `index`. No index moves. */
   getUnsignedIntLE(index: number): number {
     return this.storage.view.getUint32(this.getAt(index, 4), true);
   }
 
+  /** Reads a signed 64-bit integer at `index`. No index moves. */
   getLong(index: number): bigint {
     return this.storage.view.getBigInt64(this.getAt(index, 8), this.little);
   }
 
+  /** Reads a signed little-endian 64-bit integer at `index`. No index moves. */
   getLongLE(index: number): bigint {
     return this.storage.view.getBigInt64(this.getAt(index, 8), true);
   }
 
+  /** Reads an unsigned 64-bit integer at `index`. No index moves. */
   getUnsignedLong(index: number): bigint {
     return this.storage.view.getBigUint64(this.getAt(index, 8), this.little);
   }
 
+  /** Reads an unsigned little-endian 64-bit integer at `index`. No index moves. */
   getUnsignedLongLE(index: number): bigint {
     return this.storage.view.getBigUint64(this.getAt(index, 8), true);
   }
 
+  /** Reads a 32-bit float at `index`. No index moves. */
   getFloat(index: number): number {
     return this.storage.view.getFloat32(this.getAt(index, 4), this.little);
   }
 
+  /** Reads a little-endian 32-bit float at `index`. No index moves. */
   getFloatLE(index: number): number {
     return this.storage.view.getFloat32(this.getAt(index, 4), true);
   }
 
+  /** Reads a 64-bit float at `index`. No index moves. */
   getDouble(index: number): number {
     return this.storage.view.getFloat64(this.getAt(index, 8), this.little);
   }
 
+  /** Reads a little-endian 64-bit float at `index`. No index moves. */
   getDoubleLE(index: number): number {
     return this.storage.view.getFloat64(this.getAt(index, 8), true);
   }
 
+  /** Reads one byte as a boolean, and advances the reader index by 1. Only 0 is false. */
   readBoolean(): boolean {
     return this.readByte() !== 0;
   }
 
-  /** One UTF-16 code unit. */
+  /** Reads one UTF-16 code unit, and advances the reader index by 2. */
   readChar(): string {
     return String.fromCharCode(this.readUnsignedShort());
   }
 
+  /** Reads a signed 8-bit integer, and advances the reader index by 1. */
   readByte(): number {
     return this.storage.view.getInt8(this.readAt(1));
   }
 
+  /** Reads an unsigned 8-bit integer, and advances the reader index by 1. */
   readUnsignedByte(): number {
     return this.storage.view.getUint8(this.readAt(1));
   }
 
+  /** Reads a signed 16-bit integer, and advances the reader index by 2. */
   readShort(): number {
     return this.storage.view.getInt16(this.readAt(2), this.little);
   }
 
+  /** Reads a signed little-endian 16-bit integer, and advances the reader index by 2. */
   readShortLE(): number {
     return this.storage.view.getInt16(this.readAt(2), true);
   }
 
+  /** Reads an unsigned 16-bit integer, and advances the reader index by 2. */
   readUnsignedShort(): number {
     return this.storage.view.getUint16(this.readAt(2), this.little);
   }
 
+  /** Reads an unsigned little-endian 16-bit integer, and advances the reader index by 2. */
   readUnsignedShortLE(): number {
     return this.storage.view.getUint16(this.readAt(2), true);
   }
 
+  /** Reads a signed 24-bit integer, and advances the reader index by 3. */
   readMedium(): number {
     return getInt24(this.storage.view, this.readAt(3), this.little);
   }
 
+  /** Reads a signed little-endian 24-bit integer, and advances the reader index by 3. */
   readMediumLE(): number {
     return getInt24(this.storage.view, this.readAt(3), true);
   }
 
+  /** Reads an unsigned 24-bit integer, and advances the reader index by 3. */
   readUnsignedMedium(): number {
     return getUint24(this.storage.view, this.readAt(3), this.little);
   }
 
+  /** Reads an unsigned little-endian 24-bit integer, and advances the reader index by 3. */
   readUnsignedMediumLE(): number {
     return getUint24(this.storage.view, this.readAt(3), true);
   }
 
+  /** Reads a signed 32-bit integer, and advances the reader index by 4. */
   readInt(): number {
     return this.storage.view.getInt32(this.readAt(4), this.little);
   }
 
+  /** Reads a signed little-endian 32-bit integer, and advances the reader index by 4. */
+  /** Reads a signed little-endian 32-bit integer, and advances the reader index by 4. */
   readIntLE(): number;
   readIntLE(offset?: unknown, size?: unknown): number {
     if (offset !== undefined) this.checkReadIntLE(offset, size);
     return this.storage.view.getInt32(this.readAt(4), true);
   }
 
+  /** Reads an unsigned 32-bit integer, and advances the reader index by 4. */
   readUnsignedInt(): number {
     return this.storage.view.getUint32(this.readAt(4), this.little);
   }
 
+  /** Reads an unsigned little-endian 32-bit integer, and advances the reader index by 4. */
   readUnsignedIntLE(): number {
     return this.storage.view.getUint32(this.readAt(4), true);
   }
 
+  /** Reads a signed 64-bit integer, and advances the reader index by 8. */
   readLong(): bigint {
     return this.storage.view.getBigInt64(this.readAt(8), this.little);
   }
 
+  /** Reads a signed little-endian 64-bit integer, and advances the reader index by 8. */
   readLongLE(): bigint {
     return this.storage.view.getBigInt64(this.readAt(8), true);
   }
 
+  /** Reads an unsigned 64-bit integer, and advances the reader index by 8. */
   readUnsignedLong(): bigint {
     return this.storage.view.getBigUint64(this.readAt(8), this.little);
   }
 
+  /** Reads an unsigned little-endian 64-bit integer, and advances the reader index by 8. */
   readUnsignedLongLE(): bigint {
     return this.storage.view.getBigUint64(this.readAt(8), true);
   }
 
+  /** Reads a 32-bit float, and advances the reader index by 4. */
   readFloat(): number {
     return this.storage.view.getFloat32(this.readAt(4), this.little);
   }
 
+  /** Reads a little-endian 32-bit float, and advances the reader index by 4. */
+  /** Reads a little-endian 32-bit float, and advances the reader index by 4. */
   readFloatLE(): number;
   readFloatLE(offset?: unknown, size?: unknown): number {
     if (offset !== undefined) this.checkReadFloatLE(offset, size);
     return this.storage.view.getFloat32(this.readAt(4), true);
   }
 
+  /** Reads a 64-bit float, and advances the reader index by 8. */
   readDouble(): number {
     return this.storage.view.getFloat64(this.readAt(8), this.little);
   }
 
+  /** Reads a little-endian 64-bit float, and advances the reader index by 8. */
+  /** Reads a little-endian 64-bit float, and advances the reader index by 8. */
   readDoubleLE(): number;
   readDoubleLE(offset?: unknown, size?: unknown): number {
     if (offset !== undefined) this.checkReadDoubleLE(offset, size);
     return this.storage.view.getFloat64(this.readAt(8), true);
   }
 
+  /** Stores a boolean as one byte, 1 or 0, at `index`. No index moves. */
   setBoolean(index: number, value: boolean): this {
     return this.setByte(index, bit(value));
   }
 
-  /** One UTF-16 code unit, as a string or as its number. */
+  /** Stores one UTF-16 code unit, given as a string or a number, at `index`. No index moves. */
   setChar(index: number, value: string | number): this {
     return this.setShort(index, codeUnit(value));
   }
 
+  /** Stores the low 8 bits of an integer at `index`. No index moves. */
   setByte(index: number, value: number): this {
     return this.putInt8(whole(value), this.setAt(index, 1));
   }
 
+  /** Stores the low 16 bits of an integer at `index`. No index moves. */
   setShort(index: number, value: number): this {
     return this.putInt16(whole(value), this.setAt(index, 2), this.little);
   }
 
+  /** Stores the low 16 bits of an integer, little-endian, at `index`. No index moves. */
   setShortLE(index: number, value: number): this {
     return this.putInt16(whole(value), this.setAt(index, 2), true);
   }
 
+  /** Stores the low 24 bits of an integer at `index`. No index moves. */
   setMedium(index: number, value: number): this {
     return this.putInt24(whole(value), this.setAt(index, 3), this.little);
   }
 
+  /** Stores the low 24 bits of an integer, little-endian, at `index`. No index moves. */
   setMediumLE(index: number, value: number): this {
     return this.putInt24(whole(value), this.setAt(index, 3), true);
   }
 
+  /** Stores the low 32 bits of an integer at `index`. No index moves. */
   setInt(index: number, value: number): this {
     return this.putInt32(whole(value), this.setAt(index, 4), this.little);
   }
 
+  /** Stores the low 32 bits of an integer, little-endian, at `index`. No index moves. */
   setIntLE(index: number, value: number): this {
     return this.putInt32(whole(value), this.setAt(index, 4), true);
   }
 
+  /**
+   * Stores the low 64 bits of an integer at `index`. No index moves. A number must be a safe
+   * integer.
+   */
   setLong(index: number, value: bigint | number): this {
     return this.putBigInt64(long(value), this.setAt(index, 8), this.little);
   }
 
+  /**
+   * Stores the low 64 bits of an integer, little-endian, at `index`. No index moves. A number must
+   * be a safe integer.
+   */
   setLongLE(index: number, value: bigint | number): this {
     return this.putBigInt64(long(value), this.setAt(index, 8), true);
   }
 
+  /** Stores a 32-bit float at `index`. No index moves. */
   setFloat(index: number, value: number): this {
     return this.putFloat32(real(value), this.setAt(index, 4), this.little);
   }
 
+  /** Stores a little-endian 32-bit float at `index`. No index moves. */
   setFloatLE(index: number, value: number): this {
     return this.putFloat32(real(value), this.setAt(index, 4), true);
   }
 
+  /** Stores a 64-bit float at `index`. No index moves. */
   setDouble(index: number, value: number): this {
     return this.putFloat64(real(value), this.setAt(index, 8), this.little);
   }
 
+  /** Stores a little-endian 64-bit float at `index`. No index moves. */
   setDoubleLE(index: number, value: number): this {
     return this.putFloat64(real(value), this.setAt(index, 8), true);
   }
 
+  /** Appends a boolean as one byte, 1 or 0, growing the buffer if needed. */
   writeBoolean(value: boolean): this {
     return this.writeByte(bit(value));
   }
 
-  /** One UTF-16 code unit, as a string or as its number. */
+  /** Appends one UTF-16 code unit, given as a string or a number, growing the buffer if needed. */
   writeChar(value: string | number): this {
     return this.writeShort(codeUnit(value));
   }
 
+  /** Appends the low 8 bits of an integer, growing the buffer if needed. */
   writeByte(value: number): this {
     return this.putInt8(whole(value), this.writeAt(1));
   }
 
+  /** Appends the low 16 bits of an integer, growing the buffer if needed. */
   writeShort(value: number): this {
     return this.putInt16(whole(value), this.writeAt(2), this.little);
   }
 
+  /** Appends the low 16 bits of an integer, little-endian, growing the buffer if needed. */
   writeShortLE(value: number): this {
     return this.putInt16(whole(value), this.writeAt(2), true);
   }
 
+  /** Appends the low 24 bits of an integer, growing the buffer if needed. */
   writeMedium(value: number): this {
     return this.putInt24(whole(value), this.writeAt(3), this.little);
   }
 
+  /** Appends the low 24 bits of an integer, little-endian, growing the buffer if needed. */
   writeMediumLE(value: number): this {
     return this.putInt24(whole(value), this.writeAt(3), true);
   }
 
+  /** Appends the low 32 bits of an integer, growing the buffer if needed. */
   writeInt(value: number): this {
     return this.putInt32(whole(value), this.writeAt(4), this.little);
   }
 
+  /** Appends the low 32 bits of an integer, little-endian, growing the buffer if needed. */
+  /** Appends the low 32 bits of an integer, little-endian, growing the buffer if needed. */
   writeIntLE(value: number): this;
   writeIntLE(value: number, offset?: unknown, size?: unknown): this {
     if (offset !== undefined) this.checkWriteIntLE(offset, size);
     return this.putInt32(whole(value), this.writeAt(4), true);
   }
 
+  /**
+   * Appends the low 64 bits of an integer, growing the buffer if needed. A number must be a safe
+   * integer.
+   */
   writeLong(value: bigint | number): this {
     return this.putBigInt64(long(value), this.writeAt(8), this.little);
   }
 
+  /**
+   * Appends the low 64 bits of an integer, little-endian, growing the buffer if needed. A number
+   * must be a safe integer.
+   */
   writeLongLE(value: bigint | number): this {
     return this.putBigInt64(long(value), this.writeAt(8), true);
   }
 
+  /** Appends a 32-bit float, growing the buffer if needed. */
   writeFloat(value: number): this {
     return this.putFloat32(real(value), this.writeAt(4), this.little);
   }
 
+  /** Appends a little-endian 32-bit float, growing the buffer if needed. */
+  /** Appends a little-endian 32-bit float, growing the buffer if needed. */
   writeFloatLE(value: number): this;
   writeFloatLE(value: number, offset?: unknown, size?: unknown): this {
     if (offset !== undefined) this.checkWriteFloatLE(offset, size);
     return this.putFloat32(real(value), this.writeAt(4), true);
   }
 
+  /** Appends a 64-bit float, growing the buffer if needed. */
   writeDouble(value: number): this {
     return this.putFloat64(real(value), this.writeAt(8), this.little);
   }
 
+  /** Appends a little-endian 64-bit float, growing the buffer if needed. */
+  /** Appends a little-endian 64-bit float, growing the buffer if needed. */
   writeDoubleLE(value: number): this;
   writeDoubleLE(value: number, offset?: unknown, size?: unknown): this {
     if (offset !== undefined) this.checkWriteDoubleLE(offset, size);

@@ -6,11 +6,21 @@ const MAX_COUNT = 2 ** 31 - 1;
 
 /** Something that is freed when its count, which starts at 1, reaches 0. */
 export interface ReferenceCounted {
+  /** The reference count. At 0 the object has been freed, and must not be used. */
   readonly refCnt: number;
+  /**
+   * Adds `increment`, by default 1, to the reference count. Each retain needs a matching release.
+   * Throws if the object has been freed.
+   */
   retain(increment?: number): this;
-  /** Returns whether this freed it. */
+  /**
+   * Subtracts `decrement`, by default 1, from the reference count, and frees the object at 0.
+   * Returns whether it was freed. Throws if the count would go below 0.
+   */
   release(decrement?: number): boolean;
-  /** Notes this place, and `hint`, for the leak report at the levels that record accesses. */
+  /**
+   * Records the caller and `hint` for a leak report, if the leak detector is recording accesses.
+   */
   touch(hint?: unknown): this;
 }
 
@@ -70,6 +80,7 @@ export abstract class AbstractReferenceCounted implements ReferenceCounted {
   }
 }
 
+/** Whether `message` has a `refCnt` and a `release` method, as a `ByteBuf` does. */
 export function isReferenceCounted(message: unknown): message is ReferenceCounted {
   const candidate = message as Partial<ReferenceCounted> | null | undefined;
   return typeof candidate?.release === 'function' && typeof candidate.refCnt === 'number';

@@ -5,8 +5,9 @@ import { Flag } from './indexed-buffer';
 import { Memory } from './memory';
 import { type Backing, Storage } from './storage';
 
+/** Options for `new SlicingByteBufAllocator()`. */
 export interface SlicingAllocatorOptions {
-  /** From 1 byte to 1 GiB. 1 MiB by default. */
+  /** The size of the chunks that buffers are cut from: 1 byte to 1 GiB. 1 MiB by default. */
   readonly chunkSize?: number;
   /** The byte order of new buffers. `'BE'` by default. */
   readonly order?: ByteOrder;
@@ -77,8 +78,9 @@ class Chunk implements Backing {
 let shared: SlicingByteBufAllocator | undefined;
 
 /**
- * Hands out consecutive zeroed slices of a large chunk. The collector frees a chunk once nothing
- * refers to any buffer in it, so releasing is optional, and one buffer that is kept keeps it all.
+ * Hands out consecutive zeroed slices of a large chunk. Releasing is optional: the garbage
+ * collector frees a chunk once none of its buffers is reachable. So one small buffer that you keep
+ * holds its whole chunk in memory.
  */
 export class SlicingByteBufAllocator extends ByteBufAllocator {
   /** This thread's shared instance, with the default options. It is made on first use. */
@@ -86,7 +88,9 @@ export class SlicingByteBufAllocator extends ByteBufAllocator {
     return (shared ??= new SlicingByteBufAllocator());
   }
 
+  /** The size of each chunk, in bytes. A buffer of this size or more gets memory of its own. */
   readonly chunkSize: number;
+  /** The byte order of new buffers. */
   readonly order: ByteOrder;
   /** The backing of buffers that have been released. @internal */
   readonly released: Backing = { alloc: this, isDirect: true, resize() {}, free() {} };
@@ -96,6 +100,7 @@ export class SlicingByteBufAllocator extends ByteBufAllocator {
   });
   private current!: Chunk;
 
+  /** Allocates the first chunk at once. Throws if an option is unknown or invalid. */
   constructor(options: SlicingAllocatorOptions = {}) {
     const { chunkSize = 2 ** 20, order = 'BE' } = checkOptions('SlicingByteBufAllocator', options, {
       chunkSize: integer(1, 2 ** 30),
@@ -110,7 +115,10 @@ export class SlicingByteBufAllocator extends ByteBufAllocator {
     Object.defineProperty(this, 'current', { value: this.sharedChunk(), writable: true });
   }
 
-  /** Buffers that are dropped unreleased count until their chunk has been collected. */
+  /**
+   * The memory of the live chunks. A buffer that was dropped without a release counts as active
+   * until its chunk is garbage-collected.
+   */
   metrics(): AllocatorMetrics {
     const total = { activeBuffers: 0, usedBytes: 0, reservedBytes: 0 };
     for (const usage of this.usages) {

@@ -88,6 +88,10 @@ export class Unpooled {
     return alloc.buffer(initialCapacity, maxCapacity);
   }
 
+  /**
+   * An empty composite buffer, which the caller must release. With more than `maxNumComponents`
+   * components it copies them into one. By default there is no limit.
+   */
   static compositeBuffer(maxNumComponents?: number): CompositeByteBuf {
     return alloc.compositeBuffer(maxNumComponents);
   }

@@ -5,9 +5,13 @@ export class AttributeKey<T> {
 
   private static readonly named = new Map<string, AttributeKey<unknown>>();
 
-  constructor(readonly name: string) {}
+  /** Makes a new key. Use {@link valueOf} to share a key by its name. */
+  constructor(
+    /** A label for debugging. It does not identify the key. */
+    readonly name: string,
+  ) {}
 
-  /** The one key of this name on this thread. */
+  /** The shared key with this name, made on first use. Each thread has its own keys. */
   static valueOf<T>(name: string): AttributeKey<T> {
     let key = AttributeKey.named.get(name);
     if (key === undefined) AttributeKey.named.set(name, (key = new AttributeKey(name)));
@@ -19,21 +23,24 @@ export class AttributeKey<T> {
 export class Attribute<T> {
   private value: T | undefined = undefined;
 
+  /** The value, or `undefined` if none is set. */
   get(): T | undefined {
     return this.value;
   }
 
+  /** Replaces the value. `undefined` clears it. */
   set(value: T | undefined): void {
     this.value = value;
   }
 
+  /** Replaces the value, and returns the previous one. */
   getAndSet(value: T | undefined): T | undefined {
     const previous = this.value;
     this.value = value;
     return previous;
   }
 
-  /** Sets the value unless there is one. Returns the one that there was. */
+  /** Sets the value only if none is set. Returns the existing value, or `undefined`. */
   setIfAbsent(value: T): T | undefined {
     const previous = this.value;
     if (previous === undefined) this.value = value;

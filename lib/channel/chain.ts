@@ -15,13 +15,20 @@ import type { DatagramPacket } from './datagram-packet';
 import type { FileRegion } from './file-region';
 import type { ChannelHandler } from './handler';
 
+/** Whether a chain is on a connection or on a datagram socket. Some options differ between them. */
 export type ChainKind = 'stream' | 'datagram';
 
-/** Give the two types where earlier handlers have changed them. */
+/**
+ * The type of `channel.chain`. If handlers that are already in the pipeline change the message
+ * types, name them: `channel.chain<Reads, Writes>()`.
+ */
 export interface StartChain {
+  /** Starts a chain on a datagram channel, which reads `DatagramPacket`s. */
   <Reads = DatagramPacket, Writes = DatagramWritable>(this: {
+    /** Only datagram channels have this member, so it selects this signature. */
     joinGroup: unknown;
   }): Chain<Given<Reads>, Given<Writes>, 'datagram'>;
+  /** Starts a chain on a stream, which reads `ByteBuf`s. */
   <Reads = ByteBuf, Writes = StreamWritable | FileRegion>(): Chain<Given<Reads>, Given<Writes>>;
 }
 
@@ -32,34 +39,45 @@ export interface StartChain {
  * @typeParam Writes - What the next step may write.
  */
 export interface Chain<Reads, Writes, Kind extends ChainKind = 'stream'> {
+  /** The channel whose pipeline the chain adds to. */
   readonly channel: Channel;
 
-  /** A handler that declares no types leaves the chain's as they are. */
+  /**
+   * Adds a handler. It is a compile error if the handler cannot read the chain's messages, or
+   * writes messages that the chain cannot send. A handler that declares no types changes neither
+   * type.
+   */
   add<Handler extends ChannelHandler<Reads>>(
     handler: Handler & CheckReads<Handler, Reads> & CheckWrites<Handler, Writes>,
   ): Chain<Given<ReadsAfter<Handler, Reads>>, Given<WritesAfter<Handler, Writes>>, Kind>;
 
-  /** Turns each message into one other, at once. The input is released afterwards. */
+  /**
+   * Converts each message that is read or written into one other message. The functions must not be
+   * async, and their input is released afterwards.
+   */
   map<Decoded = Reads, Encodable = Writes>(
     mapping: Mapping<Reads, Decoded, Encodable, Writes>,
   ): Chain<Given<Decoded>, Given<Encodable>, Kind>;
 
-  /** Ends the chain. Each message is released when `fn` has returned, or its promise has settled. */
+  /**
+   * Ends the chain, and calls `fn` with each message. The message is released when `fn` returns, or
+   * when its promise settles.
+   */
   receive(
     fn: (message: Reads, context: MessageContext) => unknown,
     options?: ServiceOptions<Reads, Writes, Kind>,
   ): void;
 
   /**
-   * As `receive`, and what `fn` returns is the reply. `undefined` is none. The message itself, or a
-   * slice of it, may be returned without a `retain`.
+   * Like `receive`, but sends what `fn` returns as the reply. `undefined` sends nothing. `fn` may
+   * return the message itself, or a slice of it, without a `retain`.
    */
   respond(
     fn: (message: Reads, context: MessageContext) => Reply<Writes>,
     options?: ServiceOptions<Reads, Writes, Kind>,
   ): void;
 
-  /** Ends the chain, and matches replies to requests. Datagrams need a `key`. */
+  /** Ends the chain as a client, which matches replies to requests. Datagrams need a `key`. */
   requester<Key = unknown>(
     ...options: Kind extends 'datagram'
       ? [options: RequesterOptions<Writes, Reads, Key> & { readonly key: object }]
@@ -67,24 +85,30 @@ export interface Chain<Reads, Writes, Kind extends ChainKind = 'stream'> {
   ): Requester<Writes, Reads>;
 }
 
+/** The functions for `chain.map()`. Leave one out to keep that direction unchanged. */
 export interface Mapping<Reads, Decoded, Encodable, Writes> {
+  /** Converts a message that was read. The input is released afterwards. */
   readonly decode?: (message: Reads) => Decoded;
+  /** Converts a message that is being written. The input is released afterwards. */
   readonly encode?: (message: Encodable) => Writes;
 }
 
+/** What a `respond` function returns: a message to send, nothing, or a promise of either. */
 export type Reply<Writes> = Writes | void | PromiseLike<Writes | void>;
 
-/** What the function of `receive` or `respond` is given beside the message. */
+/** The second argument of the function given to `receive` or `respond`. */
 export interface MessageContext {
+  /** The channel that the message came from. */
   readonly channel: Channel;
   /** The sender of a datagram, or the peer of a stream. */
   readonly remoteAddress: SocketAddress | undefined;
   /** Aborts when no reply can be sent any more. All calls of a channel share it. */
   readonly signal: AbortSignal;
-  /** Makes this message a stream's last: the connection ends behind its reply. */
+  /** Makes this message the last of a stream: the connection closes after its reply is sent. */
   readonly close: () => void;
 }
 
+/** Options for `chain.receive()` and `chain.respond()`. */
 export interface ServiceOptions<
   Reads = unknown,
   Writes = unknown,
@@ -93,8 +117,9 @@ export interface ServiceOptions<
   /** How many messages of one channel may be unanswered. The channel's `maxConcurrency` by default. */
   readonly concurrency?: number;
   /**
-   * Takes the errors of the function and of the steps before it, and may return a reply. `message`
-   * is the one that the function failed on. Without it an error is a warning, and a stream closes.
+   * Handles errors from the function and from earlier steps, and may return a reply. `message` is
+   * set if the function failed on it. Without `onError`, an error is a process warning and closes a
+   * stream.
    */
   readonly onError?: (
     error: Error,
@@ -105,36 +130,51 @@ export interface ServiceOptions<
   readonly ordered?: Kind extends 'datagram' ? false : boolean;
 }
 
-/** Keys are compared as a `Map` does, so use numbers or strings. */
+/**
+ * Matches replies to requests by an id. Keys are compared as in a `Map`, so use numbers or strings.
+ */
 export interface RequestKey<Request, Response, Key = unknown> {
+  /** The id of a request that is being sent. */
   readonly ofRequest: (request: Request) => Key;
+  /** The id of the request that a reply answers. */
   readonly ofResponse: (response: Response) => Given<Key>;
 }
 
+/** Options for `chain.requester()`. */
 export interface RequesterOptions<Request = unknown, Response = unknown, Key = unknown> {
-  /** Without it, replies match requests in order. */
+  /**
+   * Matches replies to requests by an id. Without it, replies must come in the order of the
+   * requests.
+   */
   readonly key?: RequestKey<Request, Response, Key>;
   /** How long each request waits for its reply, in ms. 0, the default, is no limit. */
   readonly timeout?: number;
   /** How many replies may be owed. Further requests are rejected at once. 65,536 by default. */
   readonly maxPendingRequests?: number;
-  /** Is shown each message that answers no request. The message is released afterwards. */
+  /** Called with each message that answers no request. The message is released afterwards. */
   readonly onUnmatched?: (message: Response) => void;
 }
 
+/** Options for one call of `request()`. */
 export interface RequestOptions {
   /** Gives up the request, which rejects with an `AbortError`. */
   readonly signal?: AbortSignal;
-  /** In place of the requester's. */
+  /**
+   * How long to wait for this reply, in ms, instead of the requester's `timeout`. 0 is no limit.
+   */
   readonly timeout?: number;
 }
 
 /** The client's end of a chain. */
 export interface Requester<Request, Response> extends AsyncDisposable {
+  /** The channel that requests are sent on. */
   readonly channel: Channel;
   /** How many requests have not settled. */
   readonly pendingCount: number;
-  /** Takes ownership of `message`, whatever the outcome. The caller owns the reply. */
+  /**
+   * Sends `message`, and resolves to its reply. Takes ownership of `message` whatever the outcome.
+   * The caller owns the reply.
+   */
   readonly request: (message: Request, options?: RequestOptions) => Promise<Response>;
   /** Rejects the pending requests, and closes the channel. */
   close(): Promise<void>;

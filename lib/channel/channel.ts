@@ -23,6 +23,7 @@ let channelsMade = 0;
 export abstract class Channel {
   /** The listener that accepted this channel, if one did. */
   readonly parent: Channel | undefined;
+  /** The handlers that this channel's events and operations pass through. */
   readonly pipeline: ChannelPipeline;
   /** Starts a {@link Chain} at the end of the pipeline. */
   declare chain: StartChain;
@@ -51,25 +52,27 @@ export abstract class Channel {
     core.transport = makeTransport(core);
   }
 
-  /** Unique in the process. */
+  /** Identifies the channel, for logs. It is unique across the threads of the process. */
   get id(): string {
     return `${threadId}-${this.serial}`;
   }
 
+  /** The allocator for this channel's buffers, as set by the `allocator` option. */
   get alloc(): ByteBufAllocator {
     return this.core.allocator;
   }
 
-  /** Where it is bound. It can still be read after the close. */
+  /** The address that the channel is bound to. It can still be read after the close. */
   get localAddress(): SocketAddress | undefined {
     return this.core.transport.localAddress;
   }
 
-  /** What it is connected to. It can still be read after the close. */
+  /** The address of the connected peer. It can still be read after the close. */
   get remoteAddress(): SocketAddress | undefined {
     return this.core.transport.remoteAddress;
   }
 
+  /** True until the channel closes, including before it is bound or connected. */
   get isOpen(): boolean {
     return this.core.isOpen;
   }
@@ -79,6 +82,7 @@ export abstract class Channel {
     return this.core.isActive;
   }
 
+  /** Whether the pipeline has started, and the channel has not been deregistered since. */
   get isRegistered(): boolean {
     return this.core.isRegistered;
   }
@@ -99,16 +103,16 @@ export abstract class Channel {
   }
 
   /**
-   * Once it is closed, the error that its operations fail with. That error's `cause` is the one
-   * that closed the channel, if one did.
+   * The error that operations on the closed channel fail with, or `undefined` while it is open. If
+   * an error closed the channel, that error is its `cause`.
    */
   get closedError(): ClosedChannelError | undefined {
     return this.core.isOpen ? undefined : this.core.closedError;
   }
 
   /**
-   * False from when the pending bytes pass the high water mark until they fall below the low, and
-   * for good once the channel or its output is closed.
+   * Whether to go on writing. It turns false when `pendingBytes` passes the high water mark, and
+   * true again below the low one. It stays false once the channel or its output is closed.
    */
   get isWritable(): boolean {
     return this.core.output.isWritable;
@@ -124,10 +128,15 @@ export abstract class Channel {
     return this.core.output.sent;
   }
 
+  /** How many more pending bytes would make `isWritable` false. 0 if it is false already. */
   get bytesBeforeUnwritable(): number {
     return this.core.output.bytesBeforeUnwritable;
   }
 
+  /**
+   * How many pending bytes must be sent before `isWritable` is true. 0 if it is true already, and
+   * `Infinity` once the output is closed.
+   */
   get bytesBeforeWritable(): number {
     return this.core.output.bytesBeforeWritable;
   }
@@ -137,16 +146,19 @@ export abstract class Channel {
     return this.core.closeFuture;
   }
 
+  /** A slot for your own data on this channel, made on first use. All its handlers share it. */
   attr<T = unknown>(key: AttributeKey<T> | string | symbol): Attribute<T> {
     let attribute = (this.attributes ??= new Map<unknown, Attribute<unknown>>()).get(key);
     if (attribute === undefined) this.attributes.set(key, (attribute = new Attribute()));
     return attribute as Attribute<T>;
   }
 
+  /** Whether the attribute for `key` has a value other than `undefined`. */
   hasAttr(key: AttributeKey<unknown> | string | symbol): boolean {
     return this.attributes?.get(key)?.get() !== undefined;
   }
 
+  /** The current value of an option. Throws if this kind of channel has no such option. */
   getOption<Name extends keyof ChannelOptions>(name: Name): ChannelOptions[Name] {
     const { input, settings, transport } = this.core;
     // Handlers ask for this one on every read.
@@ -155,6 +167,9 @@ export abstract class Channel {
     return (transport.getOption?.(name) ?? settings[name]) as ChannelOptions[Name];
   }
 
+  /**
+   * Changes an option. Throws if this kind of channel has no such option, or the value is invalid.
+   */
   setOption<Name extends keyof ChannelOptions>(
     name: Name,
     value: Exclude<ChannelOptions[Name], undefined>,
@@ -187,6 +202,7 @@ export abstract class Channel {
     return this;
   }
 
+  /** A pending promise, to pass to an operation or to complete yourself. */
   newPromise(): ChannelPromise {
     return new PendingPromise(this);
   }
@@ -212,19 +228,25 @@ export abstract class Channel {
     return this;
   }
 
+  /** Binds the channel to a local address. Port 0 picks a free port. */
   bind(address: Address, promise?: ChannelPromise): ChannelFuture {
     return this.register().pipeline.bind(address, promise);
   }
 
+  /** Connects the channel to a remote address. A datagram channel then talks only to that peer. */
   connect(address: Address, promise?: ChannelPromise): ChannelFuture {
     return this.register().pipeline.connect(address, promise);
   }
 
+  /** Undoes a datagram channel's `connect`. On a stream it is the same as `close`. */
   disconnect(promise?: ChannelPromise): ChannelFuture {
     return this.pipeline.disconnect(promise);
   }
 
-  /** Closes at once, without flushing. Writes that are still queued fail. */
+  /**
+   * Closes without flushing, so writes that are still queued fail. To send a last message, wait for
+   * its write before closing.
+   */
   close(promise?: ChannelPromise): ChannelFuture {
     return this.pipeline.close(promise);
   }
@@ -275,25 +297,35 @@ export abstract class Channel {
     return this.core.halves.shutdownOutput();
   }
 
+  /** Stops all reading and writing until `channel.register()` is called. */
   deregister(promise?: ChannelPromise): ChannelFuture {
     return this.pipeline.deregister(promise);
   }
 
+  /** Asks for one read. This is needed only while `autoRead` is off. */
   read(): this {
     this.pipeline.read();
     return this;
   }
 
-  /** Queues `message` until the next flush. Takes ownership of it, whatever the outcome. */
+  /**
+   * Queues `message` until the next flush, and takes ownership of it whatever the outcome. It
+   * passes through every handler, from the last to the first.
+   */
   write(message: unknown, promise?: ChannelPromise): ChannelFuture {
     return this.pipeline.write(message, promise);
   }
 
+  /** Sends the messages that `write` has queued. */
   flush(): this {
     this.pipeline.flush();
     return this;
   }
 
+  /**
+   * Calls `write` and then `flush`. Takes ownership of `message` whatever the outcome. The future
+   * succeeds when the kernel has taken the bytes, which may be before the peer has them.
+   */
   writeAndFlush(message: unknown, promise?: ChannelPromise): ChannelFuture {
     return this.pipeline.writeAndFlush(message, promise);
   }
@@ -312,6 +344,7 @@ export abstract class Channel {
     await new Promise<void>((resolve) => this.core.defer(resolve));
   }
 
+  /** Shows the class, the id and whether the channel is active, open or closed. */
   [inspect.custom](): string {
     const state = this.isActive ? 'active' : this.isOpen ? 'open' : 'closed';
     return `<${className(this)} ${this.id} ${state}>`;

@@ -37,21 +37,25 @@ type Signal =
   | 'channelWritabilityChanged'
   | 'channelReadingChanged';
 
-/** From {@link ChannelHandlerContext.schedule}. */
+/** A timer from {@link ChannelHandlerContext.schedule}. */
 export interface ScheduledTask {
-  /** Does nothing if the task has run. */
+  /** Stops the task from running. Does nothing if it has already run. */
   cancel(): void;
 }
 
 /**
- * A handler's place in a pipeline. The `fire…` methods go on to the next handler towards the tail,
- * and the outbound operations to the next towards the head. Passing a message on passes on the
- * duty to release it.
+ * A handler's place in a pipeline. The `fire…` methods pass an event to the handlers added after
+ * this one. Operations such as `write` pass through the handlers added before it. Passing a message
+ * on also passes on the duty to release it.
  */
 export class ChannelHandlerContext {
+  /** The channel that the pipeline belongs to. */
   readonly channel: Channel;
+  /** The pipeline that the handler was added to. */
   readonly pipeline: ChannelPipeline;
+  /** The handler's name in the pipeline: the one it was given, or one made from its class. */
   readonly name: string;
+  /** The handler that this context belongs to. */
   readonly handler: ChannelHandler;
 
   /** @internal */ readonly core: ChannelCore;
@@ -99,14 +103,17 @@ export class ChannelHandlerContext {
     /* eslint-enable @typescript-eslint/unbound-method */
   }
 
+  /** The channel's allocator. Release each buffer that you take from it, or pass the buffer on. */
   get alloc(): ByteBufAllocator {
     return this.core.allocator;
   }
 
+  /** Whether the handler has left the pipeline. Its context can still pass messages on. */
   get isRemoved(): boolean {
     return this.stage === Stage.Removed;
   }
 
+  /** A pending promise, to pass to an operation or to complete yourself. */
   newPromise(): ChannelPromise {
     return new PendingPromise(this.channel);
   }
@@ -145,6 +152,7 @@ export class ChannelHandlerContext {
     return this;
   }
 
+  /** Undoes this handler's `pauseReading`. Reading resumes once no handler is pausing it. */
   resumeReading(): this {
     if (!this.isPausing) return this;
     this.isPausing = false;
@@ -153,31 +161,31 @@ export class ChannelHandlerContext {
   }
 
   /**
-   * As `pauseReading`, and what has been decoded already waits too, as it does at `maxConcurrency`:
-   * in order, ahead of later errors and of the end of the input.
+   * Like `pauseReading`, but messages that are already decoded wait too, until `resumeMessages`.
+   * They keep their order, and later errors and the end of the input wait behind them.
    */
   holdMessages(): this {
     if (!this.isRemoved) (this.gate ?? this.addGate()).hold(true);
     return this;
   }
 
-  /** Delivers the messages that have waited, inside this call. */
+  /** Undoes `holdMessages`, and delivers the waiting messages before it returns. */
   resumeMessages(): this {
     this.gate?.hold(false);
     return this;
   }
 
   /**
-   * Resolves when no async `channelRead` of the channel is busy with a message any more, or is
-   * `undefined` if none is now. The end of the input does not wait for those calls.
+   * A promise that resolves when every async `channelRead` of the channel has finished, or
+   * `undefined` if none is running. The end of the input does not wait for those calls.
    */
   whenReadsSettle(): Promise<void> | undefined {
     return this.core.input.whenFinished();
   }
 
   /**
-   * Runs `task` now, as if it were a method of this handler: in the channel's async context, and
-   * with what it throws going to `exceptionCaught`. It is for callbacks from outside the pipeline.
+   * Runs `task` now, as if it were a method of this handler: it runs in the channel's async
+   * context, and errors go to `exceptionCaught`. Use it in callbacks from outside the pipeline.
    */
   run(task: () => unknown): void {
     try {
@@ -188,8 +196,9 @@ export class ChannelHandlerContext {
   }
 
   /**
-   * As `run`, after `delay` ms and after the input that is waiting by then. The timer follows a
-   * test's fake clock, and does not keep the process alive. Cancel it when the handler is removed.
+   * Calls {@link run} with `task` after `delay` ms, once any waiting input has been read. The timer
+   * follows a test's fake clock, and does not keep the process alive. Cancel it when the handler is
+   * removed.
    */
   schedule(delay: number, task: () => unknown): ScheduledTask {
     if (typeof delay !== 'number' || !(delay >= 0)) {
@@ -199,36 +208,43 @@ export class ChannelHandlerContext {
     return userClock.after(delay, () => this.run(task));
   }
 
+  /** Calls `channelRegistered` on the next handler that has that method. */
   fireChannelRegistered(): this {
     this.inbound(Method.channelRegistered).signal('channelRegistered');
     return this;
   }
 
+  /** Calls `channelUnregistered` on the next handler that has that method. */
   fireChannelUnregistered(): this {
     this.inbound(Method.channelUnregistered).signal('channelUnregistered');
     return this;
   }
 
+  /** Calls `channelActive` on the next handler that has that method. */
   fireChannelActive(): this {
     this.inbound(Method.channelActive).signal('channelActive');
     return this;
   }
 
+  /** Calls `channelInactive` on the next handler that has that method. */
   fireChannelInactive(): this {
     this.inbound(Method.channelInactive).signal('channelInactive');
     return this;
   }
 
+  /** Calls `channelWritabilityChanged` on the next handler that has that method. */
   fireChannelWritabilityChanged(): this {
     this.inbound(Method.channelWritabilityChanged).signal('channelWritabilityChanged');
     return this;
   }
 
+  /** Calls `channelReadingChanged` on the next handler that has that method. */
   fireChannelReadingChanged(): this {
     this.inbound(Method.channelReadingChanged).signal('channelReadingChanged');
     return this;
   }
 
+  /** Tells the next handler that the input has ended, or has failed with `cause`. */
   fireChannelInputClosed(cause?: Error): this {
     const target = this.inbound(Method.channelInputClosed);
     const error = cause === undefined ? undefined : toError(cause);
@@ -238,6 +254,7 @@ export class ChannelHandlerContext {
     return this;
   }
 
+  /** Passes `message`, and the duty to release it, to the next handler that has `channelRead`. */
   fireChannelRead(message: unknown): this {
     const target = this.inbound(Method.channelRead);
     noteHandler(message, target.name);
@@ -245,11 +262,15 @@ export class ChannelHandlerContext {
     return this;
   }
 
+  /** Calls `channelReadComplete` on the next handler that has that method. */
   fireChannelReadComplete(): this {
     this.inbound(Method.channelReadComplete).deliverReadComplete();
     return this;
   }
 
+  /**
+   * Passes `event`, and the duty to release it, to the next handler that has `userEventTriggered`.
+   */
   fireUserEventTriggered(event: unknown): this {
     const target = this.inbound(Method.userEventTriggered);
     noteHandler(event, target.name);
@@ -262,6 +283,10 @@ export class ChannelHandlerContext {
     return this;
   }
 
+  /**
+   * Passes `error` to the next handler that has `exceptionCaught`. An error that passes the last
+   * handler becomes a process warning.
+   */
   fireExceptionCaught(error: unknown): this {
     const target = this.inbound(Method.exceptionCaught);
     if (target.gate === undefined) target.raise(error);
@@ -269,6 +294,7 @@ export class ChannelHandlerContext {
     return this;
   }
 
+  /** Binds the channel to a local address. Port 0 picks a free port. */
   bind(address: Address, promise?: ChannelPromise): ChannelFuture {
     const target = this.outbound(Method.bind);
     return target.operate(promise, (checked) =>
@@ -276,6 +302,7 @@ export class ChannelHandlerContext {
     );
   }
 
+  /** Connects the channel to a remote address. A datagram channel then talks only to that peer. */
   connect(address: Address, promise?: ChannelPromise): ChannelFuture {
     const target = this.outbound(Method.connect);
     return target.operate(promise, (checked) =>
@@ -290,7 +317,10 @@ export class ChannelHandlerContext {
     return target.operate(promise, (checked) => target.handler.disconnect!(target, checked));
   }
 
-  /** Closes at once, without flushing. Writes that are still queued fail. */
+  /**
+   * Closes without flushing, so writes that are still queued fail. To send a last message, wait for
+   * its write before closing.
+   */
   close(promise?: ChannelPromise): ChannelFuture {
     const target = this.outbound(Method.close);
     return this.core.whileClosing(() =>
@@ -298,19 +328,19 @@ export class ChannelHandlerContext {
     );
   }
 
-  /** Ends a stream's output behind all that has been written. Reading goes on. */
+  /** Ends a stream's output after all that has been written. Reading goes on. */
   closeOutput(promise?: ChannelPromise): ChannelFuture {
     const target = this.outbound(Method.closeOutput);
     return target.operate(promise, (checked) => target.handler.closeOutput!(target, checked));
   }
 
-  /** Stops all reading and writing until `channel.register()`. */
+  /** Stops all reading and writing until `channel.register()` is called. */
   deregister(promise?: ChannelPromise): ChannelFuture {
     const target = this.outbound(Method.deregister);
     return target.operate(promise, (checked) => target.handler.deregister!(target, checked));
   }
 
-  /** Asks for one read. It is needed only while `autoRead` is off. */
+  /** Asks for one read. This is needed only while `autoRead` is off. */
   read(): this {
     const { heldReads } = this.pipeline;
     if (heldReads !== undefined) {
@@ -326,7 +356,10 @@ export class ChannelHandlerContext {
     return this;
   }
 
-  /** Queues `message` until the next flush. Takes ownership of it, whatever the outcome. */
+  /**
+   * Queues `message` until the next flush, and takes ownership of it whatever the outcome. It
+   * passes only through the handlers added before this one.
+   */
   write(message: unknown, promise?: ChannelPromise): ChannelFuture {
     if (promise === undefined) promise = new PendingPromise(this.channel);
     else checkPromise(promise, message);
@@ -360,6 +393,7 @@ export class ChannelHandlerContext {
     return this.core.output.writePrefixed(prefix, size, payload, promise);
   }
 
+  /** Sends the messages that `write` has queued. */
   flush(): this {
     const target = this.outbound(Method.flush);
     try {
@@ -370,6 +404,10 @@ export class ChannelHandlerContext {
     return this;
   }
 
+  /**
+   * Calls `write` and then `flush`. Takes ownership of `message` whatever the outcome. The future
+   * succeeds when the kernel has taken the bytes, which may be before the peer has them.
+   */
   writeAndFlush(message: unknown, promise?: ChannelPromise): ChannelFuture {
     const future = this.write(message, promise);
     this.flush();

@@ -14,14 +14,15 @@ function toContent(content: Uint8Array | string): ByteBuf {
   throw new InvalidArgumentError('content', 'a ByteBuf, Uint8Array or string', content);
 }
 
-/** One datagram and its addresses. It has no count of its own, but uses that of its content. */
+/** One datagram and its addresses. Retaining or releasing the packet does so to its content. */
 export class DatagramPacket<
   Peer extends Address | undefined = SocketAddress,
 > implements ReferenceCounted {
+  /** The payload. Releasing the packet releases it. */
   readonly content: ByteBuf;
-  /** Where it goes. For a packet that was received, the local address that it came to. */
+  /** The destination. For a received packet, this is the local address that it arrived at. */
   readonly recipient: Address | undefined;
-  /** Where it came from. For a packet to send, the local address that it should leave from. */
+  /** The source. For a packet to send, this is the local address that it should leave from. */
   readonly sender: Peer;
 
   /** Takes ownership of `content`. A connected channel needs no `recipient`. */
@@ -32,15 +33,18 @@ export class DatagramPacket<
   }
 
   /**
-   * A packet for this one's sender, from the address that this one came to. Takes ownership of
-   * `content`, and leaves this packet's count alone.
+   * A new packet addressed to this packet's sender. Takes ownership of `content`, and does not
+   * release this packet. Throws if there is no sender.
    */
   reply(content: DatagramContent): DatagramPacket<Address | undefined> {
     if (this.sender === undefined) throw new IllegalStateError('The packet has no sender');
     return new DatagramPacket(content, this.sender, this.recipient);
   }
 
-  /** A packet with the same addresses. Takes ownership of `content`, and leaves this one's alone. */
+  /**
+   * A new packet with the same addresses. Takes ownership of `content`, and does not release this
+   * packet.
+   */
   replace(content: DatagramContent): DatagramPacket<Peer> {
     return new DatagramPacket(content, this.recipient, this.sender);
   }
@@ -73,6 +77,7 @@ export class DatagramPacket<
     return this.content.storage.leak;
   }
 
+  /** Shows the two addresses and the start of the content. */
   [inspect.custom](): string {
     const { sender, recipient, content } = this;
     return `DatagramPacket ${inspect({ sender, recipient, content })}`;

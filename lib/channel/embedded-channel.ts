@@ -8,8 +8,9 @@ import { COMMON_DEFAULTS } from './options';
 const SETTINGS = { ...COMMON_DEFAULTS, joinFlushes: false };
 
 /**
- * A channel with no socket, for testing handlers. Everything happens inside the call that causes
- * it, and an error that reaches the tail is thrown from that call, or else from the next.
+ * A channel with no socket, for testing handlers. Everything happens synchronously, inside the call
+ * that causes it. An error that passes the last handler is thrown from that call, or else from the
+ * next one.
  */
 export class EmbeddedChannel extends Channel {
   private readonly ends = this.core.transport as EmbeddedTransport;
@@ -28,8 +29,8 @@ export class EmbeddedChannel extends Channel {
   }
 
   /**
-   * Gives the messages to the first handler, as one batch. Takes ownership of them. Returns whether
-   * `readInbound` has anything.
+   * Passes the messages to the first handler as one batch of reads, and takes ownership of them.
+   * Returns whether `readInbound` has a message to give.
    */
   writeInbound(...messages: unknown[]): boolean {
     this.checkOpen(messages);
@@ -44,14 +45,16 @@ export class EmbeddedChannel extends Channel {
     return this.ends.inbound.length > 0;
   }
 
-  /** Ends the input, as a peer that has finished does. Without `allowHalfOpen` that closes it. */
+  /**
+   * Ends the input, as if the peer had finished. Without `allowHalfOpen` the channel then closes.
+   */
   endInbound(): void {
     this.checkOpen([]);
     this.inTurn(() => this.pipeline.fireChannelInputClosed());
     this.checkException();
   }
 
-  /** Writes and flushes the messages. Returns whether `readOutbound` has anything. */
+  /** Writes and flushes the messages. Returns whether `readOutbound` has a message to give. */
   writeOutbound(...messages: unknown[]): boolean {
     this.checkOpen(messages);
     this.inTurn(() => {
@@ -98,7 +101,7 @@ export class EmbeddedChannel extends Channel {
     while (this.inTurn(() => this.core.deferred.run()));
   }
 
-  /** Throws the oldest error that has reached the tail and not been thrown yet. */
+  /** Throws the oldest error that passed the last handler and has not been thrown yet. */
   checkException(): void {
     this.runPendingTasks();
     if (this.ends.errors.length > 0) throw this.ends.errors.shift()!;

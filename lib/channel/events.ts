@@ -1,8 +1,9 @@
 /**
- * The user event for the end of a stream's input, after its last byte, where `allowHalfOpen` keeps
- * the channel open for writing.
+ * The user event that follows the last byte from a peer that has finished sending, when
+ * `allowHalfOpen` keeps the channel open for writing.
  */
 export class ChannelInputShutdownEvent {
+  /** The only instance, so an event can be compared to it with `===`. */
   static readonly INSTANCE = new ChannelInputShutdownEvent();
 
   private constructor() {}
@@ -13,6 +14,7 @@ export class ChannelInputShutdownEvent {
  * finish what it is doing and close, or it is cut off at the deadline.
  */
 export class ServerClosingEvent {
+  /** The only instance, so an event can be compared to it with `===`. */
   static readonly INSTANCE = new ServerClosingEvent();
 
   private constructor() {}

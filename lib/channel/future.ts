@@ -9,9 +9,10 @@ import {
 import type { Channel } from './channel';
 import { guard } from './promises';
 
+/** Called once when an operation is done. `future.cause` holds the error if it failed. */
 export type ChannelFutureListener = (future: ChannelFuture) => unknown;
 
-/** Is told how many of a write's bytes have been given to the kernel so far. */
+/** Called with how many of a write's bytes the kernel has taken so far, and the total. */
 export type ProgressListener = (sent: number, total: number) => unknown;
 
 /** A listener that writes, and listens again, would otherwise recurse for as long as writes succeed. */
@@ -27,11 +28,11 @@ class Audience {
 }
 
 /**
- * The outcome of an outbound operation. It can be awaited, but is only a small object until then.
- * It is safe to ignore: a failure that nobody listens to goes to `exceptionCaught`, and never
- * becomes an unhandled rejection.
+ * The outcome of an operation such as a write. Await it, add a listener, or ignore it: a failure
+ * that nobody listens to goes to `exceptionCaught`, and never becomes an unhandled rejection.
  */
 export class ChannelFuture implements PromiseLike<void> {
+  /** The channel that the operation belongs to. */
   declare readonly channel: Channel;
   /** `undefined` while pending, `null` after success. @internal */
   declare outcome: Error | null | undefined;
@@ -46,20 +47,25 @@ export class ChannelFuture implements PromiseLike<void> {
     throw new UnsupportedOperationError(`A ${new.target.name} comes from newPromise()`);
   }
 
+  /** Whether the operation has succeeded or failed. */
   get isDone(): boolean {
     return this.outcome !== undefined;
   }
 
+  /** Whether the operation has succeeded. False while it is pending. */
   get isSuccess(): boolean {
     return this.outcome === null;
   }
 
-  /** Why it failed, if it has. */
+  /** The error, if the operation has failed. */
   get cause(): Error | undefined {
     return this.outcome ?? undefined;
   }
 
-  /** Calls `listener` when the operation is done: at once, if it is already. */
+  /**
+   * Calls `listener` when the operation is done, or at once if it is done already. The listener is
+   * then responsible for a failure, which no longer goes to `exceptionCaught`.
+   */
   addListener(listener: ChannelFutureListener): this {
     checkFunction('listener', listener);
     (this.audience ??= new Audience()).takesFailure = true;
@@ -82,6 +88,9 @@ export class ChannelFuture implements PromiseLike<void> {
     return this;
   }
 
+  /**
+   * As on a promise, except that an unhandled rejection goes to the channel's `exceptionCaught`.
+   */
   then<Success = void, Failure = never>(
     onSuccess?: ((value: void) => Success | PromiseLike<Success>) | null,
     onFailure?: ((cause: Error) => Failure | PromiseLike<Failure>) | null,
@@ -92,12 +101,14 @@ export class ChannelFuture implements PromiseLike<void> {
     return guard(this.channel, settled.then(onSuccess, onFailure));
   }
 
+  /** Calls `onFailure` with the error if the operation fails, as on a promise. */
   catch<Failure = never>(
     onFailure?: ((cause: Error) => Failure | PromiseLike<Failure>) | null,
   ): Promise<void | Failure> {
     return this.then(undefined, onFailure);
   }
 
+  /** Calls `onDone` when the operation succeeds or fails, as on a promise. */
   finally(onDone?: (() => void) | null): Promise<void> {
     return this.then().finally(onDone);
   }
@@ -145,35 +156,37 @@ function watch({ core }: Channel, result: unknown): void {
 
 /** The writable side of a {@link ChannelFuture}. It comes from `newPromise()`. */
 export class ChannelPromise extends ChannelFuture {
-  /** Returns false if it was done already. */
+  /** Marks the operation as successful. Returns false, and does nothing, if it is done already. */
   trySuccess(): boolean {
     return this.complete(null);
   }
 
-  /** Returns false if it was done already. */
+  /** Fails the operation with `cause`. Returns false, and does nothing, if it is done already. */
   tryFailure(cause: unknown): boolean {
     return this.complete(toError(cause));
   }
 
+  /** Marks the operation as successful. Throws an `IllegalStateError` if it is done already. */
   setSuccess(): this {
     if (!this.trySuccess()) throw new IllegalStateError('The promise is done already');
     return this;
   }
 
+  /** Fails the operation with `cause`. Throws an `IllegalStateError` if it is done already. */
   setFailure(cause: unknown): this {
     if (!this.tryFailure(cause))
       throw new IllegalStateError('The promise is done already', { cause });
     return this;
   }
 
-  /** A future that settles as this promise does, for others to listen to and not to complete. */
+  /** A future with the same outcome, to give to code that should not be able to complete it. */
   asFuture(): ChannelFuture {
     const future = new PendingFuture(this.channel);
     this.addListener(({ cause }) => future.complete(cause ?? null));
     return future;
   }
 
-  /** Settles as `future` does. */
+  /** Completes this promise with the outcome of `future`, when that is done. */
   follow(future: ChannelFuture): void {
     future.addListener(({ cause }) => (cause ? this.tryFailure(cause) : this.trySuccess()));
   }

@@ -4,43 +4,43 @@ import type { Output } from './output';
 import { MESSAGE_OVERHEAD } from './write-queue';
 
 /**
- * For a handler that holds written bytes in a form of its own, such as a block that is not full.
- * It makes them count towards the channel's water marks and `maxPendingBytes`. A handler that holds
- * whole messages uses a `PendingWriteQueue`.
+ * Makes bytes that a handler holds back, such as a block that is not full yet, count towards the
+ * channel's water marks and `maxPendingBytes`. To hold whole messages, use a `PendingWriteQueue`.
  */
 export class PendingBytes {
-  /** What a write that waits counts for beside its bytes, so that empty ones are bounded too. */
+  /** The bytes to add for each waiting write, beside its length, so that empty writes count too. */
   static readonly PER_WRITE = MESSAGE_OVERHEAD;
 
   readonly #output: Output;
   #count = 0;
 
+  /** Counts towards the channel of `ctx`. Make one in `handlerAdded`. */
   constructor(ctx: ChannelHandlerContext) {
     this.#output = ctx.channel.core.output;
   }
 
-  /** What has been added, and not removed. */
+  /** The bytes that have been added and not yet removed. */
   get count(): number {
     return this.#count;
   }
 
   /**
-   * Returns the error to fail a write of `length` bytes with, if it would pass `maxPendingBytes`.
-   * A stream is closed then, since it cannot go on with a piece missing.
+   * Checks whether `length` more bytes fit within `maxPendingBytes`. If not, returns the error to
+   * fail the write with, and closes a stream, which cannot go on with a piece missing.
    */
   admit(length: number): Error | undefined {
     return this.#output.hasRoomFor(length) ? undefined : this.#output.refuse(length);
   }
 
-  /** It may fire `channelWritabilityChanged`. */
+  /** Counts `bytes` as pending. This may fire `channelWritabilityChanged`. */
   add(bytes: number): void {
     this.#count += checkInteger('bytes', bytes, 0, Number.MAX_SAFE_INTEGER);
     this.#output.addPending(bytes);
   }
 
   /**
-   * Stops counting `bytes`, which may be negative. Write them on in `passOn`: writability is looked
-   * at only afterwards, so that no event can slip another write in ahead of them.
+   * Stops counting `bytes`, which may be negative. Write those bytes inside `passOn`: writability
+   * is updated only afterwards, so no other write can get ahead of them.
    */
   remove(bytes: number, passOn?: () => void): void {
     this.#count -= checkInteger('bytes', bytes, Number.MIN_SAFE_INTEGER, this.#count);
@@ -50,8 +50,8 @@ export class PendingBytes {
   }
 
   /**
-   * Says that the handler fails every write from now on. The channel's `isWritable` is then false
-   * for good, and its `isOutputShutdown` true.
+   * Declares that the handler fails every write from now on. The channel's `isWritable` then stays
+   * false, and its `isOutputShutdown` is true.
    */
   seal(): void {
     this.#output.seal();

@@ -12,19 +12,25 @@ export class PendingWriteQueue {
   private readonly writes = new WriteQueue();
   private readonly bytes: PendingBytes;
 
+  /** `ctx` is the handler's own context, which the queued messages are later written to. */
   constructor(private readonly ctx: ChannelHandlerContext) {
     this.bytes = new PendingBytes(ctx);
   }
 
+  /** How many writes are waiting. */
   get size(): number {
     return this.writes.count;
   }
 
+  /** Whether no write is waiting. */
   get isEmpty(): boolean {
     return this.writes.count === 0;
   }
 
-  /** Takes ownership of `message`. Above `maxPendingBytes` the write fails instead. */
+  /**
+   * Queues a write, and takes ownership of `message`. Above `maxPendingBytes` the write fails
+   * instead.
+   */
   add(message: unknown, promise: ChannelPromise): void {
     const length = estimateSize(message);
     const refusal = this.bytes.admit(length);
@@ -36,7 +42,7 @@ export class PendingWriteQueue {
     this.bytes.add(length + MESSAGE_OVERHEAD);
   }
 
-  /** Writes the oldest message on towards the head. Returns false if there is none. */
+  /** Passes the oldest message to `ctx.write`. Returns false if the queue is empty. */
   removeAndWrite(): boolean {
     if (this.isEmpty) return false;
     const { message, length, promise } = this.writes.shift();
@@ -47,7 +53,7 @@ export class PendingWriteQueue {
     return true;
   }
 
-  /** Writes every message on, also those that are added meanwhile. It does not flush. */
+  /** Passes every message to `ctx.write`, including those added meanwhile. It does not flush. */
   removeAndWriteAll(): void {
     while (this.removeAndWrite());
   }

@@ -9,9 +9,10 @@ import type { ChannelHandler } from './handler';
 import { checkSpelling, Method, methodsOf } from './methods';
 import { HEAD, TAIL } from './pipeline-ends';
 
+/** A handler's class, to find its first instance in a pipeline. */
 export type HandlerClass<H> = abstract new (...args: never[]) => H;
 
-/** Picks out a handler: by its name, by itself, or as the first instance of a class. */
+/** Identifies a handler in a pipeline: its name, the handler itself, or its class. */
 export type HandlerSelector<H extends ChannelHandler = ChannelHandler> =
   string | H | HandlerClass<H>;
 
@@ -28,6 +29,7 @@ const TAIL_MASK = methodsOf(TAIL);
  * operations from the last to the first. It may be changed at any time, also during an event.
  */
 export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
+  /** The channel that the pipeline belongs to. */
   readonly channel: Channel;
   private readonly head: ChannelHandlerContext;
   private readonly tail: ChannelHandlerContext;
@@ -59,42 +61,55 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
     return this.contexts().map(({ name }) => name);
   }
 
+  /** Yields `[name, handler]` for each handler, from first to last. */
   *[Symbol.iterator](): IterableIterator<[string, ChannelHandler]> {
     for (const { name, handler } of this.contexts()) yield [name, handler];
   }
 
   // The generic signatures let an object literal carry fields of its own beside its methods.
 
+  /**
+   * Adds a handler at the end, under a name. Throws if the name is taken, or if the handler has
+   * been added before and is not `sharable`.
+   */
   addLast<H extends ChannelHandler>(name: string, handler: H): this;
+  /**
+   * Adds handlers at the end, in order. Throws if one has been added before and is not `sharable`.
+   */
   addLast<H extends ChannelHandler[]>(...handlers: H): this;
   addLast(...args: (string | ChannelHandler)[]): this {
     for (const [name, handler] of named(args)) this.add(this.tail.previous, name, handler);
     return this;
   }
 
-  /** Several handlers keep their order, ahead of those that were there. */
+  /** Adds a handler at the front, nearest the socket, under a name that must not be taken. */
   addFirst<H extends ChannelHandler>(name: string, handler: H): this;
+  /** Adds handlers at the front, nearest the socket. They keep the order they are given in. */
   addFirst<H extends ChannelHandler[]>(...handlers: H): this;
   addFirst(...args: (string | ChannelHandler)[]): this {
     for (const [name, handler] of named(args).reverse()) this.add(this.head, name, handler);
     return this;
   }
 
+  /** Adds a named handler just before `base`. Throws if `base` is not in the pipeline. */
   addBefore<H extends ChannelHandler>(base: HandlerSelector, name: string, handler: H): this;
+  /** Adds a handler just before `base`. Throws if `base` is not in the pipeline. */
   addBefore<H extends ChannelHandler>(base: HandlerSelector, handler: H): this;
   addBefore(base: HandlerSelector, ...args: (string | ChannelHandler)[]): this {
     this.add(this.find(base).previous, ...single(args));
     return this;
   }
 
+  /** Adds a named handler just after `base`. Throws if `base` is not in the pipeline. */
   addAfter<H extends ChannelHandler>(base: HandlerSelector, name: string, handler: H): this;
+  /** Adds a handler just after `base`. Throws if `base` is not in the pipeline. */
   addAfter<H extends ChannelHandler>(base: HandlerSelector, handler: H): this;
   addAfter(base: HandlerSelector, ...args: (string | ChannelHandler)[]): this {
     this.add(this.find(base), ...single(args));
     return this;
   }
 
-  /** Returns the handler that was removed. Throws if there is none. */
+  /** Removes a handler and returns it. Throws if it is not in the pipeline. */
   remove<H extends ChannelHandler>(selector: HandlerSelector<H>): H {
     const context = this.announceRemoval(this.find(selector));
     if (!context.isRemoved) this.unlink(context);
@@ -102,10 +117,14 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   }
 
   /**
-   * Returns the handler that was replaced. The new one is added first, and receives whatever the
-   * old one still forwards.
+   * Puts a named handler in the place of `old`, and returns the old handler. The new handler
+   * receives whatever the old one still passes on, such as a decoder's unread bytes.
    */
   replace<H extends ChannelHandler>(old: HandlerSelector, name: string, handler: H): ChannelHandler;
+  /**
+   * Puts `handler` in the place of `old`, and returns the old handler. The new handler receives
+   * whatever the old one still passes on, such as a decoder's unread bytes.
+   */
   replace<H extends ChannelHandler>(old: HandlerSelector, handler: H): ChannelHandler;
   replace(old: HandlerSelector, ...args: (string | ChannelHandler)[]): ChannelHandler {
     this.announceRemoval(this.find(old));
@@ -120,10 +139,14 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
     return replaced.handler;
   }
 
+  /** Finds a handler by name, instance or class. Returns `undefined` if there is none. */
   get<H extends ChannelHandler>(selector: HandlerSelector<H>): H | undefined {
     return this.context(selector)?.handler as H | undefined;
   }
 
+  /**
+   * The context of the handler with this name, instance or class, or `undefined` if there is none.
+   */
   context(selector: HandlerSelector): ChannelHandlerContext | undefined {
     for (let context = this.head.next; context !== this.tail; context = context.next) {
       const { name, handler } = context;
@@ -133,65 +156,82 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
     return undefined;
   }
 
+  /** The handler nearest the socket, or `undefined` if the pipeline is empty. */
   first(): ChannelHandler | undefined {
     return this.contexts().at(0)?.handler;
   }
 
+  /** The handler furthest from the socket, or `undefined` if the pipeline is empty. */
   last(): ChannelHandler | undefined {
     return this.contexts().at(-1)?.handler;
   }
 
+  /** Calls `channelRegistered` on the first handler that has that method. */
   fireChannelRegistered(): this {
     this.head.fireChannelRegistered();
     return this;
   }
 
+  /** Calls `channelUnregistered` on the first handler that has that method. */
   fireChannelUnregistered(): this {
     this.head.fireChannelUnregistered();
     return this;
   }
 
+  /** Calls `channelActive` on the first handler that has that method. */
   fireChannelActive(): this {
     this.head.fireChannelActive().core.input.requestIfAuto();
     return this;
   }
 
+  /** Calls `channelInactive` on the first handler that has that method. */
   fireChannelInactive(): this {
     this.head.fireChannelInactive();
     return this;
   }
 
+  /** Passes `message`, and the duty to release it, to the first handler that has `channelRead`. */
   fireChannelRead(message: unknown): this {
     this.head.fireChannelRead(message);
     return this;
   }
 
+  /** Calls `channelReadComplete` on the first handler that has that method. */
   fireChannelReadComplete(): this {
     this.head.fireChannelReadComplete().core.input.requestIfAuto();
     return this;
   }
 
+  /** Calls `channelWritabilityChanged` on the first handler that has that method. */
   fireChannelWritabilityChanged(): this {
     this.head.fireChannelWritabilityChanged();
     return this;
   }
 
+  /** Calls `channelReadingChanged` on the first handler that has that method. */
   fireChannelReadingChanged(): this {
     this.head.fireChannelReadingChanged();
     return this;
   }
 
+  /** Tells the first handler that the input has ended, or has failed with `cause`. */
   fireChannelInputClosed(cause?: Error): this {
     this.head.fireChannelInputClosed(cause);
     return this;
   }
 
+  /**
+   * Passes `event`, and the duty to release it, to the first handler that has `userEventTriggered`.
+   */
   fireUserEventTriggered(event: unknown): this {
     this.head.fireUserEventTriggered(event);
     return this;
   }
 
-  /** A future that fails with the same error afterwards does not report it again. */
+  /**
+   * Passes an error to the first handler that has `exceptionCaught`. A future that later fails with
+   * the same error does not report it again.
+   */
   fireExceptionCaught(thrown: unknown): this {
     const error = toError(thrown);
     this.channel.core.deferred.markReported(error);
@@ -199,44 +239,63 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
     return this;
   }
 
+  /** Binds the channel to a local address. Port 0 picks a free port. */
   bind(address: Address, promise?: ChannelPromise): ChannelFuture {
     return this.tail.bind(address, promise);
   }
 
+  /** Connects the channel to a remote address. A datagram channel then talks only to that peer. */
   connect(address: Address, promise?: ChannelPromise): ChannelFuture {
     return this.tail.connect(address, promise);
   }
 
+  /** Undoes a datagram channel's `connect`. On a stream it is the same as `close`. */
   disconnect(promise?: ChannelPromise): ChannelFuture {
     return this.tail.disconnect(promise);
   }
 
+  /**
+   * Closes without flushing, so writes that are still queued fail. To send a last message, wait for
+   * its write before closing.
+   */
   close(promise?: ChannelPromise): ChannelFuture {
     return this.tail.close(promise);
   }
 
+  /** Ends a stream's output after all that has been written. Reading goes on. */
   closeOutput(promise?: ChannelPromise): ChannelFuture {
     return this.tail.closeOutput(promise);
   }
 
+  /** Stops all reading and writing until `channel.register()` is called. */
   deregister(promise?: ChannelPromise): ChannelFuture {
     return this.tail.deregister(promise);
   }
 
+  /** Asks for one read. This is needed only while `autoRead` is off. */
   read(): this {
     this.tail.read();
     return this;
   }
 
+  /**
+   * Queues `message` until the next flush, and takes ownership of it whatever the outcome. It
+   * passes through every handler, from the last to the first.
+   */
   write(message: unknown, promise?: ChannelPromise): ChannelFuture {
     return this.tail.write(message, promise);
   }
 
+  /** Sends the messages that `write` has queued. */
   flush(): this {
     this.tail.flush();
     return this;
   }
 
+  /**
+   * Calls `write` and then `flush`. Takes ownership of `message` whatever the outcome. The future
+   * succeeds when the kernel has taken the bytes, which may be before the peer has them.
+   */
   writeAndFlush(message: unknown, promise?: ChannelPromise): ChannelFuture {
     return this.tail.writeAndFlush(message, promise);
   }

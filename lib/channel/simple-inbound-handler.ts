@@ -4,19 +4,24 @@ import { isAsync } from '../common';
 import type { ChannelHandlerContext } from './context';
 import type { ChannelHandler } from './handler';
 
-/** The base for a handler that uses up its messages, and leaves releasing them to this class. */
+/** The base for a handler that consumes messages. It releases each one after `messageReceived`. */
 export abstract class SimpleChannelInboundHandler<In = unknown> implements ChannelHandler<In> {
   /**
-   * The message is released when this returns or throws, or when its promise settles. Retain it
-   * to keep it, write it or pass it on.
+   * Handles one message, which is released when this returns or throws, or when its promise
+   * settles. Retain the message to keep it, write it or pass it on.
    */
   abstract messageReceived(ctx: ChannelHandlerContext, message: In): unknown;
 
-  /** Messages that this refuses go on to the next handler. By default it accepts all. */
+  /**
+   * Whether to handle `message`. Refused messages go to the next handler. Accepts all by default.
+   */
   acceptInboundMessage(_message: unknown): boolean {
     return true;
   }
 
+  /**
+   * Calls `messageReceived`, and releases the message. Implement that method instead of this one.
+   */
   channelRead(ctx: ChannelHandlerContext, message: In): unknown {
     let accepted: boolean;
     let result: unknown;

@@ -15,6 +15,7 @@ export abstract class ByteToMessageCodec<
   Outbound = unknown,
   Inbound = Outbound,
 > extends ByteToMessageDecoder<Inbound> {
+  /** Tells `chain().add()` which types the handler takes and gives. It has no value at run time. */
   declare readonly chainTypes?: Decodes<ByteBuf, Inbound, 'passed'> & Encodes<Outbound, ByteBuf>;
 
   /** Writes `message` to `out`. The message is released afterwards, also if this throws. */

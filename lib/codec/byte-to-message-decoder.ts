@@ -23,16 +23,21 @@ import {
 } from './decoder-driver';
 import { checkSynchronous, releaseAll } from './misuse';
 
+/** Options for the constructor of a `ByteToMessageDecoder`. */
 export interface ByteToMessageDecoderOptions {
-  /** `'merge'` by default. `'composite'` copies less, and is slower to read from. */
+  /**
+   * How new bytes join those left over. `'merge'`, the default, copies them into one buffer.
+   * `'composite'` copies less, but is slower to read from.
+   */
   readonly cumulator?: Cumulator;
   /** Holding more undecoded bytes than this is an error, and closes the channel. 64 MiB by default. */
   readonly maxCumulationBytes?: number;
-  /** The first value of {@link ByteToMessageDecoder.singleDecode}. */
+  /** The initial value of {@link ByteToMessageDecoder.singleDecode}. Off by default. */
   readonly singleDecode?: boolean;
   /**
-   * Stop between messages while the channel is not reading, and give one message for each `read()`
-   * while `autoRead` is off. It is for decoders whose output can be far larger than their input.
+   * Stops between messages while the channel is not reading, and gives one message for each
+   * `read()` while `autoRead` is off. Use it if the output can be far larger than the input. Off by
+   * default.
    */
   readonly paced?: boolean;
 }
@@ -54,15 +59,17 @@ export const DECODER_RULES: Rules<ByteToMessageDecoderOptions> = {
  * `ByteBuf`s pass by. A subclass that overrides a handler method must call `super`.
  */
 export abstract class ByteToMessageDecoder<Out = unknown> implements ChannelHandler {
+  /** Tells `chain().add()` which types the handler takes and gives. It has no value at run time. */
   declare readonly chainTypes?: Decodes<ByteBuf, Out, 'passed'>;
 
-  /** Whether to stop after one message for each read, as before a change of protocol. */
+  /** Whether to decode only one message for each read. Useful just before a change of protocol. */
   singleDecode: boolean;
 
   /** No more input will follow what `decode` is given. @internal */
   [HAS_ENDED] = false;
   readonly #driver: DecoderDriver;
 
+  /** Each channel needs its own decoder. Throws if an option is unknown or invalid. */
   constructor(options: ByteToMessageDecoderOptions = {}) {
     checkOptions(className(new.target), options, DECODER_RULES);
     this.singleDecode = options.singleDecode ?? false;
@@ -75,15 +82,17 @@ export abstract class ByteToMessageDecoder<Out = unknown> implements ChannelHand
   }
 
   /**
-   * Consumes bytes from `input`, which is never empty, and pushes messages to `out`. It is called
-   * again for as long as it consumes any, also after it throws, and its messages are passed on
-   * between the calls. It must not release `input`, and must retain a slice that it pushes.
+   * Reads from `input`, which is never empty, and pushes messages to `out`. If a message is
+   * incomplete, return without reading it. This is called again as long as it consumes bytes, even
+   * after a throw.
+   *
+   * It must not be async or release `input`. Retain any slice that it pushes.
    */
   protected abstract decode(ctx: ChannelHandlerContext, input: ByteBuf, out: Out[]): void;
 
   /**
-   * Is called once at the end of the input, with what `decode` has left, which may be nothing. By
-   * default it tries `decode` again, and warns of any bytes that are still left.
+   * Called once at the end of the input, with the bytes that `decode` has left, which may be none.
+   * By default it tries `decode` again, and warns if bytes are still left.
    */
   protected decodeLast(ctx: ChannelHandlerContext, input: ByteBuf, out: Out[]): void {
     if (input.isReadable()) this.decode(ctx, input, out);
@@ -92,16 +101,17 @@ export abstract class ByteToMessageDecoder<Out = unknown> implements ChannelHand
   /** Frees what a subclass holds. Unlike `handlerRemoved`, it never runs inside `decode`. */
   protected decoderRemoved(_ctx: ChannelHandlerContext): void {}
 
-  /** How many bytes have arrived and not been consumed. */
+  /** How many bytes have arrived and not been consumed yet. */
   protected get actualReadableBytes(): number {
     return this.#driver.cumulation.readableBytes;
   }
 
-  /** The buffer that holds those bytes. The decoder owns it, and replaces it between reads. */
+  /** The buffer of unconsumed bytes. The decoder owns it, and may replace it between reads. */
   protected get internalBuffer(): ByteBuf {
     return this.#driver.internalBuffer;
   }
 
+  /** Throws if the decoder is marked `sharable`. An override must call `super`. */
   handlerAdded(_ctx: ChannelHandlerContext): void {
     if ((this as ChannelHandler).sharable !== true) return;
     throw new IllegalStateError(
@@ -109,30 +119,40 @@ export abstract class ByteToMessageDecoder<Out = unknown> implements ChannelHand
     );
   }
 
+  /** Adds the bytes to those left over, and calls `decode`. An override must call `super`. */
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
     this.#driver.channelRead(ctx, message);
   }
 
+  /**
+   * With `autoRead` off, asks for more input if no message was complete. An override must call
+   * `super`.
+   */
   channelReadComplete(ctx: ChannelHandlerContext): void {
     this.#driver.channelReadComplete(ctx);
   }
 
+  /** Passes the request on, unless a `paced` decoder can answer it from the bytes that it holds. */
   read(ctx: ChannelHandlerContext): void {
     this.#driver.read(ctx);
   }
 
+  /** Decodes the remaining bytes, and then passes the end on. An override must call `super`. */
   channelInputClosed(ctx: ChannelHandlerContext, cause: Error | undefined): void {
     this.#driver.channelInputClosed(ctx, cause);
   }
 
+  /** Passes the event on, after the remaining messages if it marks the end of the input. */
   userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
     this.#driver.userEventTriggered(ctx, event);
   }
 
+  /** Decodes the remaining bytes, and then passes the event on. An override must call `super`. */
   channelInactive(ctx: ChannelHandlerContext): void {
     this.#driver.channelInactive(ctx);
   }
 
+  /** Passes unconsumed bytes to the next handler. Override `decoderRemoved` instead of this. */
   handlerRemoved(ctx: ChannelHandlerContext): void {
     this.#driver.handlerRemoved(ctx);
   }

@@ -6,12 +6,13 @@ import { checkSynchronous } from './misuse';
 
 /** The base for a handler that writes each message as bytes. An error fails that write alone. */
 export abstract class MessageToByteEncoder<In = unknown> implements ChannelHandler {
+  /** Tells `chain().add()` which types the handler takes and gives. It has no value at run time. */
   declare readonly chainTypes?: Encodes<In, ByteBuf>;
 
   /** Writes `message` to `out`. The message is released afterwards, also if this throws. */
   protected abstract encode(ctx: ChannelHandlerContext, message: In, out: ByteBuf): void;
 
-  /** Messages that this refuses go on unchanged. By default it accepts all. */
+  /** Whether to encode `message`. Refused messages pass by unchanged. Accepts all by default. */
   acceptOutboundMessage(_message?: unknown): boolean {
     return true;
   }
@@ -21,6 +22,7 @@ export abstract class MessageToByteEncoder<In = unknown> implements ChannelHandl
     return ctx.alloc.buffer();
   }
 
+  /** Encodes `message` and passes the bytes on. An error fails only this write. */
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
     let out: ByteBuf | undefined;
     try {

@@ -17,11 +17,12 @@ export abstract class MessageToMessageCodec<
   InboundOut = OutboundIn,
   OutboundOut = InboundIn,
 > extends MessageToMessageDecoder<InboundIn, InboundOut> {
+  /** Tells `chain().add()` which types the handler takes and gives. It has no value at run time. */
   declare readonly chainTypes?: Decodes<InboundIn, InboundOut> & Encodes<OutboundIn, OutboundOut>;
 
   /**
-   * Pushes at least one message to `out`. `message` is released afterwards, so retain it to pass
-   * it, or a slice of it, on. If this throws, nothing is written.
+   * Pushes at least one message to `out`. `message` is released afterwards, so retain it if you
+   * push it or a slice of it. If this throws, nothing is written.
    */
   protected abstract encode(
     ctx: ChannelHandlerContext,

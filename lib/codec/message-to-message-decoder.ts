@@ -10,6 +10,7 @@ export abstract class MessageToMessageDecoder<
   In = unknown,
   Out = unknown,
 > implements ChannelHandler {
+  /** Tells `chain().add()` which types the handler takes and gives. It has no value at run time. */
   declare readonly chainTypes?: Decodes<In, Out>;
 
   /**
@@ -19,16 +20,20 @@ export abstract class MessageToMessageDecoder<
   #batches: WeakMap<ChannelHandlerContext, boolean> | undefined = undefined;
 
   /**
-   * Pushes messages to `out`. `message` is released afterwards, so retain it to pass it, or a
-   * slice of it, on. If this throws, what it had pushed still goes on, ahead of the error.
+   * Pushes any number of messages to `out`. `message` is released afterwards, so retain it if you
+   * push it or a slice of it. If this throws, the messages pushed so far are passed on before the
+   * error.
    */
   protected abstract decode(ctx: ChannelHandlerContext, message: In, out: Out[]): void;
 
-  /** Messages that this refuses go on unchanged. By default it accepts all. */
+  /** Whether to decode `message`. Refused messages pass by unchanged. Accepts all by default. */
   acceptInboundMessage(_message?: unknown): boolean {
     return true;
   }
 
+  /**
+   * Calls `decode`, releases `message`, and passes the results on. An override must call `super`.
+   */
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
     const out: unknown[] = [];
     try {
@@ -52,6 +57,10 @@ export abstract class MessageToMessageDecoder<
     }
   }
 
+  /**
+   * With `autoRead` off, asks for more input if the batch gave no message. An override must call
+   * `super`.
+   */
   channelReadComplete(ctx: ChannelHandlerContext): void {
     this.#endBatch(ctx);
     ctx.fireChannelReadComplete();

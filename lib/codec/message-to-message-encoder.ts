@@ -16,19 +16,21 @@ export abstract class MessageToMessageEncoder<
   In = unknown,
   Out = unknown,
 > implements ChannelHandler {
+  /** Tells `chain().add()` which types the handler takes and gives. It has no value at run time. */
   declare readonly chainTypes?: Encodes<In, Out>;
 
   /**
-   * Pushes at least one message to `out`. `message` is released afterwards, so retain it to pass
-   * it, or a slice of it, on. If this throws, nothing is written.
+   * Pushes at least one message to `out`. `message` is released afterwards, so retain it if you
+   * push it or a slice of it. If this throws, nothing is written.
    */
   protected abstract encode(ctx: ChannelHandlerContext, message: In, out: Out[]): void;
 
-  /** Messages that this refuses go on unchanged. By default it accepts all. */
+  /** Whether to encode `message`. Refused messages pass by unchanged. Accepts all by default. */
   acceptOutboundMessage(_message?: unknown): boolean {
     return true;
   }
 
+  /** Encodes `message` and passes the results on. An error fails only this write. */
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
     const out: unknown[] = [];
     try {

@@ -7,26 +7,27 @@ import { checkSynchronous, releaseAll } from './misuse';
 import { REPLAY, ReplayingBuffer } from './replaying-buffer';
 
 /**
- * A decoder that is written as if all its bytes had arrived. Reading past those that have throws a
- * signal, which `decode` must not catch. The input then goes back to the last checkpoint, and
- * `decode` runs again when there is more. Each call must consume input or change `state`.
+ * A decoder that you write as if all its bytes had arrived. Reading past the available bytes throws
+ * a signal, which `decode` must not catch. The input then returns to the last checkpoint, and
+ * `decode` runs again when more arrives. Each call must consume input or change `state`.
  */
 export abstract class ReplayingDecoder<
   State = undefined,
   Out = unknown,
 > extends ByteToMessageDecoder<Out> {
-  /** Where in a message the decoder is. A replay does not undo a change of it. */
+  /** Which part of a message the decoder is reading. A replay does not undo a change to it. */
   protected state: State;
 
   #input: ByteBuf | undefined = undefined;
   #checkpoint = 0;
 
+  /** `initialState` is the first value of `state`. Each channel needs its own decoder. */
   constructor(initialState?: State, options?: ByteToMessageDecoderOptions) {
     super(options);
     this.state = initialState as State;
   }
 
-  /** Makes the present position the one to go back to, and sets `state` if one is given. */
+  /** Makes a replay start from the current reader index, and sets `state` if one is given. */
   protected checkpoint(...state: [state?: State]): void {
     this.#checkpoint = this.#input?.readerIndex ?? 0;
     if (state.length > 0) this.state = state[0] as State;

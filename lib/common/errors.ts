@@ -22,9 +22,10 @@ export function toError(thrown: unknown): Error {
 
 /** The base of the library's errors, other than those that extend `TypeError` or `RangeError`. */
 export abstract class MillraceError extends Error {
-  /** Stable, and starts with `ERR_MILLRACE_`. */
+  /** Identifies the error, and starts with `ERR_MILLRACE_`. Unlike the message, it is stable. */
   abstract readonly code: string;
 
+  /** The name of the class, as stack traces show it. */
   override get name(): string {
     return className(this);
   }
@@ -32,9 +33,12 @@ export abstract class MillraceError extends Error {
 
 /** An argument has the wrong type or form. */
 export class InvalidArgumentError extends TypeError {
+  /** The name of the class, as stack traces show it. */
   override readonly name = 'InvalidArgumentError';
+  /** Identifies the error. Unlike the message, it is stable across releases. */
   readonly code = 'ERR_MILLRACE_INVALID_ARGUMENT';
 
+  /** The message reads "`argument` must be `expected`, but is `value`". */
   constructor(argument: string, expected: string, value: unknown) {
     super(`${argument} must be ${expected}, but is ${describe(value)}`);
   }
@@ -42,9 +46,12 @@ export class InvalidArgumentError extends TypeError {
 
 /** A number is not a whole number within its range. */
 export class OutOfRangeError extends RangeError {
+  /** The name of the class, as stack traces show it. */
   override readonly name = 'OutOfRangeError';
+  /** Identifies the error. Unlike the message, it is stable across releases. */
   readonly code = 'ERR_MILLRACE_OUT_OF_RANGE';
 
+  /** `min` and `max` are the lowest and highest values that `argument` may have. */
   constructor(argument: string, min: number, max: number, value: unknown) {
     super(`${argument} must be an integer from ${min} to ${max}, but is ${describe(value)}`);
   }
@@ -52,9 +59,12 @@ export class OutOfRangeError extends RangeError {
 
 /** An option is unknown, missing or invalid. */
 export class InvalidOptionError extends TypeError {
+  /** The name of the class, as stack traces show it. */
   override readonly name = 'InvalidOptionError';
+  /** Identifies the error. Unlike the message, it is stable across releases. */
   readonly code = 'ERR_MILLRACE_INVALID_OPTION';
 
+  /** `message` is used as it is, so it should name the option. */
   constructor(
     /** The option's name, or the environment variable's. */
     readonly option: string,

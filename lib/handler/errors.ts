@@ -4,6 +4,7 @@ import { MillraceError } from '../common';
 export class ReadTimeoutError extends MillraceError {
   readonly code = 'ERR_MILLRACE_READ_TIMEOUT';
 
+  /** `timeout` is the limit that passed, in ms. */
   constructor(timeout: number) {
     super(`Nothing was read for ${timeout} ms`);
   }
@@ -13,6 +14,7 @@ export class ReadTimeoutError extends MillraceError {
 export class WriteTimeoutError extends MillraceError {
   readonly code = 'ERR_MILLRACE_WRITE_TIMEOUT';
 
+  /** `timeout` is the limit that passed, in ms. */
   constructor(timeout: number) {
     super(`A write did not finish within ${timeout} ms`);
   }

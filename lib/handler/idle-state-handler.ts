@@ -6,26 +6,34 @@ import type {
 } from '../channel';
 import { boolean, checkOptions, className, milliseconds, type Rules, userClock } from '../common';
 
+/** What has not happened for the set time: a read, a write, or either. */
 export type IdleState = 'READER_IDLE' | 'WRITER_IDLE' | 'ALL_IDLE';
 
 /** The user event that an {@link IdleStateHandler} fires. */
 export class IdleStateEvent {
+  /** `IdleStateHandler` makes these. Make one yourself to test a handler that reacts to it. */
   constructor(
+    /** Which kind of idleness this is. */
     readonly state: IdleState,
-    /** Whether it is the first of its state since the last activity. */
+    /** Whether this is the first event of its kind since the last activity. */
     readonly isFirst: boolean,
   ) {}
 }
 
 /** Times are in milliseconds. 0, the default, turns that state off. */
 export interface IdleStateHandlerOptions {
-  /** How long without a read. */
+  /** Fires `'READER_IDLE'` after this many ms without a read. Off by default. */
   readonly readerIdleTime?: number;
-  /** How long without a finished write. */
+  /** Fires `'WRITER_IDLE'` after this many ms without a finished write. Off by default. */
   readonly writerIdleTime?: number;
-  /** How long without either. */
+  /**
+   * Fires `'ALL_IDLE'` after this many ms with neither a read nor a finished write. Off by default.
+   */
   readonly allIdleTime?: number;
-  /** Count it as writing when part of a write is sent, so that a slow, large one is not idle. */
+  /**
+   * Counts a partly sent write as activity, so that a large, slow write is not idle. Off by
+   * default.
+   */
   readonly observeOutput?: boolean;
 }
 
@@ -59,6 +67,7 @@ export class IdleStateHandler implements ChannelHandler {
   #lastWrite = 0;
   readonly #noteWrite = (): void => void (this.#lastWrite = userClock.now());
 
+  /** Each channel needs its own handler. Throws if an option is unknown or invalid. */
   constructor(options: IdleStateHandlerOptions) {
     checkOptions(className(new.target), options, RULES);
     const { readerIdleTime = 0, writerIdleTime = 0, allIdleTime = 0 } = options;
@@ -89,24 +98,29 @@ export class IdleStateHandler implements ChannelHandler {
     ctx.fireUserEventTriggered(event);
   }
 
+  /** Starts the timers if the channel is already active. */
   handlerAdded(ctx: ChannelHandlerContext): void {
     if (ctx.channel.isActive) this.#start(ctx);
   }
 
+  /** Stops the timers. */
   handlerRemoved(_ctx: ChannelHandlerContext): void {
     this.#stop();
   }
 
+  /** Starts the timers, and passes the event on. */
   channelActive(ctx: ChannelHandlerContext): void {
     this.#start(ctx);
     ctx.fireChannelActive();
   }
 
+  /** Stops the timers, and passes the event on. */
   channelInactive(ctx: ChannelHandlerContext): void {
     this.#stop();
     ctx.fireChannelInactive();
   }
 
+  /** Notes that a read is under way, and passes the message on. */
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
     // For each message, since an earlier handler may keep the end of the batch to itself.
     this.resetReadTimeout();
@@ -114,19 +128,21 @@ export class IdleStateHandler implements ChannelHandler {
     ctx.fireChannelRead(message);
   }
 
+  /** Notes the time of the read, and passes the event on. */
   channelReadComplete(ctx: ChannelHandlerContext): void {
     if (this.#isReading) this.resetReadTimeout();
     this.#isReading = false;
     ctx.fireChannelReadComplete();
   }
 
-  /** While reading is paused the peer is not heard, which is not the same as silent. */
+  /** Keeps time with reading paused from counting as silence from the peer. */
   channelReadingChanged(ctx: ChannelHandlerContext): void {
     if (this.#isPaused) this.resetReadTimeout();
     this.#isPaused = ctx.channel.isReadingPaused;
     ctx.fireChannelReadingChanged();
   }
 
+  /** Passes the write on, and notes the time when it finishes. */
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
     if (this.#watchesWrites) {
       promise.observe(this.#noteWrite);

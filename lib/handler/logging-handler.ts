@@ -23,10 +23,14 @@ import {
   warn,
 } from '../common';
 
+/** Options for `new LoggingHandler()`. */
 export interface LoggingHandlerOptions {
-  /** Is given each entry, which has more lines if it has a hex dump. `console.error` by default. */
+  /**
+   * Called with each entry, which has several lines if it has a hex dump. `console.error` by
+   * default.
+   */
   readonly log?: (entry: string) => void;
-  /** Tells apart two handlers in one pipeline. */
+  /** A label for the entries, to tell apart two handlers in one pipeline. */
   readonly name?: string;
   /** `'hexDump'`, the default, shows the bytes of a message. `'simple'` shows only their number. */
   readonly format?: 'hexDump' | 'simple';
@@ -55,6 +59,7 @@ export class LoggingHandler implements ChannelHandler {
   readonly #prefix: string;
   readonly #maxDumpBytes: number;
 
+  /** One instance can serve many channels. Throws if an option is unknown or invalid. */
   constructor(options: LoggingHandlerOptions = {}) {
     const {
       log,
@@ -67,74 +72,91 @@ export class LoggingHandler implements ChannelHandler {
     this.#maxDumpBytes = format === 'simple' ? 0 : maxDumpBytes;
   }
 
+  /** Logs the event, and passes it on. */
   channelRegistered(ctx: ChannelHandlerContext): void {
     this.#note(ctx, 'REGISTERED').fireChannelRegistered();
   }
 
+  /** Logs the event, and passes it on. */
   channelUnregistered(ctx: ChannelHandlerContext): void {
     this.#note(ctx, 'UNREGISTERED').fireChannelUnregistered();
   }
 
+  /** Logs the event, and passes it on. */
   channelActive(ctx: ChannelHandlerContext): void {
     this.#note(ctx, 'ACTIVE').fireChannelActive();
   }
 
+  /** Logs the event, and passes it on. */
   channelInactive(ctx: ChannelHandlerContext): void {
     this.#note(ctx, 'INACTIVE').fireChannelInactive();
   }
 
+  /** Logs the message without consuming it, and passes it on. */
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
     this.#note(ctx, 'READ', () => this.#formatMessage(message)).fireChannelRead(message);
   }
 
+  /** Logs the event, and passes it on. */
   channelReadComplete(ctx: ChannelHandlerContext): void {
     this.#note(ctx, 'READ COMPLETE').fireChannelReadComplete();
   }
 
+  /** Logs the event, and passes it on. */
   channelWritabilityChanged(ctx: ChannelHandlerContext): void {
     const detail = (): string[] => [ctx.channel.isWritable ? 'writable' : 'not writable'];
     this.#note(ctx, 'WRITABILITY CHANGED', detail).fireChannelWritabilityChanged();
   }
 
+  /** Logs the event, and passes it on. */
   userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
     this.#note(ctx, 'USER EVENT', () => this.#formatMessage(event)).fireUserEventTriggered(event);
   }
 
+  /** Logs the error, and passes it on. */
   exceptionCaught(ctx: ChannelHandlerContext, error: Error): void {
     const detail = (): string[] => [`${error.name}: ${error.message}`];
     this.#note(ctx, 'EXCEPTION', detail).fireExceptionCaught(error);
   }
 
+  /** Logs the operation, and passes it on. */
   bind(ctx: ChannelHandlerContext, address: Address, promise: ChannelPromise): void {
     this.#note(ctx, 'BIND', () => [formatAddress(address)]).bind(address, promise);
   }
 
+  /** Logs the operation, and passes it on. */
   connect(ctx: ChannelHandlerContext, address: Address, promise: ChannelPromise): void {
     this.#note(ctx, 'CONNECT', () => [formatAddress(address)]).connect(address, promise);
   }
 
+  /** Logs the operation, and passes it on. */
   disconnect(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     this.#note(ctx, 'DISCONNECT').disconnect(promise);
   }
 
+  /** Logs the operation, and passes it on. */
   close(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     this.#note(ctx, 'CLOSE').close(promise);
   }
 
+  /** Logs the operation, and passes it on. */
   closeOutput(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     // The library ends the output itself when the peer has finished, and the close follows.
     if (!ctx.channel.isInputShutdown) this.#note(ctx, 'CLOSE OUTPUT');
     ctx.closeOutput(promise);
   }
 
+  /** Logs the operation, and passes it on. */
   deregister(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     this.#note(ctx, 'DEREGISTER').deregister(promise);
   }
 
+  /** Logs the message without consuming it, and passes it on. */
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
     this.#note(ctx, 'WRITE', () => this.#formatMessage(message)).write(message, promise);
   }
 
+  /** Logs the operation, and passes it on. */
   flush(ctx: ChannelHandlerContext): void {
     this.#note(ctx, 'FLUSH').flush();
   }

@@ -16,8 +16,9 @@ import {
 import { ReadTimeoutError, WriteTimeoutError } from './errors';
 import { IdleStateHandler } from './idle-state-handler';
 
+/** Options for `ReadTimeoutHandler` and `WriteTimeoutHandler`. */
 export interface TimeoutHandlerOptions {
-  /** In milliseconds. 0 is no limit. */
+  /** How long to wait, in ms. 0 is no limit. */
   readonly timeout: number;
 }
 
@@ -28,12 +29,14 @@ export class ReadTimeoutHandler extends IdleStateHandler {
   readonly #timeout: number;
   #hasTimedOut = false;
 
+  /** Each channel needs its own handler. Throws if `timeout` is missing or invalid. */
   constructor(options: TimeoutHandlerOptions) {
     const { timeout } = checkOptions(className(new.target), options, RULES);
     super({ readerIdleTime: timeout });
     this.#timeout = timeout;
   }
 
+  /** Calls `readTimedOut` instead of firing an `IdleStateEvent`. */
   protected override channelIdle(ctx: ChannelHandlerContext): void {
     this.readTimedOut(ctx);
   }
@@ -61,6 +64,7 @@ export class WriteTimeoutHandler implements ChannelHandler {
   #timer: ScheduledTask | undefined = undefined;
   #hasTimedOut = false;
 
+  /** Each channel needs its own handler. Throws if `timeout` is missing or invalid. */
   constructor(options: TimeoutHandlerOptions) {
     this.#timeout = checkOptions(className(new.target), options, RULES).timeout;
   }
@@ -72,6 +76,7 @@ export class WriteTimeoutHandler implements ChannelHandler {
     ctx.fireExceptionCaught(new WriteTimeoutError(this.#timeout)).close();
   }
 
+  /** Passes the write on, and starts its time limit. */
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
     if (this.#timeout > 0) {
       this.#dropFinished();
@@ -81,6 +86,7 @@ export class WriteTimeoutHandler implements ChannelHandler {
     ctx.write(message, promise);
   }
 
+  /** Stops timing the writes that are still pending. */
   handlerRemoved(_ctx: ChannelHandlerContext): void {
     this.#timer?.cancel();
     while (this.#writes.shift());

@@ -30,10 +30,14 @@ import {
 import { TlsHandler } from '../handler';
 import { SocketChannel } from '../transport';
 
+/** Options for `toDuplex()`. */
 export interface ChannelDuplexOptions {
-  /** Whether it stays writable after the peer has finished. By default, as the channel's option. */
+  /**
+   * Whether the stream stays writable after the peer has finished. By default, the channel's
+   * option.
+   */
   readonly allowHalfOpen?: boolean;
-  /** For both directions, in bytes. By default, as for any stream. */
+  /** The stream's buffer limit in each direction, in bytes. By default, Node's own. */
   readonly highWaterMark?: number;
 }
 
@@ -54,11 +58,13 @@ const wrapped = new WeakSet<Channel>();
  * `node:http` and its like rely on. Bytes are copied in both directions.
  */
 export class ChannelDuplex extends Duplex {
+  /** The channel under the stream. Destroying the stream closes it. */
   readonly channel: Channel;
+  /** The bytes that the stream has received from the channel. */
   bytesRead = 0;
   /** The bytes that have been given to the channel. */
   bytesWritten = 0;
-  /** What `setTimeout` was last given. */
+  /** The idle time in ms that `setTimeout` was last given. */
   timeout: number | undefined = undefined;
 
   #timer: Timer | undefined = undefined;
@@ -87,26 +93,32 @@ export class ChannelDuplex extends Duplex {
     this.on('newListener', (event) => event === 'error' || stopAwaitingInitializer(channel));
   }
 
+  /** Whether the channel is open but not connected yet. */
   get connecting(): boolean {
     return this.channel.isOpen && !this.channel.isActive;
   }
 
+  /** Whether the channel is not connected: not yet, or no longer. */
   get pending(): boolean {
     return !this.channel.isActive;
   }
 
+  /** Which directions are open, as on a `net.Socket`. */
   get readyState(): 'opening' | 'open' | 'readOnly' | 'writeOnly' | 'closed' {
     if (this.connecting) return 'opening';
     if (this.readable) return this.writable ? 'open' : 'readOnly';
     return this.writable ? 'writeOnly' : 'closed';
   }
 
-  /** Whether the pipeline has a `TlsHandler`. Web frameworks tell HTTPS by it. */
+  /** Whether the pipeline has a `TlsHandler`. Web frameworks use this to detect HTTPS. */
   get encrypted(): boolean {
     return this.channel.pipeline.get(TlsHandler) !== undefined;
   }
 
-  /** As on a `TLSSocket`: `false` if the handshake agreed on none. Without one yet, `undefined`. */
+  /**
+   * The application protocol that TLS agreed on, or `false` if it agreed on none. `undefined`
+   * before a handshake, and on a server that offers no protocols.
+   */
   get alpnProtocol(): string | false | undefined {
     const tls = this.channel.pipeline.get(TlsHandler);
     // `node:http2` refuses a stream that says `false`, even on a server that speaks nothing else.
@@ -119,30 +131,37 @@ export class ChannelDuplex extends Duplex {
     Object.defineProperty(this, 'alpnProtocol', { value, writable: true, configurable: true });
   }
 
+  /** The local IP address. `undefined` for a Unix socket, or before the connect. */
   get localAddress(): string | undefined {
     return this.channel.localAddress?.host;
   }
 
+  /** The local port. `undefined` for a Unix socket, or before the connect. */
   get localPort(): number | undefined {
     return this.channel.localAddress?.port;
   }
 
+  /** `'IPv4'` or `'IPv6'`, if there is a `localAddress`. */
   get localFamily(): string | undefined {
     return this.localAddress && this.channel.localAddress?.family;
   }
 
+  /** The peer's IP address. `undefined` for a Unix socket, or before the connect. */
   get remoteAddress(): string | undefined {
     return this.channel.remoteAddress?.host;
   }
 
+  /** The peer's port. `undefined` for a Unix socket, or before the connect. */
   get remotePort(): number | undefined {
     return this.channel.remoteAddress?.port;
   }
 
+  /** `'IPv4'` or `'IPv6'`, if there is a `remoteAddress`. */
   get remoteFamily(): string | undefined {
     return this.remoteAddress && this.channel.remoteAddress?.family;
   }
 
+  /** The local address, family and port, or `{}` if the channel has no IP address. */
   address(): AddressInfo | Record<string, never> {
     const local = this.channel.localAddress;
     if (local?.host === undefined) return {};
@@ -150,10 +169,12 @@ export class ChannelDuplex extends Duplex {
   }
 
   /**
-   * Connects a channel that was made with `new SocketChannel()`, and emits `'connect'` or `'error'`.
-   * One that is connected or connecting keeps its peer, whatever the address, and emits them too.
+   * Connects a channel that was made with `new SocketChannel()`, and emits `'connect'` or
+   * `'error'`. A channel that is already connected or connecting ignores the address, and emits the
+   * same events.
    */
   connect(port: number, host?: string, listener?: () => void): this;
+  /** Connects to a port, a Unix socket's path or an address, and emits `'connect'` or `'error'`. */
   connect(to: number | string | Address, listener?: () => void): this;
   connect(to: number | string | Address, ...rest: unknown[]): this {
     const { channel } = this;
@@ -171,7 +192,7 @@ export class ChannelDuplex extends Duplex {
     return this;
   }
 
-  /** Emits `'timeout'` after so many milliseconds without traffic, and does no more. 0 is never. */
+  /** Emits `'timeout'` after `timeout` ms without traffic, but does not close. 0 turns it off. */
   setTimeout(timeout: number, listener?: () => void): this {
     if (typeof timeout !== 'number' || !(timeout >= 0)) {
       throw new InvalidArgumentError('timeout', 'a number of milliseconds', timeout);
@@ -185,11 +206,15 @@ export class ChannelDuplex extends Duplex {
     return listener ? this.once('timeout', listener) : this;
   }
 
+  /** Sets the channel's `noDelay` option, which sends small writes without waiting to join them. */
   setNoDelay(noDelay = true): this {
     if (this.channel.isOpen) this.channel.setOption('noDelay', Boolean(noDelay));
     return this;
   }
 
+  /**
+   * Turns TCP keep-alive on or off. `initialDelay` is the idle time before the first probe, in ms.
+   */
   setKeepAlive(enable = false, initialDelay = 0): this {
     const delay = { initialDelay: Math.min(Math.ceil(initialDelay), 32_767_000) };
     const keepAlive = enable && initialDelay > 0 ? delay : Boolean(enable);
@@ -197,11 +222,13 @@ export class ChannelDuplex extends Duplex {
     return this;
   }
 
+  /** Lets the connection keep the process alive, as it does by default. */
   ref(): this {
     this.channel.ref();
     return this;
   }
 
+  /** Lets the process exit while the connection is open. */
   unref(): this {
     this.channel.unref();
     return this;

@@ -1,5 +1,6 @@
 import { MillraceError } from '../common';
 
+/** The pool was closed before or during an acquire or a `warmUp`. */
 export class PoolClosedError extends MillraceError {
   readonly code = 'ERR_MILLRACE_POOL_CLOSED';
 
@@ -12,6 +13,7 @@ export class PoolClosedError extends MillraceError {
 export class AcquireTimeoutError extends MillraceError {
   readonly code = 'ERR_MILLRACE_ACQUIRE_TIMEOUT';
 
+  /** `timeout` is the limit that passed, in ms, and `maxConnections` is the size of the pool. */
   constructor(timeout: number, maxConnections: number) {
     super(`None of the pool's ${maxConnections} connections came free within ${timeout} ms`);
   }
@@ -21,6 +23,7 @@ export class AcquireTimeoutError extends MillraceError {
 export class TooManyPendingAcquiresError extends MillraceError {
   readonly code = 'ERR_MILLRACE_TOO_MANY_PENDING_ACQUIRES';
 
+  /** `limit` is the pool's `maxPendingAcquires`. */
   constructor(limit: number) {
     super(`Every connection is in use and the queue is full: maxPendingAcquires is ${limit}`);
   }

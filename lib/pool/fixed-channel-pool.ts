@@ -13,15 +13,20 @@ import {
 import { POOL_RULES, type SimpleChannelPoolOptions } from './options';
 import { SimpleChannelPool } from './simple-channel-pool';
 
+/** The options of a `SimpleChannelPool`, and the limits on connections and on waiting for one. */
 export interface FixedChannelPoolOptions<
   C extends Channel = Channel,
 > extends SimpleChannelPoolOptions<C> {
+  /** The most connections that the pool has at once, whether lent or idle. */
   readonly maxConnections: number;
   /** How many acquires may wait; more are rejected at once. 65,536 by default. */
   readonly maxPendingAcquires?: number;
   /** How long an acquire may wait in the queue, in ms. 0, the default, is no limit. */
   readonly acquireTimeout?: number;
-  /** What it does then: rejects, as by default, or opens a connection above the maximum. */
+  /**
+   * What an acquire does at `acquireTimeout`. `'fail'`, the default, rejects it. `'new'` opens a
+   * connection above the maximum.
+   */
   readonly timeoutAction?: 'fail' | 'new' | 'FAIL' | 'NEW';
 }
 
@@ -35,6 +40,9 @@ const RULES: Rules<FixedChannelPoolOptions> = {
 
 /** A pool with a maximum of connections. Acquires beyond it wait, and are served in order. */
 export class FixedChannelPool<C extends Channel = Channel> extends SimpleChannelPool<C> {
+  /**
+   * Opens no connection until one is needed. Throws if an option is missing, unknown or invalid.
+   */
   constructor(options: FixedChannelPoolOptions<C>) {
     const owner = className(new.target);
     const {

@@ -13,31 +13,53 @@ import {
 
 /** What a pool needs of a `Bootstrap`. */
 export interface ChannelConnector<C extends Channel = Channel> {
-  connect(address: Address, options: { readonly signal: AbortSignal }): PromiseLike<C>;
+  /** Opens a connection to `address`, and resolves to its channel. */
+  connect(
+    address: Address,
+    options: {
+      /** Aborts when the pool closes. */
+      readonly signal: AbortSignal;
+    },
+  ): PromiseLike<C>;
 }
 
-/** The pool waits for a method that is async. If one fails, the channel is closed. */
+/**
+ * Callbacks for the life of a pooled channel. The pool waits for async ones, and closes the channel
+ * if one throws.
+ */
 export interface ChannelPoolHandler<C extends Channel = Channel> {
-  /** Is called once for each channel, as soon as it has connected. */
+  /** Called once for each channel, as soon as it has connected. */
   channelCreated?(channel: C): unknown;
+  /** Called each time the channel is about to be lent. */
   channelAcquired?(channel: C): unknown;
+  /** Called each time the channel comes back, before the health check. */
   channelReleased?(channel: C): unknown;
 }
 
+/** Options for a channel pool. `bootstrap` and `address` are required. */
 export interface SimpleChannelPoolOptions<C extends Channel = Channel> {
+  /** Opens the connections. Its initializer sets up the pipeline of each. */
   readonly bootstrap: ChannelConnector<C>;
+  /** The server to connect to: `{ host, port }` or `{ path }`. */
   readonly address: Address;
+  /** Callbacks for when a channel is created, acquired or released. */
   readonly handler?: ChannelPoolHandler<C>;
-  /** Whether a channel is fit to be used again. One that is closed, closing or half-closed never is. */
+  /**
+   * Returns whether a channel can be reused. The pool closes one that cannot. Closed, closing and
+   * half-closed channels are always rejected, without this check.
+   */
   readonly healthCheck?: (channel: C) => boolean | PromiseLike<boolean>;
-  /** Check on release as well as on acquire. On by default. */
+  /** Whether to run `healthCheck` on release as well as on acquire. On by default. */
   readonly releaseHealthCheck?: boolean;
-  /** Which idle channel to lend: the one released last, as by default, or first. */
+  /**
+   * Which idle channel to lend: the newest with `'lifo'`, the default, or the oldest with `'fifo'`.
+   */
   readonly order?: 'lifo' | 'fifo' | 'LIFO' | 'FIFO';
   /** Close a channel that has been idle for this many ms. 0, the default, is no limit. */
   readonly idleTimeout?: number;
 }
 
+/** Options for `acquire()`, `lease()` and `use()`. */
 export interface AcquireOptions {
   /** Gives up the acquire, which rejects with an `AbortError`. */
   readonly signal?: AbortSignal;

@@ -27,8 +27,12 @@ import { type Claim, type Limits, NO_LIMITS, Slots } from './slots';
 
 /** One loan of a channel. Unlike `pool.release`, it cannot end a later borrower's by mistake. */
 export interface ChannelLease<C extends Channel = Channel> extends AsyncDisposable {
+  /** The borrowed channel. Do not use it after the release. */
   readonly channel: C;
-  /** Rejects if this loan has ended already. Disposing does nothing then. */
+  /**
+   * Returns the channel to the pool. Rejects if this lease has already ended, whereas disposing of
+   * an ended lease does nothing.
+   */
   release(): Promise<void>;
 }
 
@@ -65,6 +69,9 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
   #isClosed = false;
   #closing: Promise<void> | undefined = undefined;
 
+  /**
+   * Opens no connection until one is needed. Throws if an option is missing, unknown or invalid.
+   */
   constructor(options: SimpleChannelPoolOptions<C>);
   /** @internal */
   constructor(options: SimpleChannelPoolOptions<C>, limits: Limits);
@@ -81,6 +88,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     return this.#acquiredCount;
   }
 
+  /** Open channels that are waiting to be lent. */
   get idleChannelCount(): number {
     return this.#idle.size;
   }
@@ -90,6 +98,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     return this.#slots.waitingCount;
   }
 
+  /** Whether `close()` has been called. Acquires then reject with a `PoolClosedError`. */
   get isClosed(): boolean {
     return this.#isClosed;
   }
@@ -99,7 +108,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     return (await this.lease(options)).channel;
   }
 
-  /** As {@link acquire}, for `await using`. */
+  /** Like {@link acquire}, but gives a lease, which `await using` releases. */
   lease(options: AcquireOptions = {}): Promise<ChannelLease<C>> {
     return new Promise((resolve, reject) => {
       const { signal } = checkOptions('acquire', options, ACQUIRE_RULES);
@@ -131,8 +140,8 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
   }
 
   /**
-   * Lends a channel to `task` until that settles, and passes `{ signal }` on to it. Close the
-   * channel there if it is unfit for reuse.
+   * Lends a channel to `task`, and releases it when the task settles. `task` also receives `{
+   * signal }`. If the channel must not be reused, close it inside the task.
    */
   async use<T>(
     task: (channel: C, options: AcquireOptions) => T | PromiseLike<T>,
@@ -179,11 +188,15 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     return (this.#closing ??= this.#shutDown());
   }
 
+  /** The same as {@link close}, for `await using`. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
   }
 
-  /** Opens one connection. `signal` aborts when the pool closes. Override it to connect otherwise. */
+  /**
+   * Opens one connection. Override it to connect in another way. `signal` aborts when the pool
+   * closes.
+   */
   protected connectChannel(signal: AbortSignal): PromiseLike<C> {
     const { bootstrap, address } = this.#options;
     return bootstrap.connect(address, { signal });

@@ -1,17 +1,21 @@
 import { ClosedChannelError } from '../channel';
 import { MillraceError } from '../common';
 
+/** No reply to a request came within its `timeout`. */
 export class RequestTimeoutError extends MillraceError {
   readonly code = 'ERR_MILLRACE_REQUEST_TIMEOUT';
 
+  /** `timeout` is the limit that passed, in ms. */
   constructor(timeout: number) {
     super(`No reply came within ${timeout} ms`);
   }
 }
 
+/** A request was refused because `maxPendingRequests` others are waiting for replies. */
 export class TooManyPendingRequestsError extends MillraceError {
   readonly code = 'ERR_MILLRACE_TOO_MANY_PENDING_REQUESTS';
 
+  /** `limit` is the requester's `maxPendingRequests`. */
   constructor(limit: number) {
     super(`The peer owes too many replies: maxPendingRequests is ${limit}`);
   }

@@ -2,8 +2,9 @@ import type { Channel } from '../channel';
 import { checkFunction } from '../common';
 
 /**
- * Returns a function that calls `make` once for each channel, and gives that result ever after. As
- * a pool's initializer it builds each channel's requester, and in a task it finds that requester.
+ * Returns a function that calls `make` once for each channel, and remembers the result. Use it as a
+ * bootstrap's initializer to build each channel's requester, and call it later to find that
+ * requester.
  */
 export function perChannel<T, C extends Channel = Channel>(
   make: (channel: C) => T,

@@ -7,8 +7,8 @@ import { releaseIfLive } from '../reference-counted';
 import { MAX_CAPACITY } from '../storage';
 
 /**
- * Several buffers seen as one, with no copy. It owns its components and releases them with itself.
- * Its indexes and marks stay with their bytes as components come and go; its slices do not.
+ * Several buffers seen as one, with no copy. It owns its components, and releases them when it is
+ * freed. Adding or removing a component adjusts its indexes and marks, but not its existing slices.
  */
 export class CompositeByteBuf extends ByteBuf {
   private readonly components: ComponentList;
@@ -37,6 +37,7 @@ export class CompositeByteBuf extends ByteBuf {
     this.maxNumComponents = checkInteger('maxNumComponents', maxNumComponents, 1, MAX_CAPACITY);
   }
 
+  /** How many buffers the composite is made of. */
   get numComponents(): number {
     return this.components.count;
   }
@@ -80,6 +81,7 @@ export class CompositeByteBuf extends ByteBuf {
     return this.removeComponents(index, 1);
   }
 
+  /** Removes and releases `count` components, starting with number `index`. */
   removeComponents(index: number, count: number): this {
     this.checkComponents(index, count);
     const start = this.components.positionOf(index);
@@ -100,10 +102,12 @@ export class CompositeByteBuf extends ByteBuf {
     return this.component(this.toComponentIndex(byteIndex));
   }
 
+  /** The number of the component that holds the byte at `byteIndex`. */
   toComponentIndex(byteIndex: number): number {
     return this.components.indexAt(this.checkRange(byteIndex, 1));
   }
 
+  /** The index of a component's first byte. */
   toByteIndex(componentIndex: number): number {
     this.checkComponents(componentIndex, 1);
     return this.components.positionOf(componentIndex);
@@ -123,6 +127,7 @@ export class CompositeByteBuf extends ByteBuf {
     return slices;
   }
 
+  /** Yields a slice of each component. The composite still owns them. */
   *[Symbol.iterator](): IterableIterator<ByteBuf> {
     this.storage.checkLive();
     for (let index = 0; index < this.numComponents; index++) yield this.component(index);

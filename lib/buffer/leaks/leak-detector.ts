@@ -10,7 +10,10 @@ import { checks, type LeakTracker, listeners, resample, settings } from './leak-
 export class ResourceLeakDetector {
   private constructor() {}
 
-  /** At first `MILLRACE_LEAK_DETECTION`, or `'simple'`. */
+  /**
+   * How many objects are tracked, and in what detail. It starts as `MILLRACE_LEAK_DETECTION`, or
+   * else `'simple'`.
+   */
   static get level(): LeakDetectionLevel {
     return settings.level;
   }
@@ -31,7 +34,9 @@ export class ResourceLeakDetector {
     settings.retainAndReleaseOnly = only;
   }
 
-  /** Sends reports to `listener` instead of to a process warning. Returns a way to remove it. */
+  /**
+   * Sends reports to `listener` instead of a process warning. Returns a function that removes it.
+   */
   static onLeak(listener: LeakListener): () => void {
     checkFunction('listener', listener);
     const entry: LeakListener = (report) => listener(report);

@@ -7,6 +7,7 @@ export interface LeakRecord {
   readonly operation: string;
   /** What was given to `touch`, as text. */
   readonly hint: string | undefined;
+  /** The stack frames of that call, innermost first. */
   readonly stack: readonly string[];
 }
 
@@ -22,10 +23,11 @@ export interface LeakReport {
   readonly lastHandler: string | undefined;
   /** Its latest uses, newest first, at the levels that record them. */
   readonly records: readonly LeakRecord[];
-  /** All of the above, for a log. */
+  /** The whole report as text, for a log. */
   readonly message: string;
 }
 
+/** A callback for `ResourceLeakDetector.onLeak`. Leaks from the same site are reported once. */
 export type LeakListener = (report: LeakReport) => void;
 
 /** What is known of a leak. */
@@ -37,10 +39,11 @@ const SHOWN_REPORTS = 10;
 export class ResourceLeakError extends MillraceError {
   readonly code = 'ERR_MILLRACE_RESOURCE_LEAK';
 
+  /** The message shows the first ten reports. */
   constructor(
     /** How many objects leaked. */
     readonly count: number,
-    /** One for each site. */
+    /** One report for each place that allocated a leaked object. */
     readonly reports: readonly LeakReport[],
   ) {
     const shown = reports.slice(0, SHOWN_REPORTS).map(({ message }) => message);

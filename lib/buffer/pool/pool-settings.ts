@@ -11,17 +11,23 @@ import {
 } from '../../common';
 import { memoryLimit } from './memory-limit';
 
+/** Options for `new PooledByteBufAllocator()`. The defaults suit most programs. */
 export interface PooledAllocatorOptions {
-  /** A power of two from 4096. 8192 by default. */
+  /**
+   * The unit, in bytes, that chunks are divided into: a power of two from 4096. 8192 by default.
+   */
   readonly pageSize?: number;
   /**
-   * A chunk is `pageSize * 2 ** maxOrder` bytes, 1 GiB at most. From 0 to 14; by default 9, or as
-   * much less as lets one chunk fit in a given `maxMemory`.
+   * Sets the size of a chunk to `pageSize * 2 ** maxOrder` bytes, 1 GiB at most. From 0 to 14. The
+   * default is 9, or lower if one chunk would not fit in the given `maxMemory`.
    */
   readonly maxOrder?: number;
   /** Every buffer starts at a multiple of this power of two, up to `pageSize`. 16 by default. */
   readonly alignment?: number;
-  /** The most that may be reserved. By default half the memory of the container or machine. */
+  /**
+   * The most bytes that the pool may reserve. Beyond it, allocating throws an `OutOfMemoryError`.
+   * By default, half the memory of the container or machine.
+   */
   readonly maxMemory?: number;
 }
 

@@ -9,21 +9,31 @@ import {
 } from './pool-settings';
 import { MAX_CAPACITY, type Storage } from '../storage';
 
+/** The use of one slot size. A buffer takes the smallest slot that it fits in. */
 export interface SizeClassMetrics {
-  /** The size of each slot. */
+  /** The size of each slot, in bytes. */
   readonly size: number;
+  /** Buffers in slots of this size that have not been released. */
   readonly activeBuffers: number;
+  /** The memory that those slots take: `size * activeBuffers`. */
   readonly usedBytes: number;
   /** Free slots that are ready to be handed out without a native call. */
   readonly cachedSlots: number;
 }
 
+/** A snapshot of a pool's memory, in total and by buffer size. */
 export interface PooledAllocatorMetrics extends AllocatorMetrics {
   /** Chunks held, counting each buffer that has a mapping of its own as one. */
   readonly chunks: number;
+  /** One entry for each slot size. */
   readonly sizeClasses: readonly SizeClassMetrics[];
   /** Buffers above the largest size class. */
-  readonly large: { readonly activeBuffers: number; readonly usedBytes: number };
+  readonly large: {
+    /** Large buffers that have not been released. */
+    readonly activeBuffers: number;
+    /** The memory set aside for those buffers. */
+    readonly usedBytes: number;
+  };
 }
 
 /** Hands out native memory that is reused as soon as it is released. It belongs to one thread. */
@@ -31,13 +41,21 @@ export class PooledByteBufAllocator extends ByteBufAllocator {
   /** This thread's shared pool, set up by the `MILLRACE_*` environment variables. */
   static readonly DEFAULT = new PooledByteBufAllocator(settingsFromEnvironment());
 
+  /** The unit, in bytes, that chunks are divided into. */
   readonly pageSize: number;
+  /** A chunk has `2 ** maxOrder` pages. */
   readonly maxOrder: number;
+  /** How many bytes the pool reserves from the system at a time. */
   readonly chunkSize: number;
+  /** Every buffer's address is a multiple of this many bytes. */
   readonly alignment: number;
+  /**
+   * The most bytes that the pool may reserve. Beyond it, allocating throws an `OutOfMemoryError`.
+   */
   readonly maxMemory: number;
   private readonly arena!: Arena;
 
+  /** Makes a pool apart from {@link DEFAULT}. Throws if an option is unknown or invalid. */
   constructor(options: PooledAllocatorOptions = {}) {
     super();
     const settings = settingsFromOptions(options);
@@ -80,6 +98,7 @@ export class PooledByteBufAllocator extends ByteBufAllocator {
     this.arena.trim();
   }
 
+  /** How much memory the pool holds and uses now, in total and by buffer size. */
   metrics(): PooledAllocatorMetrics {
     const { caches, runs, native } = this.arena;
     const sizeClasses = caches.map(({ slotSize, active, cached }) => ({

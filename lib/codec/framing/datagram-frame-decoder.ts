@@ -8,9 +8,9 @@ import { warnOfStream } from '../misuse';
 import { END_DATAGRAM, FrameDecoder, RESET } from './frame-decoder';
 
 /**
- * Cuts each datagram into frames, and passes each on as a packet with the datagram's addresses.
- * Every datagram is decoded alone: nothing of one sender's can join another's. A datagram gives at
- * most one error, after its good frames.
+ * Cuts each datagram into frames, and passes each frame on as a packet with the datagram's
+ * addresses. Every datagram is decoded alone, so bytes from different senders never mix. A datagram
+ * gives at most one error, after its good frames.
  */
 export class DatagramFrameDecoder extends MessageToMessageDecoder<DatagramPacket, DatagramPacket> {
   readonly #framer: FrameDecoder;
@@ -26,6 +26,7 @@ export class DatagramFrameDecoder extends MessageToMessageDecoder<DatagramPacket
     framer[HAS_ENDED] = true;
   }
 
+  /** Accepts `DatagramPacket`s. Other messages pass by. */
   override acceptInboundMessage(message: unknown): boolean {
     warnOfStream(this, message, 'on a stream, add the frame decoder itself');
     return message instanceof DatagramPacket;

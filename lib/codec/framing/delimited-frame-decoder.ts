@@ -11,6 +11,7 @@ import {
   THROW_PENDING,
 } from './frame-decoder';
 
+/** The options that the line decoder and the delimiter decoder share. */
 export interface DelimitedFrameOptions extends FrameDecoderOptions {
   /** Whether to leave the delimiter off each frame. On by default. */
   readonly stripDelimiter?: boolean;

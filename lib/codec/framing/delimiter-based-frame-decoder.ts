@@ -10,10 +10,12 @@ import {
   type DelimiterFinder,
 } from './delimited-frame-decoder';
 
+/** Options for `new DelimiterBasedFrameDecoder()`. Only `delimiters` is required. */
 export interface DelimiterBasedFrameDecoderOptions extends DelimitedFrameOptions {
   /**
-   * The one that comes first in the input ends the frame; of two at one place, the first in this
-   * list. They are copied, strings as UTF-8, so a `ByteBuf` stays the caller's.
+   * The byte sequences that end a frame. The earliest match in the input wins, and a tie goes to
+   * the first in this list. Strings are UTF-8. Each is copied, so the caller still owns a
+   * `ByteBuf`.
    */
   readonly delimiters: readonly (string | Uint8Array | ByteBuf)[];
   /** The longest frame, without its delimiter. 64 KiB by default. */
@@ -74,6 +76,7 @@ class SequenceFinder implements DelimiterFinder {
  * default.
  */
 export class DelimiterBasedFrameDecoder extends DelimitedFrameDecoder {
+  /** Each channel needs its own decoder. Throws if an option is missing, unknown or invalid. */
   constructor(options: DelimiterBasedFrameDecoderOptions) {
     const { maxFrameLength: bytes = DEFAULT_MAX_LENGTH, failFast = true } = checkOptions(
       className(new.target),

@@ -4,7 +4,9 @@ import type { ChannelHandlerContext } from '../../channel';
 import { checkOptions, className, integer, required, type Rules } from '../../common';
 import { FRAME_RULES, FrameDecoder, type FrameDecoderOptions } from './frame-decoder';
 
+/** Options for `new FixedLengthFrameDecoder()`. Only `frameLength` is required. */
 export interface FixedLengthFrameDecoderOptions extends FrameDecoderOptions {
+  /** The size of every frame, in bytes. */
   readonly frameLength: number;
 }
 
@@ -17,6 +19,7 @@ const RULES: Rules<FixedLengthFrameDecoderOptions> = {
 export class FixedLengthFrameDecoder extends FrameDecoder {
   readonly #frameLength: number;
 
+  /** Each channel needs its own decoder. Throws if an option is missing, unknown or invalid. */
   constructor(options: FixedLengthFrameDecoderOptions) {
     const { frameLength } = checkOptions(className(new.target), options, RULES);
     super(options, frameLength);

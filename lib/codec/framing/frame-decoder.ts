@@ -11,13 +11,15 @@ import {
 import { DATAGRAM_REMEDY, PARTIAL_REMEDY } from '../decoder-driver';
 import { TruncatedFrameError } from '../errors';
 
+/** The options that all frame decoders share. */
 export interface FrameDecoderOptions extends Pick<
   ByteToMessageDecoderOptions,
   'cumulator' | 'singleDecode'
 > {
   /**
-   * What to do with a frame that the input ends in. By default a stream discards it with a
-   * warning, and a datagram fails with a `TruncatedFrameError`. `'emit'` passes it on as it is.
+   * What to do if the input ends inside a frame. By default a stream discards the bytes with a
+   * warning, and a datagram fails with a `TruncatedFrameError`. `'emit'` passes the bytes on as a
+   * frame.
    */
   readonly partialFrame?: 'discard' | 'fail' | 'emit';
 }

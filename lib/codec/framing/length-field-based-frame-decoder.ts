@@ -21,12 +21,16 @@ import {
 } from './frame-decoder';
 import { getLength, LENGTH_FIELD_RULES, type LengthFieldLength } from './length-field';
 
+/**
+ * The layout of a frame. By default it starts with a 4-byte big-endian length, which is kept in the
+ * frame and counts the bytes after it.
+ */
 export interface LengthFieldBasedFrameDecoderOptions extends FrameDecoderOptions {
   /** The longest frame, with its header. 1 MiB by default. */
   readonly maxFrameLength?: number;
   /** How many bytes come before the length field. 0 by default. */
   readonly lengthFieldOffset?: number;
-  /** 4 by default. The field is unsigned. */
+  /** The size of the length field in bytes, 4 by default. The field is unsigned. */
   readonly lengthFieldLength?: LengthFieldLength;
   /** What to add to the field to get the number of bytes after it. 0 by default. */
   readonly lengthAdjustment?: number;
@@ -34,8 +38,15 @@ export interface LengthFieldBasedFrameDecoderOptions extends FrameDecoderOptions
   readonly initialBytesToStrip?: number;
   /** The byte order of the field. `'BE'` by default. */
   readonly order?: ByteOrder;
-  /** Report a too-long frame at its header, as by default, instead of at its end. */
+  /**
+   * Whether to report a too-long frame as soon as its header arrives, instead of at its end. On by
+   * default.
+   */
   readonly failFast?: boolean;
+  /**
+   * What to do if the input ends inside a frame. By default a stream discards the bytes with a
+   * warning, and a datagram fails with a `TruncatedFrameError`.
+   */
   readonly partialFrame?: 'discard' | 'fail';
 }
 
@@ -68,6 +79,7 @@ export class LengthFieldBasedFrameDecoder extends FrameDecoder {
   /** Its error, if that waits for its end. */
   #error: TooLongFrameError | undefined = undefined;
 
+  /** Each channel needs its own decoder. Throws if an option is unknown or invalid. */
   constructor(options: LengthFieldBasedFrameDecoderOptions = {}) {
     const owner = className(new.target);
     const {

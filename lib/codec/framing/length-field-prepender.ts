@@ -15,8 +15,11 @@ import { boolean, checkOptions, className, type Rules } from '../../common';
 import { EncoderError } from '../errors';
 import { LENGTH_FIELD_RULES, type LengthFieldLength, toWord, writeLength } from './length-field';
 
+/**
+ * The form of the length field. By default it has 4 bytes, big-endian, and counts only the payload.
+ */
 export interface LengthFieldPrependerOptions {
-  /** 4 by default. */
+  /** The size of the length field in bytes, 4 by default. */
   readonly lengthFieldLength?: LengthFieldLength;
   /** What to add to the payload's length to get the field. 0 by default. */
   readonly lengthAdjustment?: number;
@@ -35,11 +38,11 @@ const RULES: Rules<LengthFieldPrependerOptions> = {
 const MAX_COPIED = 8192;
 
 /**
- * Puts its length before each `ByteBuf`, `Uint8Array` or string (as UTF-8), or before the content
- * of a `DatagramPacket`, and writes the two as one message. The write of a `FileRegion` fails with an
- * `UnsupportedMessageError`. Other messages pass by.
+ * Puts a length field before each `ByteBuf`, `Uint8Array`, string (as UTF-8) or `DatagramPacket`'s
+ * content. Writing a `FileRegion` fails with an `UnsupportedMessageError`. Other messages pass by.
  */
 export class LengthFieldPrepender implements ChannelHandler {
+  /** Tells `chain().add()` which types the handler takes and gives. It has no value at run time. */
   declare readonly chainTypes?: Encodes<StreamWritable, ByteBuf, 'passed'>;
 
   readonly sharable = true;
@@ -48,6 +51,7 @@ export class LengthFieldPrepender implements ChannelHandler {
   readonly #maxField: number;
   readonly #isLittleEndian: boolean;
 
+  /** One instance can serve many channels. Throws if an option is unknown or invalid. */
   constructor(options: LengthFieldPrependerOptions = {}) {
     const { lengthFieldLength = 4, lengthAdjustment = 0 } = checkOptions(
       className(new.target),
@@ -61,6 +65,10 @@ export class LengthFieldPrepender implements ChannelHandler {
     this.#isLittleEndian = options.order === 'LE';
   }
 
+  /**
+   * Writes the length and the payload. Fails with an `EncoderError` if the length does not fit the
+   * field.
+   */
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
     if (message instanceof ByteBuf && this.#tryWriteApart(ctx, message, promise)) return;
     ctx.write(this.#join(ctx.alloc, message), promise);

@@ -10,6 +10,7 @@ import {
   type DelimiterFinder,
 } from './delimited-frame-decoder';
 
+/** Options for `new LineBasedFrameDecoder()`. */
 export interface LineBasedFrameDecoderOptions extends DelimitedFrameOptions {
   /** The longest line in bytes, without its ending. 64 KiB by default. */
   readonly maxLength?: number;
@@ -41,6 +42,7 @@ class LineEndFinder implements DelimiterFinder {
  * arrives, with one `TooLongFrameError`, and decoding goes on behind it. `failFast` is off by default.
  */
 export class LineBasedFrameDecoder extends DelimitedFrameDecoder {
+  /** Each channel needs its own decoder. Throws if an option is unknown or invalid. */
   constructor(options: LineBasedFrameDecoderOptions = {}) {
     const { maxLength: bytes = DEFAULT_MAX_LENGTH, failFast = false } = checkOptions(
       className(new.target),

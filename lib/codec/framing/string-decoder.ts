@@ -8,13 +8,16 @@ import { FrameDecoder } from './frame-decoder';
 import { LineBasedFrameDecoder } from './line-based-frame-decoder';
 import { type TextSettings, TextStream } from './text-stream';
 
-/** With the default for `Encoding`, these options also suit a `StringEncoder`'s type. */
+/**
+ * Options for `new StringDecoder()`. With the default `Encoding`, the type also fits a
+ * `StringEncoder`.
+ */
 export interface StringDecoderOptions<Encoding extends string = BufferEncoding> {
   /** An encoding of `Buffer`, or any other label that `TextDecoder` knows. `'utf8'` by default. */
   readonly encoding?: Encoding;
   /**
-   * Whether each buffer is a whole message, so that no character continues in the next. By default
-   * it is if one of the library's frame decoders comes earlier in the pipeline.
+   * Whether each buffer is a whole message, so that no character continues in the next buffer. By
+   * default, true if one of the library's frame decoders comes earlier in the pipeline.
    */
   readonly framed?: boolean;
   /** Make invalid bytes a `CorruptedFrameError` instead of U+FFFD. Off by default. */
@@ -34,16 +37,18 @@ const RULES: Rules<StringDecoderOptions<string>> = {
 };
 
 /**
- * Reads each `ByteBuf` as a string. On a bare stream, a character that is split between two reads
- * goes with the second. A byte-order mark at the start of the stream is dropped. That of another
- * encoding is one error, and nothing behind it is passed on.
+ * Decodes each `ByteBuf` to a string. Without a frame decoder, a character that is split between
+ * two reads goes with the second. A byte-order mark at the start of the stream is dropped. The mark
+ * of a different encoding is an error, and nothing after it is passed on.
  */
 export class StringDecoder extends MessageToMessageDecoder<ByteBuf, string> {
+  /** One instance can serve many channels. It keeps each channel's state apart. */
   readonly sharable = true;
   readonly #settings: TextSettings;
   readonly #framed: boolean | undefined;
   readonly #streams = new WeakMap<ChannelHandlerContext, TextStream>();
 
+  /** Throws if an option or the encoding is unknown. */
   constructor(options: StringDecoderOptions<BufferEncoding | (string & {})> = {}) {
     super();
     const {
@@ -57,6 +62,7 @@ export class StringDecoder extends MessageToMessageDecoder<ByteBuf, string> {
     this.#framed = options.framed;
   }
 
+  /** Accepts `ByteBuf`s. Other messages pass by. */
   override acceptInboundMessage(message: unknown): boolean {
     if (message instanceof ByteBuf) return true;
     const remedy = 'a string would lose the sender, so call packet.content.toString() instead';
@@ -69,21 +75,25 @@ export class StringDecoder extends MessageToMessageDecoder<ByteBuf, string> {
     if (text !== undefined) out.push(text);
   }
 
+  /** Deals with a character that the input ended inside, and passes the end on. */
   channelInputClosed(ctx: ChannelHandlerContext, cause: Error | undefined): void {
     if (cause === undefined) this.#endInput(ctx);
     ctx.fireChannelInputClosed(cause);
   }
 
+  /** Passes the event on. If it marks the end of the input, an unfinished character goes first. */
   userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
     if (event instanceof ChannelInputShutdownEvent) this.#endInput(ctx);
     ctx.fireUserEventTriggered(event);
   }
 
+  /** Deals with a character that the input ended inside, and passes the event on. */
   channelInactive(ctx: ChannelHandlerContext): void {
     this.#endInput(ctx);
     ctx.fireChannelInactive();
   }
 
+  /** Passes on an unfinished character: as bytes if it can, or else as at the end of the input. */
   handlerRemoved(ctx: ChannelHandlerContext): void {
     const held = this.#streams.get(ctx)?.takeHeld();
     if (held) ctx.fireChannelRead(Unpooled.wrappedBuffer(held)).fireChannelReadComplete();

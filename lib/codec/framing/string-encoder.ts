@@ -3,8 +3,9 @@ import type { ChannelHandler, ChannelHandlerContext, ChannelPromise, Encodes } f
 import { checkOptions, className, rule, type Rules } from '../../common';
 import { asCodecError, EncoderError } from '../errors';
 
+/** Options for `new StringEncoder()`. */
 export interface StringEncoderOptions {
-  /** `'utf8'` by default. */
+  /** Any encoding that `Buffer` knows. `'utf8'` by default. */
   readonly encoding?: BufferEncoding;
 }
 
@@ -16,15 +17,18 @@ const RULES: Rules<StringEncoderOptions> = {
 
 /** Writes each string as a `ByteBuf`. Other messages pass by. */
 export class StringEncoder implements ChannelHandler {
+  /** Tells `chain().add()` which types the handler takes and gives. It has no value at run time. */
   declare readonly chainTypes?: Encodes<string, ByteBuf, 'passed'>;
 
   readonly sharable = true;
   readonly #encoding: BufferEncoding;
 
+  /** One instance can serve many channels. Throws if an option or the encoding is unknown. */
   constructor(options: StringEncoderOptions = {}) {
     this.#encoding = checkOptions(className(new.target), options, RULES).encoding ?? 'utf8';
   }
 
+  /** Encodes a string into a new buffer. Other messages pass by. */
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
     if (typeof message !== 'string') return void ctx.write(message, promise);
     const bytes = ctx.alloc.buffer(Buffer.byteLength(message, this.#encoding));

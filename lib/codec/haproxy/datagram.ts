@@ -16,14 +16,15 @@ import { type HAProxyMessageDecoderOptions, HEADER_RULES } from './message-decod
 import { MAX_V2_HEADER, readV2 } from './v2';
 
 /**
- * A datagram's payload and the header that goes before it. Its `sender` is the proxy, which is
- * where `reply` goes. Releasing the packet leaves the header alone: a decoded one needs no release.
+ * A datagram's payload with its PROXY header. Its `sender` is the proxy, which is where `reply`
+ * goes. Releasing the packet does not release the header, and a decoded header needs no release.
  */
 export class HAProxyDatagramPacket<
   Peer extends Address | undefined = SocketAddress,
 > extends DatagramPacket<Peer> {
   /** Takes ownership of `content`, but not of `header`, so one message can serve many packets. */
   constructor(
+    /** The PROXY header, which has the address of the real client. */
     readonly header: HAProxyHeader,
     content: DatagramContent,
     recipient?: Address,
@@ -37,6 +38,7 @@ export class HAProxyDatagramPacket<
   }
 }
 
+/** Options for `new HAProxyDatagramDecoder()`. */
 export type HAProxyDatagramDecoderOptions = Pick<HAProxyMessageDecoderOptions, 'maxHeaderLength'>;
 
 /**
@@ -47,10 +49,12 @@ export class HAProxyDatagramDecoder extends MessageToMessageDecoder<
   DatagramPacket,
   HAProxyDatagramPacket
 > {
+  /** One instance can serve many channels. `droppedDatagrams` then counts for all of them. */
   readonly sharable = true;
   readonly #maxLength: number;
   #dropped = 0;
 
+  /** Throws if an option is unknown or invalid. */
   constructor(options: HAProxyDatagramDecoderOptions = {}) {
     super();
     checkOptions(className(new.target), options, { maxHeaderLength: HEADER_RULES.maxHeaderLength });
@@ -62,6 +66,7 @@ export class HAProxyDatagramDecoder extends MessageToMessageDecoder<
     return this.#dropped;
   }
 
+  /** Accepts `DatagramPacket`s. Other messages pass by. */
   override acceptInboundMessage(message: unknown): boolean {
     warnOfStream(this, message, 'on a stream, use an HAProxyMessageDecoder');
     return message instanceof DatagramPacket;

@@ -2,9 +2,20 @@ import type { ByteBuf } from '../../buffer';
 import { V1_SIGNATURE } from './v1';
 import { V2_SIGNATURE } from './v2';
 
+/** The result of `HAProxyMessageDecoder.detectProtocol()`. */
 export type HAProxyDetection =
-  | { readonly state: 'DETECTED'; readonly protocolVersion: 1 | 2 }
-  | { readonly state: 'NEEDS_MORE_DATA' | 'INVALID'; readonly protocolVersion?: undefined };
+  | {
+      /** The bytes start with the signature of a PROXY header. */
+      readonly state: 'DETECTED';
+      /** 1 for a text header, or 2 for a binary one. */
+      readonly protocolVersion: 1 | 2;
+    }
+  | {
+      /** There are too few bytes to tell, or they are not a PROXY header. */
+      readonly state: 'NEEDS_MORE_DATA' | 'INVALID';
+      /** Not known in these states. */
+      readonly protocolVersion?: undefined;
+    };
 
 /** Judges the readable bytes as early as they allow, and consumes none. @internal */
 export function detect(input: ByteBuf): HAProxyDetection {

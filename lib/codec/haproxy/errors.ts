@@ -19,9 +19,11 @@ export type HAProxyField =
 export class HAProxyProtocolError extends DecoderError {
   override readonly code: string = 'ERR_MILLRACE_HAPROXY_PROTOCOL';
 
+  /** The message names both `field` and `reason`. */
   constructor(
+    /** The part of the header that is at fault. */
     readonly field: HAProxyField,
-    /** What is wrong with it. */
+    /** What is wrong with that part. */
     readonly reason: string,
   ) {
     super(`Bad ${field} in a PROXY header: ${reason}`);
@@ -32,6 +34,7 @@ export class HAProxyProtocolError extends DecoderError {
 export class HAProxyTimeoutError extends DecoderError {
   override readonly code: string = 'ERR_MILLRACE_HAPROXY_TIMEOUT';
 
+  /** `timeout` is the limit that passed, in ms. */
   constructor(timeout: number) {
     super(`No whole PROXY header came within ${timeout} ms`);
   }

@@ -35,33 +35,55 @@ import {
 /** `'LOCAL'` is the proxy speaking for itself, as in a health check. */
 export type HAProxyCommand = 'PROXY' | 'LOCAL';
 
+/** What a proxy says about the original connection, in a PROXY protocol header. */
 export interface HAProxyHeader {
+  /** 1 for a text header, or 2 for a binary one. */
   readonly protocolVersion: 1 | 2;
+  /**
+   * `'PROXY'` for a relayed client, or `'LOCAL'` for the proxy's own connection, such as a health
+   * check.
+   */
   readonly command: HAProxyCommand;
+  /** The protocol and address family that the client used to reach the proxy. */
   readonly proxiedProtocol: HAProxyProxiedProtocol;
   /** The client's IP address or path. `null` if the protocol is `'UNKNOWN'`. */
   readonly sourceAddress: string | null;
   /** The address that the client connected to. */
   readonly destinationAddress: string | null;
-  /** 0 if the protocol has no ports. */
+  /** The client's port, or 0 if the protocol has no ports. */
   readonly sourcePort: number;
+  /** The port that the client connected to, or 0 if the protocol has no ports. */
   readonly destinationPort: number;
-  /** In wire order. Those inside an SSL TLV are only in its own `tlvs`. */
+  /**
+   * The extra records of a version 2 header, in wire order. Those nested in an SSL TLV are only in
+   * that TLV's `tlvs`.
+   */
   readonly tlvs: readonly HAProxyTLV[];
 }
 
-/** A TLV to send. An SSL one is made from `client`, `verify` and `tlvs` if it has any of them. */
+/**
+ * A type-length-value record to send. An SSL TLV is built from `client`, `verify` and `tlvs` if any
+ * of them is given, and otherwise from `content`.
+ */
 export interface HAProxyTLVOptions {
+  /** From 0 to 255. `HAProxyTLVType` has the registered types. */
   readonly type: number;
-  /** A string is encoded as UTF-8. A CRC32C TLV needs none, since the encoder works it out. */
+  /**
+   * The value. A string is encoded as UTF-8. Leave it out for a CRC32C TLV, which the encoder
+   * computes.
+   */
   readonly content?: ByteBuf | Uint8Array | string;
+  /** For an SSL TLV: the flags of {@link HAProxySSLTLV.client}. 0 by default. */
   readonly client?: number;
+  /** For an SSL TLV: not 0 if the client's certificate failed verification. 0 by default. */
   readonly verify?: number;
+  /** For an SSL TLV: the records nested in it. */
   readonly tlvs?: readonly HAProxyTLVOptions[];
 }
 
 /** By default the version is 2, the command `'PROXY'` and the protocol `'UNKNOWN'`. */
 export interface HAProxyMessageOptions extends Partial<Omit<HAProxyHeader, 'tlvs'>> {
+  /** Extra records to send. Only version 2 can carry them. */
   readonly tlvs?: readonly HAProxyTLVOptions[];
 }
 

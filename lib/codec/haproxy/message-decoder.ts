@@ -18,6 +18,7 @@ import { HAProxyMessage, PARSED } from './message';
 import { readV1 } from './v1';
 import { MAX_V2_HEADER, readV2, V2_HEAD } from './v2';
 
+/** Options for `new HAProxyMessageDecoder()`. */
 export interface HAProxyMessageDecoderOptions {
   /** How long an active channel may take over its header, in ms. 5000 by default; 0 is no limit. */
   readonly timeout?: number;
@@ -48,6 +49,7 @@ export class HAProxyMessageDecoder extends ByteToMessageDecoder<HAProxyMessage> 
   #timer: ScheduledTask | undefined = undefined;
   #hasFailed = false;
 
+  /** Each connection needs its own decoder. Throws if an option is unknown or invalid. */
   constructor(options: HAProxyMessageDecoderOptions = {}) {
     super();
     checkOptions(className(new.target), options, HEADER_RULES);
@@ -62,11 +64,13 @@ export class HAProxyMessageDecoder extends ByteToMessageDecoder<HAProxyMessage> 
     return detect(input);
   }
 
+  /** Starts the `timeout` if the channel is already active. */
   override handlerAdded(ctx: ChannelHandlerContext): void {
     super.handlerAdded(ctx);
     if (ctx.channel.isActive) this.#startTimer(ctx);
   }
 
+  /** Starts the `timeout`, and passes the event on. */
   channelActive(ctx: ChannelHandlerContext): void {
     this.#startTimer(ctx);
     ctx.fireChannelActive();

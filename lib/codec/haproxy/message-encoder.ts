@@ -9,6 +9,7 @@ import { HAProxyMessage } from './message';
 import { formatV1 } from './v1';
 import { formatV2 } from './v2';
 
+/** Options for `new HAProxyMessageEncoder()`. */
 export interface HAProxyMessageEncoderOptions {
   /** Add a CRC32C TLV to each version 2 header that has none. Off by default. */
   readonly checksum?: boolean;
@@ -16,6 +17,7 @@ export interface HAProxyMessageEncoderOptions {
 
 const RULES: Rules<HAProxyMessageEncoderOptions> = { checksum: boolean };
 
+/** The messages that `HAProxyMessageEncoder` encodes. */
 type Encodable = HAProxyMessage | HAProxyDatagramPacket<Address | undefined>;
 
 /**
@@ -23,14 +25,17 @@ type Encodable = HAProxyMessage | HAProxyDatagramPacket<Address | undefined>;
  * datagram that starts with one. Other messages pass by.
  */
 export class HAProxyMessageEncoder extends MessageToMessageEncoder<Encodable> {
+  /** One instance can serve many channels. */
   readonly sharable = true;
   readonly #addsChecksum: boolean;
 
+  /** Throws if an option is unknown or invalid. */
   constructor(options: HAProxyMessageEncoderOptions = {}) {
     super();
     this.#addsChecksum = checkOptions(className(new.target), options, RULES).checksum ?? false;
   }
 
+  /** Accepts `HAProxyMessage`s and `HAProxyDatagramPacket`s. Other messages pass by. */
   override acceptOutboundMessage(message: unknown): boolean {
     return message instanceof HAProxyMessage || message instanceof HAProxyDatagramPacket;
   }

@@ -5,40 +5,66 @@ import { HAProxyProtocolError } from './errors';
 
 /** The registered types. Those that start with `SSL_` belong inside an `SSL` TLV. */
 export const HAProxyTLVType = Object.freeze({
+  /** The application protocol that the client negotiated, such as `h2`. */
   ALPN: 0x01,
+  /** The host name that the client asked for, usually its TLS server name. */
   AUTHORITY: 0x02,
+  /** A checksum of the whole header. */
   CRC32C: 0x03,
+  /** Padding, to be ignored. */
   NOOP: 0x04,
+  /** The proxy's id for the connection, up to 128 bytes. */
   UNIQUE_ID: 0x05,
+  /** Details of the client's TLS connection. See `isSSLTLV`. */
   SSL: 0x20,
+  /** The TLS version, as text. */
   SSL_VERSION: 0x21,
+  /** The common name in the client's certificate. */
   SSL_CN: 0x22,
+  /** The name of the cipher. */
   SSL_CIPHER: 0x23,
+  /** The algorithm that signed the proxy's certificate. */
   SSL_SIG_ALG: 0x24,
+  /** The algorithm of the key in the proxy's certificate. */
   SSL_KEY_ALG: 0x25,
+  /** The name of the key exchange group. */
   SSL_GROUP: 0x26,
+  /** The name of the signature scheme used in the handshake. */
   SSL_SIG_SCHEME: 0x27,
+  /** The client's certificate, in DER form. */
   SSL_CLIENT_CERT: 0x28,
+  /** The name of the network namespace that the proxy accepted the connection in. */
   NETNS: 0x30,
 });
 
+/** A type-length-value record: an extra field of a version 2 header. */
 export interface HAProxyTLV {
+  /** From 0 to 255. `HAProxyTLVType` has the registered types. */
   readonly type: number;
   /**
-   * The whole value, from index 0, which is also what is encoded once it has been read. It belongs
-   * to the message: retain it to keep it for longer.
+   * The value. The message owns it, so retain it to keep it for longer. The encoder sends it from
+   * index 0, even if it has been read.
    */
   readonly content: ByteBuf;
 }
 
+/** What the proxy says about the client's TLS connection. */
 export interface HAProxySSLTLV extends HAProxyTLV {
-  /** Flags: 1 the client used TLS, 2 it sent a certificate now, 4 it did in this session. */
+  /**
+   * Bit flags: 1 if the client used TLS, 2 if it sent a certificate on this connection, and 4 if it
+   * sent one at some point in this TLS session.
+   */
   readonly client: number;
-  /** Not 0 if the certificate failed. It is also 0 if there was none. */
+  /**
+   * Not 0 if the client's certificate failed verification. It is also 0 if there was no
+   * certificate.
+   */
   readonly verify: number;
+  /** The nested records, such as `SSL_VERSION` and `SSL_CN`. */
   readonly tlvs: readonly HAProxyTLV[];
 }
 
+/** Whether `tlv` is an SSL TLV, which has `client`, `verify` and nested `tlvs`. */
 export function isSSLTLV(tlv: HAProxyTLV): tlv is HAProxySSLTLV {
   return tlv.type === HAProxyTLVType.SSL;
 }

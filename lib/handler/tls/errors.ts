@@ -4,6 +4,7 @@ import { MillraceError } from '../../common';
 export class TlsHandshakeError extends MillraceError {
   readonly code = 'ERR_MILLRACE_TLS_HANDSHAKE';
 
+  /** `reason` ends the message "The TLS handshake failed: …". */
   constructor(reason: string) {
     super(`The TLS handshake failed: ${reason}`);
   }
@@ -13,6 +14,7 @@ export class TlsHandshakeError extends MillraceError {
 export class TlsHandshakeTimeoutError extends MillraceError {
   readonly code = 'ERR_MILLRACE_TLS_HANDSHAKE_TIMEOUT';
 
+  /** `timeout` is the limit that passed, in ms. */
   constructor(timeout: number) {
     super(`The TLS handshake did not finish within ${timeout} ms`);
   }
@@ -22,6 +24,7 @@ export class TlsHandshakeTimeoutError extends MillraceError {
 export class TlsTruncatedError extends MillraceError {
   readonly code = 'ERR_MILLRACE_TLS_TRUNCATED';
 
+  /** `options.cause` is the error that ended the connection, if there was one. */
   constructor(options?: ErrorOptions) {
     super('The connection ended without a TLS close_notify', options);
   }

@@ -1,18 +1,20 @@
+/** The outcome of a TLS handshake or close. */
 abstract class TlsCompletionEvent {
   /** @internal */
   constructor(cause: Error | undefined) {
     this.cause = cause;
   }
 
-  /** Why it is no success, if it is not. */
+  /** The error, or `undefined` after a success. */
   readonly cause: Error | undefined;
 
+  /** True if there is no `cause`. */
   get isSuccess(): boolean {
     return this.cause === undefined;
   }
 }
 
-/** The user event for the end of the handshake, well or badly. It comes before any plaintext. */
+/** The user event for a handshake that has succeeded or failed. It comes before any plaintext. */
 export class TlsHandshakeCompletionEvent extends TlsCompletionEvent {}
 
 /**

@@ -15,24 +15,29 @@ import {
 } from '../../common';
 import { ENGINES, type TlsEngineName } from './engine';
 
+/** The options that TLS clients and servers share, including those of `tls.createSecureContext`. */
 interface TlsCommonOptions extends SecureContextOptions {
   /** Forces an engine. By default it is `'native'`, unless that cannot honour an option. */
   readonly engine?: TlsEngineName;
-  /** From `tls.createSecureContext`, in place of the options that go into one. */
+  /**
+   * A context from `tls.createSecureContext`, to use instead of `key`, `cert`, `ca` and the like.
+   */
   readonly secureContext?: SecureContext;
   /** The application protocols on offer, the preferred one first. */
   readonly ALPNProtocols?: readonly string[] | Uint8Array;
   /** Whether a certificate that cannot be verified fails the handshake. On by default. */
   readonly rejectUnauthorized?: boolean;
+  /** Prints a trace of the TLS records to stderr, as in `node:tls`. Off by default. */
   readonly enableTrace?: boolean;
-  /** In milliseconds, from when there is a connection. 10 s by default; 0 is no limit. */
+  /** How long the handshake may take once connected, in ms. 10,000 by default; 0 is no limit. */
   readonly handshakeTimeout?: number;
-  /** How long `close()` may take in all. 3 s by default; 0 is no limit. */
+  /** How long `close()` may take in all, in ms. 3,000 by default; 0 is no limit. */
   readonly closeTimeout?: number;
   /** Whether input that ends without close_notify is an error. Off by default. */
   readonly requireCloseNotify?: boolean;
 }
 
+/** Options for the server's end of a connection. Most are those of `tls.createServer`. */
 export interface TlsServerOptions
   extends
     TlsCommonOptions,
@@ -40,13 +45,16 @@ export interface TlsServerOptions
       TlsOptions,
       'requestCert' | 'SNICallback' | 'ALPNCallback' | 'pskCallback' | 'pskIdentityHint'
     > {
+  /** Makes this the server's end, which waits for the client to start the handshake. */
   readonly isServer: true;
 }
 
+/** Options for the client's end of a connection. Most are those of `tls.connect`. */
 export interface TlsClientOptions
   extends
     TlsCommonOptions,
     Pick<ConnectionOptions, 'checkServerIdentity' | 'session' | 'minDHSize' | 'pskCallback'> {
+  /** False or absent for a client, which starts the handshake. */
   readonly isServer?: false;
   /** The name to ask for and to verify. By default it is `host`; `''` asks for none. */
   readonly servername?: string;
@@ -54,6 +62,7 @@ export interface TlsClientOptions
   readonly host?: string;
 }
 
+/** Options for a `TlsHandler` or a `TlsContext`. `isServer` chooses between the two kinds. */
 export type TlsHandlerOptions = TlsServerOptions | TlsClientOptions;
 
 /** What may differ between the clients that share a `TlsContext`. */

@@ -25,6 +25,7 @@ import { TlsContext } from './tls-context';
  * `close()` and `shutdownOutput()` send what has been written, and then close_notify.
  */
 export class TlsHandler implements ChannelHandler {
+  /** Tells `chain().add()` which types the handler takes and gives. It has no value at run time. */
   declare readonly chainTypes?: Decodes<ByteBuf, ByteBuf, 'passed'> &
     Encodes<StreamWritable, ByteBuf>;
 
@@ -33,7 +34,7 @@ export class TlsHandler implements ChannelHandler {
   /** The host that `connect` was given, which the channel keeps only as an IP address. */
   #dialed: string | undefined = undefined;
 
-  /** Takes its options from `context` as they are now. A client may add whom it talks to. */
+  /** Uses the options that `context` has now. A client may name its server in `peer`. */
   constructor(context: TlsContext, peer?: TlsPeerOptions);
   /** Throws if an option is invalid, or a key or certificate cannot be used. */
   constructor(options?: TlsHandlerOptions);
@@ -47,12 +48,15 @@ export class TlsHandler implements ChannelHandler {
     }
   }
 
-  /** What does the TLS. `'native'` is the faster, and `'node'` takes every option. */
+  /** Which implementation is in use. `'native'` is faster, and `'node'` supports every option. */
   get engine(): TlsEngineName {
     return this.#setup.engineName;
   }
 
-  /** Succeeds when the peer has been verified. It exists once the handler is in a pipeline. */
+  /**
+   * Succeeds when the handshake has finished, and fails if it does not. Reading this property
+   * throws until the handler is in a pipeline.
+   */
   get handshakeFuture(): ChannelFuture {
     return this.#added.handshakeFuture;
   }
@@ -62,7 +66,10 @@ export class TlsHandler implements ChannelHandler {
     return this.#agreement?.authorized ?? false;
   }
 
-  /** The code of what is wrong with the peer's certificate, where `rejectUnauthorized` is off. */
+  /**
+   * The code of the fault in the peer's certificate, if `rejectUnauthorized` is off and there is
+   * one.
+   */
   get authorizationError(): string | undefined {
     return this.#agreement?.authorizationError;
   }
@@ -83,55 +90,71 @@ export class TlsHandler implements ChannelHandler {
     return this.#agreement?.servername;
   }
 
-  /** As on a `TLSSocket`. This and the methods below give `undefined` where that has no answer. */
+  /** The peer's certificate with its chain of issuers, as on a `TLSSocket`, or `undefined`. */
   getPeerCertificate(detailed: true): DetailedPeerCertificate | undefined;
+  /** The peer's certificate, as on a `TLSSocket`, or `undefined`. */
   getPeerCertificate(detailed?: boolean): PeerCertificate | undefined;
   getPeerCertificate(detailed = false): PeerCertificate | undefined {
     return this.#agreement?.getPeerCertificate(detailed);
   }
 
+  /** The agreed version, such as `'TLSv1.3'`. `undefined` before the handshake. */
   getProtocol(): string | undefined {
     return this.#agreement?.getProtocol();
   }
 
+  /** The agreed cipher suite. `undefined` before the handshake. */
   getCipher(): CipherNameAndProtocol | undefined {
     return this.#agreement?.getCipher();
   }
 
+  /** Whether the handshake resumed an earlier session. */
   isSessionReused(): boolean {
     return this.#agreement?.isSessionReused() ?? false;
   }
 
-  /** A client's latest session, for the `session` option. In TLS 1.3 it follows the handshake. */
+  /**
+   * A client's latest session, to resume with the `session` option. In TLS 1.3 it arrives only
+   * after the handshake.
+   */
   getSession(): Buffer | undefined {
     return this.#connection?.engine?.session;
   }
 
+  /**
+   * Derives `length` bytes that both ends can compute, as on a `TLSSocket`. Throws an
+   * `IllegalStateError` if there is no TLS session.
+   */
   exportKeyingMaterial(length: number, label: string, context?: Buffer): Buffer {
     const key = this.#agreement?.exportKeyingMaterial(length, label, context);
     if (!key) throw new IllegalStateError('There is no TLS session');
     return key;
   }
 
+  /** Starts the handshake if the channel is already active. */
   handlerAdded(ctx: ChannelHandlerContext): void {
     this.#connection = new Connection(ctx, this.#setup);
     if (ctx.channel.isActive) this.#start(ctx);
   }
 
+  /** Frees the connection's TLS state. */
   handlerRemoved(_ctx: ChannelHandlerContext): void {
     this.#connection?.removed();
   }
 
+  /** Notes the host, as the default name to verify, and passes the operation on. */
   connect(ctx: ChannelHandlerContext, address: Address, promise: ChannelPromise): void {
     this.#dialed = address?.host ?? 'localhost';
     ctx.connect(address, promise);
   }
 
+  /** Starts the handshake, and passes the event on. */
   channelActive(ctx: ChannelHandlerContext): void {
     this.#start(ctx);
     ctx.fireChannelActive();
   }
 
+  /** Ends the TLS connection, failing an unfinished handshake, and passes the event on. */
   channelInactive(ctx: ChannelHandlerContext): void {
     try {
       this.#added.inactive();
@@ -140,32 +163,36 @@ export class TlsHandler implements ChannelHandler {
     }
   }
 
-  /** A channel that never connected has had no `channelInactive`. */
+  /** Reports the failed handshake of a channel that closed without ever connecting. */
   channelUnregistered(ctx: ChannelHandlerContext): void {
     this.#added.announce();
     ctx.fireChannelUnregistered();
   }
 
-  /** Messages other than bytes, such as a PROXY header, pass by. */
+  /** Decrypts bytes and passes the plaintext on. Other messages pass by. */
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
     if (message instanceof ByteBuf) this.#added.receive(message);
     else ctx.fireChannelRead(message);
   }
 
+  /** Ends the batch of records, and passes the event on. */
   channelReadComplete(ctx: ChannelHandlerContext): void {
     this.#added.inbox.endBatch();
     ctx.fireChannelReadComplete();
   }
 
+  /** Goes on decrypting if reading has resumed, and passes the event on. */
   channelReadingChanged(ctx: ChannelHandlerContext): void {
     this.#added.continueReading();
     ctx.fireChannelReadingChanged();
   }
 
+  /** Passes the end of the input on after the plaintext that came before it. */
   channelInputClosed(_ctx: ChannelHandlerContext, cause: Error | undefined): void {
     this.#added.endInput(cause);
   }
 
+  /** Passes events on. A `ChannelInputShutdownEvent` also ends the TLS input. */
   userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
     if (!(event instanceof ChannelInputShutdownEvent))
       return void ctx.fireUserEventTriggered(event);
@@ -175,24 +202,29 @@ export class TlsHandler implements ChannelHandler {
     if (ctx.channel.isOpen) ctx.fireUserEventTriggered(event);
   }
 
+  /** Asks for more plaintext, and reads from the socket if that is needed. */
   read(_ctx: ChannelHandlerContext): void {
     this.#added.read();
   }
 
+  /** Queues a `ByteBuf`, `Uint8Array` or string, to encrypt once the handshake is done. */
   write(_ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
     this.#added.write(message, promise);
   }
 
+  /** Encrypts and sends what has been written, as soon as the handshake allows. */
   flush(ctx: ChannelHandlerContext): void {
     this.#added.flush();
     // For what was written in the clear before this handler was added.
     ctx.flush();
   }
 
+  /** Sends what has been written, then close_notify, and ends the output. */
   closeOutput(_ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     this.#added.closeOutput(promise);
   }
 
+  /** Sends what has been written, then close_notify, and closes within `closeTimeout`. */
   close(_ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     this.#added.close(promise);
   }
