@@ -76,21 +76,23 @@ export abstract class IndexedBuffer {
     return this.flags & Flag.Fixed ? this.bound : this.storage.maxCapacity;
   }
 
-  /** Where the next `read…` starts. It can be set from 0 to `writerIndex`. */
+  /** Where the next `read…` starts. */
   get readerIndex(): number {
     return this.reader;
   }
 
+  /** Throws unless `index` is from 0 to `writerIndex`. */
   set readerIndex(index: number) {
     if (index >>> 0 !== index || index > this.writer) throw this.badIndexes(index, this.writer);
     this.reader = index | 0;
   }
 
-  /** Where the next `write…` starts. It can be set from `readerIndex` to `capacity`. */
+  /** Where the next `write…` starts. */
   get writerIndex(): number {
     return this.writer;
   }
 
+  /** Throws unless `index` is from `readerIndex` to `capacity`. */
   set writerIndex(index: number) {
     this.setIndex(this.reader, index);
   }

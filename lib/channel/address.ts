@@ -2,8 +2,22 @@ import { normalizeHost } from '../common';
 
 /** An address as users give it. `host` is an IP address or a name. */
 export type Address =
-  | { readonly host?: string; readonly port: number; readonly path?: undefined }
-  | { readonly path: string; readonly host?: undefined; readonly port?: undefined };
+  | {
+      /** Without it, a bind takes every address of the machine, and a connect goes to this machine. */
+      readonly host?: string;
+      /** From 0 to 65535. For a bind, 0 picks a free port. */
+      readonly port: number;
+      /** Only a Unix address has one. */
+      readonly path?: undefined;
+    }
+  | {
+      /** A Unix socket's file, or an abstract name that starts with `\0`. */
+      readonly path: string;
+      /** Only an IP address has one. */
+      readonly host?: undefined;
+      /** Only an IP address has one. */
+      readonly port?: undefined;
+    };
 
 /** An IP address and a port, as the library returns them. */
 export interface InetAddress {

@@ -20,11 +20,13 @@ export type OtherMessages = 'refused' | 'passed';
  * it to an {@link Encodes} with `&`.
  */
 export interface Decodes<In, Out, Others extends OtherMessages = OtherMessages> {
+  /** Carries the types for the compiler. No handler has this method at run time. */
   decodes(input: In, output: Out, others: Others): void;
 }
 
 /** For a handler's `declare readonly chainTypes?:`. It takes writes of `In`, and writes `Out`. */
 export interface Encodes<In, Out, Others extends OtherMessages = OtherMessages> {
+  /** Carries the types for the compiler. No handler has this method at run time. */
   encodes(input: In, output: Out, others: Others): void;
 }
 

@@ -18,6 +18,7 @@ export class ResourceLeakDetector {
     return settings.level;
   }
 
+  /** Sets the level for the objects that this thread allocates from now on. */
   static set level(level: LeakDetectionLevel) {
     checkOption(OWNER, 'level', level, levelRule);
     settings.level = level;
@@ -29,6 +30,7 @@ export class ResourceLeakDetector {
     return settings.retainAndReleaseOnly;
   }
 
+  /** Applies to this thread only. Throws unless `only` is a boolean. */
   static set retainAndReleaseOnly(only: boolean) {
     checkOption(OWNER, 'retainAndReleaseOnly', only, boolean);
     settings.retainAndReleaseOnly = only;

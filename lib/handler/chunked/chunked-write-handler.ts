@@ -45,7 +45,10 @@ interface Waiting {
  */
 export class ChunkedWriteHandler implements ChannelHandler {
   /** For the compiler only: a chain may write bodies behind this handler. */
-  declare readonly chainTypes?: { writesChunks(): void };
+  declare readonly chainTypes?: {
+    /** Marks the handler. It does not exist at run time. */
+    writesChunks(): void;
+  };
 
   #ctx!: ChannelHandlerContext;
   readonly #queue = new Queue<Transfer | Waiting>();
