@@ -57,6 +57,12 @@ const oneWayImports = [
     pastDoor(['address']),
     toBackEnd,
   ),
+  importsOf(
+    'transport',
+    ['lib/transport/{epoll,portable}/**'],
+    pastDoor(['address', 'epoll', 'portable']),
+    refusing('stream|datagram', 'A back end only moves bytes, and knows no policy.'),
+  ),
   importsOf('handler', ['lib/handler/tls/**'], likeUsers),
   importsOf('codec', ['lib/codec/compression/**'], likeUsers),
   importsOf(

@@ -1,10 +1,10 @@
 import type { ByteBuf } from '../../buffer';
+import type { PeerCredentials, TcpInfo } from '../../channel';
 import type { OpenRegion, SendGroup } from '../../channel/internal';
 import type { Resolved } from '../address';
 import type { Done, StreamSocket } from '../backend';
 import { EAGAIN, EINPROGRESS, ENOTCONN, systemError } from '../errors';
-import type { PeerCredentials, TcpInfo } from '../../channel';
-import { writesBeforeFile } from '../stream/file-write';
+import { writesBeforeFile } from '../file-write';
 import type { StreamWrite } from '../writes';
 import { ChannelSocket } from './channel-socket';
 import { gather } from './gather';

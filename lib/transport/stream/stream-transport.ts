@@ -28,7 +28,7 @@ import { MAX_READS, MAX_WRITE_ATTEMPTS, SocketTransport } from '../socket-transp
 import { needsCopy, StreamWrite, toBuffer } from '../writes';
 import { Connector } from './connector';
 import { credit } from './credit';
-import { FileWrite, writesBeforeFile } from './file-write';
+import { FileWrite, writesBeforeFile } from '../file-write';
 import { freeSeats, type Seats } from './seats';
 
 /** Where the connections that belong to no listener count. Nobody reads it. */

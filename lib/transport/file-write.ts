@@ -1,6 +1,6 @@
 // A file's bytes among a stream's writes. They leave by a call of their own, once those ahead have.
-import type { ChannelPromise, FileRegion } from '../../channel';
-import { OpenRegion, type OutboundBuffer, type QueuedWrite } from '../../channel/internal';
+import type { ChannelPromise, FileRegion } from '../channel';
+import { OpenRegion, type OutboundBuffer, type QueuedWrite } from '../channel/internal';
 
 /**
  * A queued file takes a descriptor and no memory, so it counts for its length only within these
