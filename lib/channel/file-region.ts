@@ -49,11 +49,6 @@ export class FileRegion implements AsyncIterable<Uint8Array> {
 
   /** Reads the bytes in chunks. Throws if the file is missing or too short. */
   async *[Symbol.asyncIterator](): AsyncIterableIterator<Uint8Array> {
-    const open = new OpenRegion(this);
-    try {
-      yield* open.chunks();
-    } finally {
-      open.release();
-    }
+    yield* new OpenRegion(this).readAndRelease();
   }
 }

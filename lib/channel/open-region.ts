@@ -73,19 +73,23 @@ export class OpenRegion extends AbstractReferenceCounted {
     return new FileRegionError(`Cannot send ${name}: ${reason}`);
   }
 
-  /** Reads without blocking. The region must not be released while a chunk is awaited. */
-  async *chunks(): AsyncGenerator<Uint8Array, void> {
+  /** Reads without blocking. From its first `next()` on it owns the region, however it ends. */
+  async *readAndRelease(): AsyncGenerator<Uint8Array, void> {
     const opened = this.#opened;
-    for (let taken = 0; taken < this.length;) {
-      const { fd } = this;
-      const chunk = Buffer.allocUnsafeSlow(Math.min(CHUNK_SIZE, this.length - taken));
-      const range = [chunk, 0, chunk.length, this.start + taken] as const;
-      // A handle's own read holds off its close.
-      const reading = typeof opened === 'number' ? readAt(fd, ...range) : opened.read(...range);
-      const { bytesRead } = await reading;
-      if (bytesRead === 0) throw this.endedAfter(taken);
-      taken += bytesRead;
-      yield chunk.subarray(0, bytesRead);
+    try {
+      for (let taken = 0; taken < this.length;) {
+        const { fd } = this;
+        const chunk = Buffer.allocUnsafeSlow(Math.min(CHUNK_SIZE, this.length - taken));
+        const range = [chunk, 0, chunk.length, this.start + taken] as const;
+        // A handle's own read holds off its close.
+        const reading = typeof opened === 'number' ? readAt(fd, ...range) : opened.read(...range);
+        const { bytesRead } = await reading;
+        if (bytesRead === 0) throw this.endedAfter(taken);
+        taken += bytesRead;
+        yield chunk.subarray(0, bytesRead);
+      }
+    } finally {
+      this.release();
     }
   }
 

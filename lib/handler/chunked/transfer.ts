@@ -68,10 +68,6 @@ export class Transfer {
   private async *read(region: FileRegion): AsyncIterable<Uint8Array> {
     const open = new OpenRegion(region);
     this.total = open.length;
-    try {
-      yield* open.chunks();
-    } finally {
-      open.release();
-    }
+    yield* open.readAndRelease();
   }
 }
