@@ -5,7 +5,7 @@ import { promisify } from 'node:util';
 import { runInThisContext } from 'node:vm';
 
 /** Calls `task` after `delay` ms. Returns the function that cancels it. */
-export type Alarm = (delay: number, task: () => void, keepsAlive: boolean) => () => void;
+type Alarm = (delay: number, task: () => void, keepsAlive: boolean) => () => void;
 
 /** Under jest, `process` is a copy that fake timers change. */
 const realProcess = runInThisContext('process') as NodeJS.Process;

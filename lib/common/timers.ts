@@ -79,7 +79,7 @@ export class Timer {
   }
 }
 
-export class Clock {
+class Clock {
   constructor(
     /** In milliseconds. */
     readonly now: () => number,

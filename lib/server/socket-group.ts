@@ -23,7 +23,7 @@ import { WorkerShard } from './worker-shard';
 const FIRST_BACK_OFF = 100;
 const MAX_BACK_OFF = 10_000;
 
-export interface GroupPlan {
+interface GroupPlan {
   readonly service: Service;
   readonly host: string | undefined;
   readonly port: number;
@@ -36,7 +36,7 @@ export interface GroupPlan {
 }
 
 /** One socket's place in the group, which it keeps when its worker is replaced. */
-export interface Slot extends Place {
+interface Slot extends Place {
   shard: Shard | undefined;
   isBound: boolean;
   restarts: number;

@@ -8,6 +8,9 @@ import type { Description, Role } from './inherited';
 import type { Loan } from './loan';
 import type { DatagramWrite, StreamWrite } from './writes';
 
+/** How often a free port is looked for, should others take each before it is bound. */
+export const MAX_PICKS = 8;
+
 export type Done<Result = void> = (outcome: Result | Error) => void;
 
 /** The transport that a socket serves. A socket calls it in the async context of `core`. */

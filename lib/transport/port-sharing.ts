@@ -11,7 +11,7 @@ import type { Seats } from './stream/seats';
 import type { ServerSocketChannel } from './stream/server-socket-channel';
 
 export type { Handover, HeldSocket, SocketTicket };
-export type PortChannel = DatagramChannel | ServerSocketChannel;
+type PortChannel = DatagramChannel | ServerSocketChannel;
 
 /**
  * `alone`: the port is not shared. `first`: it must be free, and others may join. `join`: it is

@@ -2,7 +2,7 @@
 import type { ByteBuf } from '../../buffer';
 import { Fault } from './errors';
 
-export interface Signature {
+interface Signature {
   /** Completes the sentence "the input is …". */
   readonly name: string;
   readonly bytes: Uint8Array;

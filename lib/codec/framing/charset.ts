@@ -32,7 +32,7 @@ const noTail = (): number => 0;
 const base64Tail = (bytes: ByteBuf): number => bytes.readableBytes % 3;
 
 /** An encoding that a text can announce with its first bytes. */
-export interface MarkedCharset extends Charset {
+interface MarkedCharset extends Charset {
   readonly mark: readonly number[];
 }
 

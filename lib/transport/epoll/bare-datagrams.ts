@@ -16,7 +16,7 @@ export interface BareOwner {
   onWritable(): void;
 }
 
-export interface BareDatagram {
+interface BareDatagram {
   readonly memory: Uint8Array;
   readonly offset: number;
   readonly length: number;
@@ -24,7 +24,7 @@ export interface BareDatagram {
   readonly recipient: IpAddress | undefined;
 }
 
-export interface BareBatch {
+interface BareBatch {
   readonly messages: Buffer[];
   readonly senders: IpAddress[];
 }

@@ -2,14 +2,12 @@
 import { fstatSync } from 'node:fs';
 import type { ChannelOptions } from '../../channel';
 import { IpAddress, type Resolved } from '../address';
-import type { SharedPort, SocketTicket } from '../backend';
+import { MAX_PICKS, type SharedPort, type SocketTicket } from '../backend';
 import { checked } from '../errors';
 import { duplicateDescriptor, openDescriptor, Socket } from './socket';
 import { applyOptions } from './socket-options';
 import { type Family, native, Received } from './tables';
 
-/** How often a free port is looked for, should others take each before it is bound. */
-const MAX_PICKS = 8;
 /** Ends the count of a socket that goes on receiving, where the kernel cannot refuse its input. */
 const MAX_DISCARDED_BATCHES = 65_536;
 

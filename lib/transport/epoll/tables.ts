@@ -12,14 +12,12 @@ export const enum Family {
   IPv6 = 6,
 }
 
-/** An address. Its tag is the family above 16 bits of port, or of path length. */
+/** An address. Its first word is the family above 16 bits of port, or of path length. */
 export const enum Endpoint {
-  Tag = 0,
   /** Four words in network order, or the bytes of a path. */
   Address = 1,
   Scope = 5,
   Words = 28,
-  MaxPath = 108,
 }
 
 /** In place of the port of a datagram's source: another datagram has come to that address. */

@@ -3,15 +3,12 @@ import dgram, { type BindOptions, type Socket, type SocketOptions } from 'node:d
 import type { ChannelOptions } from '../../channel';
 import { toError } from '../../common';
 import type { IpAddress, Resolved } from '../address';
-import { type Done, isFailure } from '../backend';
+import { type Done, isFailure, MAX_PICKS } from '../backend';
 import type { Loan } from '../loan';
 import { reworded } from './errors';
 
 /** Taken now, since `millrace/dgram/register` replaces it. */
 const { createSocket } = dgram;
-
-/** How often a free port is looked for, should others take each before it is bound. */
-const MAX_PICKS = 8;
 
 const [major, minor] = process.versions.node.split('.').map(Number);
 /** Elsewhere the option fails the bind, and before Node 22.12 and 23.1 it is ignored. */

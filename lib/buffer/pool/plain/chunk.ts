@@ -6,7 +6,7 @@ export interface Run {
   slab: Slab | undefined;
 }
 
-export interface Slab {
+interface Slab {
   readonly sizeClass: number;
   readonly slots: number;
   /** Offsets in the chunk. The next to be taken is the last. */
