@@ -1,4 +1,4 @@
-import { className, describe, isBody, MillraceError } from '../common';
+import { className, describe, isAsync, isBody, MillraceError } from '../common';
 
 /** The channel, or its output, is closed. `cause` is the error that closed it, if one did. */
 export class ClosedChannelError extends MillraceError {
@@ -31,15 +31,29 @@ export class UnsupportedMessageError extends MillraceError {
   readonly code = 'ERR_MILLRACE_UNSUPPORTED_MESSAGE';
 
   constructor(message: unknown, accepted: string) {
-    const what = isBody(message) ? `a ${className(message)}` : describe(message);
-    const remedy = isBody(message)
-      ? 'Add a ChunkedWriteHandler after TLS, compression and framing, and'
-      : 'Add an encoder for it';
-    super(
-      `Cannot send ${what}: this channel accepts ${accepted}. ${remedy} ` +
-        'before the handler that writes: a write passes only the handlers that were added earlier',
-    );
+    const { what, remedy } = diagnose(message);
+    super(`Cannot send ${what}: this channel accepts ${accepted}. ${remedy}`);
   }
+}
+
+function diagnose(message: unknown): { what: string; remedy: string } {
+  const where =
+    'before the handler that writes: a write passes only the handlers that were added earlier';
+  if (isBody(message)) {
+    const name = className(message);
+    return {
+      what: /^(anonymous |Object$)/.test(name) ? 'an async iterable' : `a ${name}`,
+      remedy: `Add a ChunkedWriteHandler after TLS, compression and framing, and ${where}`,
+    };
+  }
+  if (typeof (message as Partial<PromiseLike<unknown>> | null | undefined)?.then !== 'function') {
+    return { what: describe(message), remedy: `Add an encoder for it ${where}` };
+  }
+  if (isAsync(message)) return { what: 'a promise', remedy: 'Await it, and write its result' };
+  return {
+    what: 'a ChannelFuture',
+    remedy: 'respond() sends what your function returns, so return the reply, or use receive()',
+  };
 }
 
 /** The file of a `FileRegion` is too short, is not a regular file, or has been closed. */

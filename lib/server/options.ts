@@ -116,6 +116,15 @@ export const UDP_RULES: Rules<UdpServerOptions> = {
 /** @internal */
 export const TCP_RULES: Rules<TcpServerOptions> = { ...UDP_RULES, childOptions: object };
 
+/** Points whoever wants a Unix socket to the `bootstrap` that binds one. @internal */
+export function refusePath(owner: string, config: object, bootstrap: string): void {
+  if (!object.accepts(config) || !Object.hasOwn(config, 'path')) return;
+  throw new InvalidOptionError(
+    'path',
+    `${owner}: unknown option 'path'. For a Unix socket, use ${bootstrap}.bind({ path })`,
+  );
+}
+
 /** Throws for options that are valid alone and not together. @internal */
 export function checkCombination(owner: string, config: TcpServerOptions): void {
   const refuse = (option: string, reason: string): never => {

@@ -18,6 +18,7 @@ import {
   checkCombination,
   type CloseOptions,
   moduleUrl,
+  refusePath,
   type Service,
   socketCount,
   TCP_RULES,
@@ -163,6 +164,7 @@ function closeAfter<S extends Server<unknown>>(disconnect: Promise<void>, server
 export async function bindUdp<Data = undefined>(
   config: UdpServerOptions<Data>,
 ): Promise<UdpServer> {
+  refusePath('bindUdp', config, 'new Bootstrap({ channel: DatagramChannel, initializer })');
   checkOptions('bindUdp', config, UDP_RULES);
   datagramSettings(config.options ?? {});
   const group = await start('bindUdp', 'udp', config as never);
@@ -173,6 +175,7 @@ export async function bindUdp<Data = undefined>(
 export async function bindTcp<Data = undefined>(
   config: TcpServerOptions<Data>,
 ): Promise<TcpServer> {
+  refusePath('bindTcp', config, 'new ServerBootstrap({ initializer })');
   checkOptions('bindTcp', config, TCP_RULES);
   listenerSettings(config.options ?? {});
   childSettings(config.childOptions ?? {});

@@ -15,6 +15,7 @@ import {
   checkOptions,
   IllegalStateError,
   integer,
+  InvalidArgumentError,
   milliseconds,
   required,
   rule,
@@ -74,7 +75,11 @@ class ChainBuilder {
     this.#isDatagram = channel instanceof DatagramChannel;
   }
 
-  add(handler: ChannelHandler): this {
+  add(handler: ChannelHandler, ...more: unknown[]): this {
+    // `pipeline.addLast` takes a list, and here the rest would be left out unnoticed.
+    if (more.length > 0) {
+      throw new InvalidArgumentError('The number of handlers in one add()', '1', 1 + more.length);
+    }
     this.#beginStep();
     this.channel.pipeline.addLast(handler);
     return this;

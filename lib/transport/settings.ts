@@ -46,15 +46,30 @@ export function streamSettings(options: StreamOptions, owner = 'SocketChannel'):
   return settingsOf(owner, options, STREAM_RULES, defaults);
 }
 
+/** The first of `options` that `rules` lacks and `other` has. */
+function strayIn(options: object, rules: object, other: object): string | undefined {
+  return Object.keys(options ?? {}).find(
+    (name) => !Object.hasOwn(rules, name) && Object.hasOwn(other, name),
+  );
+}
+
 export function listenerSettings(options: ListenerOptions): Settings {
+  const misplaced = strayIn(options, LISTENER_RULES, STREAM_RULES);
+  if (misplaced !== undefined) {
+    const message = `options: "${misplaced}" is for the connections, and belongs in childOptions`;
+    throw new InvalidOptionError(misplaced, message);
+  }
   const defaults = { reuseAddress: true, backlog: 4096 };
   return settingsOf('ServerSocketChannel', options, LISTENER_RULES, defaults);
 }
 
 export function childSettings(options: StreamOptions): Settings {
-  const settings = streamSettings(options, 'childOptions');
-  const misplaced = BIND_OPTIONS.find((name) => (options as ChannelOptions)[name] !== undefined);
-  if (misplaced === undefined) return { ...settings, ipv6Only: undefined };
+  const misplaced =
+    strayIn(options, STREAM_RULES, LISTENER_RULES) ??
+    BIND_OPTIONS.find((name) => (options as ChannelOptions)?.[name] !== undefined);
+  if (misplaced === undefined) {
+    return { ...streamSettings(options, 'childOptions'), ipv6Only: undefined };
+  }
   const message = `childOptions: "${misplaced}" is for the listener, and belongs in options`;
   throw new InvalidOptionError(misplaced, message);
 }
