@@ -30,6 +30,39 @@ test('userTimeout ends a connection whose data goes unacknowledged', async () =>
   expect(result).toBe('ETIMEDOUT');
 });
 
+test('tcpInfo counts the segments that are sent again', async () => {
+  const main = async ({ Bootstrap, ServerBootstrap }) => {
+    const { execFileSync } = require('node:child_process');
+    const { setTimeout: sleep } = require('node:timers/promises');
+    const address = (verb) => execFileSync('ip', ['address', verb, '192.0.2.7/32', 'dev', 'lo']);
+    const initializer = (channel) => void channel.unref();
+    const listener = await new ServerBootstrap({ initializer }).bind({ port: 7000 });
+    const localAddress = { host: '127.0.0.1', port: 0 };
+    const client = await new Bootstrap().connect(
+      { host: '192.0.2.7', port: 7000 },
+      { localAddress },
+    );
+    const when = async (holds) => {
+      while (!holds(client.tcpInfo())) await sleep(5);
+      return client.tcpInfo();
+    };
+    const before = client.tcpInfo();
+    // The route stays, so segments still leave, and nobody takes them.
+    address('delete');
+    client.writeAndFlush('anyone?');
+    const during = await when(({ retransmits }) => retransmits > 0);
+    address('add');
+    const after = await when(({ unackedSegments }) => unackedSegments === 0);
+    await Promise.all([client.close(), listener.close()]);
+    return { before, during, after };
+  };
+  const setup = 'ip address add 192.0.2.7/32 dev lo && ip route add 192.0.2.0/24 dev lo';
+  const { before, during, after } = await isolated(main, setup);
+  expect([before.retransmits, during.unackedSegments]).toEqual([0, 1]);
+  // The kernel has a second count, which an acknowledgement sets back to 0.
+  expect(after.retransmits).toBeGreaterThanOrEqual(during.retransmits);
+});
+
 test('freeBind binds addresses that the machine lacks', async () => {
   const main = async ({ bindTcp, bindUdp }) => {
     const outcomes = [];

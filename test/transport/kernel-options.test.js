@@ -147,7 +147,7 @@ describe('facts of a connection', () => {
     expect(info.roundTripTime).toBeGreaterThan(0);
     expect(info.retransmitTimeout).toBeGreaterThan(info.roundTripTime);
     expect(info.congestionWindow / info.maxSegmentSize).toBeGreaterThanOrEqual(1);
-    channel.writeAndFlush(pattern(32 << 20)).addListener(() => {});
+    channel.writeAndFlush(Buffer.alloc(32 << 20)).addListener(() => {});
     await until(() => !(channel.tcpInfo().sendWindow >= info.maxSegmentSize));
   });
 
