@@ -20,7 +20,8 @@ export interface Description {
   readonly isListening: boolean;
   readonly isConnected: boolean;
   readonly isBound: boolean;
-  readonly holder: 'library' | 'adopter' | undefined;
+  /** `'server'` if the library has opened the descriptor, or one of Node's sockets has it. */
+  readonly holder: 'server' | 'adopter' | undefined;
   /** A Unix socket's name, from a back end that cannot ask for it later. */
   readonly path?: string;
 }

@@ -1,5 +1,6 @@
 // Opening, addressing and configuring sockets.
 #include <net/if.h>
+#include <uv.h>
 
 #include <algorithm>
 #include <string>
@@ -24,11 +25,32 @@ uint32_t ToCount(Napi::Value value) {
 
 bool ToFlag(Napi::Value value) { return ToInteger(value, 0, 1) == 1; }
 
+// Whether one of Node's own sockets on this thread has `fd`, as its channel to a parent process has
+// descriptor 3. The standard streams do not count, since they are never closed.
+bool IsNodes(Napi::Env env, int fd) {
+  uv_loop_t* loop = nullptr;
+  if (fd <= STDERR_FILENO || napi_get_uv_event_loop(env, &loop) != napi_ok) return false;
+  struct Search {
+    int fd;
+    bool is_found;
+  } search{fd, false};
+  const auto visit = [](uv_handle_t* handle, void* argument) {
+    Search& state = *static_cast<Search*>(argument);
+    uv_os_fd_t held;
+    if (uv_fileno(handle, &held) == 0 && held == state.fd) state.is_found = true;
+  };
+  uv_walk(loop, visit, &search);
+  return search.is_found;
+}
+
 // The calls that concern a socket as a whole, and are never on the path of its traffic.
 Napi::Object ControlCalls(Napi::Env env, const std::shared_ptr<Loop>& loop) {
   Napi::Object target = Napi::Object::New(env);
-  Define(target, "describe", loop,
-         [](Loop&, Info info) { return Number(info, DescribeSocket(ToInt32(info[0]))); });
+  Define(target, "describe", loop, [](Loop&, Info info) {
+    const int fd = ToInt32(info[0]);
+    const int traits = DescribeSocket(fd);
+    return Number(info, traits >= 0 && IsNodes(info.Env(), fd) ? traits | kIsServed : traits);
+  });
   Define(target, "inherit", loop, [](Loop& self, Info info) {
     return Number(info, self.ToSocket(info[0]).Inherit(ToInt32(info[1])));
   });

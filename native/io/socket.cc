@@ -45,12 +45,12 @@ int DescribeSocket(int fd) {
   if (NameOf(getpeername, fd, &name) == 0) traits |= kIsConnected;
   if (NameOf(getsockname, fd, &name) == 0 && (name.ip.tag & 0xffff) != 0) traits |= kIsBound;
   const uint8_t holds = descriptor_holds[fd].load();
-  if (holds != 0) traits |= holds & kAdoptedBit ? kIsAdopted : kIsOurs;
+  if (holds != 0) traits |= holds & kAdoptedBit ? kIsAdopted : kIsServed;
   return traits;
 }
 
 int Socket::Inherit(int descriptor) {
-  if (!IsRecorded(descriptor) || original) return -EBADF;
+  if (!IsRecorded(descriptor) || original || CookieOf(descriptor) != CookieOf(fd)) return -EBADF;
   uint8_t holds = 0;
   if (!descriptor_holds[descriptor].compare_exchange_strong(holds, kAdoptedBit)) return -EBUSY;
   original.reset(new (std::nothrow) AdoptedDescriptor(descriptor));

@@ -20,7 +20,7 @@ enum SocketTrait : int {
   kIsListening = 1 << 10,
   kIsConnected = 1 << 11,
   kIsBound = 1 << 12,
-  kIsOurs = 1 << 13,
+  kIsServed = 1 << 13,
   kIsAdopted = 1 << 14,
 };
 
@@ -52,7 +52,8 @@ struct Socket {
   int SendFile(int file, int64_t position, size_t count) const;
   // Aborts a TCP connection. The socket must be closed next.
   int Reset() const;
-  // Takes over `descriptor`, of which this is a duplicate. EBUSY if the library has it already.
+  // Takes over `descriptor`. EBADF unless this is a duplicate of it, and EBUSY if the library has
+  // it already.
   int Inherit(int descriptor);
   int LocalAddress(Endpoint* out) const;
   int PeerAddress(Endpoint* out) const;

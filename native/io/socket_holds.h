@@ -20,6 +20,15 @@ inline std::atomic<uint8_t> descriptor_holds[kRecordedDescriptors];
 
 inline bool IsRecorded(int fd) { return fd >= 0 && fd < kRecordedDescriptors; }
 
+// A number that no other socket has had, or 0 for a descriptor that is not a socket.
+inline uint64_t CookieOf(int fd) {
+  constexpr int kCookie = 57;  // SO_COOKIE, since Linux 4.12.
+  uint64_t cookie = 0;
+  socklen_t length = sizeof cookie;
+  getsockopt(fd, SOL_SOCKET, kCookie, &cookie, &length);
+  return cookie;
+}
+
 // Records a descriptor that the library has made, for as long as this object lives.
 class OwnMark {
  public:
@@ -46,10 +55,12 @@ class AdoptedDescriptor {
   // The caller has set `kAdoptedBit`.
   explicit AdoptedDescriptor(int fd) : fd_(fd), cookie_(CookieOf(fd)) {}
   ~AdoptedDescriptor() {
-    descriptor_holds[fd_].fetch_and(static_cast<uint8_t>(~kAdoptedBit));
-    // The standard streams stay open, as in Node. So does a file that has got the number because
-    // the program closed the descriptor by mistake.
-    if (is_owned_ && fd_ > STDERR_FILENO && CookieOf(fd_) == cookie_) close(fd_);
+    const uint8_t holds = descriptor_holds[fd_].fetch_and(static_cast<uint8_t>(~kAdoptedBit));
+    // If the program has closed the descriptor by mistake, the number may be another file's by now,
+    // or that of one of the library's own duplicates of this very socket.
+    const bool is_same = holds == kAdoptedBit && CookieOf(fd_) == cookie_;
+    // The standard streams stay open, as in Node.
+    if (is_owned_ && is_same && fd_ > STDERR_FILENO) close(fd_);
   }
   AdoptedDescriptor(const AdoptedDescriptor&) = delete;
   AdoptedDescriptor& operator=(const AdoptedDescriptor&) = delete;
@@ -57,15 +68,6 @@ class AdoptedDescriptor {
   void GiveBack() { is_owned_ = false; }
 
  private:
-  // A number that no other socket has had.
-  static uint64_t CookieOf(int fd) {
-    constexpr int kCookie = 57;  // SO_COOKIE, since Linux 4.12.
-    uint64_t cookie = 0;
-    socklen_t length = sizeof cookie;
-    getsockopt(fd, SOL_SOCKET, kCookie, &cookie, &length);
-    return cookie;
-  }
-
   const int fd_;
   const uint64_t cookie_;
   bool is_owned_ = true;

@@ -43,12 +43,14 @@ test('every argument is checked, and a descriptor that is not its own is left al
     }
     const errors = [
       ...[file, -1, 2 ** 31 - 1].map((each) => control.describe(each)),
-      ...[fd, -1, 2 ** 31 - 1].map((each) => control.inherit(fd, each)),
+      ...[fd, file, -1, 2 ** 31 - 1].map((each) => control.inherit(fd, each)),
       control.getRecord(fd, 'SO_ATTACH_FILTER'),
     ];
     loop.stop();
     return { accepted, errors, isFile: fs.fstatSync(file).isFile() };
   });
-  const errors = [ENOTSOCK, EBADF, EBADF, EBUSY, EBADF, EBADF, ENOPROTOOPT].map((errno) => -errno);
+  const errors = [ENOTSOCK, EBADF, EBADF, EBUSY, EBADF, EBADF, EBADF, ENOPROTOOPT].map(
+    (errno) => -errno,
+  );
   expect(result).toEqual({ accepted: [], errors, isFile: true });
 });

@@ -100,7 +100,7 @@ test('the bootstraps serve a listener and UDP sockets, and close the descriptors
   expect(result).toEqual({ answers: ['hi', 'hi', 'hi'], again, flags: 0o2004000, left: [], ports });
 });
 
-test("a Unix listener's file stays, and bindTcp does not take such a socket", async () => {
+test('a Unix listener keeps its name and its file, and bindTcp does not take such a socket', async () => {
   const path = scratch('socket');
   const socket = await bound('tcp', { path });
   // Node removes the name that it has bound.
@@ -112,10 +112,15 @@ test("a Unix listener's file stays, and bindTcp does not take such a socket", as
     fs.renameSync(`${path}.kept`, path);
     const answer = await ask('tcp', listener.localAddress, 'hi');
     await listener[Symbol.asyncDispose]();
-    return [refusal, answer, fs.existsSync(path)];
+    const other = await new m.ServerBootstrap({ initializer: echo }).bind({ fd: 4 });
+    await other.close();
+    // Node 20 pads the abstract name that it binds.
+    return [refusal, answer, fs.existsSync(path), other.localAddress.path.replace(/\0+$/, '')];
   };
   const refusal = expect.stringMatching(/a Unix socket. Use ServerBootstrap/);
-  expect(await inherit([socket], main, path)).toEqual([refusal, 'hi', true]);
+  const name = `\0millrace@${process.pid}`;
+  const sockets = [socket, await bound('tcp', { path: name })];
+  expect(await inherit(sockets, main, path)).toEqual([refusal, 'hi', true, name]);
 });
 
 test('a connection is adopted, and ends although another descriptor is open', async () => {
@@ -189,6 +194,61 @@ test("one of the library's own is refused, on any thread", async () => {
   const source = `(${adopt})(require(${JSON.stringify(root)}), ${fd})`;
   const [error] = await once(new Worker(source, { eval: true }), 'error');
   expect(error.message).toMatch(/is serving already/);
+});
+
+test("one of Node's own is refused, such as the channel to a parent process", async () => {
+  const source = `new (require('millrace').Bootstrap)().connect({ fd: 3 })
+    .then((channel) => channel.close(), ({ message }) => process.send(message))`;
+  const stdio = ['ignore', 'ignore', 'inherit', 'ipc'];
+  const child = spawn(process.execPath, ['-e', source], { cwd: root, stdio, timeout: 20_000 });
+  const closed = once(child, 'close');
+  const [message] = await Promise.race([once(child, 'message'), closed]);
+  expect(message).toMatch(/descriptor 3 .* is serving already/);
+  await closed;
+});
+
+nativeOnly('Node closes the number that it was given');
+test('a descriptor that the program closes by mistake is not closed again', async () => {
+  const socket = await bound('tcp');
+  const result = await inherit([socket, socket, socket], async (m, { ask, echo, inode }) => {
+    const fs = require('node:fs');
+    const server = new m.ServerBootstrap({ initializer: echo });
+    const first = [await server.bind({ fd: 3 }), await server.bind({ fd: 4 })];
+    fs.closeSync(3);
+    fs.closeSync(4);
+    // A file gets one number, and the library's own descriptor for the same socket gets the other.
+    const file = fs.openSync('package.json');
+    const last = await server.bind({ fd: 5 });
+    for (const listener of first) await listener.close();
+    const areOpen = [3, 4].map((fd) => inode(fd) !== undefined);
+    const answer = areOpen[1] && (await ask('tcp', last.localAddress, 'hi'));
+    await last.close();
+    return [file, areOpen, answer];
+  });
+  expect(result).toEqual([3, [true, true], 'hi']);
+});
+
+nativeOnly('node:dgram has no GRO');
+test('no datagram is lost because the last process left gro on', async () => {
+  const socket = await bound('udp');
+  const result = await inherit([socket, socket, socket], async (m) => {
+    const udp = (options) => new m.Bootstrap({ channel: m.DatagramChannel, options });
+    await (await udp({ gro: true }).bind({ fd: 3 })).close();
+    await (await udp({ gro: false }).bind({ fd: 4 })).close();
+    const channel = await udp({ maxDatagramSize: 100 }).bind({ fd: 5 });
+    const client = await udp({}).connect(channel.localAddress);
+    for (let i = 0; i < 3; i++) client.write(Buffer.alloc(100));
+    client.flush().writeAndFlush('end');
+    const sizes = [];
+    for await (const packet of channel) {
+      sizes.push(packet.content.readableBytes);
+      packet.release();
+      if (sizes.at(-1) === 3) break;
+    }
+    await Promise.all([client.close(), channel.close()]);
+    return sizes;
+  });
+  expect(result).toEqual([100, 100, 100, 3]);
 });
 
 test.each(['tcp', 'udp'])('a %s server leaves its socket fit for the next', async (protocol) => {

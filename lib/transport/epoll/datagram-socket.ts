@@ -18,6 +18,8 @@ const MAX_UNIX_SIZE = 512 * 1024;
 const MAX_RETRY_DELAY = 32;
 
 export class EpollDatagrams extends ChannelSocket implements DatagramSocket {
+  /** Whether GRO was on when the socket came to this channel, whatever its options say. */
+  protected hadGro = false;
   private readonly reader = new DatagramReader();
   private retryTimer: Timer | undefined = undefined;
   private retryDelay = 1;
@@ -76,7 +78,7 @@ export class EpollDatagrams extends ChannelSocket implements DatagramSocket {
     const { core, counters } = this.owner;
     const { gro, maxDatagramSize } = core.settings;
     const maxSize = maxDatagramSize ?? (this.family === Family.Unix ? MAX_UNIX_SIZE : MAX_UDP_SIZE);
-    const room = gro ? Math.max(maxSize, MAX_UDP_SIZE) : maxSize;
+    const room = gro || this.hadGro ? Math.max(maxSize, MAX_UDP_SIZE) : maxSize;
     const count = native.receive(this.fd, onlyOne ? 1 : Received.MaxRows, room);
     if (count === EAGAIN) return undefined;
     if (count >= 0) return this.reader.read(count, maxSize, local, core.allocator, counters);

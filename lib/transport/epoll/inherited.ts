@@ -22,7 +22,7 @@ const enum Trait {
   Listening = 1 << 10,
   Connected = 1 << 11,
   Bound = 1 << 12,
-  Ours = 1 << 13,
+  Served = 1 << 13,
   Adopted = 1 << 14,
 }
 
@@ -42,7 +42,7 @@ function describe(fd: number): Description {
     isListening: has(Trait.Listening),
     isConnected: has(Trait.Connected),
     isBound: has(Trait.Bound),
-    holder: has(Trait.Adopted) ? 'adopter' : has(Trait.Ours) ? 'library' : undefined,
+    holder: has(Trait.Adopted) ? 'adopter' : has(Trait.Served) ? 'server' : undefined,
   };
 }
 

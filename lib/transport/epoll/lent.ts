@@ -20,7 +20,7 @@ import { bindSocket, fromText, NodeListener, QueuedSocket, UNKNOWN } from '../po
 import { familyOf } from './address-rows';
 import { EpollDatagrams } from './datagram-socket';
 import { redeem, ticketFor } from './port-claim';
-import { applyOptions, applyUnboundOptions, kernelOptionsOf } from './socket-options';
+import { applyOptions, applyUnboundOptions, kernelOptionsOf, readOption } from './socket-options';
 import { EpollStream } from './stream-socket';
 import { Poll } from './tables';
 
@@ -161,7 +161,10 @@ export class LentDatagrams extends EpollDatagrams {
   }
 
   setUp(): void {
-    applyUnboundOptions(this, this.owner.core.settings);
+    const { settings } = this.owner.core;
+    // Another process may have turned it on, and it cannot be turned off while runs may be queued.
+    this.hadGro = readOption(this, 'gro') === true;
+    applyUnboundOptions(this, this.hadGro ? { ...settings, gro: undefined } : settings);
     this.askForDestinations(this.localAddress());
   }
 

@@ -36,6 +36,10 @@ function findInet(inode: string): Listing | undefined {
   return undefined;
 }
 
+/** The table shows each zero byte as an @. Only the first, and any padding, are likely to be one. */
+const abstractName = (shown: string): string =>
+  shown.replace(/@+$|^@/g, (zeros) => '\0'.repeat(zeros.length));
+
 function findUnix(inode: string): Listing | undefined {
   for (const row of rowsOf('unix')) {
     const match = /^\S+ \S+ \S+ (\S+) (\S+) (\S+) +(\d+)(?: (.*))?$/.exec(row);
@@ -47,7 +51,7 @@ function findUnix(inode: string): Listing | undefined {
       isListening: (parseInt(flags, 16) & UNIX_ACCEPTS) !== 0,
       isConnected: state === UNIX_CONNECTED,
       isBound: name !== '',
-      path: name.startsWith('@') ? name.replaceAll('@', '\0') : name,
+      path: name.startsWith('@') ? abstractName(name) : name,
     };
   }
   return undefined;
