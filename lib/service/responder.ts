@@ -11,7 +11,6 @@ import {
   DatagramPacket,
   EmbeddedChannel,
   type MessageContext,
-  type ScheduledTask,
   ServerClosingEvent,
   type ServiceOptions,
 } from '../channel';
@@ -22,25 +21,18 @@ import {
   IllegalStateError,
   isAsync,
   isBody,
-  nextTurn,
   toError,
   warn,
 } from '../common';
 import { DatagramChannel } from '../transport';
 import { addressed, type Addresses, Envelope } from './addresses';
 import { Call, Calls } from './call';
+import { Ending } from './ending';
 import { isDeparture } from './errors';
-import { afterNextRead, Farewell } from './farewell';
+import { afterNextRead } from './farewell';
 import { inherit } from './ownership';
 
 export type Serve = (message: unknown, context: MessageContext) => unknown;
-
-const enum Phase {
-  Serving,
-  /** A stream's input has ended or been cut, and the calls that are left are being answered. */
-  Finishing,
-  Finished,
-}
 
 const ignore = (): void => {};
 const RESOLVED = Promise.resolve();
@@ -57,23 +49,21 @@ export class Responder implements ChannelHandler {
   private readonly concurrency: number;
   private readonly onError: ServiceOptions['onError'];
 
-  private readonly calls = new Calls();
-  private arrivals = 0;
+  readonly calls = new Calls();
+  arrivals = 0;
   /** How many replies wait for an earlier one. */
   private waiting = 0;
   /** Calls with a higher serial are not made, or not answered. */
-  private lastSerial = Infinity;
+  lastSerial = Infinity;
   /** How many replies are bodies, such as a Readable, that are being sent. */
-  private bodies = 0;
-  private bodyTimer: ScheduledTask | undefined = undefined;
+  bodies = 0;
   private hasReplied = false;
   private isHolding = false;
   private isFlushDue = false;
   private isFlushQueued = false;
 
-  private phase = Phase.Serving;
-  private hasInputEnded = false;
-  private farewell: Farewell | undefined = undefined;
+  /** Exists once a stream's input has ended or been cut. */
+  private ending: Ending | undefined = undefined;
   /** Why no reply can be sent any more. */
   private silence: Error | undefined = undefined;
   private aborter: AbortController | undefined = undefined;
@@ -224,7 +214,7 @@ export class Responder implements ChannelHandler {
     if (isInJob && calls.size > 0) this.flushBehindJobs();
     else this.flushIfDue();
     if (this.isHolding || this.bodies > 0 || this.channel.isReadingPaused) this.updateReading();
-    if (this.phase === Phase.Finishing) this.finishIfDone();
+    this.ending?.finishIfDone();
   }
 
   /** Calls that settle together share one flush, and so one TLS record or compressed block. */
@@ -237,7 +227,7 @@ export class Responder implements ChannelHandler {
     });
   }
 
-  private flushIfDue(): void {
+  flushIfDue(): void {
     if (!this.isFlushDue) return;
     this.isFlushDue = false;
     this.ctx.flush();
@@ -291,23 +281,6 @@ export class Responder implements ChannelHandler {
   /** A body from another connection may fail with the errors by which a peer leaves. */
   private isPeerGone(cause: Error): boolean {
     return isDeparture(cause) && !this.canReply;
-  }
-
-  /** At the end of a stream, a body that stands still for `drainTimeout` must not keep it open. */
-  private watchBodies(): void {
-    const timeout = this.channel.isOpen && this.channel.getOption('drainTimeout');
-    if (!timeout || this.bodies === 0 || this.bodyTimer !== undefined) return;
-    const { sentBytes } = this.channel;
-    this.bodyTimer = this.ctx.schedule(timeout, () => {
-      this.bodyTimer = undefined;
-      if (this.channel.sentBytes > sentBytes || this.bodies === 0) return this.watchBodies();
-      const message = `The stream is ending, and a reply has not advanced within drainTimeout, ${timeout} ms`;
-      this.channel.abort(new ClosedChannelError(message));
-    });
-  }
-
-  handlerRemoved(): void {
-    this.bodyTimer?.cancel();
   }
 
   /** Takes ownership of `reply`. Returns the error that it was refused with, if it was at once. */
@@ -426,10 +399,7 @@ export class Responder implements ChannelHandler {
       // With allowHalfOpen nobody else would close it.
       return ctx.fireChannelInputClosed(cause).channel.abort(cause);
     }
-    if (this.phase === Phase.Finished) return void ctx.fireChannelInputClosed();
-    this.hasInputEnded = true;
-    this.phase = Phase.Finishing;
-    this.finishIfDone();
+    (this.ending ??= new Ending(this, this.ctx)).endInput();
   }
 
   userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
@@ -444,12 +414,12 @@ export class Responder implements ChannelHandler {
     const { isReadingPaused, pendingBytes } = this.channel;
     const isBusy = isReadingPaused || this.ctx.whenReadsSettle() !== undefined;
     this.cutInput(this.calls.size + pendingBytes === 0 && !isBusy);
-    this.finishIfDone();
+    this.ending?.finishIfDone();
   }
 
   channelReadingChanged(ctx: ChannelHandlerContext): void {
     ctx.fireChannelReadingChanged();
-    if (this.phase === Phase.Finishing) this.finishIfDone();
+    this.ending?.finishIfDone();
   }
 
   /** The stream ends behind the reply to `call`. Later messages are dropped. */
@@ -458,53 +428,16 @@ export class Responder implements ChannelHandler {
     this.lastSerial = Math.min(this.lastSerial, call.serial);
     this.cutInput(false);
     this.updateReading();
-    this.finishIfDone();
+    this.ending?.finishIfDone();
   }
 
   private cutInput(isIdle: boolean): void {
-    const { channel } = this;
-    if (this.phase !== Phase.Serving || !channel.isOpen) return;
-    this.phase = Phase.Finishing;
-    if (channel instanceof EmbeddedChannel) return;
-    channel.pipeline.addFirst((this.farewell = new Farewell(isIdle)));
+    if (this.ending !== undefined || !this.channel.isOpen) return;
+    this.ending = new Ending(this, this.ctx);
+    this.ending.cutInput(isIdle);
   }
 
-  private get isDone(): boolean {
-    const { first } = this.calls;
-    if (this.phase !== Phase.Finishing || !this.channel.isOpen) return false;
-    if (first !== undefined) return first.serial > this.lastSerial;
-    // While reading is paused, earlier handlers may hold requests that have been read.
-    return this.hasInputEnded || this.lastSerial < Infinity || !this.channel.isReadingPaused;
-  }
-
-  private finishIfDone(hasWaited = false): void {
-    if (this.bodies > 0 && this.phase === Phase.Finishing) this.watchBodies();
-    if (!this.isDone) return;
-    const { ctx } = this;
-    // An async step may have a request yet to pass on.
-    const busy = this.lastSerial === Infinity && ctx.whenReadsSettle();
-    if (busy) return void busy.then(() => ctx.run(() => this.finishIfDone()));
-    if (hasWaited || this.farewell === undefined || this.hasInputEnded) return this.finish();
-    // By then those handlers have passed on all that they had.
-    nextTurn(() => ctx.run(() => this.finishIfDone(true)));
-  }
-
-  private finish(): void {
-    const { ctx, channel, farewell } = this;
-    this.phase = Phase.Finished;
-    this.flushIfDue();
-    this.lastSerial = Math.min(this.lastSerial, this.arrivals - 1);
-    if (this.hasInputEnded) ctx.fireChannelInputClosed();
-    if (!channel.isOpen || (this.hasInputEnded && channel.isOutputShutdown)) return;
-    if (this.hasInputEnded) {
-      // With allowHalfOpen the channel has left this to its handlers.
-      if (farewell === undefined) channel.pipeline.addFirst((this.farewell = new Farewell(true)));
-      this.farewell!.finish();
-    } else if (farewell === undefined || this.arrivals === 0) {
-      // No reply can be lost, and a TLS handshake that is under way would never end.
-      channel.close();
-    } else {
-      farewell.finish();
-    }
+  handlerRemoved(): void {
+    this.ending?.cancelTimer();
   }
 }
