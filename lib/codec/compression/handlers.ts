@@ -122,6 +122,7 @@ export class ZlibEncoder extends CompressionEncoder {
 /** Reads gzip streams, zlib streams or one raw deflate stream, in blocks of at most 64 KiB. */
 export class ZlibDecoder extends DecompressionDecoder {
   #hasInputEnded = false;
+  #hasDropped = false;
 
   /** Throws if an option is unknown or invalid. */
   constructor(options?: ZlibDecoderOptions) {
@@ -134,14 +135,29 @@ export class ZlibDecoder extends DecompressionDecoder {
     super.channelInputClosed(ctx, cause);
   }
 
+  /** Decompresses the next block. A close drops the rest, like the bytes that were never read. */
+  protected override decode(ctx: ChannelHandlerContext, input: ByteBuf, out: ByteBuf[]): void {
+    super.decode(ctx, input, out);
+    // Nothing can pause a closed channel, and one read may expand a thousandfold.
+    if (out.length === 0 || !isClosedSocket(ctx)) return;
+    out.pop()!.release();
+    input.skipBytes(input.readableBytes);
+    this.#hasDropped = true;
+  }
+
   /**
    * Throws if the stream is cut short, unless this side chose to close first: the peer had no
-   * chance to send its trailer then. Closing an `EmbeddedChannel` counts as the end of the input.
+   * chance to send its trailer then.
    */
   protected override decodeLast(ctx: ChannelHandlerContext, rest: ByteBuf): void {
-    const { channel } = ctx;
-    const isOwnClose = !this.#hasInputEnded && !channel.isOpen && !channel.closedError?.cause;
-    if (isOwnClose && !(channel instanceof EmbeddedChannel)) rest.skipBytes(rest.readableBytes);
+    const { closedError } = ctx.channel;
+    const isOwnClose = !this.#hasInputEnded && isClosedSocket(ctx) && !closedError?.cause;
+    if (isOwnClose || this.#hasDropped) rest.skipBytes(rest.readableBytes);
     else super.decodeLast(ctx, rest);
   }
+}
+
+/** Closing an `EmbeddedChannel` counts as the end of the input instead. */
+function isClosedSocket({ channel }: ChannelHandlerContext): boolean {
+  return !channel.isOpen && !(channel instanceof EmbeddedChannel);
 }

@@ -261,6 +261,25 @@ describe('a bomb', () => {
     expect(ahead).toBeLessThan(LENGTH / 4);
   });
 
+  test.each([
+    ['while reading is paused', (ctx) => ctx.pauseReading()],
+    ['by the handler that takes it', (ctx) => ctx.close()],
+  ])('is decoded no further after a close %s', async (_, stop) => {
+    const { channel, decoded } = await bombed();
+    const [taken, removed] = [deferred(), deferred()];
+    const exceptionCaught = jest.fn();
+    channel.pipeline.addLast({
+      channelRead: (ctx, block) => void (block.release(), stop(ctx), taken.resolve()),
+      exceptionCaught,
+      handlerRemoved: () => removed.resolve(),
+    });
+    await taken;
+    channel.abort(new Error('Too much'));
+    await removed;
+    expect(decoded.length).toBeLessThanOrEqual(BLOCK);
+    expect(exceptionCaught).not.toHaveBeenCalled();
+  });
+
   test('gives one block for each read() while autoRead is off', async () => {
     const { channel, decoded } = await bombed({ autoRead: false });
     let count = 0;
