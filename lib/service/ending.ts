@@ -104,7 +104,8 @@ export class Ending {
       this.bodyTimer = undefined;
       if (channel.sentBytes > sentBytes || owner.bodies === 0) return this.watchBodies();
       const message = `The stream is ending, and a reply has not advanced within drainTimeout, ${timeout} ms`;
-      channel.abort(new ClosedChannelError(message));
+      // After a plain end, half a body would look whole.
+      channel.reset(new ClosedChannelError(message));
     });
   }
 }

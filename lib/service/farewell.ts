@@ -68,14 +68,14 @@ export class Farewell implements ChannelHandler {
       });
   }
 
-  /** A peer that takes nothing for `drainTimeout` must not keep the connection. */
+  /** A peer that takes nothing for `drainTimeout` must not keep the connection, or see a proper end. */
   private watchProgress(): void {
     const { ctx } = this;
     const timeout = ctx.channel.getOption('drainTimeout');
     if (!timeout) return;
     const { sentBytes } = ctx.channel;
     this.timer = ctx.schedule(timeout, () => {
-      if (ctx.channel.sentBytes === sentBytes) ctx.close();
+      if (ctx.channel.sentBytes === sentBytes) ctx.channel.reset();
       else this.watchProgress();
     });
   }

@@ -39,6 +39,11 @@ export class FileWrite implements QueuedWrite {
   }
 }
 
+/** Whether a file is on its way. If the stream simply ended now, half of it would look whole. */
+export function isInsideFile({ first, flushed }: OutboundBuffer): boolean {
+  return flushed > 0 && first instanceof FileWrite && first.sent < first.message.length;
+}
+
 /** How many of the flushed writes can be gathered: those ahead of the first file. */
 export function writesBeforeFile({ first, flushed }: OutboundBuffer): number {
   const max = Math.min(flushed, MAX_RUN);

@@ -181,6 +181,17 @@ describe.each([
     await until(() => source.isReturned);
   });
 
+  test('resets the connection, so that half a body does not look whole', async () => {
+    const server = await serve(
+      answerWith(() => quiet('a')),
+      { childOptions },
+    );
+    const { channel, seen } = await connect(server.address);
+    channel.writeAndFlush('get\n');
+    await seen.saw('channelInactive');
+    expect(seen.errors).toMatchObject([{ code: 'ECONNRESET' }]);
+  });
+
   test('lets a body take longer while it advances', async () => {
     async function* slow() {
       for (let i = 0; i < 50; i++) yield await sleep(5, '.');

@@ -179,10 +179,26 @@ test('a file that shrinks on its way fails the write, and nothing follows the ga
   const failure = failureOf(channel.write(new FileRegion(path)));
   const next = failureOf(channel.writeAndFlush('next'));
   fs.truncateSync(path, 2 * MIB);
-  expect((await readFrom(peer)).equals(BYTES.subarray(0, 2 * MIB))).toBe(true);
+  // The reset drops what the kernel has yet to send.
+  const received = await readFrom(peer);
+  expect(received.equals(BYTES.subarray(0, Math.min(received.length, 2 * MIB)))).toBe(true);
   expect((await failure).message).toMatch(`ended after ${2 * MIB} of ${BYTES.length} bytes`);
   expect(await next).toBe(await failure);
   expect(channel.isOpen).toBe(false);
+});
+
+test.each([
+  ['a close', (channel) => channel.close()],
+  ['an abort', (channel) => channel.abort()],
+  ['a file that shrinks', () => fs.truncateSync(path, MIB)],
+])('%s in the middle of a file resets the connection', async (_, end) => {
+  const { channel, peer } = await slowPair();
+  const failure = failureOf(channel.writeAndFlush(new FileRegion(path)));
+  end(channel);
+  peer.resume();
+  await failure;
+  // node:net may take a reset for an end, but its next write fails. After an end, that one succeeds.
+  expect(await new Promise((resolve) => peer.write('?', resolve))).toBeTruthy();
 });
 
 test.each([

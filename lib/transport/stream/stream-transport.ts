@@ -28,7 +28,7 @@ import { MAX_READS, MAX_WRITE_ATTEMPTS, SocketTransport } from '../socket-transp
 import { needsCopy, StreamWrite, toBuffer } from '../writes';
 import { Connector } from './connector';
 import { credit } from './credit';
-import { FileWrite, writesBeforeFile } from '../file-write';
+import { FileWrite, isInsideFile, writesBeforeFile } from '../file-write';
 import { freeSeats, type Seats } from './seats';
 
 /** Where the connections that belong to no listener count. Nobody reads it. */
@@ -130,7 +130,8 @@ export class StreamTransport extends SocketTransport<StreamSocket> implements Tr
     this.counters[Counter.Connections]--;
     if (this.seats !== undefined) freeSeats(this.seats, 1);
     this.connector?.cancel();
-    if (this.isResetting && this.local?.family !== 'Unix') this.socket?.reset();
+    const mustReset = this.isResetting || isInsideFile(this.core.output);
+    if (mustReset && this.local?.family !== 'Unix') this.socket?.reset();
     super.close();
   }
 
