@@ -74,12 +74,12 @@ export class OpenRegion extends AbstractReferenceCounted {
   }
 
   /** Reads without blocking. From its first `next()` on it owns the region, however it ends. */
-  async *readAndRelease(): AsyncGenerator<Uint8Array, void> {
+  async *readAndRelease(maxSize = CHUNK_SIZE): AsyncGenerator<Uint8Array, void> {
     const opened = this.#opened;
     try {
       for (let taken = 0; taken < this.length;) {
         const { fd } = this;
-        const chunk = Buffer.allocUnsafeSlow(Math.min(CHUNK_SIZE, this.length - taken));
+        const chunk = Buffer.allocUnsafeSlow(Math.min(CHUNK_SIZE, maxSize, this.length - taken));
         const range = [chunk, 0, chunk.length, this.start + taken] as const;
         // A handle's own read holds off its close.
         const reading = typeof opened === 'number' ? readAt(fd, ...range) : opened.read(...range);

@@ -233,6 +233,17 @@ test('a peer that half-closes gets the whole body, and later writes are refused'
   await written;
 });
 
+test.each([
+  ['written', (region) => region],
+  ['yielded', (region) => Readable.from([region])],
+])('a region that is %s is read in chunks that fit maxPendingBytes', async (_, wrap) => {
+  const encoder = { write: (ctx, message, promise) => ctx.write(message, promise) };
+  const { channel, peer } = await chunked({ maxPendingBytes: 32_768 }, encoder);
+  const written = channel.writeAndFlush(wrap(new FileRegion(FILE)));
+  expect((await readFrom(peer, DATA.length)).equals(DATA)).toBe(true);
+  await written;
+});
+
 test('a FileRegion is passed on whole unless an earlier handler writes, at its turn', async () => {
   const channel = new EmbeddedChannel(new ChunkedWriteHandler());
   const region = new FileRegion(fileOf('short', 'abc'));

@@ -102,7 +102,7 @@ export class ChunkedWriteHandler implements ChannelHandler {
     const weight = size + PendingBytes.PER_WRITE;
     if (isBody(message)) {
       this.#watchClose();
-      this.#queue.push(new Transfer(message, promise, weight));
+      this.#queue.push(new Transfer(message, promise, weight, this.#share));
       this.#bodies++;
     } else {
       // As after any write, the caller may refill the array as soon as this returns.
@@ -153,9 +153,13 @@ export class ChunkedWriteHandler implements ChannelHandler {
 
   /** Enough to make the channel unwritable. It is also how far the pulling runs ahead of the peer. */
   get #window(): number {
-    const { channel } = this.#ctx;
-    const { high } = channel.getOption('writeBufferWaterMark')!;
-    return Math.min(high + 1, Math.ceil(channel.getOption('maxPendingBytes')! / 4));
+    const { high } = this.#ctx.channel.getOption('writeBufferWaterMark')!;
+    return Math.min(high + 1, this.#share);
+  }
+
+  /** A body's weight, its unsent chunks and the next chunk must all fit into `maxPendingBytes`. */
+  get #share(): number {
+    return Math.ceil(this.#ctx.channel.getOption('maxPendingBytes')! / 4);
   }
 
   /** `channelInactive` would come a turn later, and never to a channel that has not connected. */

@@ -24,6 +24,8 @@ export class Transfer {
     readonly promise: ChannelPromise,
     /** What it adds to the channel's pending bytes. */
     readonly weight: number,
+    /** The most bytes to read from a region at once. */
+    private readonly maxChunk: number,
   ) {
     holdBody(body);
   }
@@ -34,14 +36,13 @@ export class Transfer {
 
   /** Resolves to the next chunk of the innermost body. */
   async next(): Promise<Pulled> {
-    if (!this.isOpen)
-      this.enter(this.body instanceof FileRegion ? this.read(this.body) : this.body);
+    if (!this.isOpen) this.enter(this.body);
     const { done, value } = await this.readers.at(-1)!.next();
     return { done, value };
   }
 
   enter(body: AsyncIterable<unknown>): void {
-    this.readers.push(readBody(body));
+    this.readers.push(readBody(body instanceof FileRegion ? this.read(body) : body));
   }
 
   /** The innermost body has ended. */
@@ -64,10 +65,10 @@ export class Transfer {
     if (!this.promise.isDone) this.promise.reportProgress(this.sent, this.total);
   }
 
-  /** As the region's own iterator, which does not tell the length. */
+  /** As the region's own iterator, which does not tell the length or take a limit. */
   private async *read(region: FileRegion): AsyncIterable<Uint8Array> {
     const open = new OpenRegion(region);
-    this.total = open.length;
-    yield* open.readAndRelease();
+    if (region === this.body) this.total = open.length;
+    yield* open.readAndRelease(this.maxChunk);
   }
 }
