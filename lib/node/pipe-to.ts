@@ -115,6 +115,10 @@ class WritableSink implements ChannelHandler {
   private endInput(): void {
     if (this.hasInputEnded || this.done.isDone) return;
     this.hasInputEnded = true;
+    // The Writable may outlast the connection, and a server's close must wait for it.
+    const { input } = this.done.channel.core;
+    input.unfinished++;
+    this.done.observe(() => input.finishOne());
     if (this.ends) this.writable.end();
     else this.succeedIfWritten();
   }

@@ -1,5 +1,6 @@
 const { PassThrough, Writable } = require('node:stream');
 const {
+  bindTcp,
   EmbeddedChannel,
   LineBasedFrameDecoder,
   Lz4FrameDecoder,
@@ -7,9 +8,9 @@ const {
   pipeTo,
   StringDecoder,
 } = require('millrace');
-const { thrownBy, until } = require('../support/helpers');
+const { deferred, thrownBy, until } = require('../support/helpers');
 const { listen, nodeConnect, readAll } = require('../support/stream-peers');
-const { failureOf, pattern } = require('../support/streams');
+const { failureOf, LOOPBACK, pattern } = require('../support/streams');
 
 /** Keeps its chunks. While it is `isStuck` it calls back only at `unstick()`. */
 class Keeper extends Writable {
@@ -130,6 +131,25 @@ test('a message that it cannot take fails the pipe', async () => {
   const failure = failureOf(pipeTo(channel, new PassThrough()));
   channel.writeInbound({ not: 'bytes' });
   expect((await failure).code).toBe('ERR_INVALID_ARG_TYPE');
+});
+
+test("a server's close waits for a Writable that outlasts its connection", async () => {
+  const writable = new Writable({
+    write: (_chunk, _encoding, callback) => callback(),
+    final: (callback) => void closed.then(() => setTimeout(callback, 100)),
+  });
+  const closed = deferred();
+  const server = await bindTcp({
+    ...LOOPBACK,
+    initializer(channel) {
+      pipeTo(channel, writable);
+      channel.closeFuture.addListener(() => closed.resolve());
+    },
+  });
+  nodeConnect(server.address.port).end('upload');
+  await closed;
+  await server.close();
+  expect(writable.writableFinished).toBe(true);
 });
 
 test('wrong arguments throw', async () => {
