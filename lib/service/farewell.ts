@@ -3,7 +3,7 @@ import type { ChannelHandler, ChannelHandlerContext, ScheduledTask } from '../ch
 import { nextTurn, now, realClock, type Timer } from '../common';
 
 /** A peer that has been sent the end, and keeps its half open, is left after this much silence, in ms. */
-const QUIET_TIME = 100;
+export const QUIET_TIME = 100;
 /** One that keeps sending is left after this long. */
 const MAX_LINGER = 2000;
 

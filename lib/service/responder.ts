@@ -27,6 +27,7 @@ import {
 import { DatagramChannel } from '../transport';
 import { addressed, type Addresses, Envelope } from './addresses';
 import { Call, Calls } from './call';
+import { Drain } from './drain';
 import { Ending } from './ending';
 import { isDeparture } from './errors';
 import { afterNextRead } from './farewell';
@@ -407,7 +408,8 @@ export class Responder implements ChannelHandler {
     if (!(event instanceof ServerClosingEvent) || this.isDatagram) return;
     if (ctx.channel instanceof EmbeddedChannel) return this.windDown();
     // A request that has reached the kernel was sent in good faith.
-    afterNextRead(() => ctx.run(() => this.windDown()));
+    if (this.responds) afterNextRead(() => ctx.run(() => this.windDown()));
+    else if (!ctx.pipeline.get(Drain)) ctx.pipeline.addFirst(new Drain(ctx, () => this.windDown()));
   }
 
   private windDown(): void {

@@ -1,5 +1,12 @@
 // What a first server gets wrong, and whether the message says what to do.
-const { bindTcp, bindUdp, EmbeddedChannel, ServerBootstrap, StringDecoder } = require('millrace');
+const {
+  bindTcp,
+  bindUdp,
+  EmbeddedChannel,
+  ServerBootstrap,
+  StringDecoder,
+  TlsContext,
+} = require('millrace');
 const { thrownBy } = require('../support/helpers');
 const { failureOf, pair } = require('../support/streams');
 
@@ -24,6 +31,13 @@ test.each([
   expect(thrownBy(() => new ServerBootstrap({ ...config, initializer }))).toMatchObject(expected);
   const binding = bindTcp({ host: '127.0.0.1', ...config, initializer });
   await expect(binding).rejects.toMatchObject(expected);
+});
+
+test('a step of a chain refuses what is no handler, such as a TlsContext', () => {
+  const channel = new EmbeddedChannel();
+  expect(() => channel.chain().add(new TlsContext())).toThrow(/method of a handler.*TlsContext/);
+  channel.chain().add({ handlerRemoved() {} });
+  channel.finish();
 });
 
 test('a step of a chain refuses a list of handlers, and adds none', () => {
