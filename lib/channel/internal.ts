@@ -5,7 +5,6 @@ export { ChannelCore } from './core';
 export { BOUND, CLOSED, CONNECTED, publish, publishError } from './diagnostics';
 export { flushes, type SendGroup } from './flushes';
 export { stopAwaitingInitializer, untilInitialized } from './message-iterator';
-export { hasHandlerMethod } from './methods';
 export { OpenRegion } from './open-region';
 export {
   COMMON_DEFAULTS,

@@ -85,12 +85,6 @@ const NAMES = new Set([
 ]);
 const BY_LOWER_CASE = new Map([...NAMES].map((name) => [name.toLowerCase(), name]));
 
-/** Whether a pipeline would ever call `value`. */
-export function hasHandlerMethod(value: object): boolean {
-  if (methodsOf(value) !== 0) return true;
-  return [...NAMES].some((name) => typeof Reflect.get(value, name) === 'function');
-}
-
 /** The prototypes whose instances have been looked at, and the names that have been warned of. */
 const checked = new WeakSet<object>();
 const warned = new Set<string>();

@@ -8,7 +8,6 @@ import {
   type RequestKey,
   type ServiceOptions,
 } from '../channel';
-import { hasHandlerMethod } from '../channel/internal';
 import {
   boolean,
   callback,
@@ -18,7 +17,6 @@ import {
   integer,
   InvalidArgumentError,
   milliseconds,
-  object,
   required,
   rule,
   type Rules,
@@ -81,11 +79,6 @@ class ChainBuilder {
     // `pipeline.addLast` takes a list, and here the rest would be left out unnoticed.
     if (more.length > 0) {
       throw new InvalidArgumentError('The number of handlers in one add()', '1', 1 + more.length);
-    }
-    this.#checkNotEnded();
-    // A TlsContext in place of its handler would leave the connection in plain text.
-    if (object.accepts(handler) && !hasHandlerMethod(handler)) {
-      throw new InvalidArgumentError('handler', 'an object with a method of a handler', handler);
     }
     this.#beginStep();
     this.channel.pipeline.addLast(handler);

@@ -33,10 +33,10 @@ test.each([
   await expect(binding).rejects.toMatchObject(expected);
 });
 
-test('a step of a chain refuses what is no handler, such as a TlsContext', () => {
+test('a TlsContext is refused in place of its handler', () => {
   const channel = new EmbeddedChannel();
-  expect(() => channel.chain().add(new TlsContext())).toThrow(/method of a handler.*TlsContext/);
-  channel.chain().add({ handlerRemoved() {} });
+  expect(() => channel.chain().add(new TlsContext())).toThrow(/new TlsHandler.*TlsContext/);
+  expect(() => channel.pipeline.addLast(new TlsContext())).toThrow(/new TlsHandler.*TlsContext/);
   channel.finish();
 });
 

@@ -22,6 +22,14 @@ export class TlsContext {
   }
 
   /**
+   * A pipeline reads this before it adds a handler. A context in place of its handler would leave
+   * the connection in plain text. @internal
+   */
+  get sharable(): never {
+    throw new InvalidArgumentError('handler', 'new TlsHandler(context)', this);
+  }
+
+  /**
    * Changes some options, such as `key` and `cert`, for the handlers that are made from now on. The
    * others stay, and `undefined` removes one. If it throws, nothing has changed.
    */
