@@ -3,7 +3,7 @@ import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { compare } from '../sockets/compare';
-import { runParts, script, type Timing } from '../sockets/race';
+import { commands, runParts, script, type Timing } from '../sockets/race';
 import { atLeast, printMachine } from '../support/report';
 
 const FILE_SIZE = 100 * 2 ** 20;
@@ -29,11 +29,13 @@ async function file(timing: Timing): Promise<void> {
 function broadcast(timing: Timing): Promise<unknown> {
   const servers = {
     'node:net': server('node'),
+    'C loop': commands.c('tcp-broadcast'),
     ChannelGroup: server('millrace'),
     'no io_uring': ['env', 'MILLRACE_IO_URING=off', ...server('millrace')],
   };
   return compare('Broadcast: messages', servers, { ...LOAD, shapes: ['1000x64'] }, timing, [
     ['Ratio', (rates) => atLeast(rates.ChannelGroup / rates['node:net'], 1.3)],
+    ['To C', (rates) => (rates.ChannelGroup / rates['C loop']).toFixed(2)],
     ['No io_uring, to net', (rates) => (rates['no io_uring'] / rates['node:net']).toFixed(2)],
   ]);
 }

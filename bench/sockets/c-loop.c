@@ -1,5 +1,5 @@
 // What the kernel allows: servers with nothing between one system call and the next.
-// usage: c-loop udp-echo|udp-gso|udp-sink|tcp-echo|tcp-nested|tls-echo [CERT_FILE KEY_FILE]
+// usage: c-loop udp-{echo,gso,sink}|tcp-{echo,nested,broadcast}|tls-echo [CERT_FILE KEY_FILE]
 // It prints the port that it has bound.
 #define _GNU_SOURCE
 #include <arpa/inet.h>
@@ -110,6 +110,28 @@ static void tcp_echo(int listener, int is_nested) {
   }
 }
 
+// Greets each connection with a byte, and answers any input with 64 bytes to all of them.
+static void tcp_broadcast(int listener) {
+  static int members[1024];
+  char message[64];
+  for (size_t i = 0; i < sizeof message; i++) message[i] = (char)i;
+  const int poller = epoll_create1(0);
+  struct epoll_event event;
+  size_t count = 0;
+  watch(poller, listener);
+  while (count < 1024 && epoll_wait(poller, &event, 1, -1) > 0) {
+    if (event.data.fd == listener) {
+      watch(poller, members[count] = accept(listener, NULL, NULL));
+      send(members[count++], message, 1, MSG_NOSIGNAL);
+    } else if (recv(event.data.fd, bytes, sizeof bytes, 0) > 0) {
+      for (size_t i = 0; i < count; i++) send(members[i], message, sizeof message, MSG_NOSIGNAL);
+    } else {
+      // The load's connections end together.
+      while (count > 0) close(members[--count]);
+    }
+  }
+}
+
 // A request is one record, so a readable socket blocks neither call, except during a handshake.
 static void tls_echo(int listener, const char* cert_file, const char* key_file) {
   SSL_CTX* context = SSL_CTX_new(TLS_server_method());
@@ -161,6 +183,8 @@ int main(int argc, char** argv) {
 
   if (strcmp(argv[1], "tls-echo") == 0 && argc == 4)
     tls_echo(fd, argv[2], argv[3]);
+  else if (strcmp(argv[1], "tcp-broadcast") == 0)
+    tcp_broadcast(fd);
   else if (is_tcp)
     tcp_echo(fd, strcmp(argv[1], "tcp-nested") == 0);
   else if (strcmp(argv[1], "udp-sink") == 0)

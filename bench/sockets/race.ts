@@ -9,7 +9,7 @@ import { median } from '../support/report';
 
 export type Service =
   | `udp-${'echo' | 'slow' | 'sink' | 'gso' | 'async' | 'loop' | 'respond'}`
-  | `tcp-${'echo' | 'single' | 'nested' | 'rpc' | 'frames' | 'async' | 'respond'}`
+  | `tcp-${'echo' | 'single' | 'nested' | 'rpc' | 'frames' | 'async' | 'respond' | 'broadcast'}`
   | `tls-${'echo' | 'async' | 'respond'}`;
 
 export const script = (name: string, ...args: string[]): string[] => [
