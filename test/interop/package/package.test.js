@@ -6,6 +6,7 @@ const path = require('node:path');
 const tls = require('node:tls');
 const { makeCertificates } = require('../../support/certificates');
 const { root } = require('../../support/helpers');
+const { nodeVersion } = require('../../support/node-versions');
 const { startProgram } = require('../../support/programs');
 const { attempt, installTools, run } = require('../../support/tools');
 
@@ -120,8 +121,8 @@ describe('the tarball', () => {
   test('serves without install scripts', () =>
     expectToServe(installed, [process.execPath], { node: NODE, binary: prebuilt('x64') }));
 
-  test.each([22, 24])('serves on Node %d', (node) =>
-    expectToServe(installed, [`${tools}/node-${node}/bin/node`], { node, binary: prebuilt('x64') }),
+  test.each([22, 24])('serves on Node %d', async (node) =>
+    expectToServe(installed, [await nodeVersion(node)], { node, binary: prebuilt('x64') }),
   );
 
   test('serves on arm64', async () => {
@@ -227,7 +228,7 @@ test('an installation from git builds from source, serves and compiles', async (
 
 test('the dgram suite holds on Node 24, whose module has all of our options', async () => {
   const jestArgs = ['node_modules/.bin/jest', '--selectProjects', 'unit', '--', 'test/node/dgram'];
-  const { status, stderr } = await attempt([`${tools}/node-24/bin/node`, ...jestArgs]);
+  const { status, stderr } = await attempt([await nodeVersion(24), ...jestArgs]);
   expect(stderr).toMatch(/^Tests: +\d+ passed/m);
   expect(status).toBe(0);
 });
