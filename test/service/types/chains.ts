@@ -182,9 +182,7 @@ export async function right(): Promise<void> {
       .add(new BytesHandler())
       .add({} as ChannelHandler),
   );
-  is<string, Plain>()(
-    text().add({ channelRead: (ctx, line) => ctx.fireChannelRead(line.trim()) }),
-  );
+  is<string, Plain>()(text().add({ channelRead: (ctx, line) => ctx.fireChannelRead(line.trim()) }));
   bytes()
     .add(new HAProxyMessageEncoder())
     .respond(() => ({}) as HAProxyMessage);
