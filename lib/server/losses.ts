@@ -39,7 +39,7 @@ export function lossStats(sockets: Float64Array[], known?: LossStats): LossStats
   return Object.fromEntries(entries) as LossStats;
 }
 
-/** Says nothing if nothing was lost. It is never suppressed, since no peer can cause it. @internal */
+/** Says nothing if nothing was lost. It is never suppressed, since no peer can repeat it. @internal */
 export function warnOfLosses(summary: string, lost: Partial<LossStats>, advice: string): void {
   const counts = NAMES.filter((name) => lost[name]).map((name) => `${name}: ${lost[name]}`);
   if (counts.length === 0) return;

@@ -79,6 +79,21 @@ test('what a handler loses by closing its connection as the server closes', asyn
   await expectLosses(server, { undeliveredMessages: 2, unfinishedCalls: 1, unsentWrites: 1 });
 });
 
+test('requests that waited behind a reply to a peer that resets during the close', async () => {
+  const initializer = (channel) =>
+    channel
+      .chain()
+      .add(new LineBasedFrameDecoder())
+      .respond(() => Buffer.alloc(2 ** 23));
+  const server = await TCP.serve({ initializer, childOptions: { sendBufferSize: 32_768 } });
+  const socket = await connect(server.address);
+  socket.write('a\nb\nc\n');
+  await untilTotal(server, 'receivedBytes', 6);
+  const closed = expectLosses(server, { undeliveredMessages: 2 }, 600_000);
+  socket.resetAndDestroy();
+  await closed;
+});
+
 test.each([
   ['is never read', () => {}],
   ['is closed by a handler', ({ pipeline }) => void pipeline.addLast(closeAtOnce)],

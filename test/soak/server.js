@@ -37,6 +37,11 @@ async function areWorkersBack() {
   return stats.reduce((sum, { restarts }) => sum + restarts, 0) >= terminations;
 }
 
+async function areConnectionsGone() {
+  const stats = await Promise.all(Object.values(servers).map((server) => server.stats()));
+  return stats.flat().every(({ connections }) => !connections);
+}
+
 const commands = {
   async start(config) {
     const common = { host: '127.0.0.1', initializer: require.resolve('./handlers') };
@@ -66,6 +71,8 @@ const commands = {
   async stop() {
     // A close loses what waits on a dead worker's socket, and says so.
     await until(areWorkersBack, 5000).catch(() => {});
+    // Every client has left, so a connection that needs the close to end it is a leak.
+    await until(areConnectionsGone, 5000);
     const stats = {};
     for (const [name, server] of Object.entries(servers)) {
       await server.close();
