@@ -104,6 +104,9 @@ export class Inbox {
   /** Ends the plaintext. After close_notify it is whole, whatever became of the connection. */
   end(engine: Engine, cause: Error | undefined): void {
     if (this.hasEnded) return;
+    // Handlers flush their replies when a batch completes, and after the end that could be too late.
+    if (this.isInBatch) this.ctx.fireChannelReadComplete();
+    if (!this.ctx.channel.isOpen) return;
     const truncation = this.announceEnd(engine, cause);
     this.cause = truncation && (cause ?? (this.requiresCloseNotify ? truncation : undefined));
     this.ctx.fireChannelInputClosed(this.cause);
