@@ -6,6 +6,7 @@
 // `checkZlib` tries them before they are trusted.
 import type { DeflateRaw, InflateRaw, ZlibOptions } from 'node:zlib';
 import { IllegalStateError, toError, UnsupportedOperationError } from '../../common';
+import { crc32 as plainCrc32 } from '../plain/checksums';
 import { Fault } from './errors';
 
 interface Internals {
@@ -77,21 +78,9 @@ export class ZlibEngine {
   }
 }
 
-let crcTable: Int32Array | undefined;
-
-function crc32ByTable(bytes: Uint8Array, soFar: number): number {
-  crcTable ??= new Int32Array(256).map((_, crc) => {
-    for (let bit = 0; bit < 8; bit++) crc = (crc >>> 1) ^ (crc & 1 ? 0xedb88320 : 0);
-    return crc;
-  });
-  let crc = ~soFar;
-  for (const byte of bytes) crc = (crc >>> 8) ^ crcTable[(crc ^ byte) & 0xff];
-  return ~crc >>> 0;
-}
-
 export function crc32(bytes: Uint8Array, soFar: number): number {
   // Node 21 lacks it, and so does 22 before 22.2.
-  if (typeof zlib.crc32 !== 'function') return crc32ByTable(bytes, soFar);
+  if (typeof zlib.crc32 !== 'function') return plainCrc32(bytes, soFar);
   // Given no bytes, zlib may return its initial value in place of `soFar`.
   return bytes.length === 0 ? soFar : zlib.crc32(bytes, soFar);
 }

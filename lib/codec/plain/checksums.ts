@@ -1,14 +1,15 @@
 // The checksums of native/codec/ in plain TypeScript, for the portable transport. Tests hold the
 // two to the same results. The callers have checked the ranges.
 
-/** Eight tables of 256 entries, which take eight bytes in a step. */
-let crcTables: Int32Array | undefined;
+let crc32cTables: Int32Array | undefined;
+let crc32Tables: Int32Array | undefined;
 
-function makeCrcTables(): Int32Array {
+/** Eight tables of 256 entries, which take eight bytes in a step. */
+function makeCrcTables(polynomial: number): Int32Array {
   const tables = new Int32Array(8 * 256);
   for (let byte = 0; byte < 256; byte++) {
     let crc = byte;
-    for (let bit = 0; bit < 8; bit++) crc = (crc >>> 1) ^ (crc & 1 ? 0x82f63b78 : 0);
+    for (let bit = 0; bit < 8; bit++) crc = (crc >>> 1) ^ (crc & 1 ? polynomial : 0);
     tables[byte] = crc;
   }
   for (let i = 256; i < tables.length; i++) {
@@ -22,9 +23,22 @@ export const wordAt = (bytes: Uint8Array, at: number): number =>
   bytes[at] | (bytes[at + 1] << 8) | (bytes[at + 2] << 16) | (bytes[at + 3] << 24);
 
 export function crc32c(bytes: Uint8Array, offset: number, length: number): number {
-  const tables = (crcTables ??= makeCrcTables());
-  const end = offset + length;
-  let crc = -1;
+  return extendCrc((crc32cTables ??= makeCrcTables(0x82f63b78)), 0, bytes, offset, offset + length);
+}
+
+/** That of gzip. It has no twin in C++, and stands in for `zlib.crc32` where Node lacks that. */
+export function crc32(bytes: Uint8Array, soFar: number): number {
+  return extendCrc((crc32Tables ??= makeCrcTables(0xedb88320)), soFar, bytes, 0, bytes.length);
+}
+
+function extendCrc(
+  tables: Int32Array,
+  soFar: number,
+  bytes: Uint8Array,
+  offset: number,
+  end: number,
+): number {
+  let crc = ~soFar;
   let at = offset;
   for (; at + 8 <= end; at += 8) {
     crc =
