@@ -168,7 +168,8 @@ const NULLS: Readonly<Record<string, unknown>> = {
 /** Node also lets these be `false`, as in `ca: isPrivate && ca`. */
 const MAY_BE_FALSE = ['key', 'cert', 'ca'];
 
-function meaningOf(name: string, value: unknown): unknown {
+/** The value that counts for an option, which is `undefined` if Node takes it as not given. */
+export function meaningOf(name: string, value: unknown): unknown {
   if (value === null) return NULLS[name];
   return value === false && MAY_BE_FALSE.includes(name) ? undefined : value;
 }

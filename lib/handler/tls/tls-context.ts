@@ -2,6 +2,7 @@ import { InvalidArgumentError, InvalidOptionError, object } from '../../common';
 import type { TlsEngineName } from './engine';
 import { checkTlsOptions, type TlsHandlerOptions, toBuffer } from './options';
 import { Setup } from './setup';
+import { applyChanges } from './update';
 
 /**
  * The options of a `TlsHandler`, checked and built once for any number of connections on one
@@ -31,11 +32,12 @@ export class TlsContext {
 
   /**
    * Changes some options, such as `key` and `cert`, for the handlers that are made from now on. The
-   * others stay, and `undefined` removes one. If it throws, nothing has changed.
+   * others stay, unless they give the same thing in another way, as `pfx` does. `undefined` removes
+   * an option. If it throws, nothing has changed.
    */
   update(changes: Partial<TlsHandlerOptions>): void {
     if (!object.accepts(changes)) throw new InvalidArgumentError('changes', 'an object', changes);
-    const options = { ...this.setup.options, ...changes } as TlsHandlerOptions;
+    const options = applyChanges(this.setup.options, changes);
     if (!options.isServer !== !this.setup.options.isServer) {
       throw new InvalidOptionError('isServer', 'TlsContext: option "isServer" cannot be changed');
     }

@@ -1,7 +1,10 @@
 const { once } = require('node:events');
+const tls = require('node:tls');
 const { TlsContext, TlsHandler } = require('millrace');
+const { issue } = require('../../support/certificates');
 const { thrownBy, until } = require('../../support/helpers');
 const { connect, listen } = require('../../support/stream-peers');
+const { toPfx } = require('./der');
 const { certs, echo, nodeDial, nodeServe, secure } = require('./support');
 
 const serveWith = (context) => listen((channel) => secure(channel, context, echo));
@@ -31,6 +34,62 @@ test('an update gives new connections another certificate, and leaves the open o
     'a',
   ]);
   expect([await echoed(before), await echoed(after)]).toEqual(['hello', 'hello']);
+});
+
+describe('an update replaces the options that give the same thing', () => {
+  const pair = (identity) => identity;
+  const pfx = (identity) => ({ pfx: toPfx(identity) });
+  const built = (identity) => ({ secureContext: tls.createSecureContext(identity) });
+
+  async function visitUpdated(options, changes, client) {
+    const context = new TlsContext({ isServer: true, ...options });
+    context.update(changes);
+    return visit((await serveWith(context)).port, client);
+  }
+
+  test.each([
+    ['a pfx by a key and a certificate', pfx, pair],
+    ['a key and a certificate by a pfx', pair, pfx],
+    ['a pfx by a secure context', pfx, built],
+  ])('%s', async (_, before, after) => {
+    expect(nameOf(await visitUpdated(before(certs.server), after(certs.other)))).toBe('other.test');
+  });
+
+  test('also if the old key is of another type, which OpenSSL would keep beside the new', async () => {
+    const rsa = await issue('rsa.test', [], undefined, { keyType: 'rsa' });
+    const client = { rejectUnauthorized: false };
+    expect(nameOf(await visitUpdated(certs.server, pfx(rsa), client))).toBe('rsa.test');
+  });
+
+  test.each([
+    [{ secureProtocol: 'TLSv1_2_method' }, { minVersion: 'TLSv1.3' }, 'TLSv1.3'],
+    [{ minVersion: 'TLSv1.3' }, { secureProtocol: 'TLSv1_2_method' }, 'TLSv1.2'],
+  ])('%j by %j', async (before, after, protocol) => {
+    expect((await visitUpdated({ ...certs.server, ...before }, after)).getProtocol()).toBe(
+      protocol,
+    );
+  });
+
+  test.each([
+    [{ ALPNProtocols: ['a'] }, { ALPNCallback: () => 'b' }],
+    [{ ALPNCallback: () => 'a' }, { ALPNProtocols: ['b'] }],
+  ])('the choice of a protocol (%#)', async (before, after) => {
+    const client = { ALPNProtocols: ['a', 'b'] };
+    const socket = await visitUpdated({ ...certs.server, ...before }, after, client);
+    expect(socket.alpnProtocol).toBe('b');
+  });
+
+  test('but not by an option that is left empty', async () => {
+    const changes = { key: undefined, cert: null };
+    expect(nameOf(await visitUpdated(pfx(certs.server), changes))).toBe('localhost');
+  });
+
+  test('and throws if that would lose half of an identity, or the trust of a secure context', () => {
+    const client = new TlsContext(pfx(certs.client));
+    expect(thrownBy(() => client.update({ key: certs.other.key })).option).toBe('cert');
+    expect(thrownBy(() => client.update({ cert: certs.other.cert })).option).toBe('key');
+    expect(thrownBy(() => new TlsContext(built({})).update(certs.other)).option).toBe('key');
+  });
 });
 
 test('an update that throws changes nothing', async () => {
