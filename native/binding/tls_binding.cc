@@ -22,6 +22,7 @@ struct Status {
   int32_t events;
   int32_t held;
   int32_t unsent;
+  int32_t unread;
 };
 
 // One thread's connections.
@@ -35,9 +36,9 @@ struct Table {
   }
 
   Napi::Value Report(Info info, Connection& connection, size_t length) {
-    *reinterpret_cast<Status*>(memory->data()) = {connection.TakeEvents(),
-                                                  static_cast<int32_t>(connection.held()),
-                                                  static_cast<int32_t>(connection.unsent())};
+    *reinterpret_cast<Status*>(memory->data()) = {
+        connection.TakeEvents(), static_cast<int32_t>(connection.held()),
+        static_cast<int32_t>(connection.unsent()), static_cast<int32_t>(connection.unread())};
     return Number(info, length);
   }
 
@@ -198,28 +199,23 @@ Napi::Value GetFailure(Table& table, Info info) {
 
 Napi::Value Outcome(Table& table, Info info) {
   const Napi::Env env = info.Env();
-  const Connection& connection = *table.At(info[0]);
-  tls::Ssl* ssl = connection.ssl();
-  const uint8_t* protocol;
-  unsigned length;
-  openssl.SSL_get0_alpn_selected(ssl, &protocol, &length);
-  return ToArray(env, {ToText(env, {reinterpret_cast<const char*>(protocol), length}),
-                       ToText(env, connection.servername()),
-                       Napi::Boolean::New(env, openssl.SSL_session_reused(ssl))});
+  const tls::Handshake& handshake = table.At(info[0])->handshake();
+  return ToArray(env,
+                 {ToText(env, handshake.application_protocol), ToText(env, handshake.servername),
+                  Napi::Boolean::New(env, handshake.is_resumed)});
 }
 
 Napi::Value Verdict(Table& table, Info info) {
-  tls::Ssl* ssl = table.At(info[0])->ssl();
-  const long fault = tls::VerifyResult(ssl);
+  const tls::Handshake& handshake = table.At(info[0])->handshake();
+  const long fault = handshake.verify_result;
   return ToArray(info.Env(), {Number(info, fault),
                               ToText(info.Env(), openssl.X509_verify_cert_error_string(fault)),
-                              Number(info, tls::DhBits(ssl))});
+                              Number(info, handshake.dh_bits)});
 }
 
 Napi::Value Cipher(Table& table, Info info) {
   const Napi::Env env = info.Env();
-  const tls::Ssl* ssl = table.At(info[0])->ssl();
-  const ssl_cipher_st* cipher = openssl.SSL_get_current_cipher(ssl);
+  const ssl_cipher_st* cipher = table.At(info[0])->handshake().cipher;
   if (!cipher) return env.Undefined();
   return ToArray(env, {ToText(env, openssl.SSL_CIPHER_get_name(cipher)),
                        ToText(env, openssl.SSL_CIPHER_standard_name(cipher)),
@@ -227,11 +223,13 @@ Napi::Value Cipher(Table& table, Info info) {
 }
 
 Napi::Value Version(Table& table, Info info) {
-  return ToText(info.Env(), openssl.SSL_get_version(table.At(info[0])->ssl()));
+  return ToText(info.Env(), table.At(info[0])->handshake().version);
 }
 
 Napi::Value PeerChain(Table& table, Info info) {
-  const tls::Chain chain = tls::PeerChain(table.At(info[0])->ssl(), ToInteger(info[1], 0, 1));
+  const Connection& connection = *table.At(info[0]);
+  const tls::Chain chain =
+      tls::PeerChain(connection.ssl(), connection.handshake(), ToInteger(info[1], 0, 1));
   auto certificates = Napi::Array::New(info.Env());
   for (uint32_t i = 0; i < chain.certificates.size(); i++) {
     certificates.Set(i, ToBuffer(info.Env(), chain.certificates[i]));
@@ -243,20 +241,15 @@ Napi::Value PeerChain(Table& table, Info info) {
 }
 
 Napi::Value ExportKey(Table& table, Info info) {
-  tls::Ssl* ssl = table.At(info[0])->ssl();
+  Connection& connection = *table.At(info[0]);
   const auto key = ToBytes(info[1]);
   const std::string_view label = ToView(info[2]);
   const bool has_context = !info[3].IsUndefined();
-  const auto context = has_context ? ToBytes(info[3]) : Span<uint8_t>{};
-  openssl.ERR_clear_error();
-  // OpenSSL looks for forbidden labels by the length of each, so a short one must have an end.
-  if (openssl.SSL_is_init_finished(ssl) &&
-      openssl.SSL_export_keying_material(ssl, key.data, key.size, std::string(label).c_str(),
-                                         label.size(), context.data, context.size,
-                                         has_context) == 1) {
-    return info.Env().Undefined();
-  }
-  return ToObject(info.Env(), tls::Failure::Take("no keying material could be exported"));
+  const auto given = has_context ? ToBytes(info[3]) : Span<uint8_t>{};
+  const tls::Bytes context{given.data, given.size};
+  const auto failure =
+      connection.ExportKey({key.data, key.size}, label, has_context ? &context : nullptr);
+  return failure ? ToObject(info.Env(), *failure) : info.Env().Undefined();
 }
 
 // Through libuv, since `dlsym` itself has a version that older systems lack.

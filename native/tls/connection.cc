@@ -45,7 +45,6 @@ Failure Failure::Take(const char* otherwise) {
     return 0;
   };
   openssl.ERR_print_errors_cb(keep_first, &failure.message);
-  openssl.ERR_clear_error();
   return failure;
 }
 
@@ -56,11 +55,11 @@ void Connection::Prepare(const Context& context) {
 }
 
 std::unique_ptr<Connection> Connection::Create(const Context& context, const Settings& settings) {
+  const ErrorScope errors;
   std::unique_ptr<Connection> self;
   if (Ssl* ssl = openssl.SSL_new(context.raw()))
     self.reset(new Connection(ssl, settings.is_server));
   if (self && !self->Configure(settings)) self.reset();
-  openssl.ERR_clear_error();
   return self;
 }
 
@@ -108,8 +107,11 @@ bool Connection::Configure(const Settings& settings) {
 }
 
 size_t Connection::Decrypt(Bytes records, Bytes plaintext) {
+  const ErrorScope errors;
+  unread_ = 0;
   if (!Begin()) return 0;
   input_ = records;
+  is_input_paused_ = false;
   size_t length = 0;
   // OpenSSL reads no further than the record at hand, and with room for that keeps none of it back.
   do {
@@ -122,7 +124,7 @@ size_t Connection::Decrypt(Bytes records, Bytes plaintext) {
     }
     const int why = openssl.SSL_get_error(ssl_, count);
     if (why == kSSL_ERROR_WANT_READ) {
-      held_ = std::min(held_ + before, kMaxPlaintext);
+      held_ = std::min(held_ + before - input_.size, kMaxPlaintext);
     } else if (why == kSSL_ERROR_ZERO_RETURN) {
       events_ |= kCloseNotify;
     } else {
@@ -130,11 +132,12 @@ size_t Connection::Decrypt(Bytes records, Bytes plaintext) {
     }
     break;
   } while (input_.size > 0);
-  input_ = {};
+  unread_ = std::exchange(input_, {}).size;
   return length;
 }
 
 size_t Connection::Encrypt(Bytes plaintext, Bytes records) {
+  const ErrorScope errors;
   if (plaintext.size == 0 || !Begin()) return 0;
   output_ = records;
   const int count = openssl.SSL_write(ssl_, plaintext.data, plaintext.size);
@@ -143,7 +146,23 @@ size_t Connection::Encrypt(Bytes plaintext, Bytes records) {
 }
 
 void Connection::End() {
+  const ErrorScope errors;
   if (Begin() && openssl.SSL_shutdown(ssl_) < 0) Fail("close_notify could not be written");
+}
+
+std::optional<Failure> Connection::ExportKey(Bytes key, std::string_view label,
+                                             const Bytes* context) {
+  const ErrorScope errors;
+  const Bytes extra = context ? *context : Bytes{};
+  // OpenSSL looks for forbidden labels by the length of each, so a short one must have an end.
+  const std::string terminated(label);
+  // During a renegotiation OpenSSL would use secrets that are not agreed yet.
+  if (has_shaken_hands_ && !is_renegotiating_ &&
+      openssl.SSL_export_keying_material(ssl_, key.data, key.size, terminated.c_str(), label.size(),
+                                         extra.data, extra.size, context != nullptr) == 1) {
+    return std::nullopt;
+  }
+  return Failure::Take("no keying material could be exported");
 }
 
 size_t Connection::TakeUnsent(Bytes records) {
@@ -159,8 +178,6 @@ int Connection::TakeEvents() {
 }
 
 bool Connection::Begin() {
-  // The queue is the thread's, and what others have left in it would pass for this call's failure.
-  if (openssl.ERR_peek_error()) openssl.ERR_clear_error();
   // Node's callbacks would take this connection for one of its own.
   if (openssl.SSL_CTX_sess_get_new_cb(openssl.SSL_get_SSL_CTX(ssl_)) != OnSession) {
     Fail("node:tls has begun to use the same secure context");
@@ -193,7 +210,10 @@ Connection* Connection::Of(const Ssl* ssl) {
 
 int Connection::OnRead(Bio* bio, char* out, int size) {
   auto& self = *static_cast<Connection*>(openssl.BIO_get_data(bio));
-  if (self.input_.size == 0) {
+  // A certificate with a bad signature leaves errors behind, although the handshake goes on.
+  // OpenSSL reads no more after a real failure, but SSL_get_error would report these as one.
+  if (!self.has_shaken_hands_ || self.is_renegotiating_ || self.is_input_paused_) ClearErrors();
+  if (self.input_.size == 0 || self.is_input_paused_) {
     openssl.BIO_set_flags(bio, kWouldBlock);
     return -1;
   }
@@ -216,9 +236,15 @@ void Connection::OnProgress(const Ssl* ssl, int where, int) {
   if (!(where & (kSSL_CB_HANDSHAKE_START | kSSL_CB_HANDSHAKE_DONE))) return;
   Connection& self = *Of(ssl);
   if (where & kSSL_CB_HANDSHAKE_START) {
-    if (self.has_shaken_hands_) self.events_ |= kRenegotiation;
+    if (!self.has_shaken_hands_) return;
+    self.is_renegotiating_ = true;
+    self.events_ |= kRenegotiation;
   } else if (!openssl.SSL_renegotiate_pending(ssl)) {
-    self.has_shaken_hands_ = true;
+    // The rest of the current record may begin another handshake before `Decrypt` returns. That one
+    // cannot complete or carry plaintext, since both take a further record.
+    self.handshake_ = Handshake::Capture(self.ssl_, self.is_server_, self.servername_);
+    self.has_shaken_hands_ = self.is_input_paused_ = true;
+    self.is_renegotiating_ = false;
     self.events_ |= kHandshakeDone;
   }
 }

@@ -1,11 +1,13 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 #include <string>
 #include <string_view>
 #include <utility>
 
 #include "tls/context.h"
+#include "tls/peer.h"
 
 namespace millrace::tls {
 
@@ -35,13 +37,15 @@ struct Failure {
   std::string library;
   std::string reason;
 
-  // Empties the queue. `otherwise` is for when it has nothing.
+  // `otherwise` is for when the queue has nothing.
   static Failure Take(const char* otherwise);
 };
 
 // One end of TLS, with no socket. OpenSSL reads records from the caller's memory and writes them
 // there, and none of that memory is kept after a call. Certificates are verified, but as in Node a
-// fault does not stop the handshake: the caller must judge the peer at each `kHandshakeDone`.
+// fault does not stop the handshake. Instead, `Decrypt` returns at the end of every handshake,
+// before it reads another record. The caller must then judge `handshake()`, and make no further
+// call if it refuses the peer.
 class Connection {
  public:
   // Bits of `TakeEvents`. lib/handler/tls/native/binding.ts has the same.
@@ -68,14 +72,20 @@ class Connection {
   Connection(const Connection&) = delete;
   Connection& operator=(const Connection&) = delete;
 
-  // Takes all of `records`, and returns the length of the plaintext, which needs room for
-  // `held() + records.size`. With no records it starts a client's handshake.
+  // Returns the length of the plaintext, which needs room for `held() + records.size`. It takes all
+  // of `records` unless a handshake ends among them, so the plaintext is never that of a handshake
+  // which the caller has not seen. With no records it starts a client's handshake.
   size_t Decrypt(Bytes records, Bytes plaintext);
   // Returns the length of `records` that it has filled. What has no room there becomes `unsent`.
   size_t Encrypt(Bytes plaintext, Bytes records);
   // Adds close_notify to `unsent`.
   void End();
+  // Fills `key` from the secrets of `handshake()`, or says why not. A null `context` is none, which
+  // differs from an empty one.
+  std::optional<Failure> ExportKey(Bytes key, std::string_view label, const Bytes* context);
 
+  // How many bytes at the end of its records the last `Decrypt` has not taken.
+  size_t unread() const { return unread_; }
   // At least the plaintext in the part of a record that waits for its rest.
   size_t held() const { return held_; }
   // The length of the records that had no place to go, such as a handshake's or an alert.
@@ -88,8 +98,8 @@ class Connection {
   const Failure* failure() const { return failure_.get(); }
   // A client's latest session.
   std::string TakeSession() { return std::exchange(session_, {}); }
-  // What the client has asked for, or nothing.
-  const std::string& servername() const { return servername_; }
+  // The last handshake that has completed. Before the first, it names no peer and has a fault.
+  const Handshake& handshake() const { return handshake_; }
   Ssl* ssl() const { return ssl_; }
 
  private:
@@ -111,8 +121,12 @@ class Connection {
   Ssl* const ssl_;
   const bool is_server_;
   bool has_shaken_hands_ = false;
+  bool is_renegotiating_ = false;
+  // Keeps the rest of the input from OpenSSL until the next `Decrypt`.
+  bool is_input_paused_ = false;
   int events_ = 0;
   size_t held_ = 0;
+  size_t unread_ = 0;
   // What is left of the memory of the call under way.
   Bytes input_;
   Bytes output_;
@@ -121,6 +135,7 @@ class Connection {
   std::string scope_;
   std::string servername_;
   std::string session_;
+  Handshake handshake_;
   std::unique_ptr<Failure> failure_;
 };
 

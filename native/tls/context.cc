@@ -39,6 +39,7 @@ class Witness {
 }  // namespace
 
 std::unique_ptr<Context> Context::Adopt(const std::function<void()>& make) {
+  const ErrorScope errors;
   Witness witness;
   make();
   if (witness.alive.size() != 1) return nullptr;
@@ -56,6 +57,7 @@ Context::Context(SslContext* raw) : raw_(raw) {
 }
 
 bool Context::SetTicketKeys(uint8_t keys[kTicketKeysSize]) {
+  const ErrorScope errors;
   return openssl.SSL_CTX_ctrl(raw_, kSSL_CTRL_SET_TLSEXT_TICKET_KEYS, kTicketKeysSize, keys) == 1;
 }
 

@@ -113,6 +113,7 @@ using TicketCallback = int(Ssl*, uint8_t*, uint8_t*, evp_cipher_ctx_st*, evp_mac
   F(X509_STORE_CTX_new, x509_store_ctx_st*, void) \
   F(X509_check_issued, int, Certificate*, Certificate*) \
   F(X509_free, void, Certificate*) \
+  F(X509_up_ref, int, Certificate*) \
   F(X509_verify_cert_error_string, const char*, long) \
   F(d2i_SSL_SESSION, ssl_session_st*, ssl_session_st**, const uint8_t**, long) \
   F(i2d_SSL_SESSION, int, const ssl_session_st*, uint8_t**) \
@@ -172,5 +173,21 @@ bool FindOpenSsl(const Lookup& lookup, OpenSsl* functions);
 // Fills `openssl`, once for the process. Nothing else in this folder may be used if it has failed.
 bool LoadOpenSsl(const Lookup& lookup);
 extern OpenSsl openssl;
+
+// OpenSSL has one error queue per thread, which node:tls and node:crypto use too. Whoever finds an
+// entry there takes it for their own failure, and even a call that succeeds can leave one.
+inline void ClearErrors() {
+  // Looking is much cheaper than clearing.
+  if (openssl.ERR_peek_error()) openssl.ERR_clear_error();
+}
+
+// Empties the error queue at both ends of a scope. Each function that calls OpenSSL on behalf of
+// the binding has one, unless it only reads fields.
+struct ErrorScope {
+  ErrorScope() { ClearErrors(); }
+  ~ErrorScope() { ClearErrors(); }
+  ErrorScope(const ErrorScope&) = delete;
+  ErrorScope& operator=(const ErrorScope&) = delete;
+};
 
 }  // namespace millrace::tls

@@ -1,7 +1,6 @@
 #include "tls/peer.h"
 
 #include <algorithm>
-#include <memory>
 
 namespace millrace::tls {
 namespace {
@@ -9,23 +8,25 @@ namespace {
 // OpenSSL's own bound for a chain. Authorities that have signed each other would go round for ever.
 constexpr size_t kMaxChain = 100;
 
-using Owned = std::unique_ptr<Certificate, void (*)(Certificate*)>;
-
 bool HasIssued(Certificate* issuer, Certificate* subject) {
   return openssl.X509_check_issued(issuer, subject) == kX509_V_OK;
 }
 
-std::vector<Certificate*> SentBesides(const Ssl* ssl, const Certificate* leaf) {
-  const auto* stack = reinterpret_cast<stack_st*>(openssl.SSL_get_peer_cert_chain(ssl));
-  std::vector<Certificate*> sent;
-  for (int i = 0; i < openssl.OPENSSL_sk_num(stack); i++) {
-    auto* each = static_cast<Certificate*>(openssl.OPENSSL_sk_value(stack, i));
-    if (each != leaf) sent.push_back(each);
+std::vector<OwnedCertificate> PeerCertificates(const Ssl* ssl, bool is_server) {
+  std::vector<OwnedCertificate> certificates;
+  const auto keep = [&](Certificate* each) {
+    if (each && openssl.X509_up_ref(each)) certificates.emplace_back(each);
+  };
+  // OpenSSL's list starts with the peer's own certificate only on a client.
+  if (is_server) keep(openssl.SSL_get0_peer_certificate(ssl));
+  const auto* sent = reinterpret_cast<stack_st*>(openssl.SSL_get_peer_cert_chain(ssl));
+  for (int i = 0; i < openssl.OPENSSL_sk_num(sent); i++) {
+    keep(static_cast<Certificate*>(openssl.OPENSSL_sk_value(sent, i)));
   }
-  return sent;
+  return certificates;
 }
 
-Owned TrustedIssuer(const Ssl* ssl, Certificate* subject) {
+OwnedCertificate TrustedIssuer(const Ssl* ssl, Certificate* subject) {
   x509_store_st* store = openssl.SSL_CTX_get_cert_store(openssl.SSL_get_SSL_CTX(ssl));
   x509_store_ctx_st* search = openssl.X509_STORE_CTX_new();
   Certificate* issuer = nullptr;
@@ -33,7 +34,7 @@ Owned TrustedIssuer(const Ssl* ssl, Certificate* subject) {
     openssl.X509_STORE_CTX_get1_issuer(&issuer, search, subject);
   }
   openssl.X509_STORE_CTX_free(search);
-  return {issuer, openssl.X509_free};
+  return OwnedCertificate(issuer);
 }
 
 std::string Encode(const Certificate* certificate) {
@@ -41,13 +42,6 @@ std::string Encode(const Certificate* certificate) {
   auto* next = reinterpret_cast<uint8_t*>(der.data());
   if (!der.empty()) openssl.i2d_X509(certificate, &next);
   return der;
-}
-
-}  // namespace
-
-long VerifyResult(const Ssl* ssl) {
-  if (!openssl.SSL_get0_peer_certificate(ssl)) return kX509_V_ERR_UNABLE_TO_GET_ISSUER_CERT;
-  return openssl.SSL_get_verify_result(ssl);
 }
 
 int DhBits(Ssl* ssl) {
@@ -59,14 +53,36 @@ int DhBits(Ssl* ssl) {
   return bits;
 }
 
-Chain PeerChain(const Ssl* ssl, bool with_issuers) {
-  Certificate* last = openssl.SSL_get0_peer_certificate(ssl);
-  if (!last) return {};
+}  // namespace
+
+Handshake Handshake::Capture(Ssl* ssl, bool is_server, const std::string& servername) {
+  Handshake facts;
+  if (openssl.SSL_get0_peer_certificate(ssl))
+    facts.verify_result = openssl.SSL_get_verify_result(ssl);
+  if (!is_server) facts.dh_bits = DhBits(ssl);
+  facts.is_resumed = openssl.SSL_session_reused(ssl);
+  facts.version = openssl.SSL_get_version(ssl);
+  facts.cipher = openssl.SSL_get_current_cipher(ssl);
+  const uint8_t* protocol;
+  unsigned length;
+  openssl.SSL_get0_alpn_selected(ssl, &protocol, &length);
+  facts.application_protocol.assign(protocol, protocol + length);
+  facts.servername = servername;
+  facts.certificates = PeerCertificates(ssl, is_server);
+  return facts;
+}
+
+Chain PeerChain(const Ssl* ssl, const Handshake& handshake, bool with_issuers) {
+  const ErrorScope errors;
+  const auto& certificates = handshake.certificates;
+  if (certificates.empty()) return {};
+  Certificate* last = certificates[0].get();
   Chain chain{{Encode(last)}};
   if (!with_issuers) return chain;
 
-  std::vector<Certificate*> sent = SentBesides(ssl, last);
-  Owned trusted(nullptr, openssl.X509_free);
+  std::vector<Certificate*> sent;
+  for (size_t i = 1; i < certificates.size(); i++) sent.push_back(certificates[i].get());
+  OwnedCertificate trusted;
   while (!(chain.ends_in_root = HasIssued(last, last)) && chain.certificates.size() < kMaxChain) {
     const auto found = std::find_if(sent.begin(), sent.end(),
                                     [&](Certificate* each) { return HasIssued(each, last); });
@@ -74,7 +90,7 @@ Chain PeerChain(const Ssl* ssl, bool with_issuers) {
       last = *found;
       sent.erase(found);
     } else {
-      Owned issuer = TrustedIssuer(ssl, last);
+      OwnedCertificate issuer = TrustedIssuer(ssl, last);
       // One that signed itself but may not sign certificates is found as its own issuer.
       if (!issuer || issuer.get() == last) break;
       last = issuer.get();
@@ -82,7 +98,6 @@ Chain PeerChain(const Ssl* ssl, bool with_issuers) {
     }
     chain.certificates.push_back(Encode(last));
   }
-  openssl.ERR_clear_error();
   return chain;
 }
 

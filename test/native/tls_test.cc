@@ -125,12 +125,54 @@ TEST_P(Tls, OutlivesItsContextAndDescribesThePeer) {
   context_.reset();
   ShakeHands();
   for (Connection* each : {client_.get(), server_.get()}) {
-    EXPECT_EQ(VerifyResult(each->ssl()), X509_V_OK);
-    EXPECT_EQ(DhBits(each->ssl()), 0);
-    const Chain chain = PeerChain(each->ssl(), true);
+    EXPECT_EQ(each->handshake().verify_result, X509_V_OK);
+    EXPECT_EQ(each->handshake().dh_bits, 0);
+    const Chain chain = PeerChain(each->ssl(), each->handshake(), true);
     EXPECT_EQ(chain.certificates.size(), 1u);
     EXPECT_TRUE(chain.ends_in_root);
   }
+}
+
+TEST_P(Tls, ReadsNoRecordPastTheEndOfAHandshake) {
+  // The end that finishes first sends data right behind its Finished.
+  const bool is_modern = GetParam() == TLS1_3_VERSION;
+  Connection& first = is_modern ? *client_ : *server_;
+  Connection& second = is_modern ? *server_ : *client_;
+  Decrypt(*client_, "");
+  Decrypt(*server_, Unsent(*client_));
+  Decrypt(*client_, Unsent(*server_));
+  if (!is_modern) Decrypt(*server_, Unsent(*client_));
+  const std::string flight = Unsent(first);
+  const std::string data = Encrypt(first, "data", 100);
+
+  EXPECT_NE(second.handshake().verify_result, X509_V_OK);
+  EXPECT_EQ(Decrypt(second, flight + data), "");
+  EXPECT_TRUE(second.TakeEvents() & Connection::kHandshakeDone);
+  EXPECT_EQ(second.handshake().verify_result, X509_V_OK);
+  EXPECT_EQ(second.unread(), data.size());
+  EXPECT_EQ(Decrypt(second, data), "data");
+  EXPECT_EQ(second.unread(), 0u);
+}
+
+TEST_P(Tls, LeavesNoErrorBehindForABadSignature) {
+  // A copy of the trusted certificate's name and key, with another serial number and so a signature
+  // that no longer fits.
+  X509* forged = X509_dup(SSL_get_certificate(client_->ssl()));
+  ASN1_INTEGER_set(X509_get_serialNumber(forged), 2);
+  i2d_re_X509_tbs(forged, nullptr);
+  SSL_use_certificate(client_->ssl(), forged);
+  X509_free(forged);
+  X509_VERIFY_PARAM_set_flags(SSL_get0_param(server_->ssl()), X509_V_FLAG_CHECK_SS_SIGNATURE);
+
+  for (int flight = 0; flight < 2; flight++) {
+    Decrypt(*client_, Unsent(*server_));
+    for (const char each : Unsent(*client_)) {
+      Decrypt(*server_, {each});
+      ASSERT_EQ(ERR_peek_error(), 0u);
+    }
+  }
+  EXPECT_EQ(server_->failure(), nullptr);
+  EXPECT_EQ(server_->handshake().verify_result, X509_V_ERR_CERT_SIGNATURE_FAILURE);
 }
 
 TEST_P(Tls, ResumesASessionOnlyInItsScope) {

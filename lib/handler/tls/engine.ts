@@ -1,5 +1,5 @@
-import type { CipherNameAndProtocol, PeerCertificate } from 'node:tls';
 import type { ByteBuf, ByteBufAllocator } from '../../buffer';
+import type { Agreement } from './agreement';
 
 /** What does the TLS: Node's OpenSSL directly, or a `TLSSocket` of `node:tls`. */
 export type TlsEngineName = 'native' | 'node';
@@ -16,25 +16,13 @@ export interface EngineOwner {
   engineChanged(): void;
 }
 
-/** What a handshake has agreed on. The methods have no answer once the engine is destroyed. */
-export interface Agreement {
-  readonly authorized: boolean;
-  readonly authorizationError: string | undefined;
-  readonly alpnProtocol: string | undefined;
-  readonly servername: string | undefined;
-  getPeerCertificate(detailed: boolean): PeerCertificate | undefined;
-  getProtocol(): string | undefined;
-  getCipher(): CipherNameAndProtocol | undefined;
-  isSessionReused(): boolean;
-  exportKeyingMaterial(length: number, label: string, context?: Buffer): Buffer | undefined;
-}
-
 /**
  * One end of TLS, with no connection under it: bytes are put in, and what comes out waits to be
  * taken. An engine calls no handler, and reports what the peer does wrong only through `error`.
+ * It gives every completed handshake to its `Verifier` before it reads or writes more plaintext.
  */
 export interface Engine {
-  /** Exists once the handshake is done, and the peer has been accepted. */
+  /** The last handshake that has been accepted. */
   readonly agreement: Agreement | undefined;
   /** The first failure. No plaintext is added after it. */
   readonly error: Error | undefined;

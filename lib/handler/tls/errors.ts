@@ -69,3 +69,9 @@ export const NO_CERTIFICATE = 2;
 export function verifyError(fault: number, message: string): NodeJS.ErrnoException {
   return Object.assign(new Error(message), { code: FAULTS[fault] ?? 'UNSPECIFIED' });
 }
+
+/** The error that `node:tls` has for a server whose Diffie-Hellman key is below `minDHSize`. */
+export function dhSizeError(bits: number): Error {
+  const error = new Error(`DH parameter size ${bits} is less than 2048`);
+  return Object.assign(error, { code: 'ERR_TLS_DH_PARAM_SIZE' });
+}

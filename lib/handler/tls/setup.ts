@@ -84,7 +84,7 @@ function nativeFactory(shared: TlsHandlerOptions): Factory | undefined {
   return {
     name: 'native',
     create(options, owner) {
-      const scope = options.isServer ? ofServer : clientScope(credentials, options);
+      const scope = options.isServer ? ofServer! : clientScope(credentials, options);
       return new NativeEngine(options, credentials.context, scope, owner);
     },
   };

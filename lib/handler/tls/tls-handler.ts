@@ -12,8 +12,9 @@ import {
   type StreamWritable,
 } from '../../channel';
 import { IllegalStateError, InvalidArgumentError } from '../../common';
+import type { Agreement } from './agreement';
 import { Connection } from './connection';
-import type { Agreement, TlsEngineName } from './engine';
+import type { TlsEngineName } from './engine';
 import { checkTlsOptions, type TlsHandlerOptions, type TlsPeerOptions } from './options';
 import { Setup } from './setup';
 import { TlsContext } from './tls-context';
@@ -123,7 +124,7 @@ export class TlsHandler implements ChannelHandler {
 
   /**
    * Derives `length` bytes that both ends can compute, as on a `TLSSocket`. Throws an
-   * `IllegalStateError` if there is no TLS session.
+   * `IllegalStateError` if there is no TLS session, or a renegotiation is replacing it.
    */
   exportKeyingMaterial(length: number, label: string, context?: Buffer): Buffer {
     const key = this.#agreement?.exportKeyingMaterial(length, label, context);

@@ -1,30 +1,51 @@
-const { sign, X509Certificate } = require('node:crypto');
+const { generateKeyPairSync, sign, X509Certificate } = require('node:crypto');
 const { authority, issue } = require('../../support/certificates');
+const { der, oid, sequence, toPem } = require('./der');
 
 const DAY = 86_400_000;
+const ECDSA_WITH_SHA256 = sequence(oid('2a8648ce3d040302'));
+/** 2.999.1, which is set aside for examples. */
+const UNKNOWN_EXTENSION = oid('883701');
 
-function der(tag, ...parts) {
-  const body = Buffer.concat(parts.map((part) => Buffer.from(part)));
-  const { length } = body;
-  const size =
-    length < 128 ? [length] : length < 256 ? [0x81, length] : [0x82, length >> 8, length];
-  return Buffer.concat([Buffer.from([tag, ...size]), body]);
-}
-
-const sequence = (...parts) => der(0x30, ...parts);
 const time = (days) =>
   der(0x17, new Date(Date.now() + days * DAY).toISOString().replace(/^..|[-:T]|\.\d+/g, ''));
+const commonName = (name) => sequence(der(0x31, sequence(oid('550403'), der(0x0c, name))));
+const signed = (ca, body) =>
+  sequence(body, ECDSA_WITH_SHA256, der(3, [0], sign('sha256', body, ca.key)));
 
 /** A list in which `ca`, whose name is `name`, revokes `cert`. See RFC 5280, 5.1. */
 function revoke(ca, name, cert) {
-  const ecdsaWithSha256 = sequence(der(6, Buffer.from('2a8648ce3d040302', 'hex')));
-  const issuer = sequence(der(0x31, sequence(der(6, [0x55, 4, 3]), der(0x0c, name))));
   const serial = Buffer.from(new X509Certificate(cert).serialNumber, 'hex');
   const entry = sequence(der(2, serial[0] < 128 ? [] : [0], serial), time(-1));
-  const body = sequence(ecdsaWithSha256, issuer, time(-1), time(1), sequence(entry));
-  const list = sequence(body, ecdsaWithSha256, der(3, [0], sign('sha256', body, ca.key)));
-  const lines = list.toString('base64').match(/.{1,64}/g);
-  return ['-----BEGIN X509 CRL-----', ...lines, '-----END X509 CRL-----', ''].join('\n');
+  const body = sequence(ECDSA_WITH_SHA256, commonName(name), time(-1), time(1), sequence(entry));
+  return toPem('X509 CRL', signed(ca, body));
+}
+
+/** A certificate from the authority named Root, with an unknown extension. See RFC 5280, 4.1. */
+function withExtension(root, name, content, { isCritical = false } = {}) {
+  const { publicKey, privateKey } = generateKeyPairSync('ec', { namedCurve: 'P-256' });
+  const extensions = sequence(
+    sequence(oid('551d11'), der(4, sequence(der(0x82, name)))),
+    sequence(UNKNOWN_EXTENSION, isCritical ? der(1, [0xff]) : [], der(4, der(4, content))),
+  );
+  const body = sequence(
+    der(0xa0, der(2, [2])),
+    der(2, [1]),
+    ECDSA_WITH_SHA256,
+    commonName('Root'),
+    sequence(time(-1), time(1)),
+    commonName(name),
+    publicKey.export({ type: 'spki', format: 'der' }),
+    der(0xa3, extensions),
+  );
+  const key = privateKey.export({ type: 'pkcs8', format: 'pem' });
+  return { key, cert: toPem('CERTIFICATE', signed(root, body)) };
+}
+
+function withBadSignature({ key, cert }) {
+  const bytes = Buffer.from(new X509Certificate(cert).raw);
+  bytes[bytes.length - 1] ^= 1;
+  return { key, cert: toPem('CERTIFICATE', bytes) };
 }
 
 /** `ca` and its `crl`, and as `{ key, cert }` a certificate for localhost with each kind of fault. */
@@ -57,6 +78,12 @@ async function makeFaultyCertificates() {
     forEmail: await leaf(root, { extensions: [{ name: 'extKeyUsage', emailProtection: true }] }),
     selfSigned: await leaf(undefined),
     foreign: await leaf(await authority('Unknown')),
+    badSignature: withBadSignature(sound),
+    oddExtension: withExtension(root, 'localhost', '\0\n-----BEGIN CERTIFICATE-----\n'),
+    criticalExtension: withExtension(root, 'localhost', 'unknown', { isCritical: true }),
+    nulInName: withExtension(root, 'localhost\0.other.test', ''),
+    // It is for outer.test, and holds the text of a certificate for localhost.
+    nested: withExtension(root, 'outer.test', `\n${sound.cert}\n`),
   };
 }
 

@@ -12,7 +12,13 @@ require('./support');
 test('the engine is that of node:tls', () => expect(new TlsHandler().engine).toBe('node'));
 
 /** These name the engine themselves. */
-const OWN_CHOICE = ['engines.test.js', 'node-engine.test.js', 'parity.test.js'];
+const OWN_CHOICE = [
+  'differential.test.js',
+  'engines.test.js',
+  'node-engine.test.js',
+  'parity.test.js',
+  'trust.test.js',
+];
 const files = readdirSync(__dirname).filter(
   (name) => name.endsWith('.test.js') && !OWN_CHOICE.includes(name),
 );

@@ -15,6 +15,8 @@ export const enum Status {
   Held,
   /** The bytes of records that wait for `takeUnsent`. */
   Unsent,
+  /** The bytes at the end of its records that `decrypt` has left, because a handshake ended. */
+  Unread,
 }
 
 export const enum Event {
@@ -32,6 +34,12 @@ export interface Failure {
   readonly message: string;
   readonly library: string | undefined;
   readonly reason: string | undefined;
+}
+
+export interface Chain {
+  /** In DER. The first is the peer's, and each is issued by the next. */
+  readonly certificates: Buffer[];
+  readonly endsInRoot: boolean;
 }
 
 type Bit = 0 | 1;
@@ -62,7 +70,7 @@ export interface NativeTls {
   ): number;
   close(id: number): void;
 
-  // These take all of their input, and return the length of their output.
+  // These return the length of their output. Only `decrypt` can leave some of its input.
   decrypt(id: number, ...ranges: [...records: Range, ...plaintext: Range]): number;
   encrypt(id: number, ...ranges: [...plaintext: Range, ...records: Range]): number;
   end(id: number): void;
@@ -70,6 +78,8 @@ export interface NativeTls {
   takeSession(id: number): Buffer;
 
   failure(id: number): Failure;
+
+  // These describe the last handshake that has completed, whether or not it has been accepted.
   outcome(
     id: number,
   ): [protocol: string | undefined, servername: string | undefined, isResumed: boolean];
@@ -77,8 +87,8 @@ export interface NativeTls {
   verdict(id: number): [fault: number, text: string, dhBits: number];
   cipher(id: number): [name: string, standardName: string, version: string] | undefined;
   version(id: number): string;
-  /** In DER, each issued by the next. */
-  peerChain(id: number, withIssuers: Bit): { certificates: Buffer[]; endsInRoot: boolean };
+  peerChain(id: number, withIssuers: Bit): Chain;
+
   /** Fills `key`, or says why not. */
   exportKey(
     id: number,

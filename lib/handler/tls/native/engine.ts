@@ -1,28 +1,24 @@
 import type { ByteBuf } from '../../../buffer';
-import { toError } from '../../../common';
+import type { Agreement } from '../agreement';
 import { type Engine, type EngineOwner, PLAINTEXT_ORIGIN, RECORDS_ORIGIN } from '../engine';
-import { verifyError } from '../errors';
-import { loadTls } from '../node-modules';
 import { type TlsHandlerOptions, toBuffer } from '../options';
-import { seal, unseal } from '../sessions';
-import { NativeAgreement } from './agreement';
+import { unseal } from '../sessions';
+import { Verifier } from '../verifier';
 import { Event, loadNativeTls, type NativeContext, type NativeTls, Status } from './binding';
-import { dhSizeError, renegotiationError, sslError } from './errors';
+import { renegotiationError, sslError } from './errors';
+import { NativeHandshake } from './handshake';
 
 const NONE = new Uint8Array(0);
 const RECORD_PLAINTEXT = 16_384;
 /** What the usual ciphers add to a record at most. Any more costs only another call. */
 const RECORD_OVERHEAD = 29;
-const DEFAULT_MIN_DH_SIZE = 1024;
 
 /** For an engine that is dropped with its channel, as an `EmbeddedChannel` can be. */
 const abandoned = new FinalizationRegistry<number>((id) => loadNativeTls()!.close(id));
 
 /** A connection of Node's OpenSSL, which works straight on the buffers, and inside each call. */
 export class NativeEngine implements Engine {
-  agreement: NativeAgreement | undefined = undefined;
   error: Error | undefined = undefined;
-  session: Buffer | undefined = undefined;
   canEncrypt = false;
   hasMadeCloseNotify = false;
   hasReceivedCloseNotify = false;
@@ -30,25 +26,27 @@ export class NativeEngine implements Engine {
   id: number;
 
   private readonly tls: NativeTls = loadNativeTls()!;
+  private readonly verifier: Verifier;
   private plaintext: ByteBuf | undefined = undefined;
   private records: ByteBuf | undefined = undefined;
   private held = 0;
 
-  /** `scope` is that of its sessions. A client gives it up if it finds the wrong name. */
+  /** `scope` is that of its sessions. */
   constructor(
     private readonly options: TlsHandlerOptions,
     context: NativeContext,
-    private scope: string | undefined,
+    scope: string,
     private readonly owner: EngineOwner,
   ) {
     const { tls } = this;
+    this.verifier = new Verifier(options, scope);
     const protocols = protocolList(options.ALPNProtocols);
     if (options.isServer) {
       const requests = options.requestCert ? 1 : 0;
       const requires = options.rejectUnauthorized === false ? 0 : 1;
-      this.id = tls.accept(context, protocols, Buffer.from(scope!), requests, requires);
+      this.id = tls.accept(context, protocols, Buffer.from(scope), requests, requires);
     } else {
-      const session = options.session && unseal(toBuffer(options.session), scope!);
+      const session = options.session && unseal(toBuffer(options.session), scope);
       const servername = Buffer.from(options.servername ?? '');
       this.id = tls.connect(context, protocols, servername, session ?? NONE);
     }
@@ -56,6 +54,14 @@ export class NativeEngine implements Engine {
     if (options.isServer) return;
     tls.decrypt(this.id, NONE, 0, 0, NONE, 0, 0);
     this.follow();
+  }
+
+  get agreement(): Agreement | undefined {
+    return this.verifier.agreement;
+  }
+
+  get session(): Buffer | undefined {
+    return this.verifier.session;
   }
 
   get isServer(): boolean {
@@ -75,17 +81,18 @@ export class NativeEngine implements Engine {
   }
 
   decrypt(records: ByteBuf): void {
-    if (this.error || this.hasReceivedCloseNotify || this.id < 0) return;
-    const length = records.readableBytes;
-    const room = this.held + length;
-    const output = (this.plaintext = this.withRoom(this.plaintext, room, PLAINTEXT_ORIGIN));
-    let count = this.run(true, records, records.readerIndex, length, output, room);
-    this.held = this.tls.status[Status.Held];
-    // What came with a handshake counts only if that peer is accepted.
-    if (!this.follow()) count = 0;
-    if (this.plaintext === undefined) return;
-    output.writer += count;
-    if (output.writer === 0) this.takePlaintext()!.release();
+    const { status } = this.tls;
+    // The addon returns at the end of each handshake, so that `follow` judges it before the rest.
+    let length = records.readableBytes;
+    while (length > 0 && !this.error && !this.hasReceivedCloseNotify && this.id >= 0) {
+      const room = this.held + length;
+      const output = (this.plaintext = this.withRoom(this.plaintext, room, PLAINTEXT_ORIGIN));
+      output.writer += this.run(true, records, records.writerIndex - length, length, output, room);
+      if (output.writer === 0) this.takePlaintext()!.release();
+      this.held = status[Status.Held];
+      length = status[Status.Unread];
+      this.follow();
+    }
   }
 
   encrypt(plaintext: ByteBuf, index: number, length: number): void {
@@ -118,6 +125,7 @@ export class NativeEngine implements Engine {
 
   destroy(): void {
     if (this.id < 0) return;
+    this.verifier.close();
     abandoned.unregister(this);
     this.tls.close(this.id);
     this.id = -1;
@@ -154,74 +162,42 @@ export class NativeEngine implements Engine {
       : this.tls.encrypt(this.id, bytes, from, length, target, to, room);
   }
 
-  /** Acts on the status of the last call. Returns false if a handshake's peer has been refused. */
-  private follow(): boolean {
+  /** Acts on the status of the last call. */
+  private follow(): void {
     const { status } = this.tls;
     const events: number = status[Status.Events];
     const unsent = status[Status.Unsent];
     if (events !== 0 || unsent !== 0) {
       // The user's check may flush.
       this.canEncrypt = false;
-      if (!this.handle(events, unsent)) return false;
+      if (!this.handle(events, unsent)) return;
     }
     this.canEncrypt = (events & Event.InHandshake) === 0;
-    return true;
   }
 
+  /** Returns false if the connection must not be used again. */
   private handle(events: number, unsent: number): boolean {
     const { tls } = this;
+    if (events & Event.HandshakeDone) {
+      const refusal = this.verifier.verify(new NativeHandshake(tls, this));
+      this.error ??= refusal;
+      // As from node:tls, a peer that is refused gets neither the last flight nor a ticket. The
+      // user's check may also have closed the channel.
+      if (refusal || this.id < 0) return false;
+    }
     if (events & Event.Renegotiation && this.isServer) {
       this.error ??= renegotiationError();
-      return true;
+      return false;
     }
-    // As from node:tls, a peer that is refused gets neither the last flight nor a ticket.
-    if (events & Event.HandshakeDone && !this.judgePeer()) return false;
     if (unsent > 0) {
       const output = (this.records = this.withRoom(this.records, unsent, RECORDS_ORIGIN));
       const { memory, offset } = output.storage;
       output.writer += tls.takeUnsent(this.id, memory.bytes, offset + output.writer, unsent);
     }
-    if (events & Event.NewSession) this.session = seal(tls.takeSession(this.id), this.scope);
+    if (events & Event.NewSession) this.verifier.keepSession(tls.takeSession(this.id));
     if (events & Event.CloseNotify) this.hasReceivedCloseNotify = true;
     if (events & Event.Failed) this.error ??= sslError(tls.failure(this.id));
     return true;
-  }
-
-  private judgePeer(): boolean {
-    const { options } = this;
-    const agreement = new NativeAgreement(this.tls, this);
-    if (!options.isServer || options.requestCert) {
-      const [fault, text, dhBits] = this.tls.verdict(this.id);
-      if (!options.isServer && dhBits > 0 && dhBits < (options.minDHSize ?? DEFAULT_MIN_DH_SIZE)) {
-        this.error ??= dhSizeError(dhBits);
-        return false;
-      }
-      const refusal = fault === 0 ? this.checkName(agreement) : verifyError(fault, text);
-      agreement.authorized = !refusal;
-      agreement.authorizationError = refusal && (refusal.code || refusal.message);
-      if (options.rejectUnauthorized !== false) this.error ??= refusal;
-    }
-    // The user's check may have closed the channel.
-    if (this.error || this.id < 0) return false;
-    this.agreement = agreement;
-    return true;
-  }
-
-  private checkName(agreement: NativeAgreement): NodeJS.ErrnoException | undefined {
-    const { options } = this;
-    // A session is offered only to the name that it has been checked for.
-    if (options.isServer || agreement.isSessionReused()) return undefined;
-    const check = options.checkServerIdentity ?? loadTls().checkServerIdentity;
-    const name = options.servername || options.host || 'localhost';
-    let refusal: unknown;
-    try {
-      refusal = check(name, agreement.getPeerCertificate(true)!);
-      if (!refusal) return undefined;
-    } catch (error) {
-      refusal = error;
-    }
-    this.scope = undefined;
-    return toError(refusal);
   }
 }
 

@@ -12,8 +12,3 @@ export function renegotiationError(): Error {
   const error = new Error('TLS session renegotiation disabled for this socket');
   return Object.assign(error, { code: 'ERR_TLS_RENEGOTIATION_DISABLED' });
 }
-
-export function dhSizeError(bits: number): Error {
-  const error = new Error(`DH parameter size ${bits} is less than 2048`);
-  return Object.assign(error, { code: 'ERR_TLS_DH_PARAM_SIZE' });
-}

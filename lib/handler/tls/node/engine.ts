@@ -1,16 +1,11 @@
 import { Duplex } from 'node:stream';
-import type { ConnectionOptions, SecureContext, TLSSocket } from 'node:tls';
+import type { ConnectionOptions, PeerCertificate, SecureContext, TLSSocket } from 'node:tls';
 import type { ByteBuf } from '../../../buffer';
-import { nextTick, nextTurn, toError } from '../../../common';
+import { nextTick, nextTurn } from '../../../common';
+import type { Agreement } from '../agreement';
 import type { Credentials } from '../credentials';
-import {
-  type Agreement,
-  type Engine,
-  type EngineOwner,
-  PLAINTEXT_ORIGIN,
-  RECORDS_ORIGIN,
-} from '../engine';
-import { NO_CERTIFICATE, TlsHandshakeError, verifyError } from '../errors';
+import { type Engine, type EngineOwner, PLAINTEXT_ORIGIN, RECORDS_ORIGIN } from '../engine';
+import { TlsHandshakeError } from '../errors';
 import { loadTls } from '../node-modules';
 import {
   type TlsClientOptions,
@@ -18,30 +13,23 @@ import {
   type TlsServerOptions,
   toBuffer,
 } from '../options';
-import { clientScope, seal, serverScope, unseal } from '../sessions';
-import { SocketAgreement } from './agreement';
+import { clientScope, serverScope, unseal } from '../sessions';
+import { Verifier } from '../verifier';
 import { guardCallbacks } from './callbacks';
 import { ClientHello } from './client-hello';
 import { enterScope, isVerifiedIn } from './contexts';
+import { SocketHandshake } from './handshake';
+import { clientFault, createServerSocket } from './server-socket';
 
 /** OpenSSL limits each message, but Node buffers without limit while an `SNICallback` runs. */
 const MAX_HANDSHAKE_BYTES = 1024 * 1024;
-
-/** What `tls.Server` uses to finish a socket's setup. It has no public counterpart. */
-interface ServerSocket extends TLSSocket {
-  readonly ssl: { verifyError(): NodeJS.ErrnoException | null };
-  readonly servername: string | false;
-  _releaseControl(): void;
-}
 
 /**
  * A `TLSSocket` with no connection under it: bytes are put in, and what comes out is queued. Its
  * callbacks may run inside OpenSSL, so they only note what happened, and no handler runs in them.
  */
 export class NodeEngine implements Engine {
-  agreement: Agreement | undefined = undefined;
   error: Error | undefined = undefined;
-  session: Buffer | undefined = undefined;
   hasMadeCloseNotify = false;
   hasReceivedCloseNotify = false;
   /** A `TLSSocket` does not say when a renegotiation is under way. */
@@ -49,6 +37,7 @@ export class NodeEngine implements Engine {
 
   /** A server with callbacks has none until the client has said hello. */
   private socket: TLSSocket | undefined = undefined;
+  private verifier: Verifier | undefined = undefined;
   private readonly records: Buffer[] = [];
   private readonly plaintext: Buffer[] = [];
   private isEncrypting = false;
@@ -68,7 +57,8 @@ export class NodeEngine implements Engine {
     this.wire = new Duplex({
       read() {},
       write: (records: Buffer, _encoding, done) => {
-        this.records.push(records);
+        // Node goes on after a refusal, and would encrypt a write that waited for the handshake.
+        if (!this.verifier?.hasRefused) this.records.push(records);
         if (!this.agreement) this.settleFlight();
         this.changed();
         done();
@@ -82,6 +72,14 @@ export class NodeEngine implements Engine {
     if (!options.isServer) this.connect(options);
     else if (options.SNICallback || options.ALPNCallback) this.hello = new ClientHello();
     else this.accept(options, undefined);
+  }
+
+  get agreement(): Agreement | undefined {
+    return this.verifier?.agreement;
+  }
+
+  get session(): Buffer | undefined {
+    return this.verifier?.session;
   }
 
   /** False for a moment after each flight of the handshake, when Node would drop an alert. */
@@ -148,6 +146,7 @@ export class NodeEngine implements Engine {
 
   destroy(): void {
     this.records.length = this.plaintext.length = 0;
+    this.verifier?.close();
     this.socket?.destroy();
   }
 
@@ -161,29 +160,27 @@ export class NodeEngine implements Engine {
   }
 
   private connect(options: TlsClientOptions): void {
-    const tls = loadTls();
-    const check = options.checkServerIdentity ?? tls.checkServerIdentity;
-    let scope: string | undefined = clientScope(this.credentials, options);
-    const socket = tls.connect({
+    const scope = clientScope(this.credentials, options);
+    const verifier = (this.verifier = new Verifier(options, scope));
+    let checked: PeerCertificate | undefined;
+    let latest: SocketHandshake | undefined;
+    const socket = loadTls().connect({
       ...(guardCallbacks(options, (error) => this.fail(error)) as ConnectionOptions),
       socket: this.wire,
       secureContext: this.credentials.context,
       session: options.session && unseal(toBuffer(options.session), scope),
-      checkServerIdentity(name, certificate) {
-        let refusal;
-        try {
-          refusal = check(name, certificate);
-        } catch (error) {
-          // A throw would unwind through OpenSSL, and end the process.
-          refusal = toError(error);
-        }
-        // A session remembers what was wrong with the chain, but not this.
-        if (refusal) scope = undefined;
-        return refusal;
-      },
+      // The verifier checks the name. Describing the certificate a second time would be costly.
+      checkServerIdentity: (_name, certificate) => void (checked = certificate),
     });
-    socket.on('secureConnect', () => this.establish(socket));
-    socket.on('session', (session: Buffer) => (this.session = seal(session, scope)));
+    socket.on('secureConnect', () => {
+      latest = new SocketHandshake(socket, serverFault(socket), checked);
+      checked = undefined;
+      this.verify(latest);
+    });
+    socket.on('session', (session: Buffer) => {
+      // Node gives out the session of a renegotiation before anyone has judged that handshake.
+      if (latest?.hasCurrentKeys) verifier.keepSession(session);
+    });
     this.use(socket);
   }
 
@@ -194,23 +191,20 @@ export class NodeEngine implements Engine {
     // Node's own timeout starts anew with each byte, so the handler keeps the time.
     const settings = { ...guarded, secureContext, rejectUnauthorized, handshakeTimeout: undefined };
     const scope = serverScope(this.credentials, options, servername);
+    this.verifier = new Verifier(options, scope);
     enterScope(secureContext, scope, secureContext === options.secureContext);
-    const socket = new (loadTls().TLSSocket)(this.wire, settings) as ServerSocket;
-    // Without this, errors after the handshake are not emitted.
-    socket._releaseControl();
+    const socket = createServerSocket(this.wire, settings);
     socket.once('secure', () => {
       socket.disableRenegotiation();
-      if ((options.SNICallback || options.ALPNCallback) && !isNamed(socket, servername)) {
+      const fault = requestCert ? clientFault(socket, options) : undefined;
+      const handshake = new SocketHandshake(socket, fault);
+      if ((options.SNICallback || options.ALPNCallback) && !isNamed(handshake, servername)) {
         return this.fail(new TlsHandshakeError('the client asked for two different names'));
       }
-      const refusal = requestCert ? verifyClient(socket, options) : undefined;
-      if (requestCert && !refusal && !isVerifiedIn(secureContext, scope, socket)) {
+      if (requestCert && !fault && !isVerifiedIn(secureContext, scope, socket)) {
         return this.fail(new TlsHandshakeError("the client resumed another server's session"));
       }
-      socket.authorized = requestCert && !refusal;
-      if (refusal) Object.assign(socket, { authorizationError: refusal.code });
-      if (refusal && rejectUnauthorized) this.fail(refusal);
-      else this.establish(socket);
+      this.verify(handshake);
     });
     this.use(socket);
   }
@@ -224,7 +218,8 @@ export class NodeEngine implements Engine {
     });
     if (process.versions.deno) this.awaitCloseNotify(socket);
     socket.on('end', () => {
-      this.hasReceivedCloseNotify = true;
+      // A peer that has been refused cannot vouch that the data was complete.
+      this.hasReceivedCloseNotify = !this.verifier!.hasRefused;
       this.changed();
     });
   }
@@ -235,9 +230,12 @@ export class NodeEngine implements Engine {
     socket._final = (done) => final((error) => nextTurn(() => this.wire.end(() => done(error))));
   }
 
-  private establish(socket: TLSSocket): void {
-    if (!this.error) this.agreement ??= new SocketAgreement(socket);
-    this.changed();
+  /** Runs inside OpenSSL as the handshake completes, so no later record has been read. */
+  private verify(handshake: SocketHandshake): void {
+    if (this.error) return;
+    const refusal = this.verifier!.verify(handshake);
+    if (refusal) this.fail(refusal);
+    else this.changed();
   }
 
   private fail(error: Error): void {
@@ -267,18 +265,14 @@ export class NodeEngine implements Engine {
 }
 
 /** A client that is told to say hello again could give another name than its scope has. */
-function isNamed(socket: ServerSocket, servername: string | undefined): boolean {
+function isNamed(handshake: SocketHandshake, servername: string | undefined): boolean {
   // A resumed TLS 1.2 session has no name at all.
-  return !socket.servername || socket.servername === servername;
+  return !handshake.servername || handshake.servername === servername;
 }
 
-function verifyClient(
-  socket: ServerSocket,
-  { pskCallback }: TlsServerOptions,
-): NodeJS.ErrnoException | undefined {
-  const error = socket.ssl.verifyError();
-  if (error) return error;
-  // Node finds no fault with a resumed TLS 1.3 session, even one that began without a certificate.
-  if (!socket.isSessionReused() || pskCallback || socket.getPeerCertificate().raw) return undefined;
-  return verifyError(NO_CERTIFICATE, 'unable to get issuer certificate');
+/** What is wrong with a server's chain. Node gets this far with a fault only if told not to reject. */
+function serverFault(socket: TLSSocket): NodeJS.ErrnoException | undefined {
+  if (socket.authorized) return undefined;
+  const code = String(socket.authorizationError);
+  return Object.assign(new Error(code), { code });
 }

@@ -1,0 +1,45 @@
+// The setup that `tls.Server` gives each of its sockets. Node documents no way to do it for a socket
+// that is made directly, so this file alone uses two undocumented members.
+import type { Duplex } from 'node:stream';
+import type { TLSSocket, TLSSocketOptions } from 'node:tls';
+import { NO_CERTIFICATE, TlsHandshakeError, verifyError } from '../errors';
+import { loadTls } from '../node-modules';
+import type { TlsServerOptions } from '../options';
+
+export interface ServerSocket extends TLSSocket {
+  readonly ssl: { verifyError(): NodeJS.ErrnoException | null };
+  _releaseControl(): void;
+}
+
+/** Throws if this runtime lacks a member that the options need. */
+export function createServerSocket(wire: Duplex, options: TLSSocketOptions): ServerSocket {
+  const socket = new (loadTls().TLSSocket)(wire, options) as ServerSocket;
+  const missing = findMissing(socket, options.requestCert === true);
+  if (missing) {
+    socket.destroy();
+    throw new TlsHandshakeError(
+      `a server on the 'node' engine needs TLSSocket's undocumented ${missing}, which this runtime lacks`,
+    );
+  }
+  // Without this, errors after the handshake are not emitted.
+  socket._releaseControl();
+  return socket;
+}
+
+function findMissing(socket: Partial<ServerSocket>, verifies: boolean): string | undefined {
+  if (typeof socket._releaseControl !== 'function') return '_releaseControl()';
+  if (verifies && typeof socket.ssl?.verifyError !== 'function') return 'ssl.verifyError()';
+  return undefined;
+}
+
+/** What is wrong with the chain of the client that has just completed its handshake. */
+export function clientFault(
+  socket: ServerSocket,
+  { pskCallback }: TlsServerOptions,
+): NodeJS.ErrnoException | undefined {
+  const error = socket.ssl.verifyError();
+  if (error) return error;
+  // Node finds no fault with a resumed TLS 1.3 session, even one that began without a certificate.
+  if (!socket.isSessionReused() || pskCallback || socket.getPeerCertificate().raw) return undefined;
+  return verifyError(NO_CERTIFICATE, 'unable to get issuer certificate');
+}

@@ -1,0 +1,247 @@
+// No plaintext moves, and nothing about the peer is shown, except on the strength of a completed
+// handshake that has been accepted.
+const { thrownBy } = require('../../support/helpers');
+const { isNative } = require('../../support/transports');
+const { makeFaultyCertificates } = require('./faulty-certificates');
+const { converse, createEnd, splitRecords } = require('./memory-ends');
+const { ScriptedServer } = require('./scripted-server');
+
+const WRONG_NAME = 'ERR_TLS_CERT_ALTNAME_INVALID';
+const SELF_SIGNED = 'DEPTH_ZERO_SELF_SIGNED_CERT';
+const lax = { rejectUnauthorized: false };
+const all = {};
+beforeAll(async () => Object.assign(all, await makeFaultyCertificates()));
+
+const nameShownBy = (end) => end.peerCertificate?.subject.CN;
+
+describe.each(isNative ? ['native', 'node'] : ['node'])('on the %s engine', (engine) => {
+  const createClient = (options, kind = engine) =>
+    createEnd(kind, { ca: all.ca, servername: 'localhost', ...options });
+
+  /** A client of a scripted server, whose Finished is queued but has not been sent. */
+  async function beforeFinished(identity, options, serverOptions) {
+    const client = await createClient(options);
+    const server = new ScriptedServer(serverOptions).read(client.take());
+    const send = async (how) => {
+      await client.give(server.take(how));
+      server.read(client.take());
+    };
+    server.firstFlight(identity);
+    await send();
+    server.finished();
+    return { client, server, send };
+  }
+
+  /** The same after the handshake, when the client has answered a HelloRequest with its hello. */
+  async function renegotiating(identity, options) {
+    const pair = await beforeFinished(identity, options);
+    await pair.send();
+    pair.server.helloRequest();
+    await pair.send();
+    return pair;
+  }
+
+  async function completeWith(identity, { server, send }) {
+    server.firstFlight(identity);
+    await send();
+    server.finished().data('later');
+    await send();
+  }
+
+  describe.each([
+    ['in records of their own', { packs: false }],
+    ['in one record', { packs: true }],
+  ])('with messages that follow the Finished %s', (_, how) => {
+    test('a wrong name is refused although a resumption has begun', async () => {
+      const { client, server, send } = await beforeFinished(all.misnamed);
+      server.helloRequest().serverHello({ resumes: true });
+      await send(how);
+      expect([client.isAccepted, client.error]).toEqual([false, WRONG_NAME]);
+    });
+
+    test.each(['', 'forged'])('an unproved certificate does not count (data: %j)', async (text) => {
+      const { client, server, send } = await beforeFinished(all.selfSigned);
+      client.write('secret');
+      if (text) server.data(text);
+      server.helloRequest().serverHello().certificate(all.sound);
+      await send(how);
+      expect([client.isAccepted, client.error]).toEqual([false, SELF_SIGNED]);
+      expect([client.received, server.received, client.session]).toEqual(['', '', undefined]);
+    });
+
+    test.each([true, false])(
+      'a sound server may renegotiate (sessions: %s)',
+      async (hasSessions) => {
+        const pair = await beforeFinished(all.sound, {}, { hasSessions });
+        const { client, server, send } = pair;
+        server.helloRequest();
+        await send(how);
+        expect([client.isAccepted, client.tls.authorized]).toEqual([true, true]);
+        await completeWith(all.sound, pair);
+        expect([client.received, client.error]).toEqual(['later', undefined]);
+      },
+    );
+  });
+
+  describe('a renegotiation', () => {
+    test('shows its certificate only when it has completed', async () => {
+      const { client, server, send } = await renegotiating(all.misnamed, lax);
+      const facts = () => [
+        nameShownBy(client),
+        client.tls.authorized,
+        client.tls.authorizationError,
+      ];
+      server.firstFlight(all.sound);
+      await send();
+      expect(facts()).toEqual(['other.test', false, WRONG_NAME]);
+      server.finished();
+      await send();
+      expect(facts()).toEqual(['localhost', true, undefined]);
+    });
+
+    test('does not show that it resumes, or export keys, before it has completed', async () => {
+      const { client, server, send } = await renegotiating(all.sound);
+      const exportKey = () => client.tls.exportKeyingMaterial(16, 'label');
+      server.serverHello({ resumes: true });
+      await send();
+      expect(client.tls.isSessionReused()).toBe(false);
+      expect(thrownBy(exportKey).code).toBe('ERR_MILLRACE_ILLEGAL_STATE');
+      server.finished();
+      await send();
+      expect([client.tls.isSessionReused(), nameShownBy(client)]).toEqual([true, 'localhost']);
+      expect(exportKey()).toHaveLength(16);
+    });
+
+    test('does not make a wrong name right by resuming', async () => {
+      const { client, server, send } = await renegotiating(all.misnamed, lax);
+      server.serverHello({ resumes: true }).finished().data('later');
+      await send();
+      const { authorized, authorizationError } = client.tls;
+      expect([client.received, authorized, authorizationError]).toEqual([
+        'later',
+        false,
+        WRONG_NAME,
+      ]);
+    });
+
+    test.each([
+      ['misnamed', WRONG_NAME],
+      ['selfSigned', SELF_SIGNED],
+    ])('with a server that is %s moves no plaintext, and leaves no session', async (name, code) => {
+      const pair = await renegotiating(all.sound);
+      const { client, server } = pair;
+      const { session } = client;
+      client.write('secret');
+      await completeWith(all[name], pair);
+      expect([client.error, client.received, server.received]).toEqual([code, '', '']);
+      expect(client.session).toEqual(session);
+    });
+
+    test('with a server that is refused does not end the data cleanly', async () => {
+      const { client, server, send } = await renegotiating(all.sound);
+      server.firstFlight(all.misnamed);
+      await send();
+      await client.give(server.finished().closeNotify().take());
+      expect([client.error, client.hasEndedCleanly]).toEqual([WRONG_NAME, false]);
+    });
+
+    test('is not shown to handlers while the name is being checked', async () => {
+      const shown = [];
+      let client;
+      const checkServerIdentity = () => void shown.push(client && nameShownBy(client));
+      const pair = await renegotiating(all.sound, { checkServerIdentity });
+      ({ client } = pair);
+      await completeWith(all.misnamed, pair);
+      expect([...shown, nameShownBy(client)]).toEqual([undefined, 'localhost', 'other.test']);
+    });
+
+    test('gives no session that lets a wrong name pass later', async () => {
+      const pair = await renegotiating(all.selfSigned, lax);
+      await completeWith(all.misnamed, pair);
+      const client = await createClient({ session: pair.client.session });
+      await client.give(
+        pair.server
+          .reconnect()
+          .read(client.take())
+          .serverHello({ resumes: true })
+          .finished()
+          .take(),
+      );
+      expect(client.isAccepted).toBe(false);
+    });
+  });
+
+  describe.each(['TLSv1.2', 'TLSv1.3'])('in %s', (maxVersion) => {
+    const createServer = (options, kind = engine) =>
+      createEnd(kind, { isServer: true, ...all.sound, ca: all.ca, maxVersion, ...options });
+
+    test('a client is not misled by a certificate inside a certificate', async () => {
+      const client = await createClient();
+      await converse(client, await createServer(all.nested, 'node:tls'));
+      expect(client.error).toBe(WRONG_NAME);
+    });
+
+    test('a server is not misled by a certificate inside a certificate', async () => {
+      const server = await createServer({ requestCert: true });
+      await converse(await createClient(all.nested, 'node:tls'), server);
+      expect([server.tls.authorized, nameShownBy(server)]).toEqual([true, 'outer.test']);
+    });
+
+    test("changing a certificate's description does not change the next", async () => {
+      const client = await createClient();
+      await converse(client, await createServer({}, 'node:tls'));
+      const first = client.peerCertificate;
+      first.subject.CN = first.issuerCertificate.subject.CN = 'changed';
+      const { subject, issuerCertificate: root } = client.peerCertificate;
+      expect([subject.CN, root.subject.CN]).toEqual(['localhost', 'Root']);
+      expect(root.issuerCertificate).toBe(root);
+    });
+
+    // The other engine is node:tls itself, which trips over its own leftovers.
+    if (engine !== 'native') return;
+
+    test.each([
+      ['joined', (bytes) => [bytes]],
+      ['apart', splitRecords],
+    ])('a bad signature in records that are %s is reported as one', async (_, split) => {
+      const outcomes = [];
+      for (const rejectUnauthorized of [true, false]) {
+        const server = await createServer({ requestCert: true, rejectUnauthorized });
+        const client = await createClient(all.badSignature, 'node:tls');
+        client.write('data');
+        await converse(client, server, split);
+        outcomes.push([server.error, server.tls.authorizationError, server.received]);
+      }
+      expect(outcomes).toEqual([
+        ['CERT_SIGNATURE_FAILURE', undefined, ''],
+        [undefined, 'CERT_SIGNATURE_FAILURE', 'data'],
+      ]);
+    });
+  });
+
+  test('a bad signature does no harm to a connection of node:tls on the same thread', async () => {
+    const other = await createClient({}, 'node:tls');
+    const otherServer = await createEnd('node:tls', { isServer: true, ...all.sound });
+    await converse(other, otherServer);
+    otherServer.write('unharmed');
+    await otherServer.give();
+
+    const server = await createEnd(engine, {
+      isServer: true,
+      ...all.sound,
+      ca: all.ca,
+      requestCert: true,
+    });
+    const client = await createClient(all.badSignature, 'node:tls');
+    client.write('data');
+    await server.give(client.take());
+    await client.give(server.take());
+    server.read(client.take());
+    await other.give(otherServer.take());
+    expect([server.error, other.error, other.received]).toEqual([
+      'CERT_SIGNATURE_FAILURE',
+      undefined,
+      'unharmed',
+    ]);
+  });
+});
