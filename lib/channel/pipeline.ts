@@ -6,6 +6,7 @@ import { ChannelPipelineError } from './errors';
 import { isFirstUse } from './first-use';
 import type { ChannelFuture, ChannelPromise } from './future';
 import type { ChannelHandler } from './handler';
+import { HandlerIndex } from './handler-index';
 import { checkSpelling, Method, methodsOf } from './methods';
 import { HEAD, TAIL } from './pipeline-ends';
 
@@ -19,6 +20,9 @@ export type HandlerSelector<H extends ChannelHandler = ChannelHandler> =
 /** The name of the first handler of each class, so that connections share the string. */
 const firstNames = new Map<string, string>();
 const MAX_FIRST_NAMES = 256;
+
+/** A search that passes this many handlers gives the pipeline an index. */
+const MAX_WALK = 24;
 
 const NO_HOOKS: (() => void)[] = [];
 const HEAD_MASK = methodsOf(HEAD);
@@ -38,6 +42,7 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   /** Exists while those are called. Their errors wait until every handler is there to hear them. */
   private starting: { hooks: (() => void)[]; errors: Error[] } | undefined = undefined;
   private isDestroyed = false;
+  private index: HandlerIndex | undefined = undefined;
   /** While reads are held, the contexts that have called `read()`. @internal */
   heldReads: Set<ChannelHandlerContext> | undefined = undefined;
   private readHolds = 0;
@@ -133,6 +138,8 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
     const context = this.create(...single(args), replaced);
     link(replaced.previous, context, replaced.next);
     replaced.previous = replaced.next = context;
+    this.index?.delete(replaced);
+    this.index?.add(context);
     const wasAdded = retire(replaced);
     this.callAdded(context);
     this.callRemoved(replaced, wasAdded);
@@ -148,7 +155,13 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
    * The context of the handler with this name, instance or class, or `undefined` if there is none.
    */
   context(selector: HandlerSelector): ChannelHandlerContext | undefined {
+    const { index } = this;
+    if (index !== undefined && typeof selector !== 'function' && !index.isAmbiguous(selector)) {
+      return index.get(selector);
+    }
+    let walked = 0;
     for (let context = this.head.next; context !== this.tail; context = context.next) {
+      if (++walked === MAX_WALK) this.index ??= new HandlerIndex(this.contexts());
       const { name, handler } = context;
       if (name === selector || handler === selector) return context;
       if (typeof selector === 'function' && handler instanceof selector) return context;
@@ -158,12 +171,12 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
 
   /** The handler nearest the socket, or `undefined` if the pipeline is empty. */
   first(): ChannelHandler | undefined {
-    return this.contexts().at(0)?.handler;
+    return this.head.next === this.tail ? undefined : this.head.next.handler;
   }
 
   /** The handler furthest from the socket, or `undefined` if the pipeline is empty. */
   last(): ChannelHandler | undefined {
-    return this.contexts().at(-1)?.handler;
+    return this.tail.previous === this.head ? undefined : this.tail.previous.handler;
   }
 
   /** Calls `channelRegistered` on the first handler that has that method. */
@@ -381,6 +394,7 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   ): void {
     const context = this.create(name, handler);
     link(after, context, after.next);
+    this.index?.add(context);
     this.callAdded(context);
     // No event will ever come, and nothing else would tell the handler to clean up.
     if (this.isDestroyed && !context.isRemoved) this.unlink(context);
@@ -411,6 +425,7 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   private generateName(handler: ChannelHandler): string {
     const type = handler.constructor?.name;
     const stem = type && type !== 'Object' ? type : 'handler';
+    if (this.index !== undefined) return this.index.freeName(stem);
     let name = firstNames.get(stem);
     if (name === undefined) {
       name = `${stem}#0`;
@@ -423,6 +438,7 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   private unlink(context: ChannelHandlerContext): void {
     context.previous.next = context.next;
     context.next.previous = context.previous;
+    this.index?.delete(context);
     this.callRemoved(context, retire(context));
   }
 
