@@ -1,7 +1,14 @@
 import { inspect } from 'node:util';
 import { threadId } from 'node:worker_threads';
 import type { ByteBufAllocator } from '../buffer';
-import { checkOption, className, ruleFor, toError, UnsupportedOperationError } from '../common';
+import {
+  checkOption,
+  className,
+  ruleFor,
+  toError,
+  UnsupportedOperationError,
+  warn,
+} from '../common';
 import type { Address, SocketAddress } from './address';
 import { Attribute, type AttributeKey } from './attribute';
 import type { StartChain } from './chain';
@@ -342,6 +349,11 @@ export abstract class Channel {
   async [Symbol.asyncDispose](): Promise<void> {
     await this.close();
     await new Promise<void>((resolve) => this.core.defer(resolve));
+  }
+
+  /** Reports an error that a handler has taken, and could neither handle nor pass on. @internal */
+  warnOfFailure(code: string, summary: string, error: Error): void {
+    warn(code, summary, error);
   }
 
   /** Shows the class, the id and whether the channel is active, open or closed. */

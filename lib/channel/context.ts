@@ -7,7 +7,6 @@ import {
   isAsync,
   toError,
   userClock,
-  warn,
 } from '../common';
 import { type Address, normalizeAddress } from './address';
 import type { Attribute, AttributeKey } from './attribute';
@@ -484,7 +483,11 @@ export class ChannelHandlerContext {
   private deliverError(error: Error): void {
     publishError(this.channel, error);
     const log = (thrown: unknown): void =>
-      warn('MILLRACE_HANDLER_FAILED', `exceptionCaught of ${this.name} threw`, toError(thrown));
+      this.channel.warnOfFailure(
+        'MILLRACE_HANDLER_FAILED',
+        `exceptionCaught of ${this.name} threw`,
+        toError(thrown),
+      );
     try {
       const result = this.handler.exceptionCaught!(this, error);
       if (isAsync(result)) result.then(undefined, log);

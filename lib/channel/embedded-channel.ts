@@ -10,12 +10,14 @@ const SETTINGS = { ...COMMON_DEFAULTS, joinFlushes: false };
 /**
  * A channel with no socket, for testing handlers. Everything happens synchronously, inside the call
  * that causes it. An error that passes the last handler is thrown from that call, or else from the
- * next one.
+ * next one. A chain takes its own errors, so a test must ask for those with `checkException`.
  */
 export class EmbeddedChannel extends Channel {
   private readonly ends = this.core.transport as EmbeddedTransport;
   /** How many calls are under way. Tasks wait for the outermost, as they would for the turn. */
   private depth = 0;
+  /** The first error that became a warning since `checkException` last threw such an error. */
+  private failure: Error | undefined = undefined;
 
   /** The channel is registered and active when the constructor returns. */
   constructor(...handlers: ChannelHandler[]) {
@@ -41,7 +43,7 @@ export class EmbeddedChannel extends Channel {
         this.pipeline.fireChannelReadComplete();
       });
     }
-    this.checkException();
+    this.throwUnhandled();
     return this.ends.inbound.length > 0;
   }
 
@@ -51,7 +53,7 @@ export class EmbeddedChannel extends Channel {
   endInbound(): void {
     this.checkOpen([]);
     this.inTurn(() => this.pipeline.fireChannelInputClosed());
-    this.checkException();
+    this.throwUnhandled();
   }
 
   /** Writes and flushes the messages. Returns whether `readOutbound` has a message to give. */
@@ -63,7 +65,7 @@ export class EmbeddedChannel extends Channel {
       }
       this.flush();
     });
-    this.checkException();
+    this.throwUnhandled();
     return this.ends.outbound.length > 0;
   }
 
@@ -80,7 +82,7 @@ export class EmbeddedChannel extends Channel {
   /** Closes the channel. Returns whether any message is left to read, in either direction. */
   finish(): boolean {
     this.close();
-    this.checkException();
+    this.throwUnhandled();
     return this.ends.inbound.length + this.ends.outbound.length > 0;
   }
 
@@ -101,8 +103,25 @@ export class EmbeddedChannel extends Channel {
     while (this.inTurn(() => this.core.deferred.run()));
   }
 
-  /** Throws the oldest error that passed the last handler and has not been thrown yet. */
+  /**
+   * Throws the oldest error that passed the last handler and has not been thrown yet. Without one,
+   * it throws the first error that was only a warning: one in a chain that has no `onError`, or one
+   * that `onError` or `exceptionCaught` threw.
+   */
   checkException(): void {
+    this.throwUnhandled();
+    const { failure } = this;
+    this.failure = undefined;
+    if (failure !== undefined) throw failure;
+  }
+
+  /** @internal */
+  override warnOfFailure(code: string, summary: string, error: Error): void {
+    this.failure ??= error;
+    super.warnOfFailure(code, summary, error);
+  }
+
+  private throwUnhandled(): void {
     this.runPendingTasks();
     if (this.ends.errors.length > 0) throw this.ends.errors.shift()!;
   }

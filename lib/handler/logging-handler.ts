@@ -20,7 +20,6 @@ import {
   type Rules,
   text,
   toError,
-  warn,
 } from '../common';
 
 /** Options for `new LoggingHandler()`. */
@@ -164,7 +163,11 @@ export class LoggingHandler implements ChannelHandler {
   /** Never throws: a fault in logging must not lose the event. Returns `ctx`. */
   #note(ctx: ChannelHandlerContext, event: string, detail?: () => string[]): ChannelHandlerContext {
     const complain = (error: unknown): void =>
-      warn('MILLRACE_HANDLER_FAILED', `${ctx.name} could not log ${event}`, toError(error));
+      ctx.channel.warnOfFailure(
+        'MILLRACE_HANDLER_FAILED',
+        `${ctx.name} could not log ${event}`,
+        toError(error),
+      );
     try {
       const { id, localAddress, remoteAddress } = ctx.channel;
       const ends = `L:${formatAddress(localAddress)} R:${formatAddress(remoteAddress)}`;

@@ -22,7 +22,6 @@ import {
   isAsync,
   isBody,
   toError,
-  warn,
 } from '../common';
 import { DatagramChannel } from '../transport';
 import { addressed, type Addresses, Envelope } from './addresses';
@@ -168,8 +167,10 @@ export class Responder implements ChannelHandler {
       );
     }
     const where = `the chain of ${className(channel)} ${channel.id}`;
-    if (call.hasFailed) warn('MILLRACE_HANDLER_FAILED', `onError failed in ${where}`, error);
-    else warn('MILLRACE_UNHANDLED_ERROR', `There is no onError in ${where}`, error);
+    if (call.hasFailed)
+      channel.warnOfFailure('MILLRACE_HANDLER_FAILED', `onError failed in ${where}`, error);
+    else
+      channel.warnOfFailure('MILLRACE_UNHANDLED_ERROR', `There is no onError in ${where}`, error);
     this.closeBehind(call);
     this.settle(call, undefined, false);
   }
