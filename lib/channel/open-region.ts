@@ -9,6 +9,7 @@ import type { FileRegion } from './file-region';
 const CHUNK_SIZE = 64 * 1024;
 /** Opening a named pipe would otherwise wait for its writer. Windows has no such flag. */
 const FLAGS = constants.O_RDONLY | (constants.O_NONBLOCK ?? 0);
+const UNKNOWN_SIZE = 'the system does not know its size. Send it as a Readable';
 
 const readAt = promisify(read);
 
@@ -43,12 +44,20 @@ export class OpenRegion extends AbstractReferenceCounted {
     if (!stats.isFile()) throw this.#error('it is not a regular file');
     const { size } = stats;
     // As in /proc. Going by the size would send nothing, and say nothing.
-    if (size === 0 && readSync(this.fd, Buffer.alloc(1), 0, 1, 0) > 0) {
-      throw this.#error('the system does not know its size. Send it as a Readable');
-    }
+    if (size === 0 && this.hasByteAt(0)) throw this.#error(UNKNOWN_SIZE);
     const end = this.start + (wanted ?? 0);
     if (end > size) throw this.#error(`it is shorter than the region: ${size} bytes, not ${end}`);
-    return wanted ?? size - this.start;
+    const length = wanted ?? size - this.start;
+    // A file in /sys has no blocks, and states the size of a page whatever it holds.
+    if (stats.blocks === 0 && length > 0 && !this.hasByteAt(this.start + length - 1)) {
+      throw this.#error(UNKNOWN_SIZE);
+    }
+    return length;
+  }
+
+  /** Throws if the file cannot be read there. */
+  hasByteAt(position: number): boolean {
+    return readSync(this.fd, Buffer.alloc(1), 0, 1, position) > 0;
   }
 
   /** It is asked for at each use, since the number of a handle that is closed goes to another file. */

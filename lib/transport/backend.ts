@@ -64,7 +64,7 @@ export interface StreamSocket extends BackendSocket {
   write(first: StreamWrite, count: number): number | Error;
   /** Starts that send as part of a group. The next `write` gives the result. */
   offer?(first: StreamWrite, count: number): SendGroup | undefined;
-  /** As `write`, for the bytes of `file` behind its first `sent`. Throws if the file lacks them. */
+  /** As `write`, for the bytes of `file` behind its first `sent`. Throws if the file is at fault. */
   writeFile(file: OpenRegion, sent: number): number | Error;
   closeOutput(done: Done): void;
   /** Closes a TCP connection so that the peer gets a reset. `close` then does nothing. */

@@ -1,7 +1,9 @@
 #include "io/socket.h"
 
 #include <sys/sendfile.h>
+#include <unistd.h>
 
+#include <algorithm>
 #include <new>
 
 #include "io/system.h"
@@ -92,7 +94,16 @@ int Socket::Listen(int backlog) const {
 
 int Socket::SendFile(int file, int64_t position, size_t count) const {
   off_t offset = position;
-  return SystemCall([&] { return sendfile(fd, file, &offset, count); });
+  const int sent = SystemCall([&] { return sendfile(fd, file, &offset, count); });
+  if (sent != -EINVAL && sent != -ENOSYS && sent != -EOPNOTSUPP) return sent;
+
+  // Some files cannot be spliced, such as /proc/config.gz, and sendfile(2) advises to read and write
+  // those. Bytes that the socket does not take are read again by the next call.
+  char chunk[64 * 1024];
+  const int length =
+      SystemCall([&] { return pread(file, chunk, std::min(count, sizeof chunk), position); });
+  if (length <= 0) return length;
+  return SystemCall([&] { return send(fd, chunk, static_cast<size_t>(length), kSendFlags); });
 }
 
 int Socket::ShutDownOutput() const {

@@ -48,7 +48,7 @@ struct Socket {
   int Connect(const Endpoint& address) const;
   int Listen(int backlog) const;
   int ShutDownOutput() const;
-  // `file` is any descriptor: the kernel checks it, and no byte passes through our memory.
+  // `file` is any descriptor: the kernel checks it. A file that sendfile refuses is copied.
   int SendFile(int file, int64_t position, size_t count) const;
   // Aborts a TCP connection. The socket must be closed next.
   int Reset() const;

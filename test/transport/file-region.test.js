@@ -1,6 +1,6 @@
 const { execFileSync } = require('node:child_process');
 const fs = require('node:fs');
-const { tmpdir } = require('node:os');
+const { constants, tmpdir } = require('node:os');
 const { join } = require('node:path');
 const { pathToFileURL } = require('node:url');
 const {
@@ -23,6 +23,9 @@ const {
   readFrom,
   SMALL_BUFFER,
 } = require('../support/streams');
+const { withFaults } = require('./fixtures/faults');
+
+const faults = withFaults();
 
 const MIB = 1024 * 1024;
 const BYTES = pattern(3 * MIB + 5);
@@ -146,6 +149,12 @@ test.each([
   ['is a folder', () => [folder], 'ERR_MILLRACE_FILE_REGION', 'not a regular file'],
   ['has no size', () => ['/proc/self/status'], 'ERR_MILLRACE_FILE_REGION', 'know its size'],
   [
+    'overstates its size',
+    () => ['/sys/devices/system/cpu/online'],
+    'ERR_MILLRACE_FILE_REGION',
+    'know its size',
+  ],
+  [
     'is a pipe',
     () => (execFileSync('python3', ['-c', `import os; os.mkfifo('${path}.p')`]), [`${path}.p`]),
     'ERR_MILLRACE_FILE_REGION',
@@ -173,6 +182,45 @@ test.each([
     expect(await readFrom(peer, 2)).toEqual(Buffer.from('no'));
   },
 );
+
+test.each(['EINVAL', 'ENOSYS'])('a file for which sendfile gives %s is copied', async (code) => {
+  const main = async ({ Bootstrap, FileRegion }, path) => {
+    const { once } = require('node:events');
+    const server = require('node:net').createServer();
+    await once(server.listen(0, '127.0.0.1'), 'listening');
+    const connecting = new Bootstrap({ options: { sendBufferSize: 8192 } }).connect({
+      host: '127.0.0.1',
+      port: server.address().port,
+    });
+    const [[peer], channel] = await Promise.all([once(server, 'connection'), connecting]);
+    server.close();
+    channel.write(new FileRegion(path, { start: 3, length: 200_000 }));
+    channel.write('end');
+    channel.shutdownOutput();
+    const file = require('node:fs').readFileSync(path).subarray(3, 200_003);
+    return Buffer.concat(await peer.toArray()).equals(Buffer.concat([file, Buffer.from('end')]));
+  };
+  const env = { ...faults, FAULT_SENDFILE: constants.errno[code] };
+  expect(await inChild(main, { argument: path, env })).toBe(true);
+});
+
+test.each([
+  ['is emptied', 'r', () => fs.truncateSync(path), 'ERR_MILLRACE_FILE_REGION'],
+  ['is closed', 'r', (handle) => handle.close(), 'ERR_MILLRACE_FILE_REGION'],
+  ['is open only for writing', 'a', () => {}, 'EBADF'],
+])('a file that %s before its first byte fails only its write', async (_, flags, spoil, code) => {
+  const { channel, peer } = await pair();
+  const handle = await fs.promises.open(path, flags);
+  channel.write('<');
+  const failure = failureOf(channel.write(new FileRegion(handle)));
+  await spoil(handle);
+  channel.writeAndFlush('>');
+  const error = await failure;
+  await handle.close();
+  expect([error.code, channel.isOpen]).toEqual([code, true]);
+  expect(await readFrom(peer, 2)).toEqual(Buffer.from('<>'));
+  expect(channel.pendingBytes).toBe(0);
+});
 
 test('a file that shrinks on its way fails the write, and nothing follows the gap', async () => {
   const { channel, peer } = await slowPair();

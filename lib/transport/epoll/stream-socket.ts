@@ -164,7 +164,11 @@ export class EpollStream extends ChannelSocket implements StreamSocket, BatchMem
     const wanted = Math.min(left, MAX_FILE_BYTES_PER_TURN);
     const result = native.control.sendFile(this.fd, file.fd, file.start + sent, wanted);
     if (result === 0) throw file.endedAfter(sent);
-    if (result < 0 && result !== EAGAIN) return systemError(result, 'sendfile');
+    if (result < 0 && result !== EAGAIN) {
+      // The errno does not tell which side has failed. This read throws if the file has.
+      file.hasByteAt(file.start + sent);
+      return systemError(result, 'sendfile');
+    }
     if (result < left) this.yieldTurn();
     return Math.max(0, result);
   }

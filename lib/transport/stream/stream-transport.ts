@@ -269,7 +269,9 @@ export class StreamTransport extends SocketTransport<StreamSocket> implements Tr
             ? this.socket!.write(first as StreamWrite, count)
             : this.socket!.writeFile((first as FileWrite).message, (first as FileWrite).sent);
       } catch (error) {
-        return core.close(toError(error));
+        if (count > 0 || (first as FileWrite).sent > 0) return core.close(toError(error));
+        this.failFile(first as FileWrite, toError(error));
+        continue;
       }
       if (typeof sent !== 'number') return core.halves.failOutput(sent, this.isInRead);
       this.counters[Counter.SentBytes] += sent;
@@ -278,6 +280,15 @@ export class StreamTransport extends SocketTransport<StreamSocket> implements Tr
       if (count > 0) credit(output, count, sent);
       else this.creditFile(first as FileWrite, sent);
     }
+  }
+
+  /** None of the file has left, so the stream can go on without it. */
+  private failFile(write: FileWrite, error: Error): void {
+    this.files--;
+    releaseIfLive(write.message);
+    // Listeners hear at once, so that they can cut the stream before the next write leaves.
+    write.promise.tryFailure(error);
+    this.core.output.finish(error);
   }
 
   private creditFile(write: FileWrite, sent: number): void {
