@@ -24,6 +24,7 @@ import {
 } from '../codec';
 import { Gatherer } from '../codec/internal';
 import { InvalidArgumentError, nextTick, nextTurn, oneOf, toError } from '../common';
+import { failAfterData } from './fail-after-data';
 
 /** The options of {@link createCompressStream}, by format. */
 export interface CompressStreamOptions {
@@ -149,7 +150,7 @@ class Compressing extends Transform implements CompressStream {
     try {
       out = compress();
     } catch (error) {
-      return done(toError(error));
+      return failAfterData(this, () => done(toError(error)));
     }
     const chunk = out.isReadable() ? out.asBuffer() : undefined;
     out.release();
@@ -190,7 +191,7 @@ class Decompressing extends Transform {
     try {
       this.decompressor.finish(this.input);
     } catch (error) {
-      return done(toError(error));
+      return failAfterData(this, () => done(toError(error)));
     }
     done();
   }
@@ -226,6 +227,7 @@ class Decompressing extends Transform {
       this.isPumping = false;
     }
     this.pending = undefined;
-    done(failure);
+    if (failure === undefined) done();
+    else failAfterData(this, () => done(failure));
   }
 }

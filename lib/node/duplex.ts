@@ -13,6 +13,7 @@ import {
   EmbeddedChannel,
 } from '../channel';
 import { MESSAGE_OVERHEAD, stopAwaitingInitializer } from '../channel/internal';
+import { DecoderError } from '../codec';
 import {
   boolean,
   checkOptions,
@@ -29,6 +30,7 @@ import {
 } from '../common';
 import { TlsHandler } from '../handler';
 import { SocketChannel } from '../transport';
+import { failAfterData } from './fail-after-data';
 
 /** Options for `toDuplex()`. */
 export interface ChannelDuplexOptions {
@@ -292,6 +294,8 @@ export class ChannelDuplex extends Duplex {
   #fail(error: Error): void {
     if (this.#failure) return;
     this.#failure = error;
+    // Bad input leaves the connection intact, so its error can wait for a slow reader.
+    if (error instanceof DecoderError) return failAfterData(this, () => this.destroy(error));
     const attempt = (before: number): void => {
       const left = this.readableLength;
       if (left === 0 || left === before) this.destroy(error);

@@ -12,6 +12,7 @@ import {
   EmbeddedChannel,
 } from '../channel';
 import { stopAwaitingInitializer } from '../channel/internal';
+import { DecoderError } from '../codec';
 import {
   boolean,
   checkOptions,
@@ -39,6 +40,8 @@ class WritableSink implements ChannelHandler {
   private hasInputEnded = false;
   /** How many writes have not called back. */
   private unfinished = 0;
+  /** A decoder's error, which waits until the Writable has written the data before it. */
+  private badInput: Error | undefined = undefined;
   private readonly stopWatching: () => void;
 
   constructor(
@@ -63,10 +66,11 @@ class WritableSink implements ChannelHandler {
   }
 
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
-    if (this.done.isDone || this.hasInputEnded) return releaseIfLive(message);
+    if (this.done.isDone || this.hasInputEnded || this.badInput) return releaseIfLive(message);
     const chunk = owned(message);
     const written = (error?: Error | null): void => {
       this.unfinished--;
+      if (!error && this.badInput && this.unfinished === 0) return this.fail(this.badInput);
       if (!error) return this.succeedIfWritten();
       releaseIfLive(chunk);
       this.fail(error);
@@ -85,6 +89,7 @@ class WritableSink implements ChannelHandler {
   }
 
   channelInputClosed(ctx: ChannelHandlerContext, cause: Error | undefined): void {
+    if (this.badInput) return;
     if (cause) return this.fail(cause);
     this.endInput();
     ctx.fireChannelInputClosed();
@@ -92,11 +97,17 @@ class WritableSink implements ChannelHandler {
 
   exceptionCaught(ctx: ChannelHandlerContext, error: Error): void {
     if (this.done.isDone || this.hasInputEnded) ctx.fireExceptionCaught(error);
+    else if (error instanceof DecoderError && this.unfinished > 0) this.failAfterWrites(error);
     else this.fail(error);
   }
 
+  private failAfterWrites(error: Error): void {
+    this.badInput ??= error;
+    this.done.channel.core.cutOff(error);
+  }
+
   handlerRemoved({ channel }: ChannelHandlerContext): void {
-    if (this.hasInputEnded) return;
+    if (this.hasInputEnded || this.badInput) return;
     const cause = channel.closedError?.cause as Error | undefined;
     if (channel instanceof EmbeddedChannel && !cause) return this.endInput();
     this.fail(cause ?? new ClosedChannelError('The channel closed before the peer had finished'));

@@ -27,6 +27,7 @@ interface Internals {
 }
 
 const Z_SYNC_FLUSH = 2;
+const Z_BLOCK = 5;
 const Z_DATA_ERROR = -3;
 /** The least that Node allows, for a buffer that is never used here. */
 const MIN_CHUNK = 64;
@@ -38,10 +39,15 @@ let zlib: typeof import('node:zlib');
 export class ZlibEngine {
   /** How many bytes the last `run` took from its input. */
   consumed = 0;
+  /** Once it is set, `run` does nothing. Bad input is a `Fault`. */
+  failure: Error | undefined = undefined;
   private readonly stream: (DeflateRaw | InflateRaw) & Internals;
-  private failure: Error | undefined = undefined;
+  private readonly flush: number;
 
   constructor(direction: 'deflate' | 'inflate', options: ZlibOptions = {}) {
+    // Node does not tell how much a call wrote before it failed. So each call inflates at most one
+    // deflate block, and damage loses nothing of the blocks before it.
+    this.flush = direction === 'deflate' ? Z_SYNC_FLUSH : Z_BLOCK;
     const create = direction === 'deflate' ? zlib.createDeflateRaw : zlib.createInflateRaw;
     this.stream = create({ ...options, chunkSize: MIN_CHUNK }) as typeof this.stream;
     // The stream's own callback would do, but on Deno it shows the error only a tick later.
@@ -55,17 +61,28 @@ export class ZlibEngine {
 
   /**
    * Works until `input` is used up and flushed, `output` is full, or the deflate data has ended.
-   * Returns how many bytes it wrote. Bad input is a `Fault`. After one throw it always throws.
+   * Returns how many bytes it wrote, also if it then met bad input. That sets `failure`.
    */
   run(input: Uint8Array, output: Uint8Array): number {
     const { stream } = this;
     if (stream.destroyed) throw new IllegalStateError('The zlib state has been freed');
-    if (this.failure === undefined) {
-      stream._handle.writeSync(Z_SYNC_FLUSH, input, 0, input.length, output, 0, output.length);
+    let taken = 0;
+    let written = 0;
+    // One call without progress may only have reached a block's end. A second shows the data's end.
+    for (let idleCalls = 0; idleCalls < 2 && this.failure === undefined;) {
+      const offered = input.length - taken;
+      const room = output.length - written;
+      stream._handle.writeSync(this.flush, input, taken, offered, output, written, room);
+      if (this.failure !== undefined) break;
+      const roomLeft = stream._writeState[0];
+      const inputLeft = stream._writeState[1];
+      taken += offered - inputLeft;
+      written += room - roomLeft;
+      if (roomLeft === 0 || inputLeft === 0) break;
+      idleCalls = roomLeft === room && inputLeft === offered ? idleCalls + 1 : 0;
     }
-    if (this.failure) throw this.failure;
-    this.consumed = input.length - stream._writeState[1];
-    return output.length - stream._writeState[0];
+    this.consumed = taken;
+    return written;
   }
 
   reset(): void {
@@ -114,17 +131,9 @@ function tryEngine(): void {
     const isRight = plain.equals(output.subarray(0, length)) && engine.consumed === packed.length;
     if (!isRight || crc32(plain, 0) !== 0xcbf43926) throw new Error('a trial gave a wrong result');
     engine.reset();
-    if (!refuses(engine, Buffer.of(0xff), output)) throw new Error('bad data went unnoticed');
+    engine.run(Buffer.of(0xff), output);
+    if (!(engine.failure instanceof Fault)) throw new Error('bad data went unnoticed');
   } finally {
     engine.close();
-  }
-}
-
-function refuses(engine: ZlibEngine, input: Uint8Array, output: Uint8Array): boolean {
-  try {
-    engine.run(input, output);
-    return false;
-  } catch (error) {
-    return error instanceof Fault;
   }
 }

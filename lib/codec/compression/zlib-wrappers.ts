@@ -8,6 +8,8 @@ import { crc32 } from './zlib-engine';
 
 /** Serves one stream, in one direction. Buffers are big-endian, and bad input is a `Fault`. */
 export interface Wrapper {
+  /** What the deflate data may refer to. A reader knows it once the header is complete. */
+  readonly dictionary?: Uint8Array;
   /** Adds plain bytes to what the trailer states. */
   add(plain: Uint8Array): void;
   writeHeader(out: ByteBuf): void;
@@ -20,7 +22,7 @@ export interface Wrapper {
 
 export function newWrapper(format: ZlibFormat, dictionary: Uint8Array | undefined): Wrapper {
   if (format === 'gzip') return new GzipWrapper();
-  return format === 'zlib' ? new ZlibWrapper(dictionary) : NO_WRAPPER;
+  return format === 'zlib' ? new ZlibWrapper(dictionary) : { ...NO_WRAPPER, dictionary };
 }
 
 const NO_WRAPPER: Wrapper = {
@@ -134,7 +136,7 @@ const adlerOf = (bytes: Uint8Array): number => adler32(bytes, 0, bytes.length);
 class ZlibWrapper implements Wrapper {
   private checksum = 1;
 
-  constructor(private readonly dictionary: Uint8Array | undefined) {}
+  constructor(public dictionary: Uint8Array | undefined) {}
 
   /** Joins the Adler-32 of `plain` to that of the bytes before it. */
   add(plain: Uint8Array): void {
@@ -166,6 +168,7 @@ class ZlibWrapper implements Wrapper {
     const length = header & HAS_DICTIONARY ? 6 : 2;
     if (!input.isReadable(length)) return false;
     if (header & HAS_DICTIONARY) this.checkDictionary(input.getUnsignedInt(input.readerIndex + 2));
+    else this.dictionary = undefined;
     input.skipBytes(length);
     return true;
   }

@@ -89,6 +89,7 @@ export class ZlibCompressor extends BlockCompressor {
     const room = viewOf(roomIn(out, this.blockBound(length)));
     const plain = viewOf(rangeOf(input, index, length));
     const written = engine.run(plain, room);
+    if (engine.failure) throw engine.failure;
     if (written === room.length || engine.consumed < length) {
       engine.close();
       throw new EncoderError(`zlib did not fit ${length} bytes into ${room.length}`);
@@ -113,7 +114,9 @@ export class ZlibDecompressor extends BlockDecompressor {
   private readonly dictionary: Uint8Array | undefined;
   private wrapper: Wrapper;
   private engine: ZlibEngine | undefined = undefined;
-  private stage: 'between' | 'header' | 'data' | 'trailer' = 'between';
+  /** The dictionary that `engine` was made with. */
+  private engineDictionary: Uint8Array | undefined = undefined;
+  private stage: 'between' | 'header' | 'data' | 'trailer' | 'padding' = 'between';
 
   constructor(options: ZlibDecoderOptions = {}) {
     const { format = 'gzip' } = checkOptions('ZlibDecoder', options, RULES);
@@ -129,13 +132,15 @@ export class ZlibDecompressor extends BlockDecompressor {
   }
 
   protected step(input: ByteBuf, alloc: ByteBufAllocator): ByteBuf | undefined {
-    if (this.stage === 'between') this.stage = 'header';
-    if (this.stage === 'header' && this.wrapper.readHeader(input)) this.stage = 'data';
+    if (this.stage === 'between') this.stage = this.startsPadding(input) ? 'padding' : 'header';
+    if (this.stage === 'padding') return void skipPadding(input);
+    if (this.stage === 'header' && this.wrapper.readHeader(input)) this.startData();
     if (this.stage === 'data' && input.isReadable()) {
       const start = input.readerIndex;
       const plain = this.inflate(input);
       this.wrapper.add(plain);
       if (plain.length > 0) return alloc.buffer(plain.length).writeBytes(plain);
+      if (this.engine!.failure) throw this.engine!.failure;
       // zlib shows that the data has ended only by taking no more.
       if (input.readerIndex === start) this.stage = 'trailer';
     }
@@ -148,18 +153,34 @@ export class ZlibDecompressor extends BlockDecompressor {
   }
 
   protected override get mayEndHere(): boolean {
-    if (this.format !== 'raw' || this.stage !== 'data') return this.stage === 'between';
+    if (this.format !== 'raw' || this.stage !== 'data')
+      return this.stage === 'between' || this.stage === 'padding';
     // No trailer follows raw data to show its end, so zlib is offered one more byte.
-    try {
-      return this.engine!.run(new Uint8Array(1), scratch!) === 0 && this.engine!.consumed === 0;
-    } catch {
-      return false;
-    }
+    const engine = this.engine!;
+    return (
+      engine.run(new Uint8Array(1), scratch!) === 0 && engine.consumed === 0 && !engine.failure
+    );
+  }
+
+  /** Tapes and block devices fill a gzip file up with zeros, and `gzip -d` ignores those. */
+  private startsPadding(input: ByteBuf): boolean {
+    const followsStream = this.engine !== undefined;
+    return this.format === 'gzip' && followsStream && input.getByte(input.readerIndex) === 0;
+  }
+
+  private startData(): void {
+    const { dictionary } = this.wrapper;
+    this.stage = 'data';
+    if (this.engine !== undefined && dictionary === this.engineDictionary)
+      return this.engine.reset();
+    this.engine?.close();
+    this.engine = new ZlibEngine('inflate', { dictionary });
+    this.engineDictionary = dictionary;
   }
 
   /** The result is valid until any decompressor's next step. */
   private inflate(input: ByteBuf): Uint8Array {
-    const engine = (this.engine ??= new ZlibEngine('inflate', { dictionary: this.dictionary }));
+    const engine = this.engine!;
     const output = (scratch ??= new Uint8Array(BLOCK));
     const packed = viewOf(rangeOf(input, input.readerIndex, Math.min(input.readableBytes, BLOCK)));
     let length = engine.run(packed, output.subarray(0, BLOCK - RESERVE));
@@ -175,6 +196,13 @@ export class ZlibDecompressor extends BlockDecompressor {
       throw new Fault('corrupt', 'more bytes follow the end of the stream');
     this.stage = 'between';
     this.wrapper = newWrapper(this.format, this.dictionary);
-    this.engine!.reset();
+  }
+}
+
+/** Other tools drop whatever follows the padding. Here that is an error, so no data is lost unseen. */
+function skipPadding(input: ByteBuf): void {
+  while (input.isReadable()) {
+    if (input.readByte() !== 0)
+      throw new Fault('wrong-format', 'more bytes follow the zero padding');
   }
 }

@@ -23,7 +23,7 @@ for (const codec of Object.values(ZLIB_CODECS)) {
       assert(result.plain.equals(Buffer.concat(Array(count).fill(plain))));
     }
     assert.deepStrictEqual(faultOf(one.subarray(0, -1)), ['truncated']);
-    const garbage = faultOf(Buffer.concat([one, Buffer.alloc(2)]));
+    const garbage = faultOf(Buffer.concat([one, Buffer.alloc(2, 1)]));
     assert.deepStrictEqual(garbage, [format === 'raw' ? 'corrupt' : 'wrong-format']);
     assert.deepStrictEqual(faultOf(Buffer.from(one).fill(0xff, 10, 400)), ['corrupt']);
   }

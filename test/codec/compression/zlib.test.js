@@ -86,14 +86,17 @@ describe.each(Object.values(ZLIB_CODECS))('$format', (codec) => {
     }
   });
 
-  test.each(['\0', 'garbage'])('%j behind a stream is an error, after all the data', (garbage) => {
-    const stream = join(pack('text'), garbage);
-    for (const size of [1, Infinity]) {
-      const { plain, errors } = decode(codec, cut(stream, size));
-      expect(plain.toString()).toBe('text');
-      expect(errors).toMatchObject([{ code: 'ERR_MILLRACE_DECOMPRESSION', format }]);
-    }
-  });
+  test.each([format === 'gzip' ? '\0\0x' : '\0', 'garbage'])(
+    '%j behind a stream is an error, after all the data',
+    (garbage) => {
+      const stream = join(pack('text'), garbage);
+      for (const size of [1, Infinity]) {
+        const { plain, errors } = decode(codec, cut(stream, size));
+        expect(plain.toString()).toBe('text');
+        expect(errors).toMatchObject([{ code: 'ERR_MILLRACE_DECOMPRESSION', format }]);
+      }
+    },
+  );
 
   test.each(['close', 'shutdownOutput'])(
     '%s() writes the trailer, also behind TLS',
@@ -213,6 +216,20 @@ test.each([
   end(ends);
   await ends.seen.saw('handlerRemoved');
   expect(ends.seen.errors.map(({ reason, code }) => reason ?? code)).toEqual(expected);
+});
+
+test('a zlib stream gets the dictionary only if its header asks for it', () => {
+  const dictionary = Buffer.from('a dictionary of words');
+  const asking = zlib.deflateSync(dictionary, { dictionary });
+  const notAsking = join(Buffer.of(0x78, 0x9c), asking.subarray(6));
+  expect(() => zlib.inflateSync(notAsking, { dictionary })).toThrow('too far back');
+  const read = (...streams) => {
+    const { blocks, errors } = decode(ZLIB_CODECS.zlib, streams, { dictionary });
+    return [blocks.join(''), ...errors.map(({ reason }) => reason)];
+  };
+  expect(read(notAsking)).toEqual(['', 'corrupt']);
+  expect(read(asking, notAsking)).toEqual([`${dictionary}`, 'corrupt']);
+  expect(read(zlib.deflateSync('plain '), asking)).toEqual([`plain ${dictionary}`]);
 });
 
 test('a dictionary is copied', () => {
