@@ -1,3 +1,5 @@
+import { setMaxListeners } from 'node:events';
+
 /** What an operation rejects with when its signal aborts, in the form that Node's own have. */
 export class AbortError extends Error {
   override readonly name = 'AbortError';
@@ -10,6 +12,17 @@ export class AbortError extends Error {
 
 export function throwIfAborted(signal: AbortSignal | undefined): void {
   if (signal?.aborted) throw new AbortError(signal);
+}
+
+/** A controller whose signal many calls share, so that Node does not warn of its eleventh listener. */
+export function sharedAbortController(): AbortController {
+  const controller = new AbortController();
+  try {
+    setMaxListeners(0, controller.signal);
+  } catch {
+    // The class is not Node's, as under jsdom, and so it has no such warning.
+  }
+  return controller;
 }
 
 interface Watch {

@@ -1,7 +1,7 @@
 // What this folder lends to the rest of the library. None of it is public by being here.
 import { openDoor } from './door';
 
-export { AbortError, onAbort, throwIfAborted } from './abort';
+export { AbortError, onAbort, sharedAbortController, throwIfAborted } from './abort';
 export { isAsync } from './async';
 export { type BodyReader, discardBody, holdBody, isBody, type Pulled, readBody } from './bodies';
 export { cgroupFolders, textOf } from './cgroup';

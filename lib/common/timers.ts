@@ -105,8 +105,12 @@ export const userClock = new Clock(
   () => ('isMock' in Date ? Date.now() : performance.now()),
   (delay, ring, keepsAlive) => {
     const clear = clearTimeout;
-    const timer: NodeJS.Timeout = setTimeout(() => ring(executionAsyncResource() !== timer), delay);
-    if (!keepsAlive) timer.unref();
+    // Under jsdom a timer is a number, as in a browser. Only the function then shows a fake.
+    const isMarkedFake = 'clock' in setTimeout || '_isMockFunction' in setTimeout;
+    const isFaked = (): boolean =>
+      typeof timer === 'object' ? executionAsyncResource() !== timer : isMarkedFake;
+    const timer = setTimeout(() => ring(isFaked()), delay) as NodeJS.Timeout | number;
+    if (!keepsAlive && typeof timer === 'object') timer.unref();
     return () => clear(timer);
   },
 );

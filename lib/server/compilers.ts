@@ -2,7 +2,7 @@
 // Node's flags, but tsx serves only the main thread on Node 20, and ts-node is no flag.
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
-import { fileURLToPath, pathToFileURL } from 'node:url';
+import { fileURLToPath, pathToFileURL, URL } from 'node:url';
 
 /** It can be cloned. */
 export interface Compiler {

@@ -1,4 +1,3 @@
-import { setMaxListeners } from 'node:events';
 import { isReferenceCounted } from '../buffer';
 import { releaseIfLive } from '../buffer/internal';
 import {
@@ -21,6 +20,7 @@ import {
   IllegalStateError,
   isAsync,
   isBody,
+  sharedAbortController,
   toError,
 } from '../common';
 import { DatagramChannel } from '../transport';
@@ -358,8 +358,7 @@ export class Responder implements ChannelHandler {
 
   get signal(): AbortSignal {
     if (this.aborter === undefined) {
-      this.aborter = new AbortController();
-      setMaxListeners(0, this.aborter.signal);
+      this.aborter = sharedAbortController();
       if (this.silence) this.aborter.abort(this.silence);
       else this.channel.closeFuture.addListener(() => this.fallSilent());
     }

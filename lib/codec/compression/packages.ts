@@ -1,6 +1,7 @@
 // The block codecs of lz4-napi and snappy, with the signatures of those in kernels.ts. A call costs
 // about 2 µs, and its result has to be copied. engines.ts says when they are used.
 import { createRequire } from 'node:module';
+import { dirname } from 'node:path';
 import { addon } from '../../addon';
 import type { ByteBuf, ByteBufAllocator } from '../../buffer';
 import { toError } from '../../common';
@@ -8,11 +9,16 @@ import { Fault, MissingDependencyError } from './errors';
 import { type Range, viewOf } from './ranges';
 
 /** Someone who only uses sockets should not pay for loading these, or need them installed. */
-function onFirstUse<Exports>(name: string): () => Exports {
+function onFirstUse<Exports>(
+  name: string,
+  locate = (_require: NodeJS.Require) => name,
+): () => Exports {
   let loaded: Exports | undefined;
   return () => {
     try {
-      return (loaded ??= createRequire(__filename)(name) as Exports);
+      if (loaded !== undefined) return loaded;
+      const load = createRequire(__filename);
+      return (loaded = load(locate(load)) as Exports);
     } catch (cause) {
       const message =
         `This compression format needs the package "${name}", which could not be loaded. ` +
@@ -23,7 +29,10 @@ function onFirstUse<Exports>(name: string): () => Exports {
 }
 
 export const loadLz4 = onFirstUse<typeof import('lz4-napi')>('lz4-napi');
-export const loadSnappy = onFirstUse<typeof import('snappy')>('snappy');
+/** By its folder, because under jsdom its name leads to a build for browsers. */
+export const loadSnappy = onFirstUse<typeof import('snappy')>('snappy', (load) =>
+  dirname(load.resolve('snappy/package.json')),
+);
 
 function damaged(cause: unknown): Fault {
   return new Fault('corrupt', `the block is damaged (${toError(cause).message})`, { cause });

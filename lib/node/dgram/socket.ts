@@ -1,8 +1,9 @@
 // The methods of node:dgram's Socket: their forms and their checks. lib/dgram.ts has their types.
 import type { BindOptions, Socket as NodeSocket } from 'node:dgram';
 import { channel } from 'node:diagnostics_channel';
-import { addAbortListener, EventEmitter } from 'node:events';
+import { EventEmitter } from 'node:events';
 import type { AddressInfo } from 'node:net';
+import { onAbort } from '../../common';
 import { checked } from '../../transport/internal';
 import {
   checkLiteral,
@@ -31,10 +32,7 @@ function initialize(socket: Socket, type: unknown, listener: unknown): void {
   const { signal } = options;
   const abort = (): unknown => state.isOpen && socket.close();
   if (signal?.aborted) abort();
-  else if (signal !== undefined) {
-    const subscription = addAbortListener(signal, abort);
-    socket.once('close', () => subscription[Symbol.dispose]());
-  }
+  else if (signal !== undefined) socket.once('close', onAbort(signal, abort));
   if (created.hasSubscribers) created.publish({ socket });
 }
 
