@@ -15,7 +15,7 @@ import {
 export interface DelimitedFrameOptions extends FrameDecoderOptions {
   /** Whether to leave the delimiter off each frame. On by default. */
   readonly stripDelimiter?: boolean;
-  /** Report a too-long frame as soon as it passes the limit, instead of at its end. */
+  /** Report a too-long frame as soon as it passes the limit, instead of at its end. On by default. */
   readonly failFast?: boolean;
 }
 

@@ -39,12 +39,12 @@ class LineEndFinder implements DelimiterFinder {
 
 /**
  * Cuts a stream into lines that end in LF or CRLF. A line that is too long is dropped as it
- * arrives, with one `TooLongFrameError`, and decoding goes on behind it. `failFast` is off by default.
+ * arrives, with one `TooLongFrameError`, and decoding goes on behind it. `failFast` is on by default.
  */
 export class LineBasedFrameDecoder extends DelimitedFrameDecoder {
   /** Each channel needs its own decoder. Throws if an option is unknown or invalid. */
   constructor(options: LineBasedFrameDecoderOptions = {}) {
-    const { maxLength: bytes = DEFAULT_MAX_LENGTH, failFast = false } = checkOptions(
+    const { maxLength: bytes = DEFAULT_MAX_LENGTH, failFast = true } = checkOptions(
       className(new.target),
       options,
       RULES,

@@ -1,6 +1,7 @@
 const {
   ByteBuf,
   DelimiterBasedFrameDecoder,
+  EmbeddedChannel,
   FixedLengthFrameDecoder,
   LineBasedFrameDecoder,
 } = require('millrace');
@@ -28,6 +29,19 @@ describe.each([
     ['1234\r', { partialFrame: 'emit' }, [TOO_LONG]],
   ])('cuts %j with %j', (input, options, expected) => {
     expectAtEverySplit(() => lines(4, options), input, expected);
+  });
+
+  test('a line that never ends is refused once, when it passes the limit', () => {
+    const errors = [];
+    const channel = new EmbeddedChannel(lines(4), {
+      exceptionCaught: (_, e) => errors.push(e.code),
+    });
+    const counts = ['1234', '5', '6789'].map((text) => {
+      channel.writeInbound(pooled(text));
+      return errors.length;
+    });
+    channel.finish();
+    expect([counts, errors]).toEqual([[0, 1, 1], ['ERR_MILLRACE_TOO_LONG_FRAME']]);
   });
 
   describe.each([true, false])('with failFast %s,', (failFast) => {
