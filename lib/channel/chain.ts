@@ -149,6 +149,11 @@ export interface RequesterOptions<Request = unknown, Response = unknown, Key = u
   readonly key?: RequestKey<Request, Response, Key>;
   /** How long each request waits for its reply, in ms. 0, the default, is no limit. */
   readonly timeout?: number;
+  /**
+   * How long the key of a request that was given up is refused to new requests, in ms, unless its
+   * reply comes first. 30,000 by default. 0 is safe only if no key is used twice.
+   */
+  readonly keyHoldTime?: number;
   /** How many replies may be owed. Further requests are rejected at once. 65,536 by default. */
   readonly maxPendingRequests?: number;
   /** Called with each message that answers no request. The message is released afterwards. */
@@ -163,6 +168,11 @@ export interface RequestOptions {
    * How long to wait for this reply, in ms, instead of the requester's `timeout`. 0 is no limit.
    */
   readonly timeout?: number;
+  /**
+   * Says that this request repeats one with the same key that was given up, so the reply to either
+   * will do. Without it, such a request is refused with a `RequestKeyHeldError`.
+   */
+  readonly retry?: boolean;
 }
 
 /** The client's end of a chain. */

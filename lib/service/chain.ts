@@ -55,6 +55,7 @@ const DATAGRAM_SERVICE_RULES: Rules<ServiceOptions> = {
 const REQUESTER_RULES: Rules<RequesterOptions> = {
   key,
   timeout: milliseconds,
+  keyHoldTime: milliseconds,
   maxPendingRequests: count,
   onUnmatched: callback,
 };

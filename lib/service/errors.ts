@@ -1,5 +1,5 @@
 import { ClosedChannelError } from '../channel';
-import { MillraceError } from '../common';
+import { describe, MillraceError } from '../common';
 
 /** No reply to a request came within its `timeout`. */
 export class RequestTimeoutError extends MillraceError {
@@ -18,6 +18,20 @@ export class TooManyPendingRequestsError extends MillraceError {
   /** `limit` is the requester's `maxPendingRequests`. */
   constructor(limit: number) {
     super(`The peer owes too many replies: maxPendingRequests is ${limit}`);
+  }
+}
+
+/** A request was refused because an earlier one with its key was given up, and may yet be answered. */
+export class RequestKeyHeldError extends MillraceError {
+  readonly code = 'ERR_MILLRACE_REQUEST_KEY_HELD';
+
+  /** `holdTime` is the requester's `keyHoldTime`, in ms. */
+  constructor(key: unknown, holdTime: number) {
+    super(
+      `A request with the key ${describe(key)} was given up, and its reply may still come. ` +
+        `The key is held until it does, or for keyHoldTime (${holdTime} ms). ` +
+        'Use another key, or pass { retry: true } if this is the same request again',
+    );
   }
 }
 

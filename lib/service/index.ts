@@ -1,7 +1,7 @@
 import { openDoor } from '../common';
 import './chain';
 
-export { RequestTimeoutError, TooManyPendingRequestsError } from './errors';
+export { RequestKeyHeldError, RequestTimeoutError, TooManyPendingRequestsError } from './errors';
 export { perChannel } from './per-channel';
 
 openDoor(module);

@@ -12,6 +12,7 @@ import {
 import {
   AbortError,
   abortSignal,
+  boolean,
   checkOptions,
   describe,
   discardBody,
@@ -26,13 +27,23 @@ import {
   userClock,
 } from '../common';
 import { DatagramChannel } from '../transport';
-import { isDeparture, RequestTimeoutError, TooManyPendingRequestsError } from './errors';
+import {
+  isDeparture,
+  RequestKeyHeldError,
+  RequestTimeoutError,
+  TooManyPendingRequestsError,
+} from './errors';
+import { HeldKeys } from './held-keys';
 
-const RULES: Rules<RequestOptions> = { signal: abortSignal, timeout: milliseconds };
+const RULES: Rules<RequestOptions> = { signal: abortSignal, timeout: milliseconds, retry: boolean };
 const NO_OPTIONS: RequestOptions = {};
+const DEFAULT_MAX_PENDING = 65_536;
+const DEFAULT_KEY_HOLD_TIME = 30_000;
 
 interface Pending {
   readonly key: unknown;
+  /** For a retry, how many earlier attempts may still be answered. */
+  readonly earlier: number;
   readonly resolve: (reply: unknown) => void;
   readonly reject: (error: Error) => void;
   isSettled: boolean;
@@ -53,6 +64,7 @@ export class RequestHandler implements ChannelHandler {
   private readonly owed = new Map<unknown, Pending>();
   /** Requests with keys that were given up, and still wait to be sent. */
   private stranded = 0;
+  private readonly held: HeldKeys;
   private sent = 0;
   private answered = 0;
   /** Why no reply can come any more. */
@@ -61,7 +73,9 @@ export class RequestHandler implements ChannelHandler {
   constructor(
     private readonly channel: Channel,
     private readonly options: RequesterOptions,
-  ) {}
+  ) {
+    this.held = new HeldKeys(options.keyHoldTime ?? DEFAULT_KEY_HOLD_TIME);
+  }
 
   request(message: unknown, options = NO_OPTIONS): Promise<unknown> {
     return new Promise((resolve, reject) => {
@@ -76,6 +90,7 @@ export class RequestHandler implements ChannelHandler {
       const { signal, timeout = this.options.timeout } = options;
       const pending: Pending = {
         key,
+        earlier: this.held.take(key),
         resolve,
         reject,
         isSettled: false,
@@ -96,7 +111,7 @@ export class RequestHandler implements ChannelHandler {
   /** Returns the request's key, or throws why it cannot be sent. */
   private admit(message: unknown, options: RequestOptions): unknown {
     if (options !== NO_OPTIONS) throwIfAborted(checkOptions('request', options, RULES).signal);
-    const { key, maxPendingRequests = 65_536 } = this.options;
+    const { key, maxPendingRequests = DEFAULT_MAX_PENDING } = this.options;
     const end = this.channel.closedError ?? this.end;
     if (end !== undefined) throw end;
     if (this.ctx === undefined) throw new IllegalStateError('The channel is not connected');
@@ -105,8 +120,18 @@ export class RequestHandler implements ChannelHandler {
     }
     if (key === undefined) return this.sent++;
     const value = key.ofRequest(message);
-    if (!this.owed.has(value)) return value;
-    throw new IllegalStateError(`A request with the key ${describe(value)} is pending already`);
+    const { held } = this;
+    const maxHeld = Math.max(maxPendingRequests, DEFAULT_MAX_PENDING);
+    if (this.owed.has(value)) {
+      throw new IllegalStateError(`A request with the key ${describe(value)} is pending already`);
+    }
+    if (held.has(value)) {
+      if (options.retry !== true) throw new RequestKeyHeldError(value, held.time);
+    } else if (held.size >= maxHeld) {
+      // Forgetting a key to make room could give its reply to the wrong request.
+      throw new TooManyPendingRequestsError(maxHeld);
+    }
+    return value;
   }
 
   private send(ctx: ChannelHandlerContext, message: unknown, pending: Pending): void {
@@ -115,7 +140,7 @@ export class RequestHandler implements ChannelHandler {
       pending.write = future.addListener(({ cause }) => {
         if (cause === undefined) return;
         // It has not been sent, so no reply is owed.
-        if (this.owed.get(pending.key) === pending) this.owed.delete(pending.key);
+        if (this.owed.get(pending.key) === pending) this.forget(pending, 0);
         this.settle(pending)?.reject((isDeparture(cause) && ctx.channel.closedError) || cause);
       });
     }
@@ -123,18 +148,33 @@ export class RequestHandler implements ChannelHandler {
   }
 
   private askForReplies(ctx: ChannelHandlerContext): void {
-    if (this.pendingCount > 0 && !ctx.channel.getOption('autoRead')) ctx.read();
+    if (this.pendingCount + this.held.size > 0 && !ctx.channel.getOption('autoRead')) ctx.read();
   }
 
   private giveUp(pending: Pending, error: Error): void {
     if (this.options.key !== undefined) {
-      this.owed.delete(pending.key);
+      this.forget(pending, 1);
       if (pending.write?.isDone === false) {
         this.stranded++;
-        pending.write.addListener(() => this.stranded--);
+        pending.write.addListener(({ isSuccess }) => this.afterStranded(pending.key, isSuccess));
       }
     }
     this.settle(pending)?.reject(error);
+  }
+
+  /** The peer can answer only once the request has left, so the hold starts again then. */
+  private afterStranded(key: unknown, wasSent: boolean): void {
+    const { held } = this;
+    this.stranded--;
+    if (this.end !== undefined || this.owed.has(key)) return;
+    if (wasSent) held.hold(key, Math.max(1, held.take(key)));
+    else held.countReply(key);
+  }
+
+  /** Stops waiting for a reply. The key is held for `replies` more, and those of earlier attempts. */
+  private forget({ key, earlier }: Pending, replies: number): void {
+    this.owed.delete(key);
+    this.held.hold(key, earlier + replies);
   }
 
   /** Returns the request for the caller to resolve or reject, unless it has settled before. */
@@ -154,6 +194,17 @@ export class RequestHandler implements ChannelHandler {
 
   private endWith(error: Error): void {
     this.rejectAll((this.end ??= error));
+    this.held.clear();
+  }
+
+  /** The network's error does not say which datagram was refused, so the others may be answered. */
+  private failDatagrams(error: Error): void {
+    const { owed, held } = this;
+    const replies = owed.size + held.size > 1 ? 1 : 0;
+    for (const pending of owed.values()) {
+      this.forget(pending, pending.earlier > 0 ? 1 : replies);
+      this.settle(pending)?.reject(error);
+    }
   }
 
   async shutDown(): Promise<void> {
@@ -192,14 +243,15 @@ export class RequestHandler implements ChannelHandler {
 
   private take(reply: unknown): Pending | undefined {
     const { owed } = this;
-    if (owed.size === 0) return undefined;
+    if (owed.size + this.held.size === 0) return undefined;
     let key: unknown;
     if (this.options.key !== undefined) key = this.options.key.ofResponse(reply);
     else
       do key = this.answered++;
       while (!owed.has(key));
     const pending = owed.get(key);
-    owed.delete(key);
+    if (pending === undefined) this.held.countReply(key);
+    else this.forget(pending, 0);
     return pending;
   }
 
@@ -223,7 +275,7 @@ export class RequestHandler implements ChannelHandler {
     const isHeard = this.pendingCount > 0;
     if (this.channel instanceof DatagramChannel) {
       // Anyone can send a datagram that cannot be decoded, and it fails no request.
-      if (isDeparture(error)) this.rejectAll(error);
+      if (isDeparture(error)) this.failDatagrams(error);
       else ctx.fireExceptionCaught(error);
     } else if (isDeparture(error)) {
       this.channel.abort(error);
