@@ -14,6 +14,7 @@ export * from './codec';
 export * from './handler';
 export { ChannelDuplex, type ChannelDuplexOptions, toDuplex } from './node/duplex';
 export { pipeTo, type PipeToOptions } from './node/pipe-to';
+export { serveHttp } from './node/serve-http';
 export * from './pool';
 export * from './server';
 export * from './service';

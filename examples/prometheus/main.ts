@@ -9,7 +9,7 @@ import {
   Bootstrap,
   FixedChannelPool,
   PooledByteBufAllocator,
-  toDuplex,
+  serveHttp,
 } from 'millrace';
 import { Registry } from 'prom-client';
 import { watchAllocators, watchEvents, watchPools, watchTcp, watchUdp } from './metrics';
@@ -54,12 +54,10 @@ async function main(): Promise<void> {
       () => response.writeHead(500).end(),
     );
   });
-  // It never listens itself, and this is what starts its checks for slow requests.
-  http.emit('listening');
   const { address } = await bindTcp({
     host: values.host,
     port: Number(values.port),
-    initializer: (channel) => http.emit('connection', toDuplex(channel)),
+    initializer: (channel) => void serveHttp(channel, http),
   });
 
   const host = address.family === 'IPv6' ? `[${address.host}]` : address.host;
