@@ -97,8 +97,8 @@ int Socket::SendFile(int file, int64_t position, size_t count) const {
   const int sent = SystemCall([&] { return sendfile(fd, file, &offset, count); });
   if (sent != -EINVAL && sent != -ENOSYS && sent != -EOPNOTSUPP) return sent;
 
-  // Some files cannot be spliced, such as /proc/config.gz, and sendfile(2) advises to read and write
-  // those. Bytes that the socket does not take are read again by the next call.
+  // Some files cannot be spliced, such as /proc/config.gz, and sendfile(2) advises to read and
+  // write those. Bytes that the socket does not take are read again by the next call.
   char chunk[64 * 1024];
   const int length =
       SystemCall([&] { return pread(file, chunk, std::min(count, sizeof chunk), position); });

@@ -2,12 +2,17 @@
 const { EmbeddedChannel } = require('millrace');
 const { thrownBy } = require('../support/helpers');
 
-/** Runs `work` on a pipeline with a maker of handlers, and counts the steps from one to the next. */
+/** Runs `work` on a pipeline with `count` new handlers, and counts the steps from one to the next. */
 function stepsOf(work, count) {
   let steps = 0;
   const handlerAdded = (ctx) => {
     let { next } = ctx;
-    Object.defineProperty(ctx, 'next', { get: () => (steps++, next), set: (to) => (next = to) });
+    Object.defineProperty(ctx, 'next', {
+      get: () => (steps++, next),
+      set: (to) => {
+        next = to;
+      },
+    });
   };
   const handlers = Array.from({ length: count }, () => ({ handlerAdded }));
   work(new EmbeddedChannel().pipeline, handlers);
