@@ -117,6 +117,8 @@ test('a sender can be logged, serialized and passed back', async () => {
   expect(JSON.parse(JSON.stringify(sender))).toEqual(plain);
   expect(inspect(sender)).toBe(inspect(plain));
   expect((await open({ connect: sender })).channel.remoteAddress).toEqual(plain);
-  // A spread has no host, and must not come to mean localhost.
-  await expect(open({ connect: { ...sender } })).rejects.toThrow('host must be');
+  expect((await open({ connect: { ...sender } })).channel.remoteAddress).toEqual(plain);
+  // A copy without its host must not come to mean localhost.
+  const { family, port } = sender;
+  await expect(open({ connect: { family, port } })).rejects.toThrow('host must be');
 });

@@ -88,7 +88,7 @@ export function parseAddress(address: Address, defaultHost?: string): Resolved |
     throw new InvalidArgumentError('address', expected, address);
   }
   const port = checkInteger('port', address.port, 0, 65535);
-  // Node's own addresses call the host `address`, and spreading a packet's sender loses its host.
+  // Node's own addresses call the host `address`, and a copy with a `family` has lost its host.
   // A default would hide either mistake.
   const host =
     address.host ?? ('address' in address || 'family' in address ? undefined : defaultHost);

@@ -2,22 +2,21 @@ import { inspect } from 'node:util';
 import type { InetAddress } from '../../channel';
 import { normalizeHost } from '../../common';
 import { interfaceIndex, interfaceName } from './interfaces';
-import { formatIPv6, parseIp } from './ip-text';
+import { formatIPv4, formatIPv6, parseIp } from './ip-text';
 
-/** Peers choose the keys of the caches below, so each is emptied when it holds this many. */
+/** Peers choose the keys of the cache below, so it is emptied when it holds this many. */
 const CACHE_LIMIT = 4096;
 const parsed = new Map<string, IpAddress>();
-const formatted = new Map<number, string>();
 
 const MAPPED_PREFIX = [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff];
 
 const words = new Int32Array(4);
 const bytes = new Uint8Array(words.buffer);
 
-function remember<Key, Value>(cache: Map<Key, Value>, key: Key, value: Value): Value {
-  if (cache.size === CACHE_LIMIT) cache.clear();
-  cache.set(key, value);
-  return value;
+function remember(host: string, address: IpAddress): IpAddress {
+  if (parsed.size === CACHE_LIMIT) parsed.clear();
+  parsed.set(host, address);
+  return address;
 }
 
 /** What an address is to a datagram that was received. */
@@ -30,20 +29,30 @@ export const enum Origin {
 }
 
 /**
- * An IP address and a port, kept as the kernel's words, so that answering a datagram makes no text.
+ * An IP address and a port, kept as the kernel's words, so that answering a datagram parses no text.
  * An IPv4 address is always held as such, never mapped into IPv6.
  */
 export class IpAddress implements InetAddress {
   readonly family: 'IPv4' | 'IPv6';
-  readonly port: number;
+  /** An own, enumerable property, so that a spread, `postMessage` and loggers keep it. */
+  declare readonly host: string;
+  declare readonly port: number;
   readonly #first: number;
   /** For IPv4, the address to answer from, which differs for broadcast and multicast. */
   readonly #second: number;
   readonly #third: number;
   readonly #fourth: number;
   readonly #scope: number;
-  #host: string | undefined;
+  #ipv6Text: string | undefined;
   readonly #origin: Origin;
+
+  /** IPv6 text costs too much to make for every sender, so it is made when it is first read. */
+  static readonly #lazyHost: PropertyDescriptor = {
+    enumerable: true,
+    get(this: IpAddress): string {
+      return (this.#ipv6Text ??= this.#formatIPv6());
+    },
+  };
 
   /** The four words are in network order. */
   constructor(
@@ -57,6 +66,12 @@ export class IpAddress implements InetAddress {
     origin = Origin.Other,
   ) {
     this.family = isIPv4 ? 'IPv4' : 'IPv6';
+    if (isIPv4) {
+      words[0] = first;
+      this.host = formatIPv4(bytes);
+    } else {
+      Object.defineProperty(this, 'host', IpAddress.#lazyHost);
+    }
     this.port = port;
     this.#first = first;
     this.#second = second;
@@ -83,11 +98,7 @@ export class IpAddress implements InetAddress {
     const isIPv4 = raw.length === 4 || isMapped;
     const address = new IpAddress(isIPv4, port, first, second, third, fourth, scope);
     // An interface's name may come to mean another one.
-    return zone.length > 0 ? address : remember(parsed, host, address);
-  }
-
-  get host(): string {
-    return (this.#host ??= this.#format());
+    return zone.length > 0 ? address : remember(host, address);
   }
 
   get isWildcard(): boolean {
@@ -142,11 +153,7 @@ export class IpAddress implements InetAddress {
     return this.toJSON();
   }
 
-  #format(): string {
-    if (this.family === 'IPv4') {
-      const word = (words[0] = this.#first);
-      return formatted.get(word) ?? remember(formatted, word, bytes.subarray(0, 4).join('.'));
-    }
+  #formatIPv6(): string {
     words.set([this.#first, this.#second, this.#third, this.#fourth]);
     const text = formatIPv6(bytes);
     if (this.#scope === 0) return text;

@@ -22,6 +22,16 @@ function bytesOfGroups(groups: string): number[] {
   });
 }
 
+const OCTETS = Array.from({ length: 256 }, (_, octet) => `${octet}`);
+const DOTTED_OCTETS = OCTETS.map((octet) => `${octet}.`);
+
+/** From the first four bytes. It runs for each new sender of a datagram, hence the tables. */
+export function formatIPv4(bytes: Uint8Array): string {
+  return (
+    DOTTED_OCTETS[bytes[0]] + DOTTED_OCTETS[bytes[1]] + DOTTED_OCTETS[bytes[2]] + OCTETS[bytes[3]]
+  );
+}
+
 /** The form of RFC 5952: the first of the longest runs of two or more zero groups is left out. */
 export function formatIPv6(bytes: Uint8Array): string {
   const groups: string[] = [];
