@@ -3,6 +3,7 @@
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { fileURLToPath, pathToFileURL, URL } from 'node:url';
+import { hasRequireHook } from './require-hooks';
 
 /** It can be cloned. */
 export interface Compiler {
@@ -24,9 +25,9 @@ function hasTsx(base: string): boolean {
 
 /** `url` is that of the module that workers will load. */
 export function compilerInUse(url: string): Compiler | undefined {
-  const { cache, extensions } = createRequire(__filename);
+  const { cache } = createRequire(__filename);
   const flags = [...process.execArgv, process.env.NODE_OPTIONS].join(' ');
-  if (!('.ts' in extensions) && !TSX_FLAG.test(flags)) return undefined;
+  if (!hasRequireHook('.ts') && !TSX_FLAG.test(flags)) return undefined;
 
   for (const base of Object.keys(cache)) {
     const name = IN_COMPILER.exec(base)?.[1] as Compiler['name'] | undefined;
@@ -51,7 +52,7 @@ interface TsxManifest {
 
 export async function startCompiler({ name, base }: Compiler): Promise<void> {
   const load = createRequire(base);
-  const hasHook = '.ts' in load.extensions;
+  const hasHook = hasRequireHook('.ts');
   if (name === 'ts-node') return void (hasHook || load('ts-node/register/transpile-only'));
   if (!hasHook) (load('tsx/cjs/api') as TsxApi).register();
   // The build of this one for `require` cannot find its own hooks.

@@ -3,6 +3,7 @@ import { dirname, extname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { describe, textOf, toError } from '../common';
 import type { ServerInitializer } from './options';
+import { hasRequireHook } from './require-hooks';
 
 /** The functions that a server's module exports. */
 export interface ServiceModule {
@@ -38,7 +39,7 @@ async function load(url: string): Promise<Exports> {
   const required = createRequire(__filename);
   const byRequire = (): Exports => ({ default: required(fileURLToPath(url)) });
   const extension = url.startsWith('file:') ? extname(fileURLToPath(url)) : '';
-  const hasHook = !/^\.[cm]?js$/.test(extension) && extension in required.extensions;
+  const hasHook = !/^\.[cm]?js$/.test(extension) && hasRequireHook(extension);
 
   // As the program's own files load it, so that it shares their modules.
   const isCommonJs = hasHook && extension !== '.mts' && !isInModulePackage(fileURLToPath(url));

@@ -82,7 +82,7 @@ interface DgramState {
 /** Node has no public way to a socket's descriptor, or to stop its reading. */
 function handleOf(socket: Socket): DgramState['handle'] {
   const key = Object.getOwnPropertySymbols(socket).find((s) => s.description === 'state symbol');
-  return key && (Reflect.get(socket, key) as DgramState).handle;
+  return key && (Reflect.get(socket, key) as DgramState | undefined)?.handle;
 }
 
 /** Stops a socket of Node's from reading. Returns false on a runtime where it cannot. */
@@ -96,9 +96,9 @@ export function trySilence(socket: Socket): boolean {
 /** Stops a socket of Node's from reading, and returns its descriptor, which it goes on holding. */
 export function silence(socket: Socket): number {
   const handle = handleOf(socket);
-  if (handle === undefined) {
+  if (typeof handle?.recvStop !== 'function' || typeof handle.fd !== 'number') {
     throw new UnsupportedOperationError(
-      `A socket cannot be shared on Node ${process.version}. ` +
+      `A socket cannot be shared on Node ${process.version}, which hides its descriptor. ` +
         'Bind with exclusive or reusePort, or use node:dgram',
     );
   }

@@ -2,7 +2,7 @@
 // and only hold them: the reading and writing go through duplicates in our loop.
 import type { Socket as NodeDatagrams } from 'node:dgram';
 import type { Socket as NodeConnection } from 'node:net';
-import { IllegalStateError, toError } from '../../common';
+import { IllegalStateError, toError, UnsupportedOperationError } from '../../common';
 import { IpAddress, type Resolved } from '../address';
 import {
   type Accepted,
@@ -25,6 +25,19 @@ import { EpollStream } from './stream-socket';
 import { Poll } from './tables';
 
 const closedError = (): Error => new IllegalStateError('The socket to take over is closed');
+
+/** Node does not document a connection's descriptor. It is -1 once the connection is closed. */
+function descriptorOf(socket: NodeConnection): number | undefined {
+  if (socket.destroyed) return -1;
+  const fd = (socket as { _handle?: { fd?: unknown } })._handle?.fd;
+  return typeof fd === 'number' ? fd : undefined;
+}
+
+const noDescriptor = (): Error =>
+  new UnsupportedOperationError(
+    `A cluster's connection cannot be taken over, because Node ${process.version} has no ` +
+      'socket._handle.fd. Bind with exclusive or reusePort, or set MILLRACE_TRANSPORT=portable',
+  );
 
 function takeOver(ticket: SocketTicket, owner: SocketOwner): StreamSocket {
   const socket = redeem(ticket, (fd, family) => new EpollStream(fd, family, owner));
@@ -52,6 +65,10 @@ export class LentListener extends NodeListener {
   }
 
   protected override arrive(socket: NodeConnection | Error): void {
+    if (!isFailure(socket) && descriptorOf(socket) === undefined) {
+      socket.destroy();
+      return this.arriveUnlessWaiting(noDescriptor());
+    }
     if (this.take === undefined || isFailure(socket)) return super.arrive(socket);
     const { remoteAddress: host, remotePort: port } = socket;
     this.take({ ticket: this.ticketOf(socket), host, port }, () => socket.destroy());
@@ -66,8 +83,7 @@ export class LentListener extends NodeListener {
   }
 
   private ticketOf(socket: NodeConnection): SocketTicket {
-    const fd = (socket as { _handle?: { fd: number } })._handle?.fd ?? -1;
-    return ticketFor(fd, familyOf(this.localAddress()), true);
+    return ticketFor(descriptorOf(socket) ?? -1, familyOf(this.localAddress()), true);
   }
 }
 
