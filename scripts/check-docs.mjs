@@ -1,5 +1,5 @@
-// Compiles the TypeScript samples of the manual, follows its links, and compares its list of error
-// and warning codes with those in lib/.
+// Compiles the TypeScript samples of the manual, follows its links in the checkout and in the
+// package, and compares its list of error and warning codes with those in lib/.
 import { spawnSync } from 'node:child_process';
 import {
   existsSync,
@@ -59,6 +59,22 @@ function leadsSomewhere(page, link) {
   return existsSync(target) && (anchor === undefined || anchorsOf(target).includes(anchor));
 }
 
+/** @type {string[]} What package.json lists, and what npm always adds. */
+const packaged = [
+  ...JSON.parse(readFileSync('package.json', 'utf8')).files,
+  'README.md',
+  'LICENSE',
+  'package.json',
+];
+
+/**
+ * @param {string} path
+ * @returns {boolean} Whether the installed package holds that file or folder.
+ */
+function isPackaged(path) {
+  return packaged.some((entry) => path === entry || path.startsWith(`${entry}/`));
+}
+
 /** @returns {void} */
 function checkCodes() {
   const source = readdirSync('lib', { recursive: true, encoding: 'utf8' })
@@ -106,6 +122,10 @@ for (const page of pages) {
   const withoutCode = proseOf(page).replace(/(`+).+?\1/gs, '');
   for (const [, link] of withoutCode.matchAll(/\]\((?!https?:)(.+?)\)/g)) {
     if (!leadsSomewhere(page, link)) report(`${page}: the link to ${link} is broken`);
+    const [file] = link.split('#');
+    if (file && isPackaged(page) && !isPackaged(join(dirname(page), file))) {
+      report(`${page}: the link to ${link} leads out of the installed package`);
+    }
   }
 }
 checkCodes();

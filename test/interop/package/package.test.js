@@ -95,9 +95,11 @@ afterAll(() => fs.rmSync(work, { recursive: true, force: true }));
 describe('the tarball', () => {
   test('holds the library, its sources, its manual and both prebuilds, and nothing else', () => {
     const expected =
-      /^(dist\/.*\.(m?js|d\.m?ts)|native\/.*\.(cc|h|map)|docs\/.*\.(md|svg)|README\.md)$/;
+      /^(dist\/.*\.(m?js|d\.m?ts)|native\/.*\.(cc|h|map)|docs\/.*\.(md|svg)|examples\/.*\.(ts|cfg|service|socket)|README\.md)$/;
     expect(packed.filter((file) => !expected.test(file)).sort()).toEqual([
+      'CONTRIBUTING.md',
       'LICENSE',
+      'SECURITY.md',
       'binding.gyp',
       'package.json',
       'prebuilds/README.md',
