@@ -14,9 +14,12 @@ import {
   text,
 } from '../../common';
 import { ENGINES, type TlsEngineName } from './engine';
+import { loadTls } from './node-modules';
 
 /** The options that TLS clients and servers share, including those of `tls.createSecureContext`. */
-interface TlsCommonOptions extends SecureContextOptions {
+interface TlsCommonOptions extends Omit<SecureContextOptions, 'certificateCompression'> {
+  /** The algorithms that may compress certificates, on the releases of Node that have this option. */
+  readonly certificateCompression?: readonly ('zlib' | 'brotli' | 'zstd')[] | undefined;
   /** Forces an engine. By default it is `'native'`, unless that cannot honour an option. */
   readonly engine?: TlsEngineName;
   /**
@@ -80,6 +83,7 @@ export const CONTEXT_RULES: Readonly<Record<string, Rule>> = {
   crl: material,
   passphrase: text,
   allowPartialTrustChain: boolean,
+  certificateCompression: rule('an array of names', Array.isArray),
   ciphers: text,
   sigalgs: text,
   dhparam: either(text, bytes),
@@ -214,6 +218,10 @@ export function checkTlsOptions(kind: string, options: TlsHandlerOptions): TlsHa
   };
   const ignored = has('secureContext') && names.find((name) => name in CONTEXT_RULES);
   if (ignored) refuse(ignored, 'has no effect beside "secureContext", and belongs in that');
+  // Node added the function together with the option. An older release would ignore the option.
+  if (has('certificateCompression') && !('getCertificateCompressionAlgorithms' in loadTls())) {
+    refuse('certificateCompression', 'needs a newer release of Node');
+  }
   if (has('ALPNCallback') && has('ALPNProtocols')) {
     refuse('ALPNCallback', 'cannot be combined with "ALPNProtocols"');
   }

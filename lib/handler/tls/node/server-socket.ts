@@ -2,7 +2,8 @@
 // that is made directly, so this file alone uses two undocumented members.
 import type { Duplex } from 'node:stream';
 import type { TLSSocket, TLSSocketOptions } from 'node:tls';
-import { NO_CERTIFICATE, TlsHandshakeError, verifyError } from '../errors';
+import { UnsupportedOperationError } from '../../../common';
+import { NO_CERTIFICATE, verifyError } from '../errors';
 import { loadTls } from '../node-modules';
 import type { TlsServerOptions } from '../options';
 
@@ -17,8 +18,8 @@ export function createServerSocket(wire: Duplex, options: TLSSocketOptions): Ser
   const missing = findMissing(socket, options.requestCert === true);
   if (missing) {
     socket.destroy();
-    throw new TlsHandshakeError(
-      `a server on the 'node' engine needs TLSSocket's undocumented ${missing}, which this runtime lacks`,
+    throw new UnsupportedOperationError(
+      `A TLS server on the 'node' engine needs TLSSocket's undocumented ${missing}, which this runtime lacks`,
     );
   }
   // Without this, errors after the handshake are not emitted.
