@@ -41,12 +41,13 @@ export class RpcClient {
     return this.pool.close();
   }
 
-  private async send(request: Request, retries: number): Promise<Response> {
+  private async send(request: Request, retries: number, retry = false): Promise<Response> {
     try {
-      return await this.pool.use((channel) => requesterOf(channel).request(request));
+      return await this.pool.use((channel) => requesterOf(channel).request(request, { retry }));
     } catch (error) {
       if (retries === 0) throw error;
-      return this.send(request, retries - 1);
+      // The id stays the same, so a late reply to an earlier attempt will do.
+      return this.send(request, retries - 1, true);
     }
   }
 }
