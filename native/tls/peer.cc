@@ -90,6 +90,8 @@ Chain PeerChain(const Ssl* ssl, const Handshake& handshake, bool with_issuers) {
       last = *found;
       sent.erase(found);
     } else {
+      // As in Node, nothing that the peer sent is shown as the issuer of a trusted certificate.
+      sent.clear();
       OwnedCertificate issuer = TrustedIssuer(ssl, last);
       // One that signed itself but may not sign certificates is found as its own issuer.
       if (!issuer || issuer.get() == last) break;
