@@ -1,5 +1,5 @@
 // The setup that `tls.Server` gives each of its sockets. Node documents no way to do it for a socket
-// that is made directly, so this file alone uses two undocumented members.
+// that is made directly, so this file alone uses the socket's undocumented members.
 import type { Duplex } from 'node:stream';
 import type { TLSSocket, TLSSocketOptions } from 'node:tls';
 import { UnsupportedOperationError } from '../../../common';
@@ -36,11 +36,21 @@ function findMissing(socket: Partial<ServerSocket>, verifies: boolean): string |
 /** What is wrong with the chain of the client that has just completed its handshake. */
 export function clientFault(
   socket: ServerSocket,
-  { pskCallback }: TlsServerOptions,
+  { pskCallback, rejectUnauthorized = true }: TlsServerOptions,
 ): NodeJS.ErrnoException | undefined {
   const error = socket.ssl.verifyError();
   if (error) return error;
-  // Node finds no fault with a resumed TLS 1.3 session, even one that began without a certificate.
-  if (!socket.isSessionReused() || pskCallback || socket.getPeerCertificate().raw) return undefined;
+  // With a pre-shared key or a TLS 1.3 resumption, Node reports no error for a missing certificate.
+  const mayHaveNone = pskCallback !== undefined || socket.isSessionReused();
+  if (!mayHaveNone || socket.getPeerCertificate().raw) return undefined;
+  if (pskCallback && keyCanAuthorize(socket, rejectUnauthorized)) return undefined;
   return verifyError(NO_CERTIFICATE, 'unable to get issuer certificate');
+}
+
+/** Whether a client that has no certificate is authorized by a pre-shared key. */
+function keyCanAuthorize(socket: ServerSocket, rejectsUnauthorized: boolean): boolean {
+  // The releases of Node that have this method insist on a certificate.
+  if ('hasPeerCertificate' in socket.ssl) return false;
+  // In TLS 1.3 a key looks like a resumed session, which an unauthorized client may have begun.
+  return rejectsUnauthorized || socket.getProtocol() !== 'TLSv1.3';
 }
