@@ -190,7 +190,8 @@ Napi::Value TakeSession(Table& table, Info info) {
   return ToBuffer(info.Env(), table.At(info[0])->TakeSession());
 }
 
-// From here on, all is read before the first property is set: a setter could close the connection.
+// Setting a property can run a JavaScript setter, which could close the connection. So each
+// function below finishes reading the connection before it sets the first property of its result.
 
 Napi::Value GetFailure(Table& table, Info info) {
   const tls::Failure* failure = table.At(info[0])->failure();

@@ -113,7 +113,8 @@ size_t Connection::Decrypt(Bytes records, Bytes plaintext) {
   input_ = records;
   is_input_paused_ = false;
   size_t length = 0;
-  // OpenSSL reads no further than the record at hand, and with room for that keeps none of it back.
+  // OpenSSL reads one record at a time. Since there is room, it returns all of that one's
+  // plaintext.
   do {
     const size_t before = input_.size;
     const int count = openssl.SSL_read(ssl_, plaintext.data + length, plaintext.size - length);
@@ -154,7 +155,7 @@ std::optional<Failure> Connection::ExportKey(Bytes key, std::string_view label,
                                              const Bytes* context) {
   const ErrorScope errors;
   const Bytes extra = context ? *context : Bytes{};
-  // OpenSSL looks for forbidden labels by the length of each, so a short one must have an end.
+  // OpenSSL compares the label with its reserved ones, and may read past a short one with no NUL.
   const std::string terminated(label);
   // During a renegotiation OpenSSL would use secrets that are not agreed yet.
   if (has_shaken_hands_ && !is_renegotiating_ &&
@@ -203,15 +204,16 @@ const bio_method_st* Connection::Method() {
   return shared;
 }
 
-// Null for a connection of Node's.
+// Returns null for a connection that node:tls has made.
 Connection* Connection::Of(const Ssl* ssl) {
   return static_cast<Connection*>(openssl.SSL_get_ex_data(ssl, Slot()));
 }
 
 int Connection::OnRead(Bio* bio, char* out, int size) {
   auto& self = *static_cast<Connection*>(openssl.BIO_get_data(bio));
-  // A certificate with a bad signature leaves errors behind, although the handshake goes on.
-  // OpenSSL reads no more after a real failure, but SSL_get_error would report these as one.
+  // A certificate with a bad signature leaves errors in the queue although the handshake goes on,
+  // and SSL_get_error would report them as a failure. Clearing them hides no real failure, since
+  // OpenSSL does not read after one.
   if (!self.has_shaken_hands_ || self.is_renegotiating_ || self.is_input_paused_) ClearErrors();
   if (self.input_.size == 0 || self.is_input_paused_) {
     openssl.BIO_set_flags(bio, kWouldBlock);
@@ -249,11 +251,12 @@ void Connection::OnProgress(const Ssl* ssl, int where, int) {
   }
 }
 
-// It comes before OpenSSL looks at the session that is offered. Zero fails the handshake.
+// Ties the server's sessions to its scope and to the name that the client asks for. OpenSSL calls
+// this before it looks at the session that is offered. Returning zero fails the handshake.
 int Connection::OnHello(Ssl* ssl, int*, void*) {
   Connection* self = Of(ssl);
   if (!self) return 1;
-  // The lengths of the list and of its one name, and that name's type. OpenSSL checks them later.
+  // The name follows the list's length, the name's type and its length. OpenSSL checks those later.
   constexpr size_t kHeader = 5;
   const uint8_t* list;
   size_t size;
@@ -268,7 +271,7 @@ int Connection::OnHello(Ssl* ssl, int*, void*) {
          openssl.SSL_set_session_id_context(ssl, id, sizeof id);
 }
 
-// Zero says that no share of the session is kept.
+// Copies a client's new session. Returning zero tells OpenSSL that no reference to it is kept.
 int Connection::OnSession(Ssl* ssl, ssl_session_st* session) {
   Connection* self = Of(ssl);
   if (!self || self->is_server_) return 0;

@@ -31,7 +31,7 @@ struct Handshake {
   // has resumed a stored session has none.
   std::vector<OwnedCertificate> certificates;
 
-  // Only for the moment at which a handshake of `ssl` completes.
+  // Call this only at the moment when a handshake of `ssl` completes.
   static Handshake Capture(Ssl* ssl, bool is_server, const std::string& servername);
 };
 

@@ -8,7 +8,7 @@ import { loadNativeTls, type NativeContext } from './binding';
 
 const TICKET_KEYS_LENGTH = 80;
 
-/** A `secureContext` may serve Node's sockets too. The others are given, or act on, a socket. */
+/** These options need a `TLSSocket`. A `secureContext` is here because sockets may share it. */
 const NEEDS_SOCKET = ['secureContext', 'SNICallback', 'ALPNCallback', 'pskCallback', 'enableTrace'];
 
 const isTraced = /--(tls[-_]keylog|trace[-_]tls)\b/.test(
@@ -17,7 +17,8 @@ const isTraced = /--(tls[-_]keylog|trace[-_]tls)\b/.test(
 
 const cache = new CredentialsCache((options) => {
   const tls = loadNativeTls()!;
-  const context = tls.adoptContext(() => void createSecureContext(options));
+  // Returning the secure context keeps it from the collector until the addon has its share.
+  const context = tls.adoptContext(() => createSecureContext(options));
   if (context && options.ticketKeys) {
     // OpenSSL's own tickets take longer keys than Node's.
     const { hkdfSync } = loadCrypto();

@@ -168,7 +168,7 @@ export class NativeEngine implements Engine {
     const events: number = status[Status.Events];
     const unsent = status[Status.Unsent];
     if (events !== 0 || unsent !== 0) {
-      // The user's check may flush.
+      // The user's `checkServerIdentity` may flush, and those writes must wait for its verdict.
       this.canEncrypt = false;
       if (!this.handle(events, unsent)) return;
     }
