@@ -73,7 +73,8 @@ export class Verifier {
     this.agreement?.close();
   }
 
-  private refuse(error: Error): Error {
+  /** Notes that the peer is refused, and returns `error`. An engine may have reasons of its own. */
+  refuse(error: Error): Error {
     this.hasRefused = true;
     return error;
   }

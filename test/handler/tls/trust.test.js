@@ -1,5 +1,7 @@
 // No plaintext moves, and nothing about the peer is shown, except on the strength of a completed
 // handshake that has been accepted.
+const tls = require('node:tls');
+const { authority, issue } = require('../../support/certificates');
 const { thrownBy } = require('../../support/helpers');
 const { isNative } = require('../../support/transports');
 const { makeFaultyCertificates } = require('./faulty-certificates');
@@ -155,6 +157,21 @@ describe.each(isNative ? ['native', 'node'] : ['node'])('on the %s engine', (eng
       expect([...shown, nameShownBy(client)]).toEqual([undefined, 'localhost', 'other.test']);
     });
 
+    test('holds back what is written while the name is being checked', async () => {
+      let client;
+      const checkServerIdentity = (name, certificate) => {
+        client?.write(certificate.subject.CN);
+        return tls.checkServerIdentity(name, certificate);
+      };
+      const pair = await renegotiating(all.sound, { checkServerIdentity });
+      ({ client } = pair);
+      await completeWith(all.sound, pair);
+      pair.server.helloRequest();
+      await pair.send();
+      await completeWith(all.misnamed, pair);
+      expect([client.error, pair.server.received]).toEqual([WRONG_NAME, 'localhost']);
+    });
+
     test('gives no session that lets a wrong name pass later', async () => {
       const pair = await renegotiating(all.selfSigned, lax);
       await completeWith(all.misnamed, pair);
@@ -195,6 +212,17 @@ describe.each(isNative ? ['native', 'node'] : ['node'])('on the %s engine', (eng
       const { subject, issuerCertificate: root } = client.peerCertificate;
       expect([subject.CN, root.subject.CN]).toEqual(['localhost', 'Root']);
       expect(root.issuerCertificate).toBe(root);
+    });
+
+    test("a client shows a trusted authority's own root, and no namesake of it", async () => {
+      const cert = `${all.unchained.cert}\n${(await authority('Root')).cert}`;
+      const roots = [];
+      for (const kind of ['node:tls', engine]) {
+        const client = await createClient({ ca: [all.ca, all.middle] }, kind);
+        await converse(client, await createServer({ key: all.unchained.key, cert }, 'node:tls'));
+        roots.push(client.peerCertificate.issuerCertificate.issuerCertificate.fingerprint256);
+      }
+      expect(roots[1]).toBe(roots[0]);
     });
 
     // The other engine is node:tls itself, which trips over its own leftovers.
@@ -243,5 +271,55 @@ describe.each(isNative ? ['native', 'node'] : ['node'])('on the %s engine', (eng
       undefined,
       'unharmed',
     ]);
+  });
+});
+
+describe.each(['TLSv1.2', 'TLSv1.3'])('a server with callbacks, in %s', (maxVersion) => {
+  const createServer = (options, kind = 'node') =>
+    createEnd(kind, {
+      ...{ isServer: true, ...all.sound, ca: all.ca, requestCert: true, maxVersion },
+      ...options,
+    });
+
+  test('gives no session to a client whose name it has misread', async () => {
+    const tenant = await authority('Tenant');
+    const { key, cert } = await issue('guest', [], tenant);
+    const context = tls.createSecureContext({ ...all.misnamed, ca: tenant.cert });
+    const server = await createServer({ SNICallback: (name, done) => done(null, context) });
+    const client = await createEnd('node:tls', { ca: all.ca, servername: 'other.test', key, cert });
+    // OpenSSL skips an empty record. The session would count as one of the default authorities.
+    await server.give(Buffer.concat([Buffer.of(22, 3, 1, 0, 0), client.take()]));
+    await converse(client, server);
+    expect([server.error, client.session]).toEqual(['ERR_MILLRACE_TLS_HANDSHAKE', undefined]);
+  });
+
+  test('does not take a resumed session for a pre-shared key', async () => {
+    const options = { ...lax, pskCallback: () => null };
+    const outcomes = [];
+    for (let session; outcomes.length < 2;) {
+      const server = await createServer(options);
+      const client = await createEnd('node:tls', { ca: all.ca, servername: 'localhost', session });
+      await converse(client, server);
+      outcomes.push([server.tls.isSessionReused(), server.tls.authorized]);
+      ({ session } = client);
+    }
+    expect(outcomes).toEqual([
+      [false, false],
+      [true, false],
+    ]);
+  });
+
+  test('takes a pre-shared key in place of a certificate only if node:tls does', async () => {
+    const psk = Buffer.alloc(32, 7);
+    const ciphers = 'PSK-AES128-GCM-SHA256:TLS_AES_128_GCM_SHA256';
+    const outcomes = [];
+    for (const kind of ['node:tls', 'node']) {
+      const server = await createServer({ ciphers, pskCallback: () => psk }, kind);
+      const pskCallback = () => ({ identity: 'sensor', psk });
+      const client = await createEnd('node:tls', { ciphers, pskCallback, ...lax });
+      await converse(client, server);
+      outcomes.push([server.isAccepted, server.error]);
+    }
+    expect(outcomes[1]).toEqual(outcomes[0]);
   });
 });

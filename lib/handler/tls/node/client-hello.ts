@@ -36,8 +36,10 @@ export class ClientHello {
   }
 
   get servername(): string | undefined {
-    const hello = Buffer.concat(this.fragments);
+    const messages = Buffer.concat(this.fragments);
     try {
+      // The last record may go on after the hello, and OpenSSL looks for no name there.
+      const hello = messages.subarray(0, MESSAGE_HEADER + messages.readUIntBE(1, 3));
       // Past the version and the random, the session id, the ciphers and the compressions.
       let at = MESSAGE_HEADER + 2 + 32;
       for (const width of [1, 2, 1]) at += width + hello.readUIntBE(at, width);

@@ -41,6 +41,8 @@ export class NodeEngine implements Engine {
   private readonly records: Buffer[] = [];
   private readonly plaintext: Buffer[] = [];
   private isEncrypting = false;
+  /** The user's `checkServerIdentity` may flush, and those writes must wait for its verdict. */
+  private isVerifying = false;
   /** It never ends, so the socket's `'end'` can only mean close_notify. */
   private readonly wire: Duplex;
   private hello: ClientHello | undefined = undefined;
@@ -89,7 +91,7 @@ export class NodeEngine implements Engine {
 
   /** A write lasts until the end of this turn of the loop, or of the next. */
   get canEncrypt(): boolean {
-    return !this.isEncrypting;
+    return !this.isEncrypting && !this.isVerifying;
   }
 
   get hasPlaintext(): boolean {
@@ -199,10 +201,10 @@ export class NodeEngine implements Engine {
       const fault = requestCert ? clientFault(socket, options) : undefined;
       const handshake = new SocketHandshake(socket, fault);
       if ((options.SNICallback || options.ALPNCallback) && !isNamed(handshake, servername)) {
-        return this.fail(new TlsHandshakeError('the client asked for two different names'));
+        return this.refuse(new TlsHandshakeError('the client asked for two different names'));
       }
       if (requestCert && !fault && !isVerifiedIn(secureContext, scope, socket)) {
-        return this.fail(new TlsHandshakeError("the client resumed another server's session"));
+        return this.refuse(new TlsHandshakeError("the client resumed another server's session"));
       }
       this.verify(handshake);
     });
@@ -232,10 +234,17 @@ export class NodeEngine implements Engine {
 
   /** Runs inside OpenSSL as the handshake completes, so no later record has been read. */
   private verify(handshake: SocketHandshake): void {
-    if (this.error) return;
+    if (this.error) return this.refuse(this.error);
+    this.isVerifying = true;
     const refusal = this.verifier!.verify(handshake);
+    this.isVerifying = false;
     if (refusal) this.fail(refusal);
     else this.changed();
+  }
+
+  /** Ends a completed handshake. Unlike `fail`, it keeps the session's tickets from the peer. */
+  private refuse(error: Error): void {
+    this.fail(this.verifier!.refuse(error));
   }
 
   private fail(error: Error): void {
@@ -264,7 +273,10 @@ export class NodeEngine implements Engine {
   }
 }
 
-/** A client that is told to say hello again could give another name than its scope has. */
+/**
+ * Whether OpenSSL has seen the name that went into the session's scope. The two can differ if the
+ * client has sent a second hello, or has put a record that OpenSSL skips before its first.
+ */
 function isNamed(handshake: SocketHandshake, servername: string | undefined): boolean {
   // A resumed TLS 1.2 session has no name at all.
   return !handshake.servername || handshake.servername === servername;
