@@ -293,6 +293,34 @@ describe.each(['TLSv1.2', 'TLSv1.3'])('a server with callbacks, in %s', (maxVers
     expect([server.error, client.session]).toEqual(['ERR_MILLRACE_TLS_HANDSHAKE', undefined]);
   });
 
+  test("does not resume another name's session from a twin of its secure context", async () => {
+    const tenant = await authority('Tenant');
+    const { key, cert } = await issue('guest', [], tenant);
+    const context = tls.createSecureContext({ ...all.misnamed, ca: tenant.cert });
+    const SNICallback = (name, done) => done(null, context);
+    const shared = { ...all.sound, ca: all.ca, ticketKeys: Buffer.alloc(48), maxVersion };
+    const outcomes = [];
+    let session;
+    // Each thread of a server has such a twin.
+    for (const name of [{ servername: 'other.test' }, { host: 'other.test' }]) {
+      const secureContext = tls.createSecureContext({ ...shared, sessionIdContext: 'app' });
+      const options = { isServer: true, secureContext, requestCert: true, SNICallback };
+      const server = await createEnd('node', options);
+      const client = await createEnd('node:tls', {
+        ...name,
+        ca: all.ca,
+        ...lax,
+        key,
+        cert,
+        session,
+      });
+      await converse(client, server);
+      outcomes.push(server.isAccepted);
+      ({ session } = client);
+    }
+    expect(outcomes).toEqual([true, false]);
+  });
+
   test('does not take a resumed session for a pre-shared key', async () => {
     const options = { ...lax, pskCallback: () => null };
     const outcomes = [];

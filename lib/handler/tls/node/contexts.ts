@@ -1,6 +1,6 @@
 import type { SecureContext, TLSSocket } from 'node:tls';
 import { createSecureContext, type Credentials, CredentialsCache } from '../credentials';
-import type { TlsHandlerOptions } from '../options';
+import type { TlsHandlerOptions, TlsServerOptions } from '../options';
 import { opaqueContent } from '../sessions';
 
 interface NativeContext {
@@ -21,10 +21,12 @@ export function nodeCredentials(options: TlsHandlerOptions): Credentials<SecureC
 }
 
 /** Makes the next socket of `context` begin and resume sessions in `scope` alone. */
-export function enterScope(context: SecureContext, scope: string, isUsers: boolean): void {
-  if (isUsers) {
-    // It keeps its own id, which other threads may share, for as long as that is enough.
-    if (!onlyScopes.has(context)) onlyScopes.set(context, scope);
+export function enterScope(context: SecureContext, scope: string, options: TlsServerOptions): void {
+  if (context === options.secureContext) {
+    // The user's context keeps its own id, which other threads may share, while it serves one scope.
+    // That is unsafe if the name chooses whom to trust, since another thread may serve another name.
+    const mayKeepId = !(options.requestCert && options.SNICallback);
+    if (mayKeepId && !onlyScopes.has(context)) onlyScopes.set(context, scope);
     if (onlyScopes.get(context) === scope) return;
     onlyScopes.set(context, null);
   }

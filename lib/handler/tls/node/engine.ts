@@ -194,7 +194,7 @@ export class NodeEngine implements Engine {
     const settings = { ...guarded, secureContext, rejectUnauthorized, handshakeTimeout: undefined };
     const scope = serverScope(this.credentials, options, servername);
     this.verifier = new Verifier(options, scope);
-    enterScope(secureContext, scope, secureContext === options.secureContext);
+    enterScope(secureContext, scope, options);
     const socket = createServerSocket(this.wire, settings);
     socket.once('secure', () => {
       socket.disableRenegotiation();
