@@ -18,8 +18,8 @@ const layers = {
 };
 
 /** Imports that leave a folder for one of its files, past `index.ts` and `internal.ts`. */
-const pastDoor = (folders, start = '\\.\\./') => ({
-  regex: `^(${start})+(${folders.join('|')})/(?!internal$|door$)`,
+const deepImports = (folders, start = '\\.\\./') => ({
+  regex: `^(${start})+(${folders.join('|')})/(?!internal$)`,
   message: 'Import another folder through its index.ts, or through its internal.ts.',
 });
 
@@ -32,7 +32,7 @@ function importsOf(layer, files, ...more) {
   const message = `lib/${layer} may import only from: ${allowed.join(', ') || 'itself'}.`;
   const patterns = [
     { regex: `^(\\.\\./)+(${banned.join('|')})(/|$)`, message },
-    pastDoor(others),
+    deepImports(others),
     ...more,
   ];
   return { files, rules: { 'no-restricted-imports': ['error', { patterns }] } };
@@ -49,18 +49,18 @@ const oneWayImports = [
   importsOf(
     'transport',
     ['lib/transport/**'],
-    pastDoor(['address', 'epoll', 'portable'], '\\.\\.?/'),
+    deepImports(['address', 'epoll', 'portable'], '\\.\\.?/'),
   ),
   importsOf(
     'transport',
     ['lib/transport/{address,stream,datagram}/**'],
-    pastDoor(['address']),
+    deepImports(['address']),
     toBackEnd,
   ),
   importsOf(
     'transport',
     ['lib/transport/{epoll,portable}/**'],
-    pastDoor(['address', 'epoll', 'portable']),
+    deepImports(['address', 'epoll', 'portable']),
     refusing('stream|datagram', 'A back end only moves bytes, and knows no policy.'),
   ),
   importsOf('handler', ['lib/handler/tls/**'], likeUsers),

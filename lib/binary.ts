@@ -68,7 +68,7 @@ export function loadBinary(): unknown {
   try {
     return findAndLoad();
   } catch (cause) {
-    if (process.env.MILLRACE_PREBUILD || here === join(root, 'dist/binary.js')) throw cause;
+    if (process.env.MILLRACE_PREBUILD || here === join(root, 'dist/binary.chunk.js')) throw cause;
     throw new BinaryError(
       'millrace has been bundled into another file, where it cannot find its binary. ' +
         'Mark it as external (for esbuild, --external:millrace), and install it beside the bundle.',

@@ -26,7 +26,7 @@ function buildAddon() {
 
 installDependencies();
 buildAddon();
-run('node_modules/.bin/tsc');
+run(process.execPath, 'scripts/compile.mjs');
 if (process.argv.includes('--programs')) {
   run('node_modules/.bin/tsc', '-p', 'tsconfig.programs.json');
 }

@@ -21,7 +21,7 @@ if (changes !== '') fail(`A release is made from a commit, but these have change
 rmSync('out/prebuild', { recursive: true, force: true });
 run(process.execPath, 'scripts/prebuild.mjs', '--all');
 rmSync('dist', { recursive: true, force: true });
-run('node_modules/.bin/tsc');
+run(process.execPath, 'scripts/compile.mjs');
 
 /** @type {[{ filename: string }]} */
 const [{ filename }] = JSON.parse(outputOf('npm', 'pack', '--json', '--ignore-scripts'));

@@ -2,7 +2,7 @@
 // enumerable properties, and a buffer's lead to the whole of its pool. Fields that were private or
 // hidden from the start would slow down every buffer. But each of these tools asks an object what it
 // is before listing its properties, so a buffer hides them then, and shows one with its bytes.
-import { createHash } from 'node:crypto';
+import type * as Crypto from 'node:crypto';
 import type { ByteBuf } from './byte-buf';
 import { spacedHex } from './hex-dump';
 import { IndexedBuffer } from './indexed-buffer';
@@ -18,6 +18,8 @@ function contentOf(buffer: ByteBuf): string {
   const bytes = peek(buffer.storage, buffer.checkReadable(length), length);
   const shown = spacedHex(Buffer.from(bytes.subarray(0, SHOWN_BYTES)));
   if (length <= SHOWN_BYTES) return shown;
+  // eslint-disable-next-line @typescript-eslint/no-require-imports -- Slow to load, and only tests get here.
+  const { createHash } = require('node:crypto') as typeof Crypto;
   const digest = createHash('sha256').update(bytes).digest('hex');
   return `${shown} … ${length} in all, with SHA-256 ${digest}`;
 }

@@ -1,5 +1,3 @@
-import { openDoor } from '../common';
-
 export { type AllocatorMetrics, ByteBufAllocator } from './allocator';
 export type { Bytes } from './bulk-buffer';
 export { ByteBuf, type ByteOrder, type ByteProcessor } from './byte-buf';
@@ -29,5 +27,3 @@ export {
 } from './reference-counted';
 export { type SlicingAllocatorOptions, SlicingByteBufAllocator } from './slicing-allocator';
 export { type BinaryData, Unpooled } from './unpooled';
-
-openDoor(module);

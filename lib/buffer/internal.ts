@@ -1,5 +1,4 @@
 // What this folder lends to the rest of the library. None of it is public by being here.
-import { openDoor } from '../common/door';
 
 export { formatHexRows } from './hex-dump';
 export { Flag } from './indexed-buffer';
@@ -8,5 +7,3 @@ export { Memory } from './memory';
 export { releaseIfLive, warnOfRelease } from './reference-counted';
 export { MAX_CAPACITY, Storage } from './storage';
 export { bytesOfText } from './text';
-
-openDoor(module);

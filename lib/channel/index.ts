@@ -1,5 +1,3 @@
-import { openDoor } from '../common';
-
 export type { Address, InetAddress, SocketAddress, UnixAddress } from './address';
 export { Attribute, AttributeKey } from './attribute';
 export type {
@@ -53,5 +51,3 @@ export { PendingBytes } from './pending-bytes';
 export { PendingWriteQueue } from './pending-write-queue';
 export { ChannelPipeline, type HandlerClass, type HandlerSelector } from './pipeline';
 export { SimpleChannelInboundHandler } from './simple-inbound-handler';
-
-openDoor(module);

@@ -1,5 +1,4 @@
 // What this folder lends to the rest of the library. None of it is public by being here.
-import { openDoor } from '../common/door';
 
 export { ChannelCore } from './core';
 export { BOUND, CLOSED, CONNECTED, publish, publishError } from './diagnostics';
@@ -17,5 +16,3 @@ export {
 export { OutboundBuffer } from './outbound-buffer';
 export { type Transport } from './transport';
 export { MESSAGE_OVERHEAD, type QueuedWrite } from './write-queue';
-
-openDoor(module);

@@ -1,12 +1,10 @@
 // What this folder lends to the rest of the library. None of it is public by being here.
-import { openDoor } from './door';
 
 export { AbortError, onAbort, sharedAbortController, throwIfAborted } from './abort';
 export { isAsync } from './async';
 export { type BodyReader, discardBody, holdBody, isBody, type Pulled, readBody } from './bodies';
 export { cgroupFolders, textOf } from './cgroup';
 export { className } from './class-name';
-export { openDoor } from './door';
 export { environmentChoice, environmentFlag, environmentValue } from './environment';
 export {
   checkFunction,
@@ -57,5 +55,3 @@ export {
   withRealTurns,
 } from './timers';
 export { emitWarning, printable, warn } from './warnings';
-
-openDoor(module);

@@ -1,7 +1,4 @@
-import { openDoor } from '../common';
 import './chain';
 
 export { RequestKeyHeldError, RequestTimeoutError, TooManyPendingRequestsError } from './errors';
 export { perChannel } from './per-channel';
-
-openDoor(module);

@@ -1,5 +1,4 @@
 // What this folder lends to the rest of the library. None of it is public by being here.
-import { openDoor } from '../common/door';
 
 export { IpAddress, parseAddress } from './address';
 export { launch } from './bootstrap';
@@ -33,5 +32,3 @@ export {
 } from './port-sharing';
 export { childSettings, datagramSettings, listenerSettings } from './settings';
 export { freeSeats, newSeats, type Seats } from './stream/seats';
-
-openDoor(module);

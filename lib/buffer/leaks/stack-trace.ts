@@ -1,7 +1,8 @@
 import { dirname, sep } from 'node:path';
 
-// A bundle that is an ES module has no `__dirname`, and must get as far as the loader's advice.
-const BUFFER_CODE = dirname(typeof __dirname === 'string' ? __dirname : '') + sep;
+// The build puts all of lib/buffer in one file. A user's ES module bundle has no `__filename`, and
+// must still load far enough to report that the package cannot be bundled.
+const BUFFER_CODE = typeof __filename === 'string' ? __filename : `.${sep}`;
 const LIBRARY_CODE = dirname(BUFFER_CODE) + sep;
 /** Enough for the frames inside lib/buffer, and `SHOWN_FRAMES` more. */
 const CAPTURED_FRAMES = 16;

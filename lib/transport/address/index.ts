@@ -1,9 +1,6 @@
 // What this folder lends to the rest of the library. None of it is public by being here.
-import { openDoor } from '../../common/door';
 
 export { HostName, parseAddress, PathAddress, type Resolved, toPlain } from './addresses';
 export { interfaceIndex, interfaceName, noSuchInterface } from './interfaces';
 export { IpAddress, Origin } from './ip-address';
 export { choose, resolve, SharedLookups, systemLookup } from './resolver';
-
-openDoor(module);

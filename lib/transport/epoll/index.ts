@@ -1,7 +1,4 @@
 // What this folder lends to the rest of the library. None of it is public by being here.
-import { openDoor } from '../../common/door';
 
 export { epoll } from './backend';
 export { BareDatagrams, type BareOwner } from './bare-datagrams';
-
-openDoor(module);

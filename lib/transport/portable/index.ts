@@ -1,10 +1,7 @@
 // What this folder lends to the rest of the library. None of it is public by being here.
-import { openDoor } from '../../common/door';
 
 export { fromText, UNKNOWN } from './addresses';
 export { portable } from './backend';
 export { bindSocket } from './binding';
 export { NodeListener } from './listener-socket';
 export { QueuedSocket } from './queued-socket';
-
-openDoor(module);
