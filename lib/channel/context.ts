@@ -9,6 +9,7 @@ import {
   userClock,
 } from '../common';
 import { type Address, normalizeAddress } from './address';
+import { callIsolated } from './async-context';
 import type { Attribute, AttributeKey } from './attribute';
 import type { Channel } from './channel';
 import type { ChannelCore } from './core';
@@ -192,6 +193,14 @@ export class ChannelHandlerContext {
     } catch (error) {
       this.raise(error);
     }
+  }
+
+  /**
+   * Returns `fn(first, second)`, called in a copy of the channel's async context. What `fn` stores
+   * with `AsyncLocalStorage#enterWith` reaches its own continuations, and no other call.
+   */
+  callIsolated<A, B>(fn: (first: A, second: B) => unknown, first: A, second: B): unknown {
+    return callIsolated(this.core, fn, first, second);
   }
 
   /**

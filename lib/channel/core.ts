@@ -1,7 +1,7 @@
-import { AsyncResource } from 'node:async_hooks';
 import type { ByteBufAllocator } from '../buffer';
 import { releaseIfLive } from '../buffer/internal';
 import { nextTurn, type Timer, userClock } from '../common';
+import { newScope } from './async-context';
 import type { Channel } from './channel';
 import { DeferredWork } from './deferred-work';
 import { ClosedChannelError } from './errors';
@@ -36,7 +36,7 @@ export class ChannelCore {
   readonly output: Output;
   readonly closeFuture: ChannelFuture;
   /** The async context that events run in. */
-  scope = new AsyncResource('MILLRACE_CHANNEL');
+  scope = newScope();
   isRegistered = false;
 
   /** Shared with other channels until an option is set. */
@@ -103,7 +103,7 @@ export class ChannelCore {
   register(): void {
     if (this.isRegistered || !this.isOpen) return;
     this.isRegistered = true;
-    this.pipeline.fireChannelRegistered();
+    this.scope.runInAsyncScope(() => this.pipeline.fireChannelRegistered());
     if (this.isActive) this.serve();
   }
 
@@ -113,7 +113,7 @@ export class ChannelCore {
     this.life = Life.Active;
     promise?.trySuccess();
     // Even if a listener has closed the channel: channelInactive is on its way.
-    if (!wasActive) this.pipeline.fireChannelActive();
+    if (!wasActive) this.scope.runInAsyncScope(() => this.pipeline.fireChannelActive());
     this.serve();
   }
 
@@ -127,7 +127,7 @@ export class ChannelCore {
     if (this.isRegistered && this.isOpen) {
       this.isRegistered = false;
       this.transport.updateInterest();
-      this.pipeline.fireChannelUnregistered();
+      this.scope.runInAsyncScope(() => this.pipeline.fireChannelUnregistered());
     }
     promise.trySuccess();
   }
@@ -239,11 +239,11 @@ export class ChannelCore {
 
   /** Gives an error to `exceptionCaught`, unless it has been there before. */
   report(thrown: unknown): void {
-    this.deferred.report(thrown);
+    this.scope.runInAsyncScope(() => this.deferred.report(thrown));
   }
 
   /** Makes events run in the caller's async context from now on. */
   adoptAsyncContext(): void {
-    this.scope = new AsyncResource('MILLRACE_CHANNEL');
+    this.scope = newScope();
   }
 }

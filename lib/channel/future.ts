@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks';
 import {
   checkFunction,
   flatConstructor,
@@ -19,10 +20,27 @@ export type ProgressListener = (sent: number, total: number) => unknown;
 const MAX_LISTENER_DEPTH = 8;
 let listenerDepth = 0;
 
+/** A listener, with the async context of the code that added it. */
+class Listener<Args extends unknown[]> extends AsyncResource {
+  constructor(private readonly listener: (...args: Args) => unknown) {
+    super('MILLRACE_LISTENER');
+  }
+
+  /** A throw or a rejection goes to the channel's `exceptionCaught`. */
+  call({ core }: Channel, ...args: Args): void {
+    try {
+      const result = this.runInAsyncScope(this.listener, undefined, ...args);
+      if (isAsync(result)) result.then(undefined, (error) => core.report(error));
+    } catch (error) {
+      core.report(error);
+    }
+  }
+}
+
 /** Those who listen to one future. */
 class Audience {
-  readonly listeners: ChannelFutureListener[] = [];
-  progressListeners: ProgressListener[] | undefined = undefined;
+  readonly listeners: Listener<[ChannelFuture]>[] = [];
+  progressListeners: Listener<[number, number]>[] | undefined = undefined;
   /** Whether one of them will deal with a failure. */
   takesFailure = false;
 }
@@ -63,8 +81,9 @@ export class ChannelFuture implements PromiseLike<void> {
   }
 
   /**
-   * Calls `listener` when the operation is done, or at once if it is done already. The listener is
-   * then responsible for a failure, which no longer goes to `exceptionCaught`.
+   * Calls `listener` when the operation is done, or at once if it is done already. It runs in the
+   * caller's async context, and is responsible for a failure, which no longer goes to
+   * `exceptionCaught`.
    */
   addListener(listener: ChannelFutureListener): this {
     checkFunction('listener', listener);
@@ -75,7 +94,7 @@ export class ChannelFuture implements PromiseLike<void> {
   /** As `addListener`, but a failure still goes to `exceptionCaught`. */
   observe(listener: ChannelFutureListener): this {
     checkFunction('listener', listener);
-    const count = (this.audience ??= new Audience()).listeners.push(listener);
+    const count = (this.audience ??= new Audience()).listeners.push(new Listener(listener));
     // A longer list is being worked through already, which keeps the listeners in order.
     if (this.isDone && count === 1) this.notify();
     return this;
@@ -84,7 +103,7 @@ export class ChannelFuture implements PromiseLike<void> {
   /** Calls `listener` each time a stream has sent more of this write. Add it before flushing. */
   addProgressListener(listener: ProgressListener): this {
     checkFunction('listener', listener);
-    ((this.audience ??= new Audience()).progressListeners ??= []).push(listener);
+    ((this.audience ??= new Audience()).progressListeners ??= []).push(new Listener(listener));
     return this;
   }
 
@@ -132,26 +151,13 @@ export class ChannelFuture implements PromiseLike<void> {
     const { listeners } = this.audience!;
     listenerDepth++;
     try {
-      for (let i = 0; i < listeners.length; i++) this.call(listeners[i]);
+      for (let i = 0; i < listeners.length; i++) listeners[i].call(this.channel, this);
     } finally {
       // Setting the length would be a call into V8's runtime.
       while (listeners.length > 0) listeners.pop();
       listenerDepth--;
     }
   }
-
-  private call(listener: ChannelFutureListener): void {
-    try {
-      watch(this.channel, listener(this));
-    } catch (error) {
-      this.channel.core.report(error);
-    }
-  }
-}
-
-/** A listener's rejection counts as a throw. */
-function watch({ core }: Channel, result: unknown): void {
-  if (isAsync(result)) result.then(undefined, (error) => core.report(error));
 }
 
 /** The writable side of a {@link ChannelFuture}. It comes from `newPromise()`. */
@@ -194,11 +200,7 @@ export class ChannelPromise extends ChannelFuture {
   /** Tells the progress listeners. It is for a handler that sends a write in pieces. */
   reportProgress(sent: number, total: number): void {
     for (const listener of this.audience?.progressListeners ?? []) {
-      try {
-        watch(this.channel, listener(sent, total));
-      } catch (error) {
-        this.channel.core.report(error);
-      }
+      listener.call(this.channel, sent, total);
     }
   }
 }

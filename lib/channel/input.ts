@@ -82,6 +82,7 @@ export class Input {
   }
 
   private announce(): void {
-    if (this.core.isOpen) this.core.pipeline.fireChannelReadingChanged();
+    const { isOpen, scope, pipeline } = this.core;
+    if (isOpen) scope.runInAsyncScope(() => pipeline.fireChannelReadingChanged());
   }
 }

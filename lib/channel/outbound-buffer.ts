@@ -51,7 +51,8 @@ export class OutboundBuffer extends WriteQueue {
     const flips = this.isWritable ? pending > this.high : pending < this.low || pending === 0;
     if (!flips || this.isSealed) return;
     this.isWritable = !this.isWritable;
-    this.core.pipeline.fireChannelWritabilityChanged();
+    const { scope, pipeline } = this.core;
+    scope.runInAsyncScope(() => pipeline.fireChannelWritabilityChanged());
   }
 
   /** Ends the first write, whose message the caller has dealt with. */

@@ -93,6 +93,10 @@ export class ReadGate {
 
   private drain(): void {
     if (this.isDraining || !this.isPausing) return;
+    this.ctx.core.scope.runInAsyncScope(() => this.deliverWaiting());
+  }
+
+  private deliverWaiting(): void {
     const { ctx, waiting } = this;
     const { core } = ctx;
     let isInBatch = false;

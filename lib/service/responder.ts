@@ -139,7 +139,7 @@ export class Responder implements ChannelHandler {
   private invoke(call: Call, fn: Serve, argument: unknown): void {
     let result: unknown;
     try {
-      result = fn(argument, call.context);
+      result = this.ctx.callIsolated(fn, argument, call.context);
     } catch (error) {
       return this.fail(call, error);
     }

@@ -16,11 +16,21 @@ export function initialize<C extends Channel>(
   channel: C,
   initializer: ChannelInitializer<C> | undefined,
 ): Promise<void> | undefined {
+  const { core } = channel;
+  const result = core.scope.runInAsyncScope(runInitializer<C>, undefined, channel, initializer);
+  if (isAsync(result)) return untilInitialized(channel, result).then(() => core.register());
+  core.register();
+  return undefined;
+}
+
+/** Runs in the channel's own async context, so that what the initializer stores stays with it. */
+function runInitializer<C extends Channel>(
+  channel: C,
+  initializer: ChannelInitializer<C> | undefined,
+): unknown {
   channel.pipeline.start();
   const result = initializer?.(channel);
-  if (isAsync(result)) {
-    return untilInitialized(channel, result).then(() => channel.core.register());
-  }
-  channel.core.register();
-  return undefined;
+  // Since Node 24, `enterWith` makes a new context where it used to change the running one.
+  channel.core.adoptAsyncContext();
+  return result;
 }

@@ -157,8 +157,7 @@ export class ListenerTransport extends SocketTransport<ListenerSocket> implement
 
   takeUnhandled(message: unknown): void {
     if (!(message instanceof SocketChannel)) return void release(message);
-    // In the child's own context, so that what its initializer stores there stays with it.
-    if (message.isOpen) message.core.scope.runInAsyncScope(start, null, message, this.initializer);
+    if (message.isOpen) start(message, this.initializer);
   }
 }
 
@@ -166,8 +165,6 @@ function start(child: SocketChannel, initializer: ChannelInitializer<SocketChann
   const transport = child.core.transport as StreamTransport;
   try {
     const pending = initialize(child, initializer);
-    // Since Node 24, `enterWith` makes a new context where it used to change the running one.
-    child.core.adoptAsyncContext();
     if (pending === undefined) return transport.start();
     pending.then(
       () => transport.start(),
