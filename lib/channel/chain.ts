@@ -12,8 +12,8 @@ import type {
 } from './chain-types';
 import type { Channel } from './channel';
 import type { DatagramPacket } from './datagram-packet';
-import type { FileRegion } from './file-region';
-import type { ChannelHandler } from './handler';
+import type { FileRegion } from './outbound/file-region';
+import type { ChannelHandler } from './pipeline/handler';
 
 /** Whether a chain is on a connection or on a datagram socket. Some options differ between them. */
 export type ChainKind = 'stream' | 'datagram';

@@ -4,11 +4,11 @@ import { releaseIfLive } from '../buffer/internal';
 import { callback, checkOptions, InvalidArgumentError, isBody, type Rules } from '../common';
 import { Channel } from './channel';
 import { DatagramPacket } from './datagram-packet';
-import { EmbeddedChannel } from './embedded-channel';
-import { FileRegion } from './file-region';
-import { flushes } from './flushes';
-import type { ChannelFuture } from './future';
-import { ChannelGroupFuture } from './group-future';
+import { EmbeddedChannel } from './embedded/embedded-channel';
+import { FileRegion } from './outbound/file-region';
+import { flushes } from './outbound/flush-scheduler';
+import type { ChannelFuture } from './future/future';
+import { ChannelGroupFuture } from './future/group-future';
 
 /** Which members of a {@link ChannelGroup} an operation is for. */
 export interface ChannelGroupOptions<Member extends Channel = Channel> {

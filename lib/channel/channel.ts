@@ -15,10 +15,10 @@ import type { StartChain } from './chain';
 import type { PeerCredentials, TcpInfo } from './connection-facts';
 import { ChannelCore } from './core';
 import type { ClosedChannelError } from './errors';
-import { type ChannelFuture, type ChannelPromise, doneFuture, PendingPromise } from './future';
-import { iterateMessages } from './message-iterator';
+import { type ChannelFuture, type ChannelPromise, doneFuture, PendingPromise } from './future/future';
+import { iterateMessages } from './inbound/message-iterator';
 import { type ChannelOptions, type Settings, snapshot } from './options';
-import { ChannelPipeline } from './pipeline';
+import { ChannelPipeline } from './pipeline/pipeline';
 import type { Transport } from './transport';
 
 let channelsMade = 0;

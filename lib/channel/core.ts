@@ -5,12 +5,12 @@ import { newScope } from './async-context';
 import type { Channel } from './channel';
 import { DeferredWork } from './deferred-work';
 import { ClosedChannelError } from './errors';
-import { type ChannelFuture, type ChannelPromise, PendingFuture } from './future';
-import { Halves } from './halves';
-import { Input } from './input';
+import { type ChannelFuture, type ChannelPromise, PendingFuture } from './future/future';
+import { Halves } from './shutdown/shutdown';
+import { Input } from './inbound/input';
 import type { Settings } from './options';
-import { Output } from './output';
-import type { ChannelPipeline } from './pipeline';
+import { Output } from './outbound/output';
+import type { ChannelPipeline } from './pipeline/pipeline';
 import type { Transport } from './transport';
 
 /** How many turns `cutOff` gives a handler to pass on what was flushed. Through TLS a write takes one. */

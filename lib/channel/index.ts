@@ -23,20 +23,20 @@ export type {
 export { Channel } from './channel';
 export { ChannelGroup, type ChannelGroupOptions } from './channel-group';
 export type { PeerCredentials, TcpInfo } from './connection-facts';
-export { ChannelHandlerContext, type ScheduledTask } from './context';
+export { ChannelHandlerContext, type ScheduledTask } from './pipeline/context';
 export { type DatagramContent, DatagramPacket } from './datagram-packet';
-export { EmbeddedChannel } from './embedded-channel';
+export { EmbeddedChannel } from './embedded/embedded-channel';
 export * from './errors';
 export { ChannelInputShutdownEvent, ServerClosingEvent } from './events';
-export { FileRegion, type FileRegionOptions } from './file-region';
+export { FileRegion, type FileRegionOptions } from './outbound/file-region';
 export {
   ChannelFuture,
   type ChannelFutureListener,
   ChannelPromise,
   type ProgressListener,
-} from './future';
-export { ChannelGroupFuture, type ChannelGroupResult } from './group-future';
-export type { ChannelHandler } from './handler';
+} from './future/future';
+export { ChannelGroupFuture, type ChannelGroupResult } from './future/group-future';
+export type { ChannelHandler } from './pipeline/handler';
 export type {
   ChannelOptions,
   CommonOptions,
@@ -47,7 +47,7 @@ export type {
   StreamOptions,
   WaterMark,
 } from './options';
-export { PendingBytes } from './pending-bytes';
-export { PendingWriteQueue } from './pending-write-queue';
-export { ChannelPipeline, type HandlerClass, type HandlerSelector } from './pipeline';
-export { SimpleChannelInboundHandler } from './simple-inbound-handler';
+export { PendingBytes } from './outbound/pending-bytes';
+export { PendingWriteQueue } from './outbound/pending-write-queue';
+export { ChannelPipeline, type HandlerClass, type HandlerSelector } from './pipeline/pipeline';
+export { SimpleChannelInboundHandler } from './pipeline/simple-inbound-handler';

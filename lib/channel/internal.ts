@@ -2,9 +2,9 @@
 
 export { ChannelCore } from './core';
 export { BOUND, CLOSED, CONNECTED, publish, publishError } from './diagnostics';
-export { flushes, type SendGroup } from './flushes';
-export { stopAwaitingInitializer, untilInitialized } from './message-iterator';
-export { OpenRegion } from './open-region';
+export { flushes, type SendGroup } from './outbound/flush-scheduler';
+export { stopAwaitingInitializer, untilInitialized } from './inbound/message-iterator';
+export { OpenRegion } from './outbound/open-region';
 export {
   COMMON_DEFAULTS,
   DATAGRAM_RULES,
@@ -13,6 +13,6 @@ export {
   snapshot,
   STREAM_RULES,
 } from './options';
-export { OutboundBuffer } from './outbound-buffer';
+export { OutboundBuffer } from './outbound/outbound-buffer';
 export { type Transport } from './transport';
-export { MESSAGE_OVERHEAD, type QueuedWrite } from './write-queue';
+export { MESSAGE_OVERHEAD, type QueuedWrite } from './outbound/write-queue';

@@ -2,10 +2,10 @@ import type { ByteBuf } from '../buffer';
 import type { Rule } from '../common';
 import type { Address, SocketAddress } from './address';
 import type { PeerCredentials, TcpInfo } from './connection-facts';
-import type { SendGroup } from './flushes';
-import type { ChannelPromise } from './future';
+import type { SendGroup } from './outbound/flush-scheduler';
+import type { ChannelPromise } from './future/future';
 import type { ChannelOptions, Settings } from './options';
-import type { QueuedWrite } from './write-queue';
+import type { QueuedWrite } from './outbound/write-queue';
 
 /**
  * What lies beyond the head of a pipeline. It is made with the channel's core, to which it reports

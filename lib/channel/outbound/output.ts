@@ -1,8 +1,8 @@
-import type { ByteBuf } from '../buffer';
-import { releaseIfLive } from '../buffer/internal';
-import { TooManyPendingBytesError } from './errors';
-import { flushes, type SendGroup, type Waiter } from './flushes';
-import type { ChannelPromise } from './future';
+import type { ByteBuf } from '../../buffer';
+import { releaseIfLive } from '../../buffer/internal';
+import { TooManyPendingBytesError } from '../errors';
+import { flushes, type SendGroup, type Waiter } from './flush-scheduler';
+import type { ChannelPromise } from '../future/future';
 import { OutboundBuffer } from './outbound-buffer';
 import { MESSAGE_OVERHEAD, type QueuedWrite } from './write-queue';
 

@@ -1,6 +1,6 @@
-import { releaseIfLive } from '../buffer/internal';
-import type { ChannelHandlerContext } from './context';
-import type { ChannelPromise } from './future';
+import { releaseIfLive } from '../../buffer/internal';
+import type { ChannelHandlerContext } from '../pipeline/context';
+import type { ChannelPromise } from '../future/future';
 import { PendingBytes } from './pending-bytes';
 import { estimateSize, MESSAGE_OVERHEAD, WriteQueue } from './write-queue';
 

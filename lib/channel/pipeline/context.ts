@@ -1,5 +1,5 @@
-import type { ByteBuf, ByteBufAllocator } from '../buffer';
-import { noteHandler, releaseIfLive } from '../buffer/internal';
+import type { ByteBuf, ByteBufAllocator } from '../../buffer';
+import { noteHandler, releaseIfLive } from '../../buffer/internal';
 import {
   checkFunction,
   discardBody,
@@ -7,20 +7,20 @@ import {
   isAsync,
   toError,
   userClock,
-} from '../common';
-import { type Address, normalizeAddress } from './address';
-import { callIsolated } from './async-context';
-import type { Attribute, AttributeKey } from './attribute';
-import type { Channel } from './channel';
-import type { ChannelCore } from './core';
-import { publishError } from './diagnostics';
-import { ChannelInputShutdownEvent } from './events';
-import { type ChannelFuture, ChannelPromise, PendingPromise } from './future';
+} from '../../common';
+import { type Address, normalizeAddress } from '../address';
+import { callIsolated } from '../async-context';
+import type { Attribute, AttributeKey } from '../attribute';
+import type { Channel } from '../channel';
+import type { ChannelCore } from '../core';
+import { publishError } from '../diagnostics';
+import { ChannelInputShutdownEvent } from '../events';
+import { type ChannelFuture, ChannelPromise, PendingPromise } from '../future/future';
 import type { ChannelHandler } from './handler';
-import { Method, methodsOf } from './methods';
+import { Method, methodsOf } from './handler-methods';
 import type { ChannelPipeline } from './pipeline';
-import { HEAD } from './pipeline-ends';
-import { ReadGate } from './read-gate';
+import { HEAD } from './head-and-tail';
+import { ReadGate } from '../inbound/read-gate';
 
 export const enum Stage {
   /** In the list, but waiting for the channel to register. */

@@ -1,14 +1,14 @@
-import { describe, InvalidArgumentError, isAsync, toError } from '../common';
-import type { Address } from './address';
-import type { Channel } from './channel';
+import { describe, InvalidArgumentError, isAsync, toError } from '../../common';
+import type { Address } from '../address';
+import type { Channel } from '../channel';
 import { ChannelHandlerContext, Stage } from './context';
-import { ChannelPipelineError } from './errors';
+import { ChannelPipelineError } from '../errors';
 import { isFirstUse } from './first-use';
-import type { ChannelFuture, ChannelPromise } from './future';
+import type { ChannelFuture, ChannelPromise } from '../future/future';
 import type { ChannelHandler } from './handler';
 import { HandlerIndex } from './handler-index';
-import { checkSpelling, Method, methodsOf } from './methods';
-import { HEAD, TAIL } from './pipeline-ends';
+import { checkSpelling, Method, methodsOf } from './handler-methods';
+import { HEAD, TAIL } from './head-and-tail';
 
 /** A handler's class, to find its first instance in a pipeline. */
 export type HandlerClass<H> = abstract new (...args: never[]) => H;

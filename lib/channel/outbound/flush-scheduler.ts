@@ -1,6 +1,6 @@
 // When flushed writes leave: the one rule for streams, datagrams and millrace/dgram. A flush that
 // more are likely to follow waits for them, so that they share their system calls.
-import { nextTick, nextTurn, now, Queue, throwLater } from '../common';
+import { nextTick, nextTurn, now, Queue, throwLater } from '../../common';
 
 /** With slow handlers, a flush waits for the others only this many milliseconds. */
 const MAX_DELAY = 0.25;

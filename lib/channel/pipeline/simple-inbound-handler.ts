@@ -1,6 +1,6 @@
-import { release } from '../buffer';
-import { releaseIfLive } from '../buffer/internal';
-import { isAsync } from '../common';
+import { release } from '../../buffer';
+import { releaseIfLive } from '../../buffer/internal';
+import { isAsync } from '../../common';
 import type { ChannelHandlerContext } from './context';
 import type { ChannelHandler } from './handler';
 

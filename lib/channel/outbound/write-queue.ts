@@ -1,5 +1,5 @@
-import { ByteBuf } from '../buffer';
-import type { ChannelPromise } from './future';
+import { ByteBuf } from '../../buffer';
+import type { ChannelPromise } from '../future/future';
 
 /** What each queued message counts for beside its bytes, so that empty ones are bounded too. */
 export const MESSAGE_OVERHEAD = 96;

@@ -1,10 +1,10 @@
-import { Queue } from '../common';
-import type { Address } from './address';
-import type { ChannelCore } from './core';
-import type { ChannelPromise } from './future';
-import { ALL_RULES } from './options';
-import type { Transport } from './transport';
-import { estimateSize, type QueuedWrite } from './write-queue';
+import { Queue } from '../../common';
+import type { Address } from '../address';
+import type { ChannelCore } from '../core';
+import type { ChannelPromise } from '../future/future';
+import { ALL_RULES } from '../options';
+import type { Transport } from '../transport';
+import { estimateSize, type QueuedWrite } from '../outbound/write-queue';
 
 /** Keeps whatever leaves either end of a pipeline, for a test to take. */
 export class EmbeddedTransport implements Transport {

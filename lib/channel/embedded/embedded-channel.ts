@@ -1,9 +1,9 @@
-import { releaseIfLive } from '../buffer/internal';
-import { Channel } from './channel';
+import { releaseIfLive } from '../../buffer/internal';
+import { Channel } from '../channel';
 import { EmbeddedTransport } from './embedded-transport';
-import type { ChannelFuture, ChannelPromise } from './future';
-import type { ChannelHandler } from './handler';
-import { COMMON_DEFAULTS } from './options';
+import type { ChannelFuture, ChannelPromise } from '../future/future';
+import type { ChannelHandler } from '../pipeline/handler';
+import { COMMON_DEFAULTS } from '../options';
 
 const SETTINGS = { ...COMMON_DEFAULTS, joinFlushes: false };
 

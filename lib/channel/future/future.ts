@@ -6,9 +6,9 @@ import {
   isAsync,
   toError,
   UnsupportedOperationError,
-} from '../common';
-import type { Channel } from './channel';
-import { guard } from './promises';
+} from '../../common';
+import type { Channel } from '../channel';
+import { guard } from './guarded-promise';
 
 /** Called once when an operation is done. `future.cause` holds the error if it failed. */
 export type ChannelFutureListener = (future: ChannelFuture) => unknown;

@@ -1,6 +1,6 @@
-import type { Address } from './address';
+import type { Address } from '../address';
 import type { ChannelHandlerContext } from './context';
-import type { ChannelPromise } from './future';
+import type { ChannelPromise } from '../future/future';
 
 /**
  * Any object with some of these methods. Events it has no method for pass it by; those it has one

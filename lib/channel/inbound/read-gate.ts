@@ -1,6 +1,6 @@
-import { Queue } from '../common';
-import type { ChannelHandlerContext } from './context';
-import { flushes } from './flushes';
+import { Queue } from '../../common';
+import type { ChannelHandlerContext } from '../pipeline/context';
+import { flushes } from '../outbound/flush-scheduler';
 
 /** An error or the end of the input, which waits behind the messages that came before it. */
 class Event {

@@ -1,9 +1,9 @@
-import { IllegalStateError, Queue, toError } from '../common';
-import type { Channel } from './channel';
-import type { ChannelHandlerContext } from './context';
-import { ChannelInputShutdownEvent } from './events';
-import type { ChannelHandler } from './handler';
-import { estimateSize } from './write-queue';
+import { IllegalStateError, Queue, toError } from '../../common';
+import type { Channel } from '../channel';
+import type { ChannelHandlerContext } from '../pipeline/context';
+import { ChannelInputShutdownEvent } from '../events';
+import type { ChannelHandler } from '../pipeline/handler';
+import { estimateSize } from '../outbound/write-queue';
 
 /** The channel stops reading when this much waits for the loop, until the loop has taken it all. */
 const MAX_WAITING_MESSAGES = 64;

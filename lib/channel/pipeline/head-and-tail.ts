@@ -1,7 +1,7 @@
 // The two handlers that every pipeline has. They keep no state, so all pipelines share them.
-import { release } from '../buffer';
-import { className, warn } from '../common';
-import type { ChannelCore } from './core';
+import { release } from '../../buffer';
+import { className, warn } from '../../common';
+import type { ChannelCore } from '../core';
 import type { ChannelHandler } from './handler';
 
 /** Before a change of address, which a flush that waits must not be sent under. */

@@ -1,4 +1,4 @@
-import type { ChannelCore } from './core';
+import type { ChannelCore } from '../core';
 
 /**
  * A channel's reading. `read()` asks for input, with `autoRead` after every batch, and whoever

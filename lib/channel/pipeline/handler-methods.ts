@@ -1,5 +1,5 @@
 // Which methods a handler has.
-import { className, warn } from '../common';
+import { className, warn } from '../../common';
 import type { ChannelHandler } from './handler';
 
 /** One bit for each method that travels along the pipeline. */

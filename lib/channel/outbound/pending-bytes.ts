@@ -1,5 +1,5 @@
-import { checkInteger } from '../common';
-import type { ChannelHandlerContext } from './context';
+import { checkInteger } from '../../common';
+import type { ChannelHandlerContext } from '../pipeline/context';
 import type { Output } from './output';
 import { MESSAGE_OVERHEAD } from './write-queue';
 

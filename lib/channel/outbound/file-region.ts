@@ -1,6 +1,6 @@
 import type { FileHandle } from 'node:fs/promises';
 import { isUint8Array } from 'node:util/types';
-import { checkOptions, integer, InvalidArgumentError, type Rules } from '../common';
+import { checkOptions, integer, InvalidArgumentError, type Rules } from '../../common';
 import { OpenRegion } from './open-region';
 
 /** Which bytes of its file a {@link FileRegion} stands for. */

@@ -1,5 +1,5 @@
 // Where native promises meet a channel.
-import type { Channel } from './channel';
+import type { Channel } from '../channel';
 
 /** A promise that knows whether anything was chained on it. */
 class GuardedPromise<T> extends Promise<T> {

@@ -4,11 +4,11 @@ import {
   type Timer,
   UnsupportedOperationError,
   userClock,
-} from '../common';
-import type { ChannelCore } from './core';
-import { ClosedChannelError } from './errors';
-import { ChannelInputShutdownEvent } from './events';
-import type { ChannelFuture, ChannelPromise } from './future';
+} from '../../common';
+import type { ChannelCore } from '../core';
+import { ClosedChannelError } from '../errors';
+import { ChannelInputShutdownEvent } from '../events';
+import type { ChannelFuture, ChannelPromise } from '../future/future';
 
 /** A wait for the handlers to work off their input ends after so many looks that find no advance. */
 const PATIENCE = 4;

@@ -1,9 +1,9 @@
 import { closeSync, constants, fstatSync, openSync, read, readSync } from 'node:fs';
 import type { FileHandle } from 'node:fs/promises';
 import { promisify } from 'node:util';
-import { AbstractReferenceCounted } from '../buffer';
-import { describe } from '../common';
-import { FileRegionError } from './errors';
+import { AbstractReferenceCounted } from '../../buffer';
+import { describe } from '../../common';
+import { FileRegionError } from '../errors';
 import type { FileRegion } from './file-region';
 
 const CHUNK_SIZE = 64 * 1024;

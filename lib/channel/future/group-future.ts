@@ -1,4 +1,4 @@
-import type { Channel } from './channel';
+import type { Channel } from '../channel';
 import type { ChannelFuture } from './future';
 
 /** How an operation on a `ChannelGroup` has ended. */

@@ -1,6 +1,6 @@
-import type { ChannelCore } from './core';
-import type { ChannelPromise } from './future';
-import type { Settings } from './options';
+import type { ChannelCore } from '../core';
+import type { ChannelPromise } from '../future/future';
+import type { Settings } from '../options';
 import { MESSAGE_OVERHEAD, type QueuedWrite, WriteQueue } from './write-queue';
 
 /**
