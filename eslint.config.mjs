@@ -8,11 +8,11 @@ const layers = {
   common: [],
   buffer: ['common', 'addon'],
   channel: ['common', 'buffer'],
-  transport: ['common', 'addon', 'buffer', 'channel'],
+  transport: ['common', 'addon', 'buffer', 'channel', 'service'],
   codec: ['common', 'addon', 'buffer', 'channel'],
   handler: ['common', 'addon', 'buffer', 'channel'],
   pool: ['common', 'buffer', 'channel'],
-  service: ['common', 'buffer', 'channel', 'transport'],
+  service: ['common', 'buffer', 'channel'],
   server: ['common', 'buffer', 'channel', 'transport', 'service'],
   node: ['common', 'buffer', 'channel', 'transport', 'codec', 'handler'],
 };
@@ -65,12 +65,9 @@ const oneWayImports = [
   ),
   importsOf('handler', ['lib/handler/tls/**'], likeUsers),
   importsOf('codec', ['lib/codec/compression/**'], likeUsers),
-  importsOf(
-    'service',
-    ['lib/service/**'],
-    likeUsers,
-    refusing('transport/internal', likeUsers.message),
-  ),
+  importsOf('service', ['lib/service/**'], likeUsers),
+  // Like the channels in lib/transport, an EmbeddedChannel gives its users chains.
+  importsOf('transport', ['lib/channel/embedded/**']),
   {
     files: ['lib/handler/tls/**', 'lib/codec/compression/**', 'lib/service/**'],
     rules: {

@@ -10,6 +10,7 @@ export {
 
 export * from './buffer';
 export * from './channel';
+export { EmbeddedChannel } from './channel/embedded/embedded-channel';
 export * from './codec';
 export * from './handler';
 export { ChannelDuplex, type ChannelDuplexOptions, toDuplex } from './node/duplex';

@@ -98,6 +98,8 @@ function chunkPerFolder(modules) {
     const [folder, file] = relative(modules, id).split(sep);
     // It compares its own path with this name, to notice that a user has bundled the package.
     if (folder === 'binary.js') return 'binary';
+    // It imports lib/service, which imports the rest of lib/channel.
+    if (file === 'embedded') return 'embedded';
     return core.has(id) && file !== undefined && folder !== 'transport' ? folder : undefined;
   };
 }

@@ -21,6 +21,8 @@ export interface Backing {
   free(storage: Storage): void;
   /** Is told before `Storage.truncate`, if it goes by the capacity for the size of a block. */
   noteTruncation?(storage: Storage, capacity: number): void;
+  /** The size of the block that the storage lies in, if that may exceed its capacity. */
+  footprintOf?(storage: Storage): number;
 }
 
 /** A backing that can take a storage back whole, and use the object again. */
@@ -107,6 +109,11 @@ export class Storage {
 
   get isScattered(): boolean {
     return this.memory === STAGING;
+  }
+
+  /** How much memory it keeps in use. */
+  get footprint(): number {
+    return this.backing.footprintOf?.(this) ?? this.capacity;
   }
 
   /** Changes the capacity and keeps the bytes that still fit, or throws and changes nothing. */

@@ -14,6 +14,7 @@ import type { Channel } from './channel';
 import type { DatagramPacket } from './datagram-packet';
 import type { FileRegion } from './outbound/file-region';
 import type { ChannelHandler } from './pipeline/handler';
+import type { HandlerSelector } from './pipeline/pipeline';
 
 /** Whether a chain is on a connection or on a datagram socket. Some options differ between them. */
 export type ChainKind = 'stream' | 'datagram';
@@ -64,7 +65,7 @@ export interface Chain<Reads, Writes, Kind extends ChainKind = 'stream'> {
    * when its promise settles.
    */
   receive(
-    fn: (message: Reads, context: MessageContext) => unknown,
+    fn: (message: Reads, context: CallContext) => unknown,
     options?: ServiceOptions<Reads, Writes, Kind>,
   ): void;
 
@@ -73,7 +74,7 @@ export interface Chain<Reads, Writes, Kind extends ChainKind = 'stream'> {
    * return the message itself, or a slice of it, without a `retain`.
    */
   respond(
-    fn: (message: Reads, context: MessageContext) => Reply<Writes>,
+    fn: (message: Reads, context: CallContext) => Reply<Writes>,
     options?: ServiceOptions<Reads, Writes, Kind>,
   ): void;
 
@@ -96,7 +97,7 @@ export interface Mapping<Reads, Decoded, Encodable, Writes> {
 /** What a `respond` function returns: a message to send, nothing, or a promise of either. */
 export type Reply<Writes> = Writes | void | PromiseLike<Writes | void>;
 
-/** The second argument of the function given to `receive` or `respond`. */
+/** What the functions of `receive` and `respond` know about a message. */
 export interface MessageContext {
   /** The channel that the message came from. */
   readonly channel: Channel;
@@ -107,6 +108,22 @@ export interface MessageContext {
   /** Makes this message the last of a stream: the connection closes after its reply is sent. */
   readonly close: () => void;
 }
+
+/** The second argument of the function given to `receive` or `respond`. */
+export interface CallContext extends MessageContext {
+  /** Makes this message the last of its chain, and gives the connection to a new one. */
+  readonly handOver: HandOver;
+}
+
+/**
+ * The type of `context.handOver`. Once the reply has been sent, the handlers from `from` to the end
+ * of the chain are removed, and `setUp` builds the next chain in their place. That chain gets the
+ * bytes that had not been decoded. Call it before the first `await`, so that no more are decoded.
+ */
+export type HandOver = <Reads = ByteBuf, Writes = StreamWritable | FileRegion>(
+  from: HandlerSelector,
+  setUp: (chain: Chain<Reads, Writes>) => unknown,
+) => void;
 
 /** Options for `chain.receive()` and `chain.respond()`. */
 export interface ServiceOptions<

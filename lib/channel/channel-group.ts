@@ -4,7 +4,6 @@ import { releaseIfLive } from '../buffer/internal';
 import { callback, checkOptions, InvalidArgumentError, isBody, type Rules } from '../common';
 import { Channel } from './channel';
 import { DatagramPacket } from './datagram-packet';
-import { EmbeddedChannel } from './embedded/embedded-channel';
 import { FileRegion } from './outbound/file-region';
 import { flushes } from './outbound/flush-scheduler';
 import type { ChannelFuture } from './future/future';
@@ -26,7 +25,7 @@ function membershipsOf(channel: Channel): Set<Set<Channel>> {
   if (known !== undefined) return known;
   const groups = new Set<Set<Channel>>();
   memberships.set(channel, groups);
-  channel.closeFuture.observe(() => {
+  channel.closeFuture.listen(() => {
     for (const members of groups) members.delete(channel);
     groups.clear();
   });
@@ -49,7 +48,7 @@ function share(message: unknown): unknown {
 
 /** Whether the socket of `channel` would make its own copy of `message`, in pooled memory. */
 function wouldCopy(channel: Channel, message: unknown): message is ByteBuf | Uint8Array | string {
-  if (channel instanceof EmbeddedChannel) return false;
+  if (!channel.capabilities.socket) return false;
   if (message instanceof ByteBuf) return !message.isDirect;
   // A handler must be given the type that was written.
   return (typeof message === 'string' || isUint8Array(message)) && !channel.pipeline.handlesWrites;

@@ -2,7 +2,9 @@ import { inspect } from 'node:util';
 import { threadId } from 'node:worker_threads';
 import type { ByteBufAllocator } from '../buffer';
 import {
+  boolean,
   checkOption,
+  checkOptions,
   className,
   ruleFor,
   toError,
@@ -15,11 +17,31 @@ import type { StartChain } from './chain';
 import type { PeerCredentials, TcpInfo } from './connection-facts';
 import { ChannelCore } from './core';
 import type { ClosedChannelError } from './errors';
-import { type ChannelFuture, type ChannelPromise, doneFuture, PendingPromise } from './future/future';
-import { iterateMessages } from './inbound/message-iterator';
+import {
+  type ChannelFuture,
+  type ChannelPromise,
+  doneFuture,
+  PendingPromise,
+} from './future/future';
+import { isIterated, iterateMessages } from './inbound/message-iterator';
 import { type ChannelOptions, type Settings, snapshot } from './options';
 import { ChannelPipeline } from './pipeline/pipeline';
-import type { Transport } from './transport';
+import { Reads } from './shutdown/shutdown';
+import type {
+  ChannelCapabilities,
+  ChannelKind,
+  StreamTransport,
+  Transport,
+} from './transport-interface';
+
+/** Options for `channel.end()`. */
+export interface EndOptions {
+  /**
+   * Whether to wait for the input that is being handled: running calls, waiting messages and half a
+   * frame. On by default. Turn it off to await the end from inside such a call.
+   */
+  readonly waitForReads?: boolean;
+}
 
 let channelsMade = 0;
 
@@ -33,7 +55,7 @@ export abstract class Channel {
   /** The handlers that this channel's events and operations pass through. */
   readonly pipeline: ChannelPipeline;
   /** Starts a {@link Chain} at the end of the pipeline. */
-  declare chain: StartChain;
+  chain: StartChain;
 
   /** @internal */
   readonly core: ChannelCore;
@@ -44,19 +66,28 @@ export abstract class Channel {
   protected constructor(...onlyTheLibraryMakesOne: never);
   /** @internal */
   protected constructor(
+    kind: ChannelKind,
     settings: Settings,
     makeTransport: (core: ChannelCore) => Transport,
     parent?: Channel,
   );
   protected constructor(
+    kind: ChannelKind,
     settings: Settings,
     makeTransport: (core: ChannelCore) => Transport,
     parent?: Channel,
   ) {
     this.parent = parent;
-    const core = (this.core = new ChannelCore(this, settings));
+    const core = (this.core = new ChannelCore(this, kind, settings));
+    this.chain = kind.startChain;
     this.pipeline = core.pipeline = new ChannelPipeline(this);
     core.transport = makeTransport(core);
+    if (kind.capabilities.stream) core.stream = core.transport as StreamTransport;
+  }
+
+  /** What this kind of channel can do. */
+  get capabilities(): ChannelCapabilities {
+    return this.core.capabilities;
   }
 
   /** Identifies the channel, for logs. It is unique across the threads of the process. */
@@ -96,12 +127,17 @@ export abstract class Channel {
 
   /** Whether a stream's peer has finished sending, and all that it sent has been delivered. */
   get isInputShutdown(): boolean {
-    return this.core.halvesIfAny?.hasInputEnded === true || !this.core.isOpen;
+    return this.core.shutdownIfAny?.hasInputEnded === true || !this.core.isOpen;
   }
 
   /** Whether the end of the output has begun, so that no write can succeed any more. */
   get isOutputShutdown(): boolean {
-    return this.core.halvesIfAny?.isOutputShutdown === true || this.core.output.isSealed;
+    return this.core.shutdownIfAny?.halfClose.hasBegun === true || this.core.output.isSealed;
+  }
+
+  /** Whether `end()` has been called, by your program or by a chain. */
+  get isEnding(): boolean {
+    return this.core.isEnding;
   }
 
   /** Whether a handler, or `maxConcurrency`, has stopped the reading for now. */
@@ -167,11 +203,11 @@ export abstract class Channel {
 
   /** The current value of an option. Throws if this kind of channel has no such option. */
   getOption<Name extends keyof ChannelOptions>(name: Name): ChannelOptions[Name] {
-    const { input, settings, transport } = this.core;
+    const { input, kind, settings, transport } = this.core;
     // Handlers ask for this one on every read.
     if (name === 'autoRead') return input.isAuto as ChannelOptions[Name];
-    ruleFor(className(this), name, transport.rules);
-    return (transport.getOption?.(name) ?? settings[name]) as ChannelOptions[Name];
+    ruleFor(className(this), name, kind.rules);
+    return (transport.getOption(name) ?? settings[name]) as ChannelOptions[Name];
   }
 
   /**
@@ -183,7 +219,7 @@ export abstract class Channel {
   ): this {
     const { core } = this;
     const owner = className(this);
-    checkOption(owner, name, value, ruleFor(owner, name, core.transport.rules));
+    checkOption(owner, name, value, ruleFor(owner, name, core.kind.rules));
     if (name === 'autoRead') {
       core.input.setAuto(value as boolean);
       return this;
@@ -191,7 +227,7 @@ export abstract class Channel {
     // What has been flushed leaves under the old options.
     core.output.sendWaiting();
     const settings = { ...core.settings, [name]: snapshot(name, value) };
-    core.transport.setOption?.(name, settings);
+    core.transport.setOption(name, settings);
     core.configure(settings);
     if (name === 'writeBufferWaterMark') core.output.updateWritability();
     return this;
@@ -199,13 +235,11 @@ export abstract class Channel {
 
   /** Lets the channel keep the process alive, as it does by default. */
   ref(): this {
-    this.core.transport.reference?.(true);
     return this;
   }
 
   /** Lets the process end although the channel is open. */
   unref(): this {
-    this.core.transport.reference?.(false);
     return this;
   }
 
@@ -251,8 +285,20 @@ export abstract class Channel {
   }
 
   /**
-   * Closes without flushing, so writes that are still queued fail. To send a last message, wait for
-   * its write before closing.
+   * Closes gracefully. The channel takes no new input, lets what is unfinished complete, sends all
+   * that was written, and closes without a reset. The future succeeds when it has closed in that
+   * way, and fails if something was cut off. It is safe to ignore.
+   */
+  end(options?: EndOptions): ChannelFuture {
+    const { waitForReads = true } = checkOptions('end', options ?? {}, { waitForReads: boolean });
+    if (!waitForReads) return this.core.shutdown.end(Reads.Ignore);
+    // A loop is the program's own flow of control, and so the likeliest to be awaiting this end.
+    return this.core.shutdown.end(isIterated(this) ? Reads.Grace : Reads.Await);
+  }
+
+  /**
+   * Closes without flushing, so writes that are still queued fail. To send a last message, use
+   * `end()`.
    */
   close(promise?: ChannelPromise): ChannelFuture {
     return this.pipeline.close(promise);
@@ -271,9 +317,7 @@ export abstract class Channel {
    * send. Only a TCP connection has a reset. Any other channel just closes.
    */
   reset(cause?: Error): void {
-    const { transport } = this.core;
-    if (transport.reset === undefined) this.abort(cause);
-    else transport.reset(cause === undefined ? undefined : toError(cause));
+    this.core.reset(cause === undefined ? undefined : toError(cause));
   }
 
   /**
@@ -281,8 +325,6 @@ export abstract class Channel {
    * connection on the native transport.
    */
   tcpInfo(): TcpInfo {
-    const info = this.core.transport.tcpInfo?.();
-    if (info !== undefined) return info;
     throw new UnsupportedOperationError('Only a TCP connection has tcpInfo()');
   }
 
@@ -291,8 +333,6 @@ export abstract class Channel {
    * connection on the native transport.
    */
   peerCredentials(): PeerCredentials {
-    const credentials = this.core.transport.peerCredentials?.();
-    if (credentials !== undefined) return credentials;
     throw new UnsupportedOperationError('Only a Unix connection has peerCredentials()');
   }
 
@@ -301,7 +341,7 @@ export abstract class Channel {
    * Reading goes on, and the channel closes when the peer has finished too.
    */
   shutdownOutput(): ChannelFuture {
-    return this.core.halves.shutdownOutput();
+    return this.core.shutdown.halfClose.shutdownOutput();
   }
 
   /** Stops all reading and writing until `channel.register()` is called. */

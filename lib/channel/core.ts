@@ -1,20 +1,23 @@
 import type { ByteBufAllocator } from '../buffer';
 import { releaseIfLive } from '../buffer/internal';
-import { nextTurn, type Timer, userClock } from '../common';
+import { type Timer, userClock } from '../common';
 import { newScope } from './async-context';
 import type { Channel } from './channel';
 import { DeferredWork } from './deferred-work';
 import { ClosedChannelError } from './errors';
 import { type ChannelFuture, type ChannelPromise, PendingFuture } from './future/future';
-import { Halves } from './shutdown/shutdown';
 import { Input } from './inbound/input';
 import type { Settings } from './options';
 import { Output } from './outbound/output';
 import type { ChannelPipeline } from './pipeline/pipeline';
-import type { Transport } from './transport';
-
-/** How many turns `cutOff` gives a handler to pass on what was flushed. Through TLS a write takes one. */
-const LAST_TURNS = 16;
+import { Shutdown, State } from './shutdown/shutdown';
+import { UnfinishedWork } from './shutdown/unfinished-work';
+import type {
+  ChannelCapabilities,
+  ChannelKind,
+  StreamTransport,
+  Transport,
+} from './transport-interface';
 
 const enum Life {
   Open,
@@ -25,40 +28,53 @@ const enum Life {
 
 /**
  * The inside of a channel, which its pipeline and its transport share. It keeps the life cycle, and
- * leaves reading to `input`, writing to `output` and the half-close to `halves`.
+ * leaves reading to `input`, writing to `output` and a graceful end to `shutdown`.
  */
 export class ChannelCore {
-  // The channel sets these two at once. Each needs the core in order to be made.
+  // The channel sets these at once. Each needs the core in order to be made.
   pipeline!: ChannelPipeline;
   transport!: Transport;
+  /** The transport again, if the channel is a stream. */
+  stream: StreamTransport | undefined = undefined;
 
   readonly input: Input;
   readonly output: Output;
+  readonly work: UnfinishedWork;
   readonly closeFuture: ChannelFuture;
   /** The async context that events run in. */
   scope = newScope();
   isRegistered = false;
+  /** Whether it has ever been bound or connected. */
+  hasBeenActive = false;
+  /** Whether this side has closed with a reset, which tells the peer that something is missing. */
+  wasReset = false;
+  /** Whether this side has closed with work or output left, although the peer was still there. */
+  wasCutOff = false;
 
   /** Shared with other channels until an option is set. */
   settings!: Settings;
   // Copies of the settings that are read for each message.
   allocator!: ByteBufAllocator;
   joinsFlushes!: boolean;
+  highWaterMark!: number;
+  maxPendingBytes!: number;
 
   private life = Life.Open;
   /** How many closes are on their way through the handlers. */
   private closes = 0;
   private error: ClosedChannelError | undefined = undefined;
-  private work: DeferredWork | undefined = undefined;
-  /** `undefined` while both directions are open. */
-  halvesIfAny: Halves | undefined = undefined;
+  private tasks: DeferredWork | undefined = undefined;
+  /** `undefined` while both directions are open, and no end has been asked for. */
+  shutdownIfAny: Shutdown | undefined = undefined;
 
   constructor(
     readonly channel: Channel,
+    readonly kind: ChannelKind,
     settings: Settings,
   ) {
     this.input = new Input(this, settings.autoRead);
     this.output = new Output(this);
+    this.work = new UnfinishedWork(this);
     this.closeFuture = new PendingFuture(channel);
     this.configure(settings);
   }
@@ -67,11 +83,16 @@ export class ChannelCore {
     this.settings = settings;
     this.allocator = settings.allocator;
     this.joinsFlushes = settings.joinFlushes;
-    this.output.configure(settings);
+    this.highWaterMark = settings.writeBufferWaterMark.high;
+    this.maxPendingBytes = settings.maxPendingBytes;
   }
 
-  get halves(): Halves {
-    return (this.halvesIfAny ??= new Halves(this));
+  get capabilities(): ChannelCapabilities {
+    return this.kind.capabilities;
+  }
+
+  get shutdown(): Shutdown {
+    return (this.shutdownIfAny ??= new Shutdown(this));
   }
 
   // The life cycle.
@@ -91,12 +112,13 @@ export class ChannelCore {
 
   /** Whether it is closed, or will be once a handler has passed the close on. */
   get isClosing(): boolean {
-    return this.closes > 0 || this.life === Life.Closed;
+    const isAborting = this.shutdownIfAny?.state === State.Aborting;
+    return this.closes > 0 || this.life === Life.Closed || isAborting;
   }
 
-  /** Whether a close has nothing left to send, and waits only for the peer to finish. */
-  get isLingering(): boolean {
-    return this.closes > 0 && this.halvesIfAny?.isOutputSent === true;
+  /** Whether `end` has been called. */
+  get isEnding(): boolean {
+    return this.shutdownIfAny?.future !== undefined;
   }
 
   /** Ends what `pipeline.start` began. In between, handlers get `handlerAdded` at once. */
@@ -111,6 +133,7 @@ export class ChannelCore {
   activate(promise?: ChannelPromise): void {
     const wasActive = this.isActive;
     this.life = Life.Active;
+    this.hasBeenActive = true;
     promise?.trySuccess();
     // Even if a listener has closed the channel: channelInactive is on its way.
     if (!wasActive) this.scope.runInAsyncScope(() => this.pipeline.fireChannelActive());
@@ -120,6 +143,7 @@ export class ChannelCore {
   private serve(): void {
     this.transport.updateInterest();
     this.output.send();
+    this.work.signal();
   }
 
   deregister(promise: ChannelPromise): void {
@@ -135,23 +159,31 @@ export class ChannelCore {
   /** The channel counts as closing during `start`, and until its future is done. */
   whileClosing(start: () => ChannelFuture): ChannelFuture {
     let future: ChannelFuture | undefined;
+    this.output.flushDeferred();
     this.closes++;
     try {
       return (future = start());
     } finally {
-      if (future?.isDone === false) future.observe(() => this.closes--);
+      if (future?.isDone === false) future.listen(() => this.closes--, false);
       else this.closes--;
     }
   }
 
-  /** Closes without passing through the handlers. Queued writes fail with `cause`. */
+  /**
+   * Closes without passing through the handlers. Queued writes fail with `cause`. If that leaves the
+   * peer with a part of a message, the connection is reset.
+   */
   close(cause?: Error, promise?: ChannelPromise): void {
-    const { output, transport } = this;
+    const { output, transport, shutdownIfAny: shutdown } = this;
     output.sendWaiting();
     if (!this.isOpen) return void promise?.trySuccess();
     const wasActive = this.isActive;
-    // A reset is how many peers answer the end of a stream, and no news to whoever is closing.
-    if (!this.isLingering) this.noteWhyClosed((cause ??= this.halvesIfAny?.failure));
+    cause ??= shutdown?.failure;
+    // A reset is how many peers answer the end of a stream, and no news to whoever is ending it.
+    if (shutdown?.state !== State.Lingering || this.wasReset) this.noteWhyClosed(cause);
+    this.wasReset ||= output.isInsideMessage;
+    // A system call's error says that the peer has gone.
+    this.wasCutOff ||= this.wasReset && !(cause !== undefined && 'syscall' in cause);
     this.life = Life.Closed;
     output.seal();
     output.abandoned = output.count || Math.sign(output.pending);
@@ -159,9 +191,17 @@ export class ChannelCore {
     this.defer(() => this.retire(wasActive));
     promise?.trySuccess();
     this.closeFuture.complete(null);
-    output.failAll();
-    this.halvesIfAny?.closed(cause);
-    transport.closed?.(cause);
+    output.failQueues();
+    this.shutdownIfAny?.closed(cause);
+    transport.closed(cause);
+  }
+
+  /** Closes so that the peer of a TCP connection gets an error. */
+  reset(cause: Error | undefined): void {
+    this.output.sendWaiting();
+    if (!this.isOpen) return;
+    this.wasReset = true;
+    this.close(cause);
   }
 
   private noteWhyClosed(cause: Error | undefined): void {
@@ -177,23 +217,8 @@ export class ChannelCore {
     }
   }
 
-  /**
-   * Sends as much of what was flushed as the kernel takes, and closes without any handler's closing
-   * words, which would make a stream that is cut short look complete to the peer.
-   */
-  cutOff(cause: Error | undefined): void {
-    const { output } = this;
-    const attempt = (turns: number): void => {
-      output.sendWaiting();
-      const isHeldByHandler = output.count === 0 && output.pending > 0 && this.isActive;
-      if (!isHeldByHandler || turns === LAST_TURNS) return this.close(cause);
-      nextTurn(() => this.scope.runInAsyncScope(attempt, undefined, turns + 1));
-    };
-    attempt(0);
-    if (this.isOpen) this.closes++;
-  }
-
   private retire(wasActive: boolean): void {
+    if (this.work.backlogs > 0) this.pipeline.drainGates();
     // Failures that nobody listened to are reported while there are handlers to hear them.
     this.deferred.reportFailures();
     if (wasActive) this.pipeline.fireChannelInactive();
@@ -215,16 +240,21 @@ export class ChannelCore {
     return this.error?.cause as Error | undefined;
   }
 
+  /** Whether `message` is a connection that this channel has accepted. */
+  isChild(message: unknown): message is Channel {
+    return (message as Partial<Channel> | null | undefined)?.parent === this.channel;
+  }
+
   /** Frees a message that was read, and that no handler will see. */
   discard(message: unknown): void {
-    if (this.transport.discard) this.transport.discard(message);
+    if (this.isChild(message)) message.abort();
     else releaseIfLive(message);
   }
 
   // Later tasks, and errors that have no caller.
 
   get deferred(): DeferredWork {
-    return (this.work ??= new DeferredWork(this));
+    return (this.tasks ??= new DeferredWork(this));
   }
 
   /** Runs `task` after this turn, in order with the channel's other tasks. */

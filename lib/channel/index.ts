@@ -1,8 +1,10 @@
 export type { Address, InetAddress, SocketAddress, UnixAddress } from './address';
 export { Attribute, AttributeKey } from './attribute';
 export type {
+  CallContext,
   Chain,
   ChainKind,
+  HandOver,
   Mapping,
   MessageContext,
   Reply,
@@ -20,12 +22,11 @@ export type {
   OtherMessages,
   StreamWritable,
 } from './chain-types';
-export { Channel } from './channel';
+export { Channel, type EndOptions } from './channel';
 export { ChannelGroup, type ChannelGroupOptions } from './channel-group';
 export type { PeerCredentials, TcpInfo } from './connection-facts';
-export { ChannelHandlerContext, type ScheduledTask } from './pipeline/context';
+export { ChannelHandlerContext, type LingerOptions, type ScheduledTask } from './pipeline/context';
 export { type DatagramContent, DatagramPacket } from './datagram-packet';
-export { EmbeddedChannel } from './embedded/embedded-channel';
 export * from './errors';
 export { ChannelInputShutdownEvent, ServerClosingEvent } from './events';
 export { FileRegion, type FileRegionOptions } from './outbound/file-region';
@@ -48,6 +49,7 @@ export type {
   WaterMark,
 } from './options';
 export { PendingBytes } from './outbound/pending-bytes';
-export { PendingWriteQueue } from './outbound/pending-write-queue';
+export { type PendingWrite, PendingWriteQueue } from './outbound/pending-write-queue';
 export { ChannelPipeline, type HandlerClass, type HandlerSelector } from './pipeline/pipeline';
 export { SimpleChannelInboundHandler } from './pipeline/simple-inbound-handler';
+export type { ChannelCapabilities } from './transport-interface';

@@ -13,6 +13,10 @@ export {
   snapshot,
   STREAM_RULES,
 } from './options';
-export { OutboundBuffer } from './outbound/outbound-buffer';
-export { type Transport } from './transport';
-export { MESSAGE_OVERHEAD, type QueuedWrite } from './outbound/write-queue';
+export { Stop } from './inbound/input';
+export type { Output } from './outbound/output';
+export { TAIL } from './pipeline/head-and-tail';
+export { Reads } from './shutdown/shutdown';
+export type * as transports from './transport-interface';
+export type { ChannelKind, Transport } from './transport-interface';
+export { estimateSize, MESSAGE_OVERHEAD, type QueuedWrite } from './outbound/write-queue';

@@ -1,6 +1,5 @@
 import { ByteBuf, Unpooled } from '../buffer';
 import { type ChannelHandlerContext, ChannelInputShutdownEvent } from '../channel';
-import { flushes } from '../channel/internal';
 import { className } from '../common';
 import { Cumulation, type Cumulator } from './cumulation';
 import { asCodecError, DecoderError, TooLongFrameError } from './errors';
@@ -15,6 +14,9 @@ export const HAS_ENDED = Symbol('has ended');
 export const PARTIAL_REMEDY = Symbol('partial frame remedy');
 export const PASS_ON = Symbol('pass on');
 export const REMOVED = Symbol('removed');
+
+/** After a close, so many messages are decoded however long that takes, to deliver or count them. */
+const LAST_MESSAGES = 1024;
 
 /** What a driver needs of its `ByteToMessageDecoder`. */
 interface Decoder {
@@ -35,8 +37,8 @@ export class DecoderDriver {
   readonly cumulation = new Cumulation();
 
   private isDecoding = false;
-  /** Calls that came in while decoding, and wait for it to end. */
-  private postponed: (() => void)[] | undefined = undefined;
+  /** The decoder has left the pipeline, and has yet to pass its bytes on. */
+  private owesHandOver = false;
   /** The stream cannot be followed any further, so input is dropped. */
   private isBroken = false;
   /** Whether `decode` has been seen to retain the input. If so, it is not the one that freed it. */
@@ -45,13 +47,12 @@ export class DecoderDriver {
   private batchHadInput = false;
   private batchHadOutput = false;
 
-  /** A paced decoder has stopped with input left. */
-  private isHolding = false;
   /** A `read()` has reached a paced decoder since its last message. */
   private isAsked = false;
   private isResuming = false;
-  /** The end of the input, which waits behind what a paced decoder holds. */
-  private heldEnd: (() => void) | undefined = undefined;
+  /** The message that input completes while the channel is ending is the last that it waits for. */
+  private hasLateInput = false;
+  private hasHadLastMessage = false;
 
   constructor(
     private readonly decoder: Decoder,
@@ -67,32 +68,27 @@ export class DecoderDriver {
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
     if (this.isDecoding) return this.postponeRead(ctx, message);
     this.receive(ctx, message);
-    if (this.postponed !== undefined) this.runPostponed();
+    this.leave(ctx);
   }
 
   channelReadComplete(ctx: ChannelHandlerContext): void {
-    if (this.isDecoding) return this.postpone(this.completeBatch.bind(this, ctx));
+    if (this.isDecoding) return ctx.ensureGate().postpone(this.completeBatch.bind(this, ctx));
     this.completeBatch(ctx);
   }
 
   read(ctx: ChannelHandlerContext): void {
-    if (!this.isPaced) return void ctx.read();
+    if (!this.isPaced || ctx.core.input.isAuto) return void ctx.read();
     this.isAsked = true;
-    if (!this.isDecoding && !this.isResuming) this.resume(ctx);
+    if (this.isDecoding || this.isResuming) return;
+    if (isSuspended(ctx)) ctx.gate!.drain();
+    else this.forwardRead(ctx);
   }
 
   channelInputClosed(ctx: ChannelHandlerContext, cause: Error | undefined): void {
-    if (this.isDecoding) return this.postpone(() => this.channelInputClosed(ctx, cause));
-    if (this.isHolding) this.heldEnd = () => this.channelInputClosed(ctx, cause);
+    if (this.isDecoding) ctx.ensureGate().postpone(() => this.channelInputClosed(ctx, cause));
     // What an error has cut short is judged at the close, so that the error itself comes first.
     else if (cause !== undefined) ctx.fireChannelInputClosed(cause);
     else this.endInput(ctx, () => ctx.fireChannelInputClosed());
-  }
-
-  private releaseEnd(): void {
-    const { heldEnd } = this;
-    this.heldEnd = undefined;
-    heldEnd?.();
   }
 
   userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
@@ -104,28 +100,23 @@ export class DecoderDriver {
   }
 
   channelInactive(ctx: ChannelHandlerContext): void {
+    // This side has cut the input off, so the bytes that are left are no last message.
+    if (ctx.core.wasCutOff || ctx.core.shutdownIfAny?.hasCutInput) this.isBroken = true;
     this.endInput(ctx, () => ctx.fireChannelInactive());
   }
 
   handlerRemoved(ctx: ChannelHandlerContext): void {
     // New input no longer comes through here, so none may be asked for until the old has gone on.
     ctx.pipeline.holdReads();
-    if (!this.isDecoding) {
-      try {
-        return this.handOver(ctx);
-      } finally {
-        ctx.pipeline.releaseReads();
-      }
-    }
-    // Ahead of any postponed reads, whose bytes come after the ones held here.
-    (this.postponed ??= []).unshift(() => {
-      try {
-        this.handOver(ctx);
-      } catch (error) {
-        ctx.raise(error);
-      }
-    });
-    this.postpone(() => ctx.pipeline.releaseReads());
+    this.owesHandOver = true;
+    if (this.isDecoding) ctx.gate?.lock();
+    else if (!isSuspended(ctx)) this.leave(ctx);
+  }
+
+  /** Ends a call from outside. What had to wait for the decoding happens now. */
+  private leave(ctx: ChannelHandlerContext): void {
+    if (this.owesHandOver) this.handOver(ctx);
+    ctx.gate?.unlock();
   }
 
   private receive(ctx: ChannelHandlerContext, message: unknown): void {
@@ -136,12 +127,13 @@ export class DecoderDriver {
     this.checkInputIsLive(ctx);
     if (this.isBroken) return void message.release();
     this.batchHadInput = true;
+    this.hasLateInput = ctx.core.isEnding;
     try {
       this.cumulation.append(ctx.alloc, message, this.cumulator);
     } catch (error) {
       return this.giveUp(ctx, error);
     }
-    if (!this.isHolding || !this.mustHold(ctx)) this.decodeAll(ctx, false);
+    this.decodeAll(ctx, false);
     const held = this.cumulation.readableBytes;
     if (held > this.maxCumulation && !ctx.isRemoved) this.overflow(ctx, held);
   }
@@ -153,41 +145,91 @@ export class DecoderDriver {
     if (input === undefined) return true;
     // A new array is in V8's young generation, where storing a message costs the least.
     const out: unknown[] = [];
+    const { turn } = ctx.core.input;
     let isStuck = false;
+    // Whether `decode` has been given all the bytes, and wants more.
+    let isShort = true;
     this.isDecoding = true;
-    this.isHolding = false;
-    for (let goesOn = true; goesOn && !ctx.isRemoved && !this.isBroken;) {
+    for (let goesOn = true, steps = 1; goesOn && !ctx.isRemoved && !this.isBroken; steps++) {
       const before = input.writer - input.reader;
       if (before === 0) break;
       const { refs } = input.storage;
+      let failure: unknown[] | undefined;
       try {
         goesOn = this.decoder[DECODE_STEP](ctx, input, out);
         if (input.storage.refs !== refs) this.retainsFrames = input.storage.refs > refs;
       } catch (error) {
         goesOn = input.readableBytes < before && input.refCnt > 0;
         isStuck = !goesOn;
-        this.passOn(ctx, out);
-        this.report(ctx, error);
+        failure = [error];
       }
-      const hasMore = input.writer > input.reader;
-      if (hasMore) flushes.beginMessage();
-      const hadOutput = this.passOn(ctx, out);
-      if (hasMore) flushes.endMessage();
+      const hasMore = goesOn && input.writer > input.reader;
+      const hadOutput = out.length > 0;
+      if (hasMore) turn.beginMessage();
+      const isPassed = !hadOutput || this.passOn(ctx, out, !isLast && failure === undefined);
+      if (failure !== undefined) this.report(ctx, failure[0]);
+      if (hasMore) turn.endMessage();
       if (input.storage.refs === 0) {
         this.checkInputIsLive(ctx);
-      } else if (hadOutput && !isLast) {
-        if (this.decoder.singleDecode) break;
-        if (!this.isPaced || !input.isReadable()) continue;
-        // Later decoders ask again only after a batch that gave them nothing, so each answer is one.
-        if (this.isAsked && !ctx.core.input.isAuto) ctx.fireChannelReadComplete();
-        if ((this.isHolding = this.mustHold(ctx))) break;
+      } else if (!isLast && (!isPassed || (hasMore && this.stopsAfter(ctx, hadOutput, steps)))) {
+        isShort = false;
+        break;
       }
     }
     this.isDecoding = false;
     if (!input.isReadable() || this.isBroken) this.cumulation.clear();
+    const isPartial = isShort && !isStuck && !isLast && this.cumulation.buffer !== undefined;
+    ctx.expectInput(isPartial && (!this.hasHadLastMessage || ctx.channel.isOutputShutdown));
     // A read() that came in meanwhile, and that the input held here could not answer.
-    if (this.isAsked && !this.isHolding && !this.isResuming && !isLast) this.forwardRead(ctx);
+    if (this.isAsked && !this.isResuming && !isLast && !isSuspended(ctx)) this.forwardRead(ctx);
     return !isStuck;
+  }
+
+  /** Whether to stop although bytes are left. Unless they await new input, it suspends the decoder. */
+  private stopsAfter(ctx: ChannelHandlerContext, hadOutput: boolean, steps: number): boolean {
+    const { core } = ctx;
+    if (hadOutput && this.decoder.singleDecode) return true;
+    if (!core.isOpen) {
+      const isLate = core.input.turn.isOver && (this.isPaced || steps >= LAST_MESSAGES);
+      return (isLate || ctx.gate?.isHeld === true) && this.dropRest(ctx);
+    }
+    const isPacedNow = this.isPaced && hadOutput;
+    // Later decoders ask again only after a batch that gave them nothing, so each answer is one.
+    if (isPacedNow && this.isAsked) ctx.fireChannelReadComplete();
+    if (ctx.isRemoved || !(ctx.mustSuspend || (isPacedNow && !this.isWanted(ctx)))) return false;
+    this.suspend(ctx);
+    return true;
+  }
+
+  /** No later turn will come. The bytes count as one lost message, since nobody knows their number. */
+  private dropRest(ctx: ChannelHandlerContext): true {
+    ctx.core.work.messages++;
+    return (this.isBroken = true);
+  }
+
+  /** Whether the channel wants a paced decoder's next message. */
+  private isWanted({ core: { input } }: ChannelHandlerContext): boolean {
+    return input.isAuto ? !input.isPaused : this.isAsked;
+  }
+
+  private suspend(ctx: ChannelHandlerContext): void {
+    ctx.ensureGate().suspend(() => this.resume(ctx));
+  }
+
+  private resume(ctx: ChannelHandlerContext): void {
+    const { core } = ctx;
+    const mustWait = core.isOpen && (ctx.mustSuspend || (this.isPaced && !this.isWanted(ctx)));
+    if (!ctx.isRemoved && mustWait) return this.suspend(ctx);
+    this.isResuming = true;
+    this.batchHadOutput = false;
+    if (!core.isOpen && ctx.gate!.isHeld) this.dropRest(ctx);
+    if (!ctx.isRemoved) this.decodeAll(ctx, false);
+    const hadOutput = this.batchHadOutput;
+    this.batchHadInput = this.batchHadOutput = false;
+    this.leave(ctx);
+    if (hadOutput) ctx.fireChannelReadComplete();
+    this.isResuming = false;
+    if (this.isAsked && !ctx.isRemoved) this.read(ctx);
   }
 
   /** Frames share the input's count, so one release too many of a frame frees the input. */
@@ -196,15 +238,20 @@ export class DecoderDriver {
     this.giveUp(ctx, inputReleased(this.decoder, this.retainsFrames));
   }
 
-  /** Empties `out`. Returns whether it held anything. */
-  passOn(ctx: ChannelHandlerContext, out: unknown[]): boolean {
-    if (out.length === 0) return false;
+  /** Empties `out`. Returns false if the turn has ended, and some of the messages wait for the next. */
+  passOn(ctx: ChannelHandlerContext, out: unknown[], mayStop = false): boolean {
+    if (out.length === 0) return true;
     this.batchHadOutput = true;
     this.isAsked = false;
+    this.hasHadLastMessage = this.hasLateInput;
+    if (out.length > 1) return this.passSeveral(ctx, out.splice(0), mayStop);
     // pop() keeps the array's storage, which setting its length would drop for every message.
-    if (out.length === 1) ctx.fireChannelRead(out.pop());
-    else fireEach(ctx, out.splice(0));
+    ctx.fireChannelRead(out.pop());
     return true;
+  }
+
+  private passSeveral(ctx: ChannelHandlerContext, messages: unknown[], mayStop: boolean): boolean {
+    return fireEach(ctx, messages, mayStop ? () => this.resume(ctx) : undefined);
   }
 
   private report(ctx: ChannelHandlerContext, thrown: unknown): void {
@@ -224,18 +271,17 @@ export class DecoderDriver {
   /** Bytes have been lost, so there is no telling where the next message starts. */
   private giveUp(ctx: ChannelHandlerContext, thrown: unknown): void {
     this.isBroken = true;
-    this.isHolding = false;
     this.cumulation.clear();
     this.report(ctx, thrown);
     ctx.close();
   }
 
   private completeBatch(ctx: ChannelHandlerContext): void {
-    const { isStarved } = this;
+    const isStarved = this.isStarved && !isSuspended(ctx);
     this.batchHadInput = this.batchHadOutput = false;
     this.checkInputIsLive(ctx);
     try {
-      this.cumulation.compact(ctx.alloc);
+      if (!isSuspended(ctx)) this.cumulation.compact(ctx.alloc);
     } catch (error) {
       this.giveUp(ctx, error);
     }
@@ -246,28 +292,7 @@ export class DecoderDriver {
 
   /** Whether the batch has used up a read, and has given nothing for it. */
   private get isStarved(): boolean {
-    return this.batchHadInput && !this.batchHadOutput && !this.isHolding;
-  }
-
-  private mustHold({ channel }: ChannelHandlerContext): boolean {
-    return channel.core.input.isAuto ? channel.core.input.isPaused : !this.isAsked;
-  }
-
-  /** Answers `read()` from the input that is held, in a loop since each answer may ask again. */
-  private resume(ctx: ChannelHandlerContext): void {
-    this.isResuming = true;
-    while (this.isHolding && !this.mustHold(ctx)) {
-      this.batchHadOutput = false;
-      this.decodeAll(ctx, false);
-      const hadOutput = this.batchHadOutput;
-      this.batchHadInput = this.batchHadOutput = false;
-      this.runPostponed();
-      if (hadOutput) ctx.fireChannelReadComplete();
-    }
-    this.isResuming = false;
-    if (this.isHolding) return;
-    if (this.heldEnd !== undefined) this.releaseEnd();
-    else if (this.isAsked || ctx.core.input.isAuto) this.forwardRead(ctx);
+    return this.batchHadInput && !this.batchHadOutput;
   }
 
   private forwardRead(ctx: ChannelHandlerContext): void {
@@ -276,7 +301,7 @@ export class DecoderDriver {
   }
 
   private endInput(ctx: ChannelHandlerContext, forward: () => void): void {
-    if (this.isDecoding) return this.postpone(() => this.endInput(ctx, forward));
+    if (this.isDecoding) return ctx.ensureGate().postpone(() => this.endInput(ctx, forward));
     if (!this.decoder[HAS_ENDED] && !ctx.isRemoved) {
       this.decoder[HAS_ENDED] = true;
       this.batchHadOutput = false;
@@ -284,7 +309,7 @@ export class DecoderDriver {
       if (isSound && !this.isBroken && !ctx.isRemoved) this.decodeRest(ctx);
       if (!ctx.isRemoved) this.cumulation.clear();
       const hadOutput = this.batchHadOutput;
-      this.runPostponed();
+      this.leave(ctx);
       if (hadOutput) ctx.fireChannelReadComplete();
     }
     forward();
@@ -313,31 +338,27 @@ export class DecoderDriver {
   }
 
   private handOver(ctx: ChannelHandlerContext): void {
-    const { channel } = ctx;
+    const { gate, pipeline } = ctx;
     const isEmpty = this.cumulation.readableBytes === 0;
     // The batch's channelReadComplete, which would ask for more, will not come here.
-    const leavesNothing = isEmpty && this.isStarved && !channel.core.input.isAuto;
-    const owesRead =
-      leavesNothing || (this.isHolding && (this.isAsked || channel.core.input.isAuto));
-    this.isHolding = this.batchHadInput = false;
-    if (isEmpty) this.cumulation.clear();
-    else ctx.fireChannelRead(this.cumulation.take()).fireChannelReadComplete();
-    if (owesRead) ctx.read();
-    this.releaseEnd();
-    this.decoder[REMOVED](ctx);
+    const owesRead = this.isAsked || (isEmpty && this.isStarved && !ctx.core.input.isAuto);
+    this.owesHandOver = this.isAsked = this.batchHadInput = false;
+    try {
+      if (isEmpty) this.cumulation.clear();
+      else ctx.fireChannelRead(this.cumulation.take()).fireChannelReadComplete();
+      if (owesRead) ctx.read();
+      this.decoder[REMOVED](ctx);
+    } catch (error) {
+      ctx.raise(error);
+    }
+    if (gate === undefined) pipeline.releaseReads();
+    else gate.inOrder(() => pipeline.releaseReads(), true);
   }
 
   /** Apart from `channelRead`, which would otherwise allocate this closure's scope on every call. */
   private postponeRead(ctx: ChannelHandlerContext, message: unknown): void {
-    this.postpone(() => this.receive(ctx, message));
-  }
-
-  private postpone(call: () => void): void {
-    (this.postponed ??= []).push(call);
-  }
-
-  private runPostponed(): void {
-    for (let call; (call = this.postponed?.shift());) call();
-    this.postponed = undefined;
+    ctx.ensureGate().postpone(() => this.channelRead(ctx, message));
   }
 }
+
+const isSuspended = ({ gate }: ChannelHandlerContext): boolean => gate?.isSuspended === true;

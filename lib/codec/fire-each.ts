@@ -1,12 +1,43 @@
 import type { ChannelHandlerContext } from '../channel';
-import { flushes } from '../channel/internal';
 
-/** Passes on the messages that one input has given, so that the flushes of their replies join. */
-export function fireEach(ctx: ChannelHandlerContext, messages: readonly unknown[]): void {
-  for (let i = 0; i < messages.length; i++) {
+/**
+ * Passes on the messages that one input has given, so that the flushes of their replies join. With
+ * `onResumed`, a stream stops when its turn is over, and this returns false. The rest then follows
+ * in later turns, and `onResumed` behind it.
+ */
+export function fireEach(
+  ctx: ChannelHandlerContext,
+  messages: readonly unknown[],
+  onResumed?: () => void,
+  start = 0,
+): boolean {
+  const { core } = ctx;
+  const { turn } = core.input;
+  // The messages of a datagram stay together, since their sender is known only during this call.
+  const mayStop = onResumed !== undefined && !core.capabilities.datagrams;
+  for (let i = start; i < messages.length; i++) {
+    if (i > 0 && mayStop && turn.isOver && core.isOpen && !ctx.isRemoved) {
+      suspend(ctx, messages, onResumed, i);
+      return false;
+    }
     const hasMore = i + 1 < messages.length;
-    if (hasMore) flushes.beginMessage();
+    if (hasMore) turn.beginMessage();
     ctx.fireChannelRead(messages[i]);
-    if (hasMore) flushes.endMessage();
+    if (hasMore) turn.endMessage();
   }
+  return true;
+}
+
+/** Apart from `fireEach`, which would otherwise allocate this closure's scope on every call. */
+function suspend(
+  ctx: ChannelHandlerContext,
+  messages: readonly unknown[],
+  onResumed: () => void,
+  start: number,
+): void {
+  ctx.ensureGate().suspend(() => {
+    const isWhole = fireEach(ctx, messages, onResumed, start);
+    ctx.fireChannelReadComplete();
+    if (isWhole) onResumed();
+  });
 }

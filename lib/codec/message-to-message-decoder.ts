@@ -5,6 +5,8 @@ import { asCodecError, DecoderError } from './errors';
 import { fireEach } from './fire-each';
 import { checkSynchronous } from './misuse';
 
+const ignore = (): void => {};
+
 /** The base for a handler that reads each message as any number of others. */
 export abstract class MessageToMessageDecoder<
   In = unknown,
@@ -36,6 +38,7 @@ export abstract class MessageToMessageDecoder<
    */
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
     const out: unknown[] = [];
+    let hasFailed = false;
     try {
       if (this.acceptInboundMessage(message)) {
         checkSynchronous(this.decode(ctx, message as In, out as Out[]), 'decode');
@@ -44,10 +47,13 @@ export abstract class MessageToMessageDecoder<
         out.push(message);
       }
     } catch (error) {
+      hasFailed = true;
       releaseIfLive(message);
       throw asCodecError(DecoderError, this, error);
     } finally {
-      fireEach(ctx, out);
+      // An error follows at once, and must not overtake messages that wait for another turn.
+      if (out.length === 1) ctx.fireChannelRead(out[0]);
+      else fireEach(ctx, out, hasFailed ? undefined : ignore);
       if (!ctx.core.input.isAuto) {
         const batches = (this.#batches ??= new WeakMap());
         if (batches.get(ctx) !== true) batches.set(ctx, out.length > 0);

@@ -43,6 +43,7 @@ export {
 } from './options';
 export { Queue } from './queue';
 export {
+  afterWaitingInput,
   nextTick,
   nextTurn,
   now,

@@ -11,6 +11,11 @@ export const nextTick = real.nextTick;
 /** As `setImmediate`. */
 export const nextTurn = real.nextTurn;
 
+/** Calls `task` once the event loop has read its sockets, which it does between two turns. */
+export function afterWaitingInput(task: () => void): void {
+  nextTurn(() => nextTurn(task));
+}
+
 export const { withRealTurns } = real;
 
 /** Makes an error an uncaught exception, without unwinding the caller. */

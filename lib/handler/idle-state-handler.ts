@@ -65,6 +65,8 @@ export class IdleStateHandler implements ChannelHandler {
   #isPaused = false;
   #lastRead = 0;
   #lastWrite = 0;
+  /** The channel's `sentBytes` when a pause was last looked at. */
+  #sentBytes = 0;
   readonly #noteWrite = (): void => void (this.#lastWrite = userClock.now());
 
   /** Each channel needs its own handler. Throws if an option is unknown or invalid. */
@@ -135,10 +137,11 @@ export class IdleStateHandler implements ChannelHandler {
     ctx.fireChannelReadComplete();
   }
 
-  /** Keeps time with reading paused from counting as silence from the peer. */
+  /** Keeps a pause in reading from counting as silence, unless the peer causes it by not reading. */
   channelReadingChanged(ctx: ChannelHandlerContext): void {
-    if (this.#isPaused) this.resetReadTimeout();
+    if (this.#isPaused) this.#excusePause(ctx);
     this.#isPaused = ctx.channel.isReadingPaused;
+    this.#sentBytes = ctx.channel.sentBytes;
     ctx.fireChannelReadingChanged();
   }
 
@@ -149,6 +152,12 @@ export class IdleStateHandler implements ChannelHandler {
       if (this.#observesOutput) promise.addProgressListener(this.#noteWrite);
     }
     ctx.write(message, promise);
+  }
+
+  #excusePause({ channel, core }: ChannelHandlerContext): void {
+    const isPeerStalled = core.output.isStalled && channel.sentBytes === this.#sentBytes;
+    this.#sentBytes = channel.sentBytes;
+    if (!isPeerStalled) this.resetReadTimeout();
   }
 
   #start(ctx: ChannelHandlerContext): void {
@@ -170,7 +179,7 @@ export class IdleStateHandler implements ChannelHandler {
     if (!ctx.channel.isOpen) return;
     this.#isReading = false;
     this.#isPaused = ctx.channel.isReadingPaused;
-    if (this.#isPaused) this.resetReadTimeout();
+    if (this.#isPaused) this.#excusePause(ctx);
     const last = Math.max(
       watch.state === 'WRITER_IDLE' ? 0 : this.#lastRead,
       watch.state === 'READER_IDLE' ? 0 : this.#lastWrite,

@@ -5,12 +5,11 @@ import { ByteBuf } from '../buffer';
 import { bytesOfText, releaseIfLive } from '../buffer/internal';
 import {
   type Address,
-  type Channel,
+  Channel,
   type ChannelFuture,
   type ChannelHandler,
   type ChannelHandlerContext,
   ChannelInputShutdownEvent,
-  EmbeddedChannel,
 } from '../channel';
 import { MESSAGE_OVERHEAD, stopAwaitingInitializer } from '../channel/internal';
 import { DecoderError } from '../codec';
@@ -29,7 +28,6 @@ import {
   userClock,
 } from '../common';
 import { TlsHandler } from '../handler';
-import { SocketChannel } from '../transport';
 import { failAfterData } from './fail-after-data';
 
 /** Options for `toDuplex()`. */
@@ -74,7 +72,7 @@ export class ChannelDuplex extends Duplex {
   /** An error that waits for the reader to take the bytes that came before it. */
   #failure: Error | undefined = undefined;
   #wantsData = false;
-  #isPausing = false;
+  #ctx: ChannelHandlerContext | undefined = undefined;
   #hasInputEnded = false;
 
   /** @hidden */
@@ -236,11 +234,12 @@ export class ChannelDuplex extends Duplex {
     return this;
   }
 
-  /** Ends the output, and closes once that is sent, without waiting for the peer to finish. */
+  /** Ends the output, and closes once the peer has it. Further input is discarded. */
   destroySoon(): void {
+    const close = (): void => void this.channel.end({ waitForReads: false });
     if (this.writable) this.end();
-    if (this.writableFinished) this.destroy();
-    else this.once('finish', () => this.destroy());
+    if (this.writableFinished) close();
+    else this.once('finish', close);
   }
 
   /** @internal */
@@ -261,7 +260,7 @@ export class ChannelDuplex extends Duplex {
   override _final(callback: Callback): void {
     const { channel } = this;
     if (this.connecting) return void this.once('connect', () => this._final(callback));
-    const ended = channel instanceof SocketChannel ? channel.shutdownOutput() : channel.close();
+    const ended = channel.capabilities.socket ? channel.shutdownOutput() : channel.close();
     // Every write has been sent by now, and a peer that has finished need not wait for our end.
     ended.addListener(() => {
       asNode(() => callback(this.#hasInputEnded ? null : channel.core.closeCause));
@@ -272,7 +271,8 @@ export class ChannelDuplex extends Duplex {
   override _destroy(error: Error | null, callback: Callback): void {
     const { channel } = this;
     this.#timer?.cancel();
-    if (error || this.writableLength > 0) channel.core.cutOff(error ? toError(error) : undefined);
+    if (error || this.writableLength > 0)
+      channel.core.shutdown.abort(error ? toError(error) : undefined);
     else channel.close();
     channel.closeFuture.addListener(() => callback(error));
   }
@@ -296,16 +296,13 @@ export class ChannelDuplex extends Duplex {
     this.#failure = error;
     // Bad input leaves the connection intact, so its error can wait for a slow reader.
     if (error instanceof DecoderError) return failAfterData(this, () => this.destroy(error));
-    const attempt = (before: number): void => {
-      const left = this.readableLength;
-      if (left === 0 || left === before) this.destroy(error);
-      else nextTurn(() => attempt(left));
-    };
-    attempt(-1);
+    if (this.readableLength === 0) this.destroy(error);
+    else nextTurn(() => this.destroy(error));
   }
 
   #handler(): ChannelHandler {
     return {
+      handlerAdded: (ctx) => (this.#ctx = ctx),
       channelActive: (ctx) => {
         this.#noteActivity();
         asNode(() => this.emit('connect'));
@@ -347,10 +344,8 @@ export class ChannelDuplex extends Duplex {
   }
 
   #setPausing(pausing: boolean): void {
-    if (pausing === this.#isPausing) return;
-    this.#isPausing = pausing;
-    if (pausing) this.channel.core.input.pause();
-    else this.channel.core.input.resume();
+    if (pausing) this.#ctx?.pauseReading().setFull(true);
+    else this.#ctx?.resumeReading().setFull(false);
   }
 
   #endInput(): void {
@@ -368,7 +363,7 @@ export class ChannelDuplex extends Duplex {
   /** What has arrived can still be read if it is complete. Otherwise there must be no `'end'`. */
   #detach({ channel }: ChannelHandlerContext): void {
     const cause = channel.core.closeCause;
-    if (channel instanceof EmbeddedChannel && !cause) this.#endInput();
+    if (!channel.capabilities.socket && !cause) this.#endInput();
     if (this.#failure) return;
     if (!this.#hasInputEnded && cause) this.#fail(cause);
     else if (!this.#hasInputEnded) this.destroy();
@@ -449,7 +444,7 @@ function copyOf(message: unknown): Buffer {
  * owns the channel: it receives its errors, and closes it when it is destroyed.
  */
 export function toDuplex(channel: Channel, options: ChannelDuplexOptions = {}): ChannelDuplex {
-  if (!(channel instanceof SocketChannel || channel instanceof EmbeddedChannel)) {
+  if (!(channel instanceof Channel && channel.capabilities.stream)) {
     throw new InvalidArgumentError('channel', 'a SocketChannel', channel);
   }
   checkOptions('toDuplex', options, RULES);

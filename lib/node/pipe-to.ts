@@ -9,7 +9,6 @@ import {
   type ChannelHandlerContext,
   type ChannelPromise,
   ClosedChannelError,
-  EmbeddedChannel,
 } from '../channel';
 import { stopAwaitingInitializer } from '../channel/internal';
 import { DecoderError } from '../codec';
@@ -21,7 +20,6 @@ import {
   type Rules,
   toError,
 } from '../common';
-import { ServerSocketChannel } from '../transport';
 
 /** The options of {@link pipeTo}. */
 export interface PipeToOptions {
@@ -103,13 +101,13 @@ class WritableSink implements ChannelHandler {
 
   private failAfterWrites(error: Error): void {
     this.badInput ??= error;
-    this.done.channel.core.cutOff(error);
+    this.done.channel.core.shutdown.abort(error);
   }
 
   handlerRemoved({ channel }: ChannelHandlerContext): void {
     if (this.hasInputEnded || this.badInput) return;
     const cause = channel.closedError?.cause as Error | undefined;
-    if (channel instanceof EmbeddedChannel && !cause) return this.endInput();
+    if (!channel.capabilities.socket && !cause) return this.endInput();
     this.fail(cause ?? new ClosedChannelError('The channel closed before the peer had finished'));
   }
 
@@ -127,9 +125,8 @@ class WritableSink implements ChannelHandler {
     if (this.hasInputEnded || this.done.isDone) return;
     this.hasInputEnded = true;
     // The Writable may outlast the connection, and a server's close must wait for it.
-    const { input } = this.done.channel.core;
-    input.unfinished++;
-    this.done.observe(() => input.finishOne());
+    this.ctx.beginWork('call');
+    this.done.observe(() => this.ctx.endWork('call'));
     if (this.ends) this.writable.end();
     else this.succeedIfWritten();
   }
@@ -152,7 +149,7 @@ class WritableSink implements ChannelHandler {
     if (done.isDone) return;
     if (this.ends) writable.destroy(error);
     else this.letGo();
-    done.channel.core.cutOff(error);
+    done.channel.core.shutdown.abort(error);
     done.tryFailure(error);
   }
 
@@ -188,7 +185,10 @@ export function pipeTo(
   writable: Writable,
   options: PipeToOptions = {},
 ): ChannelFuture {
-  if (!(channel instanceof Channel) || channel instanceof ServerSocketChannel) {
+  if (
+    !(channel instanceof Channel) ||
+    !(channel.capabilities.stream || channel.capabilities.datagrams)
+  ) {
     throw new InvalidArgumentError('channel', 'a channel that reads messages', channel);
   }
   if (typeof writable?.write !== 'function' || typeof writable.on !== 'function') {

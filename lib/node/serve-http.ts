@@ -1,7 +1,7 @@
 import type { Http2Session } from 'node:http2';
 import type { Server } from 'node:net';
 import { type Channel, ServerClosingEvent } from '../channel';
-import { InvalidArgumentError, nextTurn } from '../common';
+import { afterWaitingInput, InvalidArgumentError } from '../common';
 import { TlsHandler } from '../handler';
 import { type ChannelDuplex, toDuplex } from './duplex';
 import { Http1Connection } from './http1-connection';
@@ -30,8 +30,8 @@ export function serveHttp(channel: Channel, server: Server): ChannelDuplex {
   let connection: { close(): void } = { close: () => socket.destroy() };
   channel.pipeline.addLast({
     userEventTriggered(ctx, event) {
-      // The event loop reads between two turns, so a request that has reached the kernel is served.
-      if (event instanceof ServerClosingEvent) nextTurn(() => nextTurn(() => connection.close()));
+      // A request that has reached the kernel is still served.
+      if (event instanceof ServerClosingEvent) afterWaitingInput(() => connection.close());
       ctx.fireUserEventTriggered(event);
     },
   });

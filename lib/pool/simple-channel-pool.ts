@@ -441,7 +441,7 @@ function isUsable(
   channel: Channel & { isInputShutdown?: boolean; isOutputShutdown?: boolean },
 ): boolean {
   const { isActive, core, isInputShutdown, isOutputShutdown } = channel;
-  return isActive && !core.isClosing && !isInputShutdown && !isOutputShutdown;
+  return isActive && !core.isClosing && !core.isEnding && !isInputShutdown && !isOutputShutdown;
 }
 
 function unusableError(channel: Channel): Error {

@@ -1,5 +1,5 @@
-import type { Channel, InetAddress } from '../channel';
-import { realClock, sleep, untilNextTurn } from '../common';
+import type { InetAddress } from '../channel';
+import { realClock, type Timer, untilNextTurn } from '../common';
 import {
   balanceByFlow,
   balanceRandomly,
@@ -20,13 +20,6 @@ import type { Service } from './options';
 import { loadServiceModule, type ServiceModule } from './service-module';
 import type { BindPlan, Bound, Offer, Place, Shard } from './shard';
 
-/** While closing, how many milliseconds pass between looks at what is left. */
-const DRAIN_INTERVAL = 2;
-/** The same while retiring, which lasts as long as the connections do. */
-const RETIRE_INTERVAL = 50;
-/** How many turns of the event loop a channel's last bytes get. Each write through TLS takes one. */
-const LAST_TURNS = 16;
-
 /** Serves sockets on the thread that made it. */
 export class LocalShard implements Shard {
   /** Set once `setup` has succeeded. */
@@ -35,8 +28,9 @@ export class LocalShard implements Shard {
   /** That of each member. */
   private readonly places: Place[] = [];
   private isRandom = false;
-  private closeBegun: Promise<void> | undefined;
-  private isStopping = false;
+  /** Resolves, once the members have been told to close, to the promises of their drains. */
+  private closeBegun: Promise<Promise<void>[]> | undefined;
+  private onStop: (() => void) | undefined;
 
   constructor(private readonly service: Service) {}
 
@@ -119,53 +113,44 @@ export class LocalShard implements Shard {
     }
   }
 
-  async retire(): Promise<void> {
-    await this.beginClose();
-    while (!this.isStopping && this.members.filter((member) => !member.isDrained()).length > 0) {
-      await sleep(RETIRE_INTERVAL);
-    }
+  retire(): Promise<void> {
+    return new Promise((resolve, reject) => {
+      this.onStop = resolve;
+      this.beginClose()
+        .then((drains) => Promise.all(drains))
+        .then(() => resolve(), reject);
+    });
   }
 
-  private beginClose(isOverdue = (): boolean => false): Promise<void> {
+  private beginClose(isOverdue = (): boolean => false): Promise<Promise<void>[]> {
     // A handler may be the caller, and must have returned before the next event.
     return (this.closeBegun ??= untilNextTurn().then(async () => {
       for (const { channel } of this.members) await takeInWaiting(channel, isOverdue);
       if (this.isRandom) for (const { channel } of this.members) balanceByFlow(channel);
-      for (const member of this.members) member.beginClose();
+      return this.members.map((member) => member.drain());
     }));
   }
 
   async stop(timeout: number): Promise<void> {
-    this.isStopping = true;
     const { members } = this;
     let isOverdue = timeout === 0;
-    const deadline = realClock.after(timeout, () => (isOverdue = true));
-    const waitWhile = async (isBusy: () => boolean): Promise<void> => {
-      while (isBusy() && !isOverdue) await sleep(DRAIN_INTERVAL);
-    };
+    let timer: Timer | undefined;
+    const deadline = new Promise<void>((resolve) => {
+      if (isOverdue) return resolve();
+      timer = realClock.after(timeout, () => resolve(void (isOverdue = true)), {
+        keepsAlive: true,
+      });
+    });
+    this.onStop?.();
     try {
-      await this.beginClose(() => isOverdue);
-      let busy = members;
-      await waitWhile(() => (busy = busy.filter((member) => !member.isDrained())).length > 0);
+      await Promise.race([Promise.all(await this.beginClose(() => isOverdue)), deadline]);
     } finally {
-      await closeAll(members.flatMap((member) => member.endDrain()));
+      // The handlers may need the module until they have been removed.
+      await Promise.all(members.map((member) => member.cutOff()));
     }
-    // The handlers are removed a turn after the close, and may need the module until then.
-    await untilNextTurn();
-    await waitWhile(() => members.some(({ isFinishing }) => isFinishing));
-    deadline.cancel();
+    await Promise.race([Promise.all(members.map((member) => member.whenFinished())), deadline]);
+    timer?.cancel();
     for (const member of members) member.countLosses();
     await this.module?.teardown?.();
   }
-}
-
-/** Handlers hear of the close, so they can send a trailer, but can put it off only by `LAST_TURNS`. */
-async function closeAll(channels: Channel[]): Promise<void> {
-  for (const channel of channels) {
-    if (channel.isOpen) channel.core.scope.runInAsyncScope(() => void channel.close());
-  }
-  for (let turns = 0; turns < LAST_TURNS && channels.some(({ isOpen }) => isOpen); turns++) {
-    await untilNextTurn();
-  }
-  for (const channel of channels) channel.abort();
 }

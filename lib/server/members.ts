@@ -24,16 +24,19 @@ export interface Member {
   readonly initializer: Initializer | undefined;
   /** Those that its channels use. */
   allocators(): Iterable<ByteBufAllocator>;
-  /** Takes no new work from now on. */
-  beginClose(): void;
-  /** Carries on with the work that is left. Returns whether it is done. */
-  isDrained(): boolean;
-  /** Whether user's code that the close of its channels lets go on is still running. */
-  readonly isFinishing: boolean;
-  /** Returns the channels that the caller must now close. */
-  endDrain(): Channel[];
-  /** Is called once, when they have closed. */
+  /** Takes no new work from now on. Resolves when the work that it has is done. */
+  drain(): Promise<void>;
+  /** Closes the channels that are still open. Resolves when their handlers have been removed. */
+  cutOff(): Promise<void>;
+  /** Resolves when the user's code that the close of its channels has let go on has ended. */
+  whenFinished(): Promise<unknown>;
+  /** Is called once, when its channels have closed. */
   countLosses(): void;
+}
+
+/** Resolves when the channel has closed, and its handlers have been removed. */
+function whenRetired({ core }: Channel): Promise<void> {
+  return new Promise((resolve) => core.closeFuture.listen(() => core.defer(resolve)));
 }
 
 function announceClose(channel: Channel): void {
@@ -57,7 +60,8 @@ function countLossesOf(channel: Channel, losses: Float64Array): void {
 export class UdpMember implements Member {
   readonly channel: DatagramChannel;
   readonly initializer: Initializer;
-  private isInitializing = false;
+  /** Exists while an async initializer is running. */
+  private initializing: Promise<unknown> | undefined = undefined;
   private wasServing = false;
 
   constructor(
@@ -69,63 +73,61 @@ export class UdpMember implements Member {
     this.initializer = (channel) => {
       const result = initializer(channel);
       if (!isAsync(result)) return;
-      this.isInitializing = true;
-      return Promise.resolve(result).finally(() => (this.isInitializing = false));
+      const done = (): void => (this.initializing = undefined);
+      this.initializing = Promise.resolve(result).then(done, done);
+      return result;
     };
   }
 
   /** An initializer that outlasts the bind is in a `for await`, which only the close ends. */
-  get isFinishing(): boolean {
-    return this.isInitializing && this.channel.localAddress !== undefined;
+  private get loop(): Promise<unknown> | undefined {
+    return this.channel.localAddress && this.initializing;
   }
 
   allocators(): Iterable<ByteBufAllocator> {
     return [this.channel.alloc];
   }
 
-  beginClose(): void {
-    this.wasServing = this.channel.isActive;
-    if (!this.wasServing) return;
-    // Under steady load the socket would never be empty. If this fails, the deadline ends it.
-    refuseInput(this.channel);
-    announceClose(this.channel);
-  }
-
-  isDrained(): boolean {
+  async drain(): Promise<void> {
     const { channel } = this;
-    if (!channel.isOpen) return channel.core.input.unfinished === 0;
-    return drainDatagrams(channel);
+    this.wasServing = channel.isActive;
+    if (this.wasServing) {
+      // Under steady load the socket would never be empty. If this fails, the deadline ends it.
+      refuseInput(channel);
+      announceClose(channel);
+      drainDatagrams(channel);
+      await whenRetired(channel);
+    }
+    await channel.core.work.whenCallsSettle();
   }
 
-  endDrain(): Channel[] {
-    return [this.channel];
+  cutOff(): Promise<void> {
+    this.channel.core.shutdown.expire();
+    return whenRetired(this.channel);
+  }
+
+  async whenFinished(): Promise<void> {
+    await this.loop;
   }
 
   countLosses(): void {
     const { channel, losses } = this;
     if (this.wasServing) countLossesOf(channel, losses);
     else addLosses(losses, { unfinishedCalls: leftUndone(channel).runningCalls });
-    if (this.isFinishing) addLosses(losses, { unfinishedCalls: 1 });
+    if (this.loop) addLosses(losses, { unfinishedCalls: 1 });
   }
 }
 
 export class TcpMember implements Member {
   readonly channel: ServerSocketChannel;
   readonly initializer = undefined;
-  /** Connections close during the drain, which waits for their initializers too. */
-  readonly isFinishing = false;
+  /** The connections that are open, or whose initializer or handlers are still running. */
   private readonly connections = new Roster<Channel>();
-  /** Those whose async initializer is running, perhaps in a `for await` over the connection. */
-  private readonly starting = new Set<Channel>();
-  /** Those that have yet to hear of the close. Until one is active it may lack its handlers. */
-  private unannounced: Channel[] = [];
-  /** Closed, with handlers that were still running and may need what `teardown` frees. */
-  private lingering: Channel[] = [];
-  private sweepAt = 1;
   /** Those that were open when the close began. */
-  private readonly atClose = new Set<Channel>();
-  /** How many initializers have not settled. `starting` lags a turn behind. */
-  private initializers = 0;
+  private atClose: Set<Channel> | undefined = undefined;
+  /** The async initializers that are running, perhaps in a `for await` over their connection. */
+  private readonly initializing = new Map<Channel, Promise<unknown>>();
+  private onDrained: (() => void) | undefined = undefined;
   private readonly allocator: ByteBufAllocator;
 
   constructor(
@@ -136,10 +138,9 @@ export class TcpMember implements Member {
     this.allocator = childOptions.allocator ?? PooledByteBufAllocator.DEFAULT;
     const admit = (connection: SocketChannel): unknown => {
       const entry = this.connections.add(connection);
-      // After channelInactive, in which a decoder may yet start a handler.
-      connection.closeFuture.addListener(() => connection.core.defer(() => this.forget(entry)));
+      connection.closeFuture.listen(() => this.forget(entry));
       const result = initializer(connection);
-      return isAsync(result) ? this.awaitStart(connection, result) : undefined;
+      return isAsync(result) ? this.follow(connection, Promise.resolve(result)) : undefined;
     };
     this.channel = new ServerSocketChannel(
       listenerSettings(options),
@@ -150,72 +151,76 @@ export class TcpMember implements Member {
 
   allocators(): Iterable<ByteBufAllocator> {
     const allocators = new Set([this.allocator]);
-    for (const { alloc } of this.connections.values) allocators.add(alloc);
+    for (const { alloc } of this.remaining()) allocators.add(alloc);
     return allocators;
   }
 
-  beginClose(): void {
+  drain(): Promise<void> {
     acceptWaiting(this.channel);
     addLosses(this.losses, { cutConnections: waitingConnections(this.channel) });
     this.channel.abort();
-    this.unannounced = this.remaining();
-    for (const connection of this.unannounced) this.atClose.add(connection);
-    this.announce();
+    this.atClose = new Set(this.remaining());
+    // Until a connection is active it may lack its handlers.
+    for (const connection of this.atClose) whenActive(connection, () => announceClose(connection));
+    if (this.connections.size === 0) return Promise.resolve();
+    return new Promise((resolve) => (this.onDrained = resolve));
   }
 
-  isDrained(): boolean {
-    this.announce();
-    this.sweep();
-    return this.connections.size + this.starting.size + this.lingering.length === 0;
-  }
-
-  endDrain(): Channel[] {
+  async cutOff(): Promise<void> {
     const remaining = this.remaining();
-    addLosses(this.losses, { cutConnections: remaining.length });
-    return [...remaining, this.channel];
+    this.channel.abort();
+    for (const { core } of remaining) core.shutdown.expire();
+    await Promise.all([this.channel, ...remaining].map(whenRetired));
+  }
+
+  /** The drain has waited for the connections' handlers already. */
+  whenFinished(): Promise<void> {
+    return Promise.resolve();
   }
 
   countLosses(): void {
     const { atClose, losses } = this;
-    let unfinishedCalls = this.initializers;
-    for (const connection of this.lingering) {
-      if (!atClose.has(connection)) unfinishedCalls += leftUndone(connection).runningCalls;
+    let unfinishedCalls = this.initializing.size;
+    for (const connection of this.connections.values) {
+      if (!atClose?.has(connection)) unfinishedCalls += leftUndone(connection).runningCalls;
     }
     addLosses(losses, { unfinishedCalls });
-    for (const connection of atClose) countLossesOf(connection, losses);
-    atClose.clear();
+    for (const connection of atClose ?? []) countLossesOf(connection, losses);
+    atClose?.clear();
   }
 
   private remaining(): Channel[] {
     return this.connections.values.filter((connection) => connection.isOpen);
   }
 
-  private async awaitStart(connection: Channel, initialized: PromiseLike<unknown>): Promise<void> {
-    this.starting.add(connection);
-    this.initializers++;
-    try {
-      await initialized;
-    } finally {
-      this.initializers--;
-      connection.core.defer(() => this.starting.delete(connection));
-    }
+  private follow(connection: Channel, initialized: Promise<unknown>): Promise<unknown> {
+    const done = (): boolean => this.initializing.delete(connection);
+    this.initializing.set(connection, initialized.then(done, done));
+    return initialized;
   }
 
-  private announce(): void {
-    for (const connection of this.unannounced.splice(0)) {
-      if (connection.isActive) announceClose(connection);
-      else if (connection.isOpen) this.unannounced.push(connection);
-    }
-  }
-
+  /** A connection has closed. Its running code may need what `teardown` frees. */
   private forget(entry: Entry<Channel>): void {
-    const connection = this.connections.remove(entry);
-    if (connection.core.input.unfinished > 0) this.lingering.push(connection);
-    if (this.lingering.length >= this.sweepAt) this.sweep();
+    const { core } = entry.value;
+    if (core.wasCutOff) addLosses(this.losses, { cutConnections: 1 });
+    // After channelInactive, in which a decoder may yet start a handler.
+    core.defer(() => this.removeWhenFinished(entry));
   }
 
-  private sweep(): void {
-    this.lingering = this.lingering.filter((connection) => connection.core.input.unfinished > 0);
-    this.sweepAt = 2 * this.lingering.length + 1;
+  private removeWhenFinished(entry: Entry<Channel>): void {
+    const running = this.initializing.get(entry.value) ?? entry.value.core.work.whenCallsSettle();
+    if (running !== undefined) return void running.then(() => this.removeWhenFinished(entry));
+    this.connections.remove(entry);
+    if (this.connections.size === 0) this.onDrained?.();
   }
+}
+
+function whenActive(connection: Channel, task: () => void): void {
+  if (connection.isActive) return task();
+  connection.pipeline.addFirst({
+    channelActive(ctx) {
+      ctx.fireChannelActive().pipeline.remove(this);
+      task();
+    },
+  });
 }

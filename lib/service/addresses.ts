@@ -9,18 +9,52 @@ import {
   retain,
   touch,
 } from '../buffer';
+import { releaseIfLive } from '../buffer/internal';
 import {
+  type ChannelFuture,
   type ChannelHandler,
   type ChannelHandlerContext,
   type ChannelPromise,
   DatagramPacket,
 } from '../channel';
+import { IllegalStateError } from '../common';
 
 /** Bare bytes as a datagram for the sender of `request`. Any other message is left as it is. */
-export function addressed(message: unknown, request: DatagramPacket): unknown {
+function addressed(message: unknown, request: DatagramPacket): unknown {
   const isBytes =
     message instanceof ByteBuf || typeof message === 'string' || isUint8Array(message);
   return isBytes && request.sender !== undefined ? request.reply(message) : message;
+}
+
+/** Writes the reply to `packet`, or to a message that had no packet. Takes ownership of `reply`. */
+export function writeReply(
+  ctx: ChannelHandlerContext,
+  reply: unknown,
+  packet: DatagramPacket | undefined,
+  addresses: Addresses | undefined,
+): ChannelFuture {
+  if (packet === undefined) {
+    const { channel } = ctx;
+    const hasRecipient =
+      channel.capabilities.stream || channel.remoteAddress || reply instanceof DatagramPacket;
+    return hasRecipient ? ctx.write(reply) : refuseUnaddressed(ctx, reply);
+  }
+  if (addresses === undefined) return ctx.write(addressed(reply, packet));
+  const outer = addresses.answering;
+  addresses.answering = packet;
+  const written = ctx.write(reply);
+  addresses.answering = outer;
+  return written;
+}
+
+function refuseUnaddressed(ctx: ChannelHandlerContext, reply: unknown): ChannelFuture {
+  releaseIfLive(reply);
+  return ctx.newFailedFuture(
+    new IllegalStateError(
+      "The reply has no recipient. A datagram's sender is known only behind steps of the chain " +
+        'that pass it on at once, or as a DatagramPacket',
+    ),
+  );
 }
 
 /** Comes before the first step. Only the addresses of its packets are used, never their content. */

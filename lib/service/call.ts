@@ -1,17 +1,33 @@
-import type { Channel, DatagramPacket, MessageContext, SocketAddress } from '../channel';
+import type { CallContext, Channel, DatagramPacket, HandOver, SocketAddress } from '../channel';
 
 /** What a call needs of its `Responder`. */
 interface Owner {
   readonly channel: Channel;
   readonly signal: AbortSignal;
   closeBehind(call: Call): void;
+  handOverBehind(call: Call, ...args: Parameters<HandOver>): void;
 }
 
-/** What the user's functions see of a call. Nothing is looked up or made until they ask for it. */
-class Context implements MessageContext {
+/**
+ * One message, or one error, from its arrival until its reply has been written. It is also the
+ * context that the user's functions get, so nothing is looked up or made until they ask for it.
+ */
+export class Call implements CallContext {
+  previous: Call | undefined = undefined;
+  next: Call | undefined = undefined;
+  /** Set while the reply waits for an earlier one, or for the channel to be writable. */
+  reply: unknown = undefined;
+  /** Whether `onError` has been called for it. */
+  hasFailed = false;
+
   constructor(
     private readonly owner: Owner,
-    private readonly call: Call,
+    /** Its place in the order of arrival. */
+    readonly serial: number,
+    /** `undefined` once the call no longer owns it. */
+    public message: unknown,
+    /** For a datagram's addresses. */
+    readonly packet: DatagramPacket | undefined,
   ) {}
 
   get channel(): Channel {
@@ -19,7 +35,7 @@ class Context implements MessageContext {
   }
 
   get remoteAddress(): SocketAddress | undefined {
-    return this.call.packet?.sender ?? this.channel.remoteAddress;
+    return this.packet?.sender ?? this.channel.remoteAddress;
   }
 
   get signal(): AbortSignal {
@@ -27,46 +43,11 @@ class Context implements MessageContext {
   }
 
   get close(): () => void {
-    return () => this.owner.closeBehind(this.call);
-  }
-}
-
-/** One message, or one error, from its arrival until its reply has been written. */
-export class Call {
-  readonly context: MessageContext;
-  previous: Call | undefined = undefined;
-  next: Call | undefined = undefined;
-  /** Set while the reply waits for an earlier one. */
-  reply: unknown = undefined;
-  /** Whether `onError` has been called for it. */
-  hasFailed = false;
-  isDone = false;
-  private onDone: (() => void) | undefined = undefined;
-
-  constructor(
-    owner: Owner,
-    /** Its place in the order of arrival. */
-    readonly serial: number,
-    /** `undefined` once the call no longer owns it. */
-    public message: unknown,
-    /** For a datagram's addresses. */
-    readonly packet: DatagramPacket | undefined,
-  ) {
-    this.context = new Context(owner, this);
+    return () => this.owner.closeBehind(this);
   }
 
-  /**
-   * For the pipeline, which takes the call as the result of an async `channelRead`. A promise would
-   * cost each message another job.
-   */
-  then(onDone: () => void): void {
-    this.onDone = onDone;
-  }
-
-  /** The pipeline may deliver more messages inside this call. */
-  end(): void {
-    this.isDone = true;
-    this.onDone?.();
+  get handOver(): HandOver {
+    return (...args) => this.owner.handOverBehind(this, ...(args as Parameters<HandOver>));
   }
 }
 

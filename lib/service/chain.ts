@@ -1,12 +1,12 @@
 import {
-  Channel,
+  type Channel,
   type ChannelHandler,
-  EmbeddedChannel,
   type Mapping,
   type Requester,
   type RequesterOptions,
   type RequestKey,
   type ServiceOptions,
+  type StartChain,
 } from '../channel';
 import {
   boolean,
@@ -22,7 +22,6 @@ import {
   type Rules,
   UnsupportedOperationError,
 } from '../common';
-import { DatagramChannel, ServerSocketChannel } from '../transport';
 import { Addresses, EnvelopeMaker } from './addresses';
 import { MapDecoder, MapEncoder } from './mapper';
 import { RequestHandler, requesterOf } from './requester';
@@ -70,10 +69,11 @@ class ChainBuilder {
   #hasEnded = false;
 
   constructor(readonly channel: Channel) {
-    if (channel instanceof ServerSocketChannel) {
+    const { stream, datagrams } = channel.capabilities;
+    if (!stream && !datagrams) {
       throw new UnsupportedOperationError('A listener has no chain. Make one for each connection');
     }
-    this.#isDatagram = channel instanceof DatagramChannel;
+    this.#isDatagram = !stream;
   }
 
   add(handler: ChannelHandler, ...more: unknown[]): this {
@@ -133,7 +133,7 @@ class ChainBuilder {
   #beginStep(): Addresses | undefined {
     const { pipeline } = this.channel;
     this.#checkNotEnded();
-    if (!this.#isDatagram && !(this.channel instanceof EmbeddedChannel)) return undefined;
+    if (!this.channel.capabilities.datagrams) return undefined;
     return pipeline.get(Addresses) ?? pipeline.addLast(new Addresses()).get(Addresses);
   }
 
@@ -150,11 +150,7 @@ class ChainBuilder {
   }
 }
 
-// Chains are built on channels, so lib/channel can only declare the method.
-Object.defineProperty(Channel.prototype, 'chain', {
-  configurable: true,
-  writable: true,
-  value: function chain(this: Channel): ChainBuilder {
-    return new ChainBuilder(this);
-  },
-});
+/** The method `chain` of every channel. */
+export const startChain = function chain(this: Channel): ChainBuilder {
+  return new ChainBuilder(this);
+} as unknown as StartChain;

@@ -1,4 +1,2 @@
-import './chain';
-
 export { RequestKeyHeldError, RequestTimeoutError, TooManyPendingRequestsError } from './errors';
 export { perChannel } from './per-channel';

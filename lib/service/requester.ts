@@ -26,7 +26,6 @@ import {
   toError,
   userClock,
 } from '../common';
-import { DatagramChannel } from '../transport';
 import {
   isDeparture,
   RequestKeyHeldError,
@@ -104,6 +103,7 @@ export class RequestHandler implements ChannelHandler {
       }
       this.owed.set(key, pending);
       this.pendingCount++;
+      this.ctx!.expectInput(true);
       this.send(this.ctx!, message, pending);
     });
   }
@@ -183,7 +183,7 @@ export class RequestHandler implements ChannelHandler {
     pending.isSettled = true;
     pending.timer?.cancel();
     pending.stopWatching?.();
-    this.pendingCount--;
+    if (--this.pendingCount === 0) this.ctx!.expectInput(false);
     return pending;
   }
 
@@ -273,7 +273,7 @@ export class RequestHandler implements ChannelHandler {
   exceptionCaught(ctx: ChannelHandlerContext, error: Error): void {
     if (error instanceof ClosedChannelError) return;
     const isHeard = this.pendingCount > 0;
-    if (this.channel instanceof DatagramChannel) {
+    if (!this.channel.capabilities.stream) {
       // Anyone can send a datagram that cannot be decoded, and it fails no request.
       if (isDeparture(error)) this.failDatagrams(error);
       else ctx.fireExceptionCaught(error);

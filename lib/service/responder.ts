@@ -1,6 +1,7 @@
 import { isReferenceCounted } from '../buffer';
 import { releaseIfLive } from '../buffer/internal';
 import {
+  type CallContext,
   type Channel,
   type ChannelFuture,
   type ChannelHandler,
@@ -8,62 +9,66 @@ import {
   type ChannelPromise,
   ClosedChannelError,
   DatagramPacket,
-  EmbeddedChannel,
-  type MessageContext,
+  type HandOver,
   ServerClosingEvent,
   type ServiceOptions,
 } from '../channel';
 import {
+  afterWaitingInput,
   className,
   discardBody,
   holdBody,
   IllegalStateError,
   isAsync,
   isBody,
+  Queue,
   sharedAbortController,
   toError,
+  UnsupportedOperationError,
 } from '../common';
-import { DatagramChannel } from '../transport';
-import { addressed, type Addresses, Envelope } from './addresses';
+import { type Addresses, Envelope, writeReply } from './addresses';
 import { Call, Calls } from './call';
-import { Drain } from './drain';
-import { Ending } from './ending';
 import { isDeparture } from './errors';
-import { afterNextRead } from './farewell';
+import { lateMessageError, Succession } from './hand-over';
 import { inherit } from './ownership';
 
-export type Serve = (message: unknown, context: MessageContext) => unknown;
+export type Serve = (message: unknown, context: CallContext) => unknown;
 
 const ignore = (): void => {};
 const RESOLVED = Promise.resolve();
+/** Replies of this many bytes fill a TLS record, and gain nothing by waiting for more. */
+const WORTH_A_FLUSH = 16 * 1024;
+/** As `lastSerial`, while no call has been made the last. It is a small integer to V8. */
+const NO_LAST = -1;
 
 /**
- * The end of a chain for `receive` and `respond`. Each call is an async `channelRead`, and messages
- * that must wait do so in the pipeline, so a server's close sees and counts all of them.
+ * The end of a chain for `receive` and `respond`. It counts each call as the channel's unfinished
+ * work, and leaves it to the channel to keep messages waiting and to end the stream.
  */
 export class Responder implements ChannelHandler {
   private ctx!: ChannelHandlerContext;
-  private readonly isDatagram: boolean;
+  private readonly isStream: boolean;
   private readonly mayReadPackets: boolean;
   private readonly isOrdered: boolean;
   private readonly concurrency: number;
   private readonly onError: ServiceOptions['onError'];
 
-  readonly calls = new Calls();
-  arrivals = 0;
-  /** How many replies wait for an earlier one. */
-  private waiting = 0;
+  private readonly calls = new Calls();
+  private arrivals = 0;
   /** Calls with a higher serial are not made, or not answered. */
-  lastSerial = Infinity;
-  /** How many replies are bodies, such as a Readable, that are being sent. */
-  bodies = 0;
+  private lastSerial = NO_LAST;
+  /** How many calls have a reply that waits. */
+  private waiting = 0;
+  /** Those of them that need not keep the order of arrival. */
+  private unordered: Queue<Call> | undefined = undefined;
+  /** How many replies are followed until they have been sent, as a body such as a Readable is. */
+  private sending = 0;
   private hasReplied = false;
+  private isAnswering = false;
   private isHolding = false;
   private isFlushDue = false;
-  private isFlushQueued = false;
 
-  /** Exists once a stream's input has ended or been cut. */
-  private ending: Ending | undefined = undefined;
+  private succession: Succession | undefined = undefined;
   /** Why no reply can be sent any more. */
   private silence: Error | undefined = undefined;
   private aborter: AbortController | undefined = undefined;
@@ -76,23 +81,24 @@ export class Responder implements ChannelHandler {
     { concurrency = Infinity, onError, ordered = true }: ServiceOptions,
     private readonly addresses: Addresses | undefined,
   ) {
-    this.isDatagram = channel instanceof DatagramChannel;
-    this.mayReadPackets = this.isDatagram || channel instanceof EmbeddedChannel;
-    this.isOrdered = ordered && !this.isDatagram;
+    this.isStream = channel.capabilities.stream;
+    this.mayReadPackets = channel.capabilities.datagrams;
+    this.isOrdered = ordered && this.isStream;
     this.concurrency = Math.min(concurrency, channel.getOption('maxConcurrency')!);
     this.onError = onError;
   }
 
   handlerAdded(ctx: ChannelHandlerContext): void {
     this.ctx = ctx;
-    // The end has passed this place already.
-    if (ctx.channel.isActive && ctx.channel.isInputShutdown)
-      this.channelInputClosed(ctx, undefined);
+    // A sender that awaits no replies could not tell that an end has discarded its input.
+    ctx.readToEnd(!this.responds);
+    // The end of the input has passed this place already.
+    if (ctx.channel.isActive && ctx.channel.isInputShutdown) this.end();
   }
 
   // Calls.
 
-  channelRead(_ctx: ChannelHandlerContext, message: unknown): Call | undefined {
+  channelRead(_ctx: ChannelHandlerContext, message: unknown): void {
     let packet: DatagramPacket | undefined;
     if (this.mayReadPackets && message instanceof DatagramPacket) {
       packet = message as DatagramPacket;
@@ -100,10 +106,8 @@ export class Responder implements ChannelHandler {
       if (message.error) return this.takeError(message.error, message.packet);
       ({ packet, message } = message);
     }
-    if (this.arrivals > this.lastSerial) return void releaseIfLive(message);
     const call = this.begin(message, packet);
-    this.invoke(call, this.serve, message);
-    return call.isDone ? undefined : call;
+    if (call !== undefined) this.invoke(call, this.serve, message);
   }
 
   exceptionCaught(_ctx: ChannelHandlerContext, error: Error): void {
@@ -111,53 +115,54 @@ export class Responder implements ChannelHandler {
   }
 
   /** An error of an earlier step takes the place of a message, so its reply keeps the order. */
-  private takeError(error: Error, packet: DatagramPacket | undefined): Call | undefined {
+  private takeError(error: Error, packet: DatagramPacket | undefined): void {
     const cause = this.channel.closedError?.cause as Error | undefined;
     // After a reset, decoders may complain of the stream that it has cut short.
     const isCutShort = cause !== undefined && isDeparture(cause);
     const mayBeDeparture = packet === undefined && isDeparture(error);
-    const isNoNews = isCutShort || (mayBeDeparture && (this.isDatagram || !this.canReply));
-    if (isNoNews || this.arrivals > this.lastSerial) return undefined;
+    if (isCutShort || (mayBeDeparture && (!this.isStream || !this.canReply))) return;
     const call = this.begin(undefined, packet);
-    if (mayBeDeparture) void RESOLVED.then(() => this.failUnlessGone(call, error));
-    else this.fail(call, error);
-    return call.isDone ? undefined : call;
+    if (call === undefined) return;
+    if (!mayBeDeparture) return this.fail(call, error);
+    // A stream whose peer has gone closes right behind that error. Any other is a step's own.
+    void RESOLVED.then(() => (this.canReply ? this.fail(call, error) : this.settle(call)));
   }
 
-  /** A stream whose peer has gone closes right behind that error. Any other is a step's own. */
-  private failUnlessGone(call: Call, error: Error): void {
-    if (this.canReply && this.channel.isOpen) this.fail(call, error);
-    else this.settle(call, undefined, false);
-  }
-
-  private begin(message: unknown, packet: DatagramPacket | undefined): Call {
-    const call = new Call(this, this.arrivals++, message, packet);
+  /** Releases the message, and returns nothing, if it comes behind the last one. */
+  private begin(message: unknown, packet: DatagramPacket | undefined): Call | undefined {
+    const serial = this.arrivals++;
+    if (this.lastSerial !== NO_LAST) return void releaseIfLive(message);
+    const call = new Call(this, serial, message, packet);
     this.calls.add(call);
+    this.ctx.beginWork('call');
     return call;
   }
 
   private invoke(call: Call, fn: Serve, argument: unknown): void {
     let result: unknown;
     try {
-      result = this.ctx.callIsolated(fn, argument, call.context);
+      result = this.ctx.callIsolated(fn, argument, call);
     } catch (error) {
       return this.fail(call, error);
     }
-    if (!(result instanceof Promise)) {
-      if (!isAsync(result)) return this.settle(call, result, false);
-      result = Promise.resolve(result);
-    }
-    (result as Promise<unknown>).then(
-      (value) => this.settle(call, value, true),
+    if (result instanceof Promise) this.await(call, result);
+    else if (isAsync(result)) this.await(call, Promise.resolve(result));
+    else this.settle(call, result, true);
+  }
+
+  private await(call: Call, result: Promise<unknown>): void {
+    result.then(
+      (value) => this.settle(call, value),
       (error) => this.fail(call, error),
     );
-    if (this.calls.size >= this.concurrency || this.bodies > 0) this.updateReading();
+    if (this.calls.size >= this.concurrency || this.sending > 0) this.updateReading();
   }
 
   private fail(call: Call, thrown: unknown): void {
     const error = toError(thrown);
-    const { onError, channel } = this;
-    if (this.isOwnAbort(error)) return this.settle(call, undefined, false);
+    const { onError } = this;
+    if (call.serial === this.lastSerial) this.closeBehind(call);
+    if (this.isOwnAbort(error)) return this.settle(call);
     if (onError !== undefined && !call.hasFailed) {
       call.hasFailed = true;
       return this.invoke(
@@ -166,13 +171,18 @@ export class Responder implements ChannelHandler {
         call.message,
       );
     }
+    this.warn(error, call.hasFailed);
+    this.closeBehind(call);
+    this.settle(call);
+  }
+
+  private warn(error: Error, isOfOnError: boolean): void {
+    const { channel } = this;
     const where = `the chain of ${className(channel)} ${channel.id}`;
-    if (call.hasFailed)
+    if (isOfOnError)
       channel.warnOfFailure('MILLRACE_HANDLER_FAILED', `onError failed in ${where}`, error);
     else
       channel.warnOfFailure('MILLRACE_UNHANDLED_ERROR', `There is no onError in ${where}`, error);
-    this.closeBehind(call);
-    this.settle(call, undefined, false);
   }
 
   /** Whether a call failed only because it heeded the signal, or used the channel after its close. */
@@ -190,49 +200,67 @@ export class Responder implements ChannelHandler {
     return this.silence === undefined && !this.channel.isOutputShutdown;
   }
 
-  /** Writes the replies that may leave now. `isInJob`: a promise has given the result. */
-  private settle(call: Call, result: unknown, isInJob: boolean): void {
-    const { calls } = this;
-    let reply = this.responds || call.hasFailed ? result : undefined;
-    // Any other message stays, for `onError` to see if the reply cannot be encoded.
-    if (reply !== undefined && isReferenceCounted(call.message)) {
-      if (typeof reply === 'string') this.releaseMessage(call);
-      else if (inherit(reply, call.message)) call.message = undefined;
-    }
-    // As it is, a packet that was received would be sent to this socket.
-    if (reply !== undefined && reply === call.packet)
-      reply = call.packet.reply(call.packet.content);
+  /** A reply waits as it is, since writing it would copy it, or open its file. */
+  private get hasRoom(): boolean {
+    return (this.channel.isWritable && this.sending === 0) || !this.canReply;
+  }
 
-    if (reply !== undefined && call !== calls.first && this.mustWait(call)) {
+  private keepsOrder({ packet }: Call): boolean {
+    return this.isOrdered && packet === undefined;
+  }
+
+  /** Takes the result of a call. `isInRead`: more messages may follow at once. */
+  private settle(call: Call, result?: unknown, isInRead = false): void {
+    const reply = this.responds || call.hasFailed ? this.toReply(call, result) : undefined;
+    const isNext = this.keepsOrder(call) ? call === this.calls.first : !this.unordered?.length;
+    if (reply === undefined || (isNext && this.hasRoom) || !this.mayAnswer(call)) {
+      this.answer(call, reply);
+    } else {
       if (isBody(reply)) holdBody(reply);
       call.reply = reply;
       this.waiting++;
-      return this.updateReading();
+      if (!this.keepsOrder(call)) (this.unordered ??= new Queue()).push(call);
     }
-    this.answer(call, reply);
-    for (let next; this.waiting > 0 && (next = calls.first!).reply !== undefined;) {
-      this.answer(next, this.takeReply(next));
-    }
-    if (isInJob && calls.size > 0) this.flushBehindJobs();
-    else this.flushIfDue();
-    if (this.isHolding || this.bodies > 0 || this.channel.isReadingPaused) this.updateReading();
-    this.ending?.finishIfDone();
+    this.proceed(isInRead);
   }
 
-  /** Calls that settle together share one flush, and so one TLS record or compressed block. */
-  private flushBehindJobs(): void {
-    if (this.isFlushQueued || !this.isFlushDue) return;
-    this.isFlushQueued = true;
-    void RESOLVED.then(() => {
-      this.isFlushQueued = false;
-      this.flushIfDue();
-    });
+  private toReply(call: Call, result: unknown): unknown {
+    if (result === undefined) return undefined;
+    // Any other message stays, for `onError` to see if the reply cannot be encoded.
+    if (isReferenceCounted(call.message)) {
+      if (typeof result === 'string') this.releaseMessage(call);
+      else if (inherit(result, call.message)) call.message = undefined;
+    }
+    // As it is, a packet that was received would be sent to this socket.
+    return result === call.packet ? call.packet.reply(call.packet.content) : result;
   }
 
-  flushIfDue(): void {
-    if (!this.isFlushDue) return;
-    this.isFlushDue = false;
-    this.ctx.flush();
+  /** Writes the replies that can leave now, and then does whatever that has made possible. */
+  private proceed(isInRead = false): void {
+    if (this.isAnswering) return;
+    const { ctx, calls, channel } = this;
+    if (this.waiting > 0) this.answerWaiting(false);
+    if (this.isFlushDue) {
+      this.isFlushDue = false;
+      // Replies that are ready together share one flush, and so one TLS record or compressed block.
+      const mayJoin = isInRead ? channel.pendingBytes < WORTH_A_FLUSH : calls.size > 0;
+      if (mayJoin && channel.isWritable) ctx.flushSoon();
+      else ctx.flush();
+    }
+    const isPlain = this.waiting === 0 && this.sending === 0 && channel.isWritable;
+    if (!isPlain || this.isHolding || channel.isReadingPaused) this.updateReading();
+    if (this.lastSerial !== NO_LAST) this.leaveIfAnswered();
+  }
+
+  private answerWaiting(ignoresRoom: boolean): void {
+    const { isAnswering } = this;
+    this.isAnswering = true;
+    while (this.waiting > 0 && (ignoresRoom || this.hasRoom)) {
+      const call = this.unordered?.shift() ?? this.calls.first!;
+      if (call.reply === undefined) break;
+      this.answer(call, this.takeReply(call));
+    }
+    this.isAnswering = isAnswering;
   }
 
   private takeReply(call: Call): unknown {
@@ -242,77 +270,47 @@ export class Responder implements ChannelHandler {
     return reply;
   }
 
-  private mustWait({ packet }: Call): boolean {
-    return this.isOrdered && packet === undefined && this.canReply;
+  private mayAnswer({ serial }: Call): boolean {
+    return (this.lastSerial === NO_LAST || serial <= this.lastSerial) && this.canReply;
   }
 
-  /** The message outlives the write, since an encoder may read a reply that refers to it. */
+  /** Takes ownership of `reply`. The message outlives the write, since the reply may refer to it. */
   private answer(call: Call, reply: unknown): void {
-    if (reply !== undefined) {
-      const isLong = isBody(reply) && !this.isDatagram && call.packet === undefined;
-      if (isLong && this.mayAnswer(call)) return this.sendBody(call, reply);
-      const error = this.send(call, reply);
+    if (reply !== undefined && this.mayAnswer(call)) {
+      this.hasReplied = this.isFlushDue = true;
+      const written = writeReply(this.ctx, reply, call.packet, this.addresses);
+      if (!written.isSuccess && this.isFollowed(call, reply)) return this.follow(call, written);
+      const error = written.cause && written.addListener(ignore).cause;
       if (error !== undefined && !isDeparture(error)) return this.fail(call, error);
+    } else if (reply !== undefined) {
+      discardBody(reply);
+      releaseIfLive(reply);
     }
     this.calls.delete(call);
     this.releaseMessage(call);
-    call.end();
+    this.ctx.endWork('call');
   }
 
-  private mayAnswer({ serial }: Call): boolean {
-    return serial <= this.lastSerial && this.canReply;
+  private isFollowed(call: Call, reply: unknown): boolean {
+    if (this.succession !== undefined && call.serial === this.lastSerial) return true;
+    return isBody(reply) && this.isStream && call.packet === undefined;
   }
 
   /**
-   * The call lasts until the body has been sent. Until then the body may use the message and the
+   * The call lasts until its reply has been sent. Until then a body may use the message and the
    * signal, and if it fails before its first chunk, the reply of `onError` takes its place.
    */
-  private sendBody(call: Call, body: AsyncIterable<unknown>): void {
-    this.bodies++;
-    this.hasReplied = this.isFlushDue = true;
-    // In a job, since a write that is refused at once would answer inside this answer.
-    this.ctx.write(body).addListener(async ({ cause }) => {
+  private follow(call: Call, written: ChannelFuture): void {
+    this.sending++;
+    written.addListener(async ({ cause }) => {
+      // Deferred, because a synchronous failure would re-enter `answer`.
       await RESOLVED;
-      this.bodies--;
-      if (cause !== undefined && !this.isPeerGone(cause)) this.fail(call, cause);
-      else this.settle(call, undefined, false);
+      this.sending--;
+      // A body from another connection may fail with the errors by which a peer leaves.
+      if (cause !== undefined && (this.canReply || !isDeparture(cause))) this.fail(call, cause);
+      else this.settle(call);
       this.updateReading();
     });
-  }
-
-  /** A body from another connection may fail with the errors by which a peer leaves. */
-  private isPeerGone(cause: Error): boolean {
-    return isDeparture(cause) && !this.canReply;
-  }
-
-  /** Takes ownership of `reply`. Returns the error that it was refused with, if it was at once. */
-  private send(call: Call, reply: unknown): Error | undefined {
-    if (!this.mayAnswer(call)) {
-      discardBody(reply);
-      return void releaseIfLive(reply);
-    }
-    const { packet } = call;
-    const { ctx, addresses, channel } = this;
-    let future: ChannelFuture;
-    this.hasReplied = this.isFlushDue = true;
-    if (packet === undefined) {
-      if (this.isDatagram && !channel.remoteAddress && !(reply instanceof DatagramPacket)) {
-        releaseIfLive(reply);
-        return new IllegalStateError(
-          "The reply has no recipient. A datagram's sender is known only behind steps of the chain " +
-            'that pass it on at once, or as a DatagramPacket',
-        );
-      }
-      future = ctx.write(reply);
-    } else if (addresses === undefined) {
-      future = ctx.write(addressed(reply, packet));
-    } else {
-      const outer = addresses.answering;
-      addresses.answering = packet;
-      future = ctx.write(reply);
-      addresses.answering = outer;
-    }
-    return future.cause && future.addListener(ignore).cause;
   }
 
   private releaseMessage(call: Call): void {
@@ -325,23 +323,24 @@ export class Responder implements ChannelHandler {
   // Back-pressure.
 
   channelWritabilityChanged(ctx: ChannelHandlerContext): void {
+    if (ctx.channel.isWritable && this.waiting > 0) this.proceed();
     this.updateReading();
     ctx.fireChannelWritabilityChanged();
   }
 
   /**
-   * One call may wait behind a body, which bounds the open files. Until that call comes the channel
-   * goes on reading, and so learns if the peer leaves while the body has nothing to send.
+   * One call may wait behind a body. Until that call comes the channel goes on reading, and so
+   * learns if the peer leaves while the body has nothing to send.
    */
   private get isBackedUp(): boolean {
-    if (this.bodies === 0) return !this.channel.isWritable;
+    if (this.sending === 0) return !this.channel.isWritable;
     return !this.isOrdered || this.calls.size > 1;
   }
 
   /** Resuming delivers messages inside this call, so it comes when all else is in order. */
   private updateReading(): void {
     const { ctx } = this;
-    const takesMore = this.arrivals <= this.lastSerial;
+    const takesMore = this.lastSerial === NO_LAST;
     if (takesMore && this.waiting > 0) ctx.pauseReading();
     // A receiver that stopped for its own writes could wait for a peer that is waiting for it.
     const isBlocked = this.hasReplied && this.isBackedUp && this.canReply;
@@ -351,7 +350,7 @@ export class Responder implements ChannelHandler {
       if (mustHold) ctx.holdMessages();
       else ctx.resumeMessages();
     }
-    if (this.waiting === 0 || this.arrivals > this.lastSerial) ctx.resumeReading();
+    if (this.waiting === 0 || this.lastSerial !== NO_LAST) ctx.resumeReading();
   }
 
   // The signal.
@@ -369,6 +368,7 @@ export class Responder implements ChannelHandler {
     if (this.silence !== undefined) return;
     this.silence = this.channel.closedError ?? new ClosedChannelError(why, cause && { cause });
     // The call that these replies wait for may never settle.
+    this.unordered = undefined;
     const calls = [];
     for (let call = this.calls.first; call !== undefined; call = call.next) calls.push(call);
     for (const call of calls) if (call.reply !== undefined) this.answer(call, this.takeReply(call));
@@ -382,64 +382,98 @@ export class Responder implements ChannelHandler {
   }
 
   close(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
-    this.flushIfDue();
+    this.writeReady();
     ctx.close(promise);
     this.fallSilent();
   }
 
   closeOutput(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
+    this.writeReady();
     ctx.closeOutput(promise);
-    if (ctx.channel.isOutputShutdown) this.fallSilent('The output has been shut down');
+    // An end goes on delivering to `receive`, whose calls must not be aborted for that.
+    const isReading = !this.responds && ctx.channel.isEnding;
+    if (ctx.channel.isOutputShutdown && !isReading)
+      this.fallSilent('The output has been shut down');
+  }
+
+  /** Replies that wait only for room go ahead of an end that the program makes itself. */
+  private writeReady(): void {
+    if (this.waiting > 0) this.answerWaiting(true);
+    if (this.isFlushDue) this.ctx.flush();
+    this.isFlushDue = false;
   }
 
   // The end of a stream.
 
   channelInputClosed(ctx: ChannelHandlerContext, cause: Error | undefined): void {
-    if (cause !== undefined) {
-      this.fallSilent(`The channel is closed: ${cause.message}`, cause);
-      // With allowHalfOpen nobody else would close it.
-      return ctx.fireChannelInputClosed(cause).channel.abort(cause);
-    }
-    (this.ending ??= new Ending(this, this.ctx)).endInput();
+    if (cause !== undefined) this.fallSilent(`The channel is closed: ${cause.message}`, cause);
+    else this.end();
+    ctx.fireChannelInputClosed(cause);
+    // With allowHalfOpen nobody else would close it.
+    if (cause !== undefined) ctx.channel.abort(cause);
   }
 
   userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
     ctx.fireUserEventTriggered(event);
-    if (!(event instanceof ServerClosingEvent) || this.isDatagram) return;
-    if (ctx.channel instanceof EmbeddedChannel) return this.windDown();
+    if (!(event instanceof ServerClosingEvent) || !this.isStream) return;
+    this.channel.end();
+    if (!ctx.channel.capabilities.socket) return;
     // A request that has reached the kernel was sent in good faith.
-    if (this.responds) afterNextRead(() => ctx.run(() => this.windDown()));
-    else if (!ctx.pipeline.get(Drain)) ctx.pipeline.addFirst(new Drain(ctx, () => this.windDown()));
+    ctx.expectInput(true);
+    afterWaitingInput(() => ctx.expectInput(false));
   }
 
-  private windDown(): void {
-    const { isReadingPaused, pendingBytes } = this.channel;
-    const isBusy = isReadingPaused || this.ctx.whenReadsSettle() !== undefined;
-    this.cutInput(this.calls.size + pendingBytes === 0 && !isBusy);
-    this.ending?.finishIfDone();
-  }
-
-  channelReadingChanged(ctx: ChannelHandlerContext): void {
-    ctx.fireChannelReadingChanged();
-    this.ending?.finishIfDone();
+  /** A half-close that the program has begun itself is left to take its course. */
+  private end(): void {
+    if (!this.channel.isOutputShutdown) this.channel.end();
   }
 
   /** The stream ends behind the reply to `call`. Later messages are dropped. */
   closeBehind(call: Call): void {
-    if (this.isDatagram || call.packet !== undefined) return;
-    this.lastSerial = Math.min(this.lastSerial, call.serial);
-    this.cutInput(false);
+    const { succession } = this;
+    if (!this.isStream || call.packet !== undefined || this.ctx.isRemoved) return;
+    this.succession = undefined;
+    this.makeLast(call);
+    succession?.cancel();
+    this.channel.end();
+    this.leaveIfAnswered();
+  }
+
+  handOverBehind(call: Call, ...[from, setUp]: Parameters<HandOver>): void {
+    if (!this.isStream || call.packet !== undefined) {
+      throw new UnsupportedOperationError('Only a stream can be handed over');
+    }
+    if (this.lastSerial !== NO_LAST) {
+      throw new IllegalStateError('The chain has had its last message already');
+    }
+    this.succession = new Succession(this.ctx, from, setUp);
+    this.makeLast(call);
+    this.leaveIfAnswered();
+  }
+
+  private makeLast({ serial }: Call): void {
+    if (this.lastSerial === NO_LAST || serial < this.lastSerial) this.lastSerial = serial;
     this.updateReading();
-    this.ending?.finishIfDone();
   }
 
-  private cutInput(isIdle: boolean): void {
-    if (this.ending !== undefined || !this.channel.isOpen) return;
-    this.ending = new Ending(this, this.ctx);
-    this.ending.cutInput(isIdle);
+  private leaveIfAnswered(): void {
+    const { channel, succession, ctx } = this;
+    if ((this.calls.first?.serial ?? Infinity) <= this.lastSerial || ctx.isRemoved) return;
+    // Later calls may never settle, and half a request will get no answer.
+    if (succession === undefined) return void channel.end({ waitForReads: false });
+    // An async step may have a message yet to pass on, and a decoder may be inside its call.
+    void (ctx.whenReadsSettle() ?? RESOLVED).then(() => ctx.run(() => this.handOver(succession)));
   }
 
-  handlerRemoved(): void {
-    this.ending?.cancelTimer();
+  private handOver(succession: Succession): void {
+    const { channel } = this;
+    if (succession !== this.succession || this.ctx.isRemoved || !this.canReply) return;
+    try {
+      if (this.arrivals > this.lastSerial + 1) throw lateMessageError();
+      succession.complete();
+    } catch (error) {
+      this.warn(toError(error), false);
+      channel.end({ waitForReads: false });
+    }
   }
 }

@@ -66,7 +66,10 @@ export interface StreamSocket extends BackendSocket {
   offer?(first: StreamWrite, count: number): SendGroup | undefined;
   /** As `write`, for the bytes of `file` behind its first `sent`. Throws if the file is at fault. */
   writeFile(file: OpenRegion, sent: number): number | Error;
-  closeOutput(done: Done): void;
+  /** Sends the end of the stream. Every write has left by then. */
+  closeOutput(): Error | undefined;
+  /** How many bytes that the system has taken the peer has yet to acknowledge. 0 if it cannot say. */
+  unacknowledgedBytes(): number;
   /** Closes a TCP connection so that the peer gets a reset. `close` then does nothing. */
   reset(): void;
   tcpInfo(): TcpInfo;

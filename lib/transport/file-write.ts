@@ -1,6 +1,6 @@
 // A file's bytes among a stream's writes. They leave by a call of their own, once those ahead have.
 import type { ChannelPromise, FileRegion } from '../channel';
-import { OpenRegion, type OutboundBuffer, type QueuedWrite } from '../channel/internal';
+import { OpenRegion, type Output, type QueuedWrite } from '../channel/internal';
 
 /**
  * A queued file takes a descriptor and no memory, so it counts for its length only within these
@@ -13,7 +13,7 @@ const MAX_WEIGHT = 64 * 1024;
 const MAX_RUN = 4096;
 
 export class FileWrite implements QueuedWrite {
-  readonly message: OpenRegion;
+  message: OpenRegion;
   /** What it counts for towards the water marks. */
   readonly length: number;
   next: QueuedWrite | undefined = undefined;
@@ -39,13 +39,8 @@ export class FileWrite implements QueuedWrite {
   }
 }
 
-/** Whether a file is on its way. If the stream simply ended now, half of it would look whole. */
-export function isInsideFile({ first, flushed }: OutboundBuffer): boolean {
-  return flushed > 0 && first instanceof FileWrite && first.sent < first.message.length;
-}
-
 /** How many of the flushed writes can be gathered: those ahead of the first file. */
-export function writesBeforeFile({ first, flushed }: OutboundBuffer): number {
+export function writesBeforeFile({ first, flushed }: Output): number {
   const max = Math.min(flushed, MAX_RUN);
   let count = 0;
   for (let write = first!; count < max && !(write instanceof FileWrite); write = write.next!)

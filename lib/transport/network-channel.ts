@@ -2,10 +2,25 @@ import { Channel } from '../channel';
 import type { BackendSocket } from './backend';
 import type { SocketTransport } from './socket-transport';
 
+const transportOf = ({ core }: Channel): SocketTransport<BackendSocket> =>
+  core.transport as unknown as SocketTransport<BackendSocket>;
+
 /** A channel over a socket. */
 export abstract class NetworkChannel extends Channel {
   /** `undefined` until it is bound or connected, and after the close. @internal */
   get socket(): BackendSocket | undefined {
-    return (this.core.transport as unknown as SocketTransport<BackendSocket>).socket;
+    return transportOf(this).socket;
+  }
+
+  /** @internal */
+  override ref(): this {
+    transportOf(this).reference(true);
+    return this;
+  }
+
+  /** @internal */
+  override unref(): this {
+    transportOf(this).reference(false);
+    return this;
   }
 }

@@ -70,10 +70,10 @@ export function acceptWaiting(listener: ServerSocketChannel): void {
   (listener.core.transport as ListenerTransport).drain();
 }
 
-/** Does what work there is, for a graceful close. Returns whether none is left. */
-export function drainDatagrams(channel: DatagramChannel): boolean {
-  return channel.core.scope.runInAsyncScope(() =>
-    (channel.core.transport as DatagramTransport).drain(),
+/** Closes the channel gracefully, behind the datagrams that wait for it. */
+export function drainDatagrams(channel: DatagramChannel): void {
+  channel.core.scope.runInAsyncScope(() =>
+    (channel.core.transport as DatagramTransport).drainAndEnd(),
   );
 }
 
@@ -138,8 +138,8 @@ export function leftUndone({ core }: Channel): {
   unreadDatagrams: number;
 } {
   return {
-    waitingMessages: core.input.undelivered,
-    runningCalls: core.input.unfinished,
+    waitingMessages: core.work.messages,
+    runningCalls: core.work.calls,
     unsentWrites: core.output.abandoned,
     unreadDatagrams:
       (core.transport instanceof DatagramTransport && core.transport.unreadAtClose) || 0,

@@ -2,13 +2,13 @@
 // are never moved, so one retained buffer can be written to many channels.
 import { isUint8Array } from 'node:util/types';
 import { ByteBuf } from '../buffer';
-import { releaseIfLive, warnOfRelease } from '../buffer/internal';
+import { compacted, isWasteful, warnOfRelease } from '../buffer/internal';
 import type { ChannelPromise } from '../channel';
 import type { ChannelCore, QueuedWrite } from '../channel/internal';
 import type { IpAddress, Resolved } from './address';
 
 export class StreamWrite implements QueuedWrite {
-  readonly message: ByteBuf;
+  message: ByteBuf;
   /** Where the bytes start in the buffer's storage. */
   readonly position: number;
   /** With the prefix. */
@@ -41,7 +41,7 @@ export class StreamWrite implements QueuedWrite {
 }
 
 export class DatagramWrite implements QueuedWrite {
-  readonly message: ByteBuf;
+  message: ByteBuf;
   /** Where the bytes start in the buffer's storage. */
   readonly position: number;
   readonly length: number;
@@ -76,9 +76,11 @@ export function toBuffer(message: unknown, core: ChannelCore): ByteBuf | undefin
 /**
  * Whether the write of `buffer` needs a copy. A program may refill memory that it has wrapped, or
  * a buffer that it has retained, as soon as its flush returns, and does not know that the flush
- * waits for others. Views are left out: every decoded frame shares its count.
+ * waits for others. Views are left out: every decoded frame shares its count. Behind writes that
+ * wait for the peer, a copy also frees the rest of a large buffer.
  */
 export function needsCopy(buffer: ByteBuf, { output }: ChannelCore): boolean {
+  if (output.isStalled && isWasteful(buffer)) return true;
   const { backing, refs } = buffer.storage;
   if (backing.isDirect && (refs === 1 || buffer.unwrap() !== undefined)) return false;
   return output.wouldWait && buffer.readableBytes < output.bytesBeforeUnwritable;
@@ -86,18 +88,7 @@ export function needsCopy(buffer: ByteBuf, { output }: ChannelCore): boolean {
 
 /** `buffer`, or a copy that takes its place. */
 export function keepable(buffer: ByteBuf, core: ChannelCore): ByteBuf {
-  if (!needsCopy(buffer, core)) return buffer;
-  const length = buffer.readableBytes;
-  buffer.checkReadable(length);
-  const copy = core.allocator.ioBuffer(length, 'a write');
-  try {
-    copy.writeBytes(buffer, buffer.readerIndex, length);
-  } catch (error) {
-    copy.release();
-    throw error;
-  }
-  releaseIfLive(buffer);
-  return copy;
+  return needsCopy(buffer, core) ? compacted(buffer, core.allocator) : buffer;
 }
 
 /** As `releaseIfLive`, with a call site that V8 sees only buffers at. */

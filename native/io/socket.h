@@ -58,7 +58,8 @@ struct Socket {
   int LocalAddress(Endpoint* out) const;
   int PeerAddress(Endpoint* out) const;
 
-  // Options that are one int, by their C names. An unknown name gives ENOPROTOOPT.
+  // Options that are one int, by their C names. An unknown name gives ENOPROTOOPT. SIOCOUTQ, the
+  // bytes that the peer has yet to acknowledge, can be read as one too.
   int SetOption(std::string_view name, int value) const;
   int GetOption(std::string_view name) const;
   // TCP_INFO or SO_PEERCRED, as the kernel lays it out. Returns how many bytes it has written.

@@ -1,7 +1,9 @@
 #include <linux/filter.h>
 #include <linux/sock_diag.h>
+#include <linux/sockios.h>
 #include <netinet/tcp.h>
 #include <poll.h>
+#include <sys/ioctl.h>
 
 #include <cstring>
 
@@ -103,8 +105,12 @@ int Socket::SetOption(std::string_view name, int value) const {
 }
 
 int Socket::GetOption(std::string_view name) const {
-  const Option* option = FindOption(name);
   int value = 0;
+  if (name == "SIOCOUTQ") {
+    const int result = SystemCall([&] { return ioctl(fd, SIOCOUTQ, &value); });
+    return result < 0 ? result : value;
+  }
+  const Option* option = FindOption(name);
   const int result = option ? Get(fd, option->level, option->number, &value) : -ENOPROTOOPT;
   return result < 0 ? result : value;
 }

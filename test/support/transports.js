@@ -24,7 +24,7 @@ function nativeOnly(reason) {
 /** The same for the rest of the file. */
 function nativeOnlyFile(reason) {
   nativeOnly(reason);
-  if (!isNative) provide((name) => real[name].skip);
+  if (!isNative) provide((name) => Object.assign(real[name].skip, { skip: real[name].skip }));
 }
 
 module.exports = { isNative, nativeOnly, nativeOnlyFile };

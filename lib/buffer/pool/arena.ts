@@ -18,6 +18,16 @@ const MAX_CACHED_SLOTS = 512;
 /** Carries blocks to and from native code, as pairs of chunk id and offset. */
 const blocks = new Int32Array(2 * MAX_CACHED_SLOTS);
 
+/** Frees buffers of `alloc` for an allocation of `wanted` bytes, and returns whether it freed any. */
+type Reclaim = (alloc: ByteBufAllocator, wanted: number, error: Error) => boolean;
+
+let reclaim: Reclaim = () => false;
+
+/** Sets what this thread's pools do before an allocation fails. It must call no code of the user's. */
+export function onShortage(handler: Reclaim): void {
+  reclaim = handler;
+}
+
 /** What the direct buffers of a pool have in common: a block that can be swapped for another. */
 abstract class PooledBacking implements Backing {
   readonly isDirect = true;
@@ -30,6 +40,10 @@ abstract class PooledBacking implements Backing {
   abstract take(capacity: number, maxCapacity: number): Storage;
   abstract free(storage: Storage): void;
   protected abstract blockSize(capacity: number): number;
+
+  footprintOf(storage: Storage): number {
+    return this.blockSize(storage.capacity);
+  }
 
   resize(storage: Storage, capacity: number): void {
     const { memory, offset } = storage;
@@ -188,11 +202,15 @@ class PageRuns extends PooledBacking {
 
   free(storage: Storage): void {
     this.active--;
-    this.usedBytes -= this.truncated.get(placeOf(storage)) ?? this.blockSize(storage.capacity);
+    this.usedBytes -= this.footprintOf(storage);
     this.truncated.delete(placeOf(storage));
     blocks[0] = storage.memory.chunkId;
     blocks[1] = storage.offset;
     this.arena.free(1);
+  }
+
+  override footprintOf(storage: Storage): number {
+    return this.truncated.get(placeOf(storage)) ?? super.footprintOf(storage);
   }
 
   noteTruncation(storage: Storage): void {
@@ -245,13 +263,19 @@ export class Arena {
     return capacity > this.largestSlot ? this.runs : this.cacheFor(capacity);
   }
 
-  /** Runs a native allocation. At the limit it empties the caches and tries once more. */
+  /** Runs a native allocation. At the limit it empties the caches, and then has memory reclaimed. */
   obtain(capacity: number, attempt: () => boolean): void {
-    if (!attempt()) {
+    while (!attempt()) {
       this.drainCaches();
-      if (!attempt()) {
-        throw new OutOfMemoryError(capacity, this.native.reservedBytes(), this.settings.maxMemory);
-      }
+      if (attempt()) break;
+      const error = new OutOfMemoryError(
+        capacity,
+        this.native.reservedBytes(),
+        this.settings.maxMemory,
+      );
+      if (!reclaim(this.alloc, capacity, error)) throw error;
+      // A size class that is being refilled must be empty.
+      this.drainCaches();
     }
     this.scheduleSweep();
   }

@@ -1,11 +1,25 @@
 import { releaseIfLive } from '../../buffer/internal';
+import { startChain } from '../../service/internal';
 import { Channel } from '../channel';
 import { EmbeddedTransport } from './embedded-transport';
 import type { ChannelFuture, ChannelPromise } from '../future/future';
 import type { ChannelHandler } from '../pipeline/handler';
-import { COMMON_DEFAULTS } from '../options';
+import { ALL_RULES, COMMON_DEFAULTS } from '../options';
+import { TAIL } from '../pipeline/head-and-tail';
+import type { ChannelKind } from '../transport-interface';
 
 const SETTINGS = { ...COMMON_DEFAULTS, joinFlushes: false };
+
+const KIND: ChannelKind = {
+  capabilities: Object.freeze({ stream: true, datagrams: true, socket: false }),
+  rules: ALL_RULES,
+  tail: {
+    ...TAIL,
+    channelRead: ({ core }, message) => (core.transport as EmbeddedTransport).inbound.push(message),
+    exceptionCaught: ({ core }, error) => (core.transport as EmbeddedTransport).errors.push(error),
+  },
+  startChain,
+};
 
 /**
  * A channel with no socket, for testing handlers. Everything happens synchronously, inside the call
@@ -21,7 +35,7 @@ export class EmbeddedChannel extends Channel {
 
   /** The channel is registered and active when the constructor returns. */
   constructor(...handlers: ChannelHandler[]) {
-    super(SETTINGS, (core) => new EmbeddedTransport(core));
+    super(KIND, SETTINGS, (core) => new EmbeddedTransport(core));
     this.inTurn(() => {
       this.pipeline.start();
       this.pipeline.addLast(...handlers);

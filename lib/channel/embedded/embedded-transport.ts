@@ -2,13 +2,13 @@ import { Queue } from '../../common';
 import type { Address } from '../address';
 import type { ChannelCore } from '../core';
 import type { ChannelPromise } from '../future/future';
-import { ALL_RULES } from '../options';
-import type { Transport } from '../transport';
+import type { StreamTransport } from '../transport-interface';
 import { estimateSize, type QueuedWrite } from '../outbound/write-queue';
 
 /** Keeps whatever leaves either end of a pipeline, for a test to take. */
-export class EmbeddedTransport implements Transport {
-  readonly rules = ALL_RULES;
+export class EmbeddedTransport implements StreamTransport {
+  readonly hasPeerFinished = false;
+  readonly isInsideWrite = false;
   readonly localAddress = undefined;
   readonly remoteAddress = undefined;
   readonly inbound = new Queue<unknown>();
@@ -25,16 +25,19 @@ export class EmbeddedTransport implements Transport {
     promise.trySuccess();
   }
 
+  // There is no socket to tell or to ask.
   close(): void {}
-
+  closed(): void {}
+  setOption(): void {}
+  getOption(): undefined {}
   updateInterest(): void {}
+  writeRefused(): void {}
+  preparePrefixed(): undefined {}
+  offer(): undefined {}
+  closeOutput(): undefined {}
 
-  takeUnhandled(message: unknown): void {
-    this.inbound.push(message);
-  }
-
-  takeUnhandledError(error: Error): void {
-    this.errors.push(error);
+  unacknowledgedBytes(): number {
+    return 0;
   }
 
   prepareWrite(message: unknown, promise: ChannelPromise): QueuedWrite {
@@ -48,9 +51,5 @@ export class EmbeddedTransport implements Transport {
       core.output.sent += core.output.first!.length;
       core.output.finish();
     }
-  }
-
-  closeOutput(done: () => void): void {
-    done();
   }
 }

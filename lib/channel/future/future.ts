@@ -39,7 +39,7 @@ class Listener<Args extends unknown[]> extends AsyncResource {
 
 /** Those who listen to one future. */
 class Audience {
-  readonly listeners: Listener<[ChannelFuture]>[] = [];
+  readonly listeners: (Listener<[ChannelFuture]> | ChannelFutureListener)[] = [];
   progressListeners: Listener<[number, number]>[] | undefined = undefined;
   /** Whether one of them will deal with a failure. */
   takesFailure = false;
@@ -94,10 +94,16 @@ export class ChannelFuture implements PromiseLike<void> {
   /** As `addListener`, but a failure still goes to `exceptionCaught`. */
   observe(listener: ChannelFutureListener): this {
     checkFunction('listener', listener);
-    const count = (this.audience ??= new Audience()).listeners.push(new Listener(listener));
-    // A longer list is being worked through already, which keeps the listeners in order.
-    if (this.isDone && count === 1) this.notify();
+    this.listen(new Listener(listener), false);
     return this;
+  }
+
+  /** For the library's own listeners, which do not throw and need no async context. @internal */
+  listen(listener: Listener<[ChannelFuture]> | ChannelFutureListener, takesFailure = true): void {
+    const audience = (this.audience ??= new Audience());
+    audience.takesFailure ||= takesFailure;
+    // A longer list is being worked through already, which keeps the listeners in order.
+    if (audience.listeners.push(listener) === 1 && this.isDone) this.notify();
   }
 
   /** Calls `listener` each time a stream has sent more of this write. Add it before flushing. */
@@ -115,7 +121,7 @@ export class ChannelFuture implements PromiseLike<void> {
     onFailure?: ((cause: Error) => Failure | PromiseLike<Failure>) | null,
   ): Promise<Success | Failure> {
     const settled = new Promise<void>((resolve, reject) => {
-      this.addListener(({ cause }) => (cause ? reject(cause) : resolve()));
+      this.listen(({ cause }) => (cause ? reject(cause) : resolve()));
     });
     return guard(this.channel, settled.then(onSuccess, onFailure));
   }
@@ -151,7 +157,10 @@ export class ChannelFuture implements PromiseLike<void> {
     const { listeners } = this.audience!;
     listenerDepth++;
     try {
-      for (let i = 0; i < listeners.length; i++) listeners[i].call(this.channel, this);
+      for (const listener of listeners) {
+        if (typeof listener === 'function') listener(this);
+        else listener.call(this.channel, this);
+      }
     } finally {
       // Setting the length would be a call into V8's runtime.
       while (listeners.length > 0) listeners.pop();
@@ -188,7 +197,7 @@ export class ChannelPromise extends ChannelFuture {
   /** A future with the same outcome, to give to code that should not be able to complete it. */
   asFuture(): ChannelFuture {
     const future = new PendingFuture(this.channel);
-    this.addListener(({ cause }) => future.complete(cause ?? null));
+    this.listen(({ cause }) => future.complete(cause ?? null));
     return future;
   }
 

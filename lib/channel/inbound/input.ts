@@ -1,53 +1,60 @@
 import type { ChannelCore } from '../core';
+import { InputRule } from '../shutdown/shutdown';
+import { Turn } from './turn';
+
+/** How a handler stops the socket's reading. */
+export const enum Stop {
+  None,
+  /** It takes no new message. The socket is still read for the rest of one that has begun. */
+  Hold,
+  Pause,
+}
 
 /**
  * A channel's reading. `read()` asks for input, with `autoRead` after every batch, and whoever
- * cannot keep up pauses it.
+ * cannot keep up stops it.
  */
 export class Input {
   /** The option `autoRead`, which is read for each message. */
   isAuto: boolean;
   /** Whether a `read()` has not been answered yet. The transport clears it when it delivers. */
   isRequested = false;
-  /** How many async calls of `channelRead`, and `for await` loops, are busy with a message. */
-  unfinished = 0;
-  /** The messages that wait for one of those, or that a close has dropped while they did. */
-  undelivered = 0;
+  /** Whether a graceful end delivers the rest of the input, where it would discard it. */
+  readsToEnd = false;
+  /** Whether handlers have stopped the reading. */
+  isPaused = false;
+  /** How many handlers are full, which stops the socket and the decoders before them. */
+  fullHandlers = 0;
+  readonly turn: Turn;
   private pauses = 0;
-  private waiters: (() => void)[] | undefined = undefined;
+  private holds = 0;
 
   constructor(
     private readonly core: ChannelCore,
     isAuto: boolean,
   ) {
     this.isAuto = isAuto;
+    this.turn = new Turn(core);
   }
 
-  /** Counts one of the `unfinished` off. */
-  finishOne(): void {
-    if (--this.unfinished > 0 || this.waiters === undefined) return;
-    for (const resolve of this.waiters) resolve();
-    this.waiters = undefined;
+  /** Whether the pipeline can take no input from the socket now. */
+  get isHeld(): boolean {
+    return this.isPaused || this.fullHandlers > 0;
   }
 
-  whenFinished(): Promise<void> | undefined {
-    if (this.unfinished === 0) return undefined;
-    return new Promise((resolve) => (this.waiters ??= []).push(resolve));
-  }
-
-  get isPaused(): boolean {
-    return this.pauses > 0;
-  }
-
-  /** Whether a read may start. No pause holds up a close that waits for the peer to finish. */
+  /** Whether a read may start. Input that is only discarded needs no request, and has no pause. */
   get mayStart(): boolean {
     const { core } = this;
-    return this.isRequested && (this.pauses === 0 || core.isLingering) && core.isServed;
+    const rule = core.shutdownIfAny?.inputRule ?? InputRule.Deliver;
+    if (rule !== InputRule.Deliver) return rule === InputRule.Discard && core.isServed;
+    return this.isRequested && !this.isHeld && core.isServed;
   }
 
   /** Whether a batch that has started may go on to another message. */
   get mayContinue(): boolean {
-    return this.isAuto && this.pauses === 0 && this.core.isServed;
+    const { core } = this;
+    if (!this.isAuto || this.isHeld || this.turn.isOver || !core.isServed) return false;
+    return core.shutdownIfAny?.inputRule !== InputRule.Wait;
   }
 
   request(): void {
@@ -57,28 +64,47 @@ export class Input {
 
   /** Comes after `channelActive` and after each batch. */
   requestIfAuto(): void {
-    if (this.isAuto && this.pauses === 0 && this.core.isOpen) this.core.pipeline.read();
+    if (this.isAuto && !this.isPaused && this.core.isOpen) this.core.pipeline.read();
   }
 
   setAuto(isAuto: boolean): void {
     if (isAuto === this.isAuto) return;
     this.isAuto = isAuto;
     if (!isAuto) this.isRequested = false;
-    else if (this.core.isActive) this.requestIfAuto();
+    else if (this.core.isActive && !this.isPaused) this.resumeReading();
+    this.announce();
+    this.core.work.signal();
+  }
+
+  /** Counts one handler's change. Reading stops whatever `autoRead` says. */
+  changeStop(from: Stop, to: Stop): void {
+    this.pauses += Number(to === Stop.Pause) - Number(from === Stop.Pause);
+    this.holds += Number(to === Stop.Hold) - Number(from === Stop.Hold);
+    this.updatePause();
+  }
+
+  updatePause(): void {
+    const { core } = this;
+    const isPaused = this.pauses > 0 || (this.holds > 0 && core.work.expectedInputs === 0);
+    if (isPaused === this.isPaused) return;
+    this.isPaused = isPaused;
+    if (!core.isOpen) return;
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- It is called on this.
+    if (!isPaused) core.scope.runInAsyncScope(this.resumeReading, this);
     this.announce();
   }
 
-  /** Stops reading whatever `autoRead` says, until the matching `resume`. */
-  pause(): void {
-    if (this.pauses++ === 0) this.announce();
-  }
-
-  resume(): void {
-    if (--this.pauses > 0 || !this.core.isOpen) return;
-    if (this.isAuto) this.requestIfAuto();
+  private resumeReading(): void {
+    if (this.core.work.backlogs > 0) this.resumeHandlers();
     // An open request may be a handler's own. From the tail it would pass for the user's.
+    if (this.isAuto) this.requestIfAuto();
     else this.core.transport.updateInterest();
-    this.announce();
+  }
+
+  /** Lets the input that waits in the pipeline go on, the oldest first, and then the socket. */
+  resumeHandlers(): void {
+    this.core.pipeline.drainGates();
+    this.core.transport.updateInterest();
   }
 
   private announce(): void {

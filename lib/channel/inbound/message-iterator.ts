@@ -3,11 +3,7 @@ import type { Channel } from '../channel';
 import type { ChannelHandlerContext } from '../pipeline/context';
 import { ChannelInputShutdownEvent } from '../events';
 import type { ChannelHandler } from '../pipeline/handler';
-import { estimateSize } from '../outbound/write-queue';
-
-/** The channel stops reading when this much waits for the loop, until the loop has taken it all. */
-const MAX_WAITING_MESSAGES = 64;
-const MAX_WAITING_BYTES = 64 * 1024;
+import { InboundQueue } from './inbound-queue';
 
 const DONE: IteratorReturnResult<undefined> = Object.freeze({ done: true, value: undefined });
 
@@ -24,9 +20,8 @@ const awaited = new WeakSet<Channel>();
 /** The last handler of a channel that is being iterated. It holds messages until they are taken. */
 class MessageReader implements ChannelHandler {
   private ctx!: ChannelHandlerContext;
-  private readonly messages = new Queue<unknown>();
+  private readonly messages: InboundQueue;
   private readonly takers = new Queue<Taker>();
-  private bytes = 0;
   private hasEnded = false;
   /** Whether the input has ended well. A failure to send the peer our own end is then no error. */
   private isInputWhole = false;
@@ -34,6 +29,10 @@ class MessageReader implements ChannelHandler {
   private isBusy = false;
   /** Is thrown once, after the messages that came before it. */
   private error: Error | undefined = undefined;
+
+  constructor({ core }: Channel) {
+    this.messages = new InboundQueue(core);
+  }
 
   handlerAdded(ctx: ChannelHandlerContext): void {
     this.ctx = ctx;
@@ -45,10 +44,7 @@ class MessageReader implements ChannelHandler {
     this.setBusy(true);
     if (this.takers.length > 0) return this.takers.shift()!.resolve(this.handOut(message));
     this.messages.push(message);
-    ctx.core.input.undelivered++;
-    this.bytes += estimateSize(message);
-    const isFull = this.messages.length >= MAX_WAITING_MESSAGES || this.bytes >= MAX_WAITING_BYTES;
-    if (isFull) ctx.pauseReading();
+    if (this.messages.isFull) ctx.pauseReading().setFull(true);
   }
 
   channelReadComplete(ctx: ChannelHandlerContext): void {
@@ -70,7 +66,7 @@ class MessageReader implements ChannelHandler {
     if (this.hasEnded) return void ctx.fireExceptionCaught(error);
     this.error = error;
     this.end();
-    ctx.core.cutOff(error);
+    ctx.core.shutdown.abort(error);
   }
 
   handlerRemoved({ core }: ChannelHandlerContext): void {
@@ -82,9 +78,8 @@ class MessageReader implements ChannelHandler {
 
   take(): Promise<IteratorResult<unknown>> {
     if (this.messages.length > 0) {
-      this.ctx.core.input.undelivered--;
       const result = this.handOut(this.messages.shift());
-      if (this.messages.length === 0) this.resume();
+      if (this.messages.length === 0) this.ctx.resumeReading().setFull(false);
       return Promise.resolve(result);
     }
     this.setBusy(false);
@@ -98,33 +93,27 @@ class MessageReader implements ChannelHandler {
   async abandon(): Promise<IteratorResult<unknown>> {
     this.error = undefined;
     this.end();
-    this.ctx.core.input.undelivered -= this.messages.length;
     while (this.messages.length > 0) this.ctx.core.discard(this.messages.shift());
-    await this.ctx.channel.close();
+    // The removal of the handlers releases what a decoder has yet to decode.
+    await this.ctx.channel[Symbol.asyncDispose]();
     return DONE;
   }
 
   /** A listener's connection starts only now, so that it reads nothing while it waits here. */
   private handOut(message: unknown): IteratorResult<unknown> {
-    const parent = (message as Partial<Channel> | null | undefined)?.parent;
-    if (parent === this.ctx.channel) this.ctx.fireChannelRead(message);
+    if (this.ctx.core.isChild(message)) this.ctx.fireChannelRead(message);
     return { done: false, value: message };
   }
 
   private setBusy(isBusy: boolean): void {
     if (isBusy === this.isBusy) return;
     this.isBusy = isBusy;
-    if (isBusy) this.ctx.core.input.unfinished++;
-    else this.ctx.core.input.finishOne();
+    if (isBusy) this.ctx.beginWork('call');
+    else this.ctx.endWork('call');
   }
 
   private askIfWaiting(): void {
     if (this.takers.length > 0 && !this.ctx.core.input.isAuto) this.ctx.read();
-  }
-
-  private resume(): void {
-    this.bytes = 0;
-    this.ctx.resumeReading();
   }
 
   /** There are takers only while there are no messages. */
@@ -137,11 +126,15 @@ class MessageReader implements ChannelHandler {
   }
 }
 
+export function isIterated({ pipeline }: Channel): boolean {
+  return pipeline.get(MessageReader) !== undefined;
+}
+
 export function iterateMessages(channel: Channel): AsyncIterableIterator<unknown> {
-  if (channel.pipeline.get(MessageReader)) {
+  if (isIterated(channel)) {
     throw new IllegalStateError('The messages of this channel are being iterated already');
   }
-  const reader = new MessageReader();
+  const reader = new MessageReader(channel);
   channel.pipeline.addLast(reader);
   stopAwaitingInitializer(channel);
   const iterator: AsyncIterableIterator<unknown> = {

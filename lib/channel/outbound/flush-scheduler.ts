@@ -19,6 +19,12 @@ export interface Waiter {
   sendWaiting(): void;
 }
 
+/** A flush that has yet to pass a pipeline's handlers. */
+export interface DeferredFlush {
+  /** Does nothing if the flush has been made since it was put off. */
+  flushDeferred(): void;
+}
+
 const enum Phase {
   /** A timer, or the callback of something that is not a socket of ours. */
   Elsewhere,
@@ -41,9 +47,11 @@ class Flushes {
   private waiters: Waiter[] = [];
   /** Those whose turn has come. A listener of one may end the process ahead of the others. */
   private readonly due = new Queue<Waiter>();
+  private readonly deferred = new Queue<DeferredFlush>();
   private writes = 0;
   private deadline = Infinity;
   private isTurnAwaited = false;
+  private isTickAwaited = false;
 
   constructor() {
     // Both come for an uncaught exception that nobody handles, and a worker has its own.
@@ -89,7 +97,6 @@ class Flushes {
 
   endMessage(): void {
     this.sources--;
-    this.sendIfDue();
   }
 
   /**
@@ -126,25 +133,33 @@ class Flushes {
 
   /** Has `waiter` send with the others, before the event loop next waits. */
   add(waiter: Waiter): void {
-    this.enlist(waiter);
-    if (this.phase !== Phase.Elsewhere || this.isTurnAwaited) return;
-    this.isTurnAwaited = true;
-    nextTurn(() => {
-      this.isTurnAwaited = false;
-      this.sendAll();
-    });
+    this.waiters.push(waiter);
+    this.schedule(true);
   }
 
   /** For a waiter that never sends inside the call. Without company it waits only for a tick. */
   addBriefly(waiter: Waiter): void {
-    this.enlist(waiter);
-    if (this.phase === Phase.Exit) this.sendAll();
-    else if (this.phase === Phase.Elsewhere) nextTick(() => this.sendAll());
+    this.waiters.push(waiter);
+    this.schedule(false);
   }
 
-  private enlist(waiter: Waiter): void {
-    this.waiters.push(waiter);
+  /** Makes the flush just before the waiters send, so that its writes leave with theirs. */
+  addDeferred(flush: DeferredFlush, hasCompany: boolean): void {
+    this.deferred.push(flush);
+    this.schedule(hasCompany);
+  }
+
+  private schedule(hasCompany: boolean): void {
     if (this.deadline === Infinity) this.deadline = now() + MAX_DELAY;
+    if (this.phase === Phase.Exit) return this.sendAll();
+    if (this.phase !== Phase.Elsewhere) return;
+    if (hasCompany && !this.isTurnAwaited) {
+      this.isTurnAwaited = true;
+      nextTurn(() => ((this.isTurnAwaited = false), this.sendAll()));
+    } else if (!hasCompany && !this.isTickAwaited) {
+      this.isTickAwaited = true;
+      nextTick(() => ((this.isTickAwaited = false), this.sendAll()));
+    }
   }
 
   /** Counts writes that wait. It may send them. */
@@ -155,21 +170,33 @@ class Flushes {
     if (this.phase !== Phase.WakeUp && !isFirst) this.sendIfDue();
   }
 
-  /** Is called between handlers. */
-  sendIfDue(): void {
-    if (this.waiters.length === 0) return;
-    if (this.writes < MAX_WAITING_WRITES && now() <= this.deadline) return;
+  /** Is called between handlers. `time` saves a look at the clock. */
+  sendIfDue(time?: number): void {
+    if (this.waiters.length === 0 && this.deferred.length === 0) return;
+    if (this.writes < MAX_WAITING_WRITES && (time ?? now()) <= this.deadline) return;
     this.sendAll();
     // The next wait counts from here, so that the flush of a slow handler does not sit out another.
     if (this.phase === Phase.WakeUp) this.deadline = now() + MAX_DELAY;
   }
 
+  /** Their flushes are each other's company, and the send that follows needs no scheduling. */
+  private runDeferred(): void {
+    const { deferred, phase } = this;
+    const company = deferred.length > 1 ? 1 : 0;
+    if (phase !== Phase.Exit) this.phase = Phase.WakeUp;
+    this.sources += company;
+    while (deferred.length > 0) deferred.shift()!.flushDeferred();
+    this.sources -= company;
+    this.phase = phase;
+  }
+
   private sendAll(): void {
+    if (this.deferred.length > 0) this.runDeferred();
     const { due, waiters } = this;
     this.deadline = Infinity;
+    this.writes = 0;
     if (waiters.length === 0 && due.length === 0) return;
     this.waiters = [];
-    this.writes = 0;
     let group: SendGroup | undefined;
     if (waiters.length > 1) for (const waiter of waiters) group = waiter.offer?.() ?? group;
     group?.sendOffered();

@@ -1,10 +1,13 @@
 import type { ByteBuf } from '../../buffer';
 import { releaseIfLive } from '../../buffer/internal';
+import type { ChannelCore } from '../core';
 import { TooManyPendingBytesError } from '../errors';
-import { flushes, type SendGroup, type Waiter } from './flush-scheduler';
 import type { ChannelPromise } from '../future/future';
-import { OutboundBuffer } from './outbound-buffer';
-import { MESSAGE_OVERHEAD, type QueuedWrite } from './write-queue';
+import type { ChannelHandlerContext } from '../pipeline/context';
+import { type DeferredFlush, flushes, type SendGroup, type Waiter } from './flush-scheduler';
+import { backedUp } from './memory-pressure';
+import type { HeldWrite } from './pending-write-queue';
+import { MESSAGE_OVERHEAD, type QueuedWrite, WriteQueue } from './write-queue';
 
 const enum State {
   Idle,
@@ -14,32 +17,96 @@ const enum State {
   Sending,
 }
 
-/** A channel's writing: it takes writes from the head of the pipeline to the transport. */
-export class Output extends OutboundBuffer implements Waiter {
+/**
+ * A channel's writing. It is the queue between the head of the pipeline and the transport, and it
+ * counts the pending bytes, which include those in the handlers' queues.
+ */
+export class Output extends WriteQueue implements Waiter, DeferredFlush {
+  pending = 0;
+  /** The bytes that have left. A stream's transport counts them. */
+  sent = 0;
+  isWritable = true;
+  isSealed = false;
+  /** Counts the calls of `write` on any context, which shows whether a handler has made one. */
+  writeCalls = 0;
+  /** How many writes the close found in the queue, or else 1 if handlers held some. */
+  abandoned = 0;
+  /** What writes fail with, once the end of the stream is queued. */
+  refusal: (() => Error) | undefined = undefined;
+  /** The handlers' queues that have been used. */
+  handlerQueues: WriteQueue<HeldWrite>[] | undefined = undefined;
+
   private state = State.Idle;
   /** The pending bytes when the flush that waits was made. */
   private waitingBytes = 0;
+  /** Where the flush starts that `flushSoon` has put off. */
+  private flushFrom: ChannelHandlerContext | undefined = undefined;
   /**
    * Exists from when a flush that has waited is sent until its listeners are called. The program may
    * have added them after its flush, so they run as on a future that is done: outside the send,
    * where a flush of theirs leaves before a close, and never between the writes of one message.
    */
   private outcomes: [ChannelPromise, Error | null][] | undefined = undefined;
-  /** How many writes the close found in the queue, or else 1 if handlers held some. */
-  abandoned = 0;
-  /** What writes fail with, once the end of the stream is queued. */
-  refusal: (() => Error) | undefined = undefined;
 
-  /** Whether a flush that came now would wait. */
-  get wouldWait(): boolean {
-    const { core } = this;
-    return (
-      flushes.hasCompany(core.input.unfinished) &&
-      core.joinsFlushes &&
-      this.isWritable &&
-      core.isServed
-    );
+  constructor(readonly core: ChannelCore) {
+    super();
   }
+
+  // Writability.
+
+  get bytesBeforeUnwritable(): number {
+    return this.isWritable ? Math.max(0, this.core.highWaterMark - this.pending + 1) : 0;
+  }
+
+  get bytesBeforeWritable(): number {
+    if (this.isSealed) return Infinity;
+    const { low } = this.core.settings.writeBufferWaterMark;
+    return this.isWritable ? 0 : Math.max(0, this.pending - Math.max(0, low - 1));
+  }
+
+  /**
+   * For when no write can succeed any more. It stays unwritable, and no event says so, or a loop
+   * that writes while it is writable would never end.
+   */
+  seal(): void {
+    this.isSealed = true;
+    this.isWritable = false;
+  }
+
+  updateWritability(): void {
+    const { pending, core } = this;
+    // With a low mark of 0, an empty queue is as low as it gets.
+    const flips = this.isWritable
+      ? pending > core.highWaterMark
+      : pending < core.settings.writeBufferWaterMark.low || pending === 0;
+    if (!flips || this.isSealed) return;
+    this.isWritable = !this.isWritable;
+    if (this.isWritable) backedUp.delete(this);
+    else backedUp.add(this);
+    core.scope.runInAsyncScope(() => core.pipeline.fireChannelWritabilityChanged());
+  }
+
+  /** Returns the error for a write that has no room, if it has none. A stream closes over it. */
+  admit(length: number): Error | undefined {
+    const limit = this.core.maxPendingBytes;
+    const excess = this.pending + length + MESSAGE_OVERHEAD - limit;
+    // The bytes of a flush that waits do not count: without the wait they would have left.
+    if (excess <= 0 || (this.state === State.Waiting && excess <= this.waitingBytes)) return;
+    const error = new TooManyPendingBytesError(length, this.pending, limit);
+    this.core.transport.writeRefused(error);
+    return error;
+  }
+
+  /** Follows a rise of `pending`. */
+  pendingRose(): void {
+    const { pending, core } = this;
+    if (pending <= core.highWaterMark && pending <= core.maxPendingBytes) return;
+    // The listeners are called when the wait would have ended.
+    if (this.state === State.Waiting) this.transmit();
+    if (this.isWritable) this.updateWritability();
+  }
+
+  // Queueing.
 
   /** Takes ownership of `message`. */
   write(message: unknown, promise: ChannelPromise): void {
@@ -60,39 +127,51 @@ export class Output extends OutboundBuffer implements Waiter {
   /** Returns false, and does nothing, if the write must go the usual way. */
   writePrefixed(prefix: number, size: number, payload: ByteBuf, promise: ChannelPromise): boolean {
     if (!this.core.isOpen || this.refusal !== undefined) return false;
-    const write = this.core.transport.preparePrefixed?.(prefix, size, payload, promise);
+    const write = this.core.stream?.preparePrefixed(prefix, size, payload, promise);
     if (write !== undefined) this.add(write);
     return write !== undefined;
   }
 
   private add(write: QueuedWrite): void {
-    if (!this.hasRoomFor(write.length)) {
+    const refusal = this.admit(write.length);
+    if (refusal !== undefined) {
       releaseIfLive(write.message);
-      return void write.promise.tryFailure(this.refuse(write.length));
+      return void write.promise.tryFailure(refusal);
     }
-    this.push(write);
-    this.addPending(write.length + MESSAGE_OVERHEAD);
+    this.push(write, this);
+    this.pendingRose();
   }
 
-  /** The bytes of a flush that waits do not count: without the wait they would have left. */
-  hasRoomFor(length: number): boolean {
-    const excess = this.pending + length + MESSAGE_OVERHEAD - this.limit;
-    return excess <= 0 || (this.state === State.Waiting && excess <= this.waitingBytes);
+  /** Adds a write to a handler's queue. */
+  hold(queue: WriteQueue<HeldWrite>, write: HeldWrite): void {
+    const queues = this.handlerQueues;
+    if (queues?.includes(queue) !== true) {
+      // The empty ones may belong to handlers that have been removed.
+      this.handlerQueues = [...(queues?.filter(({ count }) => count > 0) ?? []), queue];
+    }
+    queue.push(write, this);
+    this.pendingRose();
   }
 
-  /** Returns the error for a write that has no room. A stream closes over it. */
-  refuse(length: number): Error {
-    const error = new TooManyPendingBytesError(length, this.pending, this.limit);
-    this.core.transport.writeRefused?.(error);
-    return error;
+  /** Whether only handlers have writes, which they may be about to pass on. */
+  get isHeldByHandlers(): boolean {
+    return this.count === 0 && this.pending > 0 && this.core.isActive;
   }
 
-  addPending(bytes: number): void {
-    this.pending += bytes;
-    if (this.pending <= this.high && this.pending <= this.limit) return;
-    // The listeners are called when the wait would have ended.
-    if (this.state === State.Waiting) this.transmit();
-    if (this.isWritable) this.updateWritability();
+  /** Whether a close now would leave the peer with a part of a message. */
+  get isInsideMessage(): boolean {
+    if (this.flushed > 0 && this.core.stream?.isInsideWrite === true) return true;
+    return this.handlerQueues?.some(({ first }) => first?.hasBegun) === true;
+  }
+
+  // Flushing.
+
+  /** Whether a flush that came now would wait. */
+  get wouldWait(): boolean {
+    const { core } = this;
+    return (
+      flushes.hasCompany(core.work.calls) && core.joinsFlushes && this.isWritable && core.isServed
+    );
   }
 
   flush(): void {
@@ -108,15 +187,41 @@ export class Output extends OutboundBuffer implements Waiter {
     flushes.count(added);
   }
 
+  /** Has `ctx` flush when the present batch of work is done. */
+  flushSoon(ctx: ChannelHandlerContext): void {
+    const { core, flushFrom } = this;
+    if (!core.joinsFlushes) return void ctx.flush();
+    // A flush from the tail passes the places of both handlers.
+    if (flushFrom !== ctx) this.flushFrom = flushFrom === undefined ? ctx : core.pipeline.tail;
+    if (flushFrom === undefined) flushes.addDeferred(this, this.wouldWait);
+    flushes.count(1);
+  }
+
+  flushDeferred(): void {
+    const ctx = this.flushFrom;
+    if (ctx === undefined) return;
+    this.flushFrom = undefined;
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- It is called on ctx.
+    this.core.scope.runInAsyncScope(ctx.flush, ctx);
+  }
+
   offer(): SendGroup | undefined {
-    return this.state === State.Waiting ? this.core.transport.offer?.() : undefined;
+    return this.state === State.Waiting ? this.core.stream?.offer() : undefined;
   }
 
   /** Also for whatever would change or stop a flush that waits, such as a close. */
   sendWaiting(): void {
+    this.flushDeferred();
     if (this.state !== State.Waiting && this.outcomes === undefined) return;
     // eslint-disable-next-line @typescript-eslint/unbound-method -- It is called on this.
     this.core.scope.runInAsyncScope(this.send, this);
+  }
+
+  // Sending.
+
+  /** Whether flushed writes wait for the peer, and no code of the channel is using them. */
+  get isStalled(): boolean {
+    return this.flushed > 0 && this.state === State.Idle;
   }
 
   /** Gives the transport the flushed writes now. */
@@ -125,9 +230,10 @@ export class Output extends OutboundBuffer implements Waiter {
     this.transmit();
     const { outcomes } = this;
     this.outcomes = undefined;
-    if (outcomes !== undefined)
+    if (outcomes !== undefined) {
       for (const [promise, outcome] of outcomes) promise.complete(outcome);
-    if (this.refusal !== undefined) this.core.halves.outputAdvanced();
+    }
+    this.core.shutdownIfAny?.outputAdvanced();
   }
 
   private transmit(): void {
@@ -139,21 +245,30 @@ export class Output extends OutboundBuffer implements Waiter {
       core.transport.send();
     } finally {
       this.state = State.Idle;
-      if (!core.isOpen) this.failAll();
+      if (!core.isOpen) this.failQueues();
     }
   }
 
-  protected override settle(promise: ChannelPromise, outcome: Error | null): void {
-    if (this.outcomes === undefined || promise.audience === undefined) promise.complete(outcome);
-    else this.outcomes.push([promise, outcome]);
+  /** Ends the first write, whose message the caller has dealt with. */
+  finish(error?: Error): void {
+    const { promise } = this.shift(this);
+    if (this.outcomes === undefined || promise.audience === undefined) {
+      promise.complete(error ?? null);
+    } else {
+      this.outcomes.push([promise, error ?? null]);
+    }
+    if (!this.isWritable) this.updateWritability();
   }
 
-  /** Releases and fails every write. A send under way first completes those that it has sent. */
-  failAll(): void {
-    while (this.first !== undefined && this.state !== State.Sending) {
-      const error = this.core.closedError;
+  /** For a closed channel. A send under way first completes the writes that it has sent. */
+  failQueues(): void {
+    if (this.pending === 0 || this.state === State.Sending) return;
+    backedUp.delete(this);
+    const { closedError, closeCause = closedError } = this.core;
+    while (this.first !== undefined) {
       releaseIfLive(this.first.message);
-      this.finish((error.cause as Error | undefined) ?? error);
+      this.finish(closeCause);
     }
+    for (const queue of this.handlerQueues ?? []) queue.failAll(closeCause, this);
   }
 }

@@ -29,13 +29,14 @@ export class PendingBytes {
    * fail the write with, and closes a stream, which cannot go on with a piece missing.
    */
   admit(length: number): Error | undefined {
-    return this.#output.hasRoomFor(length) ? undefined : this.#output.refuse(length);
+    return this.#output.admit(length);
   }
 
   /** Counts `bytes` as pending. This may fire `channelWritabilityChanged`. */
   add(bytes: number): void {
     this.#count += checkInteger('bytes', bytes, 0, Number.MAX_SAFE_INTEGER);
-    this.#output.addPending(bytes);
+    this.#output.pending += bytes;
+    this.#output.pendingRose();
   }
 
   /**

@@ -3,6 +3,7 @@ import { noteHandler, releaseIfLive } from '../../buffer/internal';
 import {
   checkFunction,
   discardBody,
+  IllegalStateError,
   InvalidArgumentError,
   isAsync,
   toError,
@@ -20,6 +21,8 @@ import type { ChannelHandler } from './handler';
 import { Method, methodsOf } from './handler-methods';
 import type { ChannelPipeline } from './pipeline';
 import { HEAD } from './head-and-tail';
+import { Stop } from '../inbound/input';
+import { flushes } from '../outbound/flush-scheduler';
 import { ReadGate } from '../inbound/read-gate';
 
 export const enum Stage {
@@ -43,6 +46,22 @@ export interface ScheduledTask {
   cancel(): void;
 }
 
+/** The times of {@link ChannelHandlerContext.lingerOnClose}, in milliseconds. */
+export interface LingerOptions {
+  /** The limit for the whole close. It may be `Infinity`. */
+  readonly timeout: number;
+  /** How long to wait for a peer that neither finishes nor sends anything. At least 100. */
+  readonly quietTime?: number;
+}
+
+/** What a handler has asked of its channel, and what its removal undoes. */
+const enum Request {
+  Pause = 1,
+  Input = 2,
+  /** It can take no more input. */
+  Full = 4,
+}
+
 /**
  * A handler's place in a pipeline. The `fire…` methods pass an event to the handlers added after
  * this one. Operations such as `write` pass through the handlers added before it. Passing a message
@@ -64,9 +83,9 @@ export class ChannelHandlerContext {
   /** @internal */ next: ChannelHandlerContext;
   /** The methods to stop here for: none unless the stage is `Added`. @internal */ mask = 0;
   /** @internal */ stage = Stage.Pending;
-  /** Exists once `channelRead` has returned a promise. @internal */
+  /** Exists once input may have to wait for the handler. @internal */
   gate: ReadGate | undefined = undefined;
-  private isPausing = false;
+  private requests = 0;
 
   // The methods that run for every message or read. With many kinds of handler, V8 would have to
   // search for them on each call.
@@ -146,30 +165,27 @@ export class ChannelHandlerContext {
    * or is removed. Messages that have been decoded already may still arrive.
    */
   pauseReading(): this {
-    if (this.isPausing || this.isRemoved) return this;
-    this.isPausing = true;
-    this.core.input.pause();
+    if (this.change(Request.Pause, true)) this.core.input.changeStop(Stop.None, Stop.Pause);
     return this;
   }
 
   /** Undoes this handler's `pauseReading`. Reading resumes once no handler is pausing it. */
   resumeReading(): this {
-    if (!this.isPausing) return this;
-    this.isPausing = false;
-    this.core.input.resume();
+    if (this.change(Request.Pause, false)) this.core.input.changeStop(Stop.Pause, Stop.None);
     return this;
   }
 
   /**
-   * Like `pauseReading`, but messages that are already decoded wait too, until `resumeMessages`.
-   * They keep their order, and later errors and the end of the input wait behind them.
+   * Makes this handler's messages wait, in order, until `resumeMessages`. Later errors and the end of
+   * the input wait behind them. Reading pauses too, except that the socket is still read for a
+   * handler that has called `expectInput`, until another message waits.
    */
   holdMessages(): this {
-    if (!this.isRemoved) (this.gate ?? this.addGate()).hold(true);
+    if (!this.isRemoved) this.ensureGate().hold(true);
     return this;
   }
 
-  /** Undoes `holdMessages`, and delivers the waiting messages before it returns. */
+  /** Undoes `holdMessages`, and delivers the waiting messages for as long as the turn lasts. */
   resumeMessages(): this {
     this.gate?.hold(false);
     return this;
@@ -180,7 +196,104 @@ export class ChannelHandlerContext {
    * `undefined` if none is running. The end of the input does not wait for those calls.
    */
   whenReadsSettle(): Promise<void> | undefined {
-    return this.core.input.whenFinished();
+    return this.core.work.whenCallsSettle();
+  }
+
+  /**
+   * Says whether this handler needs more input for something that has begun, such as half a frame
+   * or a handshake. A graceful end goes on reading for it, and waits until it needs no more.
+   */
+  expectInput(isExpected: boolean): this {
+    if (!this.change(Request.Input, isExpected)) return this;
+    const { work, input } = this.core;
+    work.expectedInputs += isExpected ? 1 : -1;
+    input.updatePause();
+    work.signal();
+    return this;
+  }
+
+  /**
+   * Counts work that a graceful end must wait for, until the matching `endWork`. An async method is
+   * counted already. A `'call'` handles input, and a `'write'` is one that the handler has delayed.
+   */
+  beginWork(kind: 'call' | 'write'): this {
+    if (kind === 'call') {
+      this.core.work.calls++;
+      flushes.callStarted();
+    } else if (kind === 'write') {
+      this.core.work.writes++;
+    } else {
+      throw new InvalidArgumentError('kind', "'call' or 'write'", kind);
+    }
+    return this;
+  }
+
+  /** Ends what `beginWork` began. Throws if no such work is counted. */
+  endWork(kind: 'call' | 'write'): this {
+    const { work } = this.core;
+    if (kind === 'call' && work.calls > 0) {
+      work.calls--;
+      flushes.callSettled();
+    } else if (kind === 'write' && work.writes > 0) {
+      work.writes--;
+    } else {
+      throw new IllegalStateError('endWork() was called without a beginWork() of that kind');
+    }
+    work.signal();
+    return this;
+  }
+
+  /**
+   * Says whether a graceful end delivers what the peer sends until it finishes or is silent, where it
+   * would discard that. It is for a protocol whose senders await no replies, and so could not notice.
+   */
+  readToEnd(readsToEnd: boolean): this {
+    this.core.input.readsToEnd = readsToEnd;
+    return this;
+  }
+
+  /**
+   * Call this in `close`, before you write a trailer. When the close reaches the socket, all that
+   * was written is then sent, and the channel waits for the peer to finish as `channel.end()` does.
+   */
+  lingerOnClose(options: LingerOptions): this {
+    const { timeout, quietTime = 0 } = options;
+    checkDelay('timeout', timeout);
+    checkDelay('quietTime', quietTime);
+    const { core } = this;
+    if (core.stream && core.isActive) core.shutdown.limits.limitClose(timeout, quietTime);
+    return this;
+  }
+
+  /** Says whether the handler can take no more input, which stops the decoders before it. @internal */
+  setFull(isFull: boolean): void {
+    if (!this.change(Request.Full, isFull)) return;
+    const { input } = this.core;
+    input.fullHandlers += isFull ? 1 : -1;
+    if (!isFull) input.resumeHandlers();
+  }
+
+  /** Whether a decoder in this place should keep its next message as bytes for now. @internal */
+  get mustSuspend(): boolean {
+    const { input, pipeline } = this.core;
+    if (input.turn.isOver || this.gate?.isHeld === true) return true;
+    if (input.fullHandlers === 0) return false;
+    for (let later = this.next; later !== pipeline.tail; later = later.next) {
+      if (later.requests & Request.Full) return true;
+    }
+    return false;
+  }
+
+  /** Withdraws the requests of a handler that has been removed. @internal */
+  letGo(): void {
+    if (this.requests !== 0) this.expectInput(false).resumeReading().setFull(false);
+  }
+
+  /** Returns whether that is a change. A handler that has been removed can make no new request. */
+  private change(request: Request, isOn: boolean): boolean {
+    if (((this.requests & request) !== 0) === isOn || (isOn && this.isRemoved)) return false;
+    this.requests ^= request;
+    return true;
   }
 
   /**
@@ -209,9 +322,7 @@ export class ChannelHandlerContext {
    * removed.
    */
   schedule(delay: number, task: () => unknown): ScheduledTask {
-    if (typeof delay !== 'number' || !(delay >= 0)) {
-      throw new InvalidArgumentError('delay', 'a number of milliseconds', delay);
-    }
+    checkDelay('delay', delay);
     checkFunction('task', task);
     return userClock.after(delay, () => this.run(task));
   }
@@ -258,7 +369,7 @@ export class ChannelHandlerContext {
     const error = cause === undefined ? undefined : toError(cause);
     const deliver = (): void => target.deliverInputClosed(error);
     if (target.gate === undefined) deliver();
-    else target.gate.inTurn(deliver, false);
+    else target.gate.inOrder(deliver, false);
     return this;
   }
 
@@ -286,7 +397,7 @@ export class ChannelHandlerContext {
     if (target.gate === undefined || event !== ChannelInputShutdownEvent.INSTANCE) {
       target.deliverEvent(event);
     } else {
-      target.gate.inTurn(() => target.deliverEvent(event), false);
+      target.gate.inOrder(() => target.deliverEvent(event), false);
     }
     return this;
   }
@@ -298,7 +409,7 @@ export class ChannelHandlerContext {
   fireExceptionCaught(error: unknown): this {
     const target = this.inbound(Method.exceptionCaught);
     if (target.gate === undefined) target.raise(error);
-    else target.gate.inTurn(() => target.raise(error), true);
+    else target.gate.inOrder(() => target.raise(error), true);
     return this;
   }
 
@@ -320,14 +431,15 @@ export class ChannelHandlerContext {
 
   /** Undoes a datagram channel's `connect`. On a stream it is the same as `close`. */
   disconnect(promise?: ChannelPromise): ChannelFuture {
-    if (!this.core.transport.disconnect) return this.close(promise);
+    const { stream, datagrams } = this.core.capabilities;
+    if (stream || !datagrams) return this.close(promise);
     const target = this.outbound(Method.disconnect);
     return target.operate(promise, (checked) => target.handler.disconnect!(target, checked));
   }
 
   /**
-   * Closes without flushing, so writes that are still queued fail. To send a last message, wait for
-   * its write before closing.
+   * Closes without flushing, so writes that are still queued fail. To send a last message, use
+   * `channel.end()`.
    */
   close(promise?: ChannelPromise): ChannelFuture {
     const target = this.outbound(Method.close);
@@ -338,6 +450,7 @@ export class ChannelHandlerContext {
 
   /** Ends a stream's output after all that has been written. Reading goes on. */
   closeOutput(promise?: ChannelPromise): ChannelFuture {
+    this.core.output.flushDeferred();
     const target = this.outbound(Method.closeOutput);
     return target.operate(promise, (checked) => target.handler.closeOutput!(target, checked));
   }
@@ -373,9 +486,14 @@ export class ChannelHandlerContext {
     else checkPromise(promise, message);
     const target = this.outbound(Method.write);
     noteHandler(message, target.name);
+    const { output } = this.core;
+    const calls = (output.writeCalls = (output.writeCalls + 1) & 0xfffffff);
     try {
       const result = target.onWrite!.call(target.handler, target, message, promise);
-      if (result !== undefined) target.watchOperation(result, promise);
+      if (result !== undefined && isAsync(result)) target.trackWrite(result, promise);
+      // A handler with a `closeOutput`, such as the head, sees to its own writes at the end.
+      else if (!(target.mask & Method.closeOutput) && output.writeCalls === calls)
+        target.trackKept(promise);
     } catch (error) {
       target.fail(promise, error);
     }
@@ -398,7 +516,28 @@ export class ChannelHandlerContext {
   ): boolean {
     const target = this.outbound(Method.write);
     if (target.handler !== HEAD || promise.isDone) return false;
-    return this.core.output.writePrefixed(prefix, size, payload, promise);
+    const { output } = this.core;
+    output.writeCalls++;
+    return output.writePrefixed(prefix, size, payload, promise);
+  }
+
+  private trackWrite(result: PromiseLike<unknown>, promise: ChannelPromise): void {
+    this.beginWork('write');
+    result.then(
+      () => this.endWork('write'),
+      (error) => this.endWork('write').fail(promise, error),
+    );
+  }
+
+  /** The handler has neither passed the write on nor settled it, as when it waits for a timer. */
+  private trackKept(promise: ChannelPromise): void {
+    if (promise.isDone) return;
+    const { work } = this.core;
+    work.keptWrites++;
+    promise.listen(() => {
+      work.keptWrites--;
+      work.signal();
+    }, false);
   }
 
   /** Sends the messages that `write` has queued. */
@@ -409,6 +548,15 @@ export class ChannelHandlerContext {
     } catch (error) {
       target.raise(error);
     }
+    return this;
+  }
+
+  /**
+   * Flushes when the present batch of work is done, and before the event loop next waits. All that is
+   * written until then shares one flush, and so one TLS record or compressed block.
+   */
+  flushSoon(): this {
+    this.core.output.flushSoon(this);
     return this;
   }
 
@@ -439,13 +587,15 @@ export class ChannelHandlerContext {
   deliver(message: unknown): void {
     try {
       const result = this.onRead!.call(this.handler, this, message);
-      if (result !== undefined && isAsync(result)) (this.gate ?? this.addGate()).track(result);
+      if (result !== undefined && isAsync(result)) this.ensureGate().track(result);
     } catch (error) {
       this.raise(error);
     }
   }
 
-  private addGate(): ReadGate {
+  /** @internal */
+  ensureGate(): ReadGate {
+    if (this.gate !== undefined) return this.gate;
     // Neither may pass the messages that wait here.
     if (!this.isRemoved) this.mask |= Method.channelInputClosed | Method.exceptionCaught;
     return (this.gate = new ReadGate(this));
@@ -543,6 +693,11 @@ export class ChannelHandlerContext {
   private fail(promise: ChannelPromise, error: unknown): void {
     if (!promise.tryFailure(error) && promise.cause !== error) this.raise(error);
   }
+}
+
+function checkDelay(name: string, delay: number): void {
+  if (typeof delay === 'number' && delay >= 0) return;
+  throw new InvalidArgumentError(name, 'a number of milliseconds', delay);
 }
 
 function checkPromise(promise: ChannelPromise, message: unknown): void {

@@ -2,6 +2,7 @@
 import { release } from '../../buffer';
 import { className, warn } from '../../common';
 import type { ChannelCore } from '../core';
+import type { DatagramTransport } from '../transport-interface';
 import type { ChannelHandler } from './handler';
 
 /** Before a change of address, which a flush that waits must not be sent under. */
@@ -14,9 +15,10 @@ function afterWaiting({ output, transport }: ChannelCore): ChannelCore['transpor
 export const HEAD: ChannelHandler = {
   bind: ({ core }, address, promise) => core.transport.bind(address, promise),
   connect: ({ core }, address, promise) => afterWaiting(core).connect(address, promise),
-  disconnect: ({ core }, promise) => afterWaiting(core).disconnect!(promise),
-  close: ({ core }, promise) => core.close(undefined, promise),
-  closeOutput: ({ core }, promise) => core.halves.closeOutput(promise),
+  disconnect: ({ core }, promise) => (afterWaiting(core) as DatagramTransport).disconnect(promise),
+  close: ({ core }, promise) =>
+    core.shutdownIfAny ? core.shutdownIfAny.close(promise) : core.close(undefined, promise),
+  closeOutput: ({ core }, promise) => core.shutdown.halfClose.enqueue(promise),
   deregister: ({ core }, promise) => core.deregister(promise),
   read: ({ core }) => core.input.request(),
   write: ({ core }, message, promise) => core.output.write(message, promise),
@@ -34,14 +36,10 @@ export const TAIL: ChannelHandler = {
   channelReadComplete: ignore,
   channelWritabilityChanged: ignore,
   channelReadingChanged: ignore,
-  channelInputClosed: ({ core }, cause) => core.halves.endInput(cause),
+  channelInputClosed: ({ core }, cause) => core.shutdown.endInput(cause),
   userEventTriggered: (_ctx, event) => release(event),
-  channelRead({ core: { transport } }, message) {
-    if (transport.takeUnhandled) transport.takeUnhandled(message);
-    else release(message);
-  },
-  exceptionCaught({ channel, core: { transport } }, error) {
-    if (transport.takeUnhandledError) return transport.takeUnhandledError(error);
+  channelRead: (_ctx, message) => release(message),
+  exceptionCaught({ channel }, error) {
     const summary = `No handler of ${className(channel)} ${channel.id} took an error`;
     warn('MILLRACE_UNHANDLED_ERROR', summary, error);
   },

@@ -36,7 +36,8 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   /** The channel that the pipeline belongs to. */
   readonly channel: Channel;
   private readonly head: ChannelHandlerContext;
-  private readonly tail: ChannelHandlerContext;
+  /** @internal */
+  readonly tail: ChannelHandlerContext;
   /** Until the channel first registers, the hooks that wait for that, in the order of the changes. */
   private hooks: (() => void)[] | undefined = NO_HOOKS;
   /** Exists while those are called. Their errors wait until every handler is there to hear them. */
@@ -54,7 +55,7 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   constructor(channel: Channel) {
     this.channel = channel;
     const head = (this.head = new ChannelHandlerContext(this, 'the transport', HEAD));
-    const tail = (this.tail = new ChannelHandlerContext(this, 'the tail', TAIL));
+    const tail = (this.tail = new ChannelHandlerContext(this, 'the tail', channel.core.kind.tail));
     head.next = tail;
     tail.previous = head;
     head.open(HEAD_MASK);
@@ -268,8 +269,8 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   }
 
   /**
-   * Closes without flushing, so writes that are still queued fail. To send a last message, wait for
-   * its write before closing.
+   * Closes without flushing, so writes that are still queued fail. To send a last message, use
+   * `channel.end()`.
    */
   close(promise?: ChannelPromise): ChannelFuture {
     return this.tail.close(promise);
@@ -349,8 +350,8 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   }
 
   /**
-   * Keeps calls of `read()` back until the matching `releaseReads`. A handler that holds input
-   * answers one at once, which would overtake bytes that are on their way further down.
+   * Keeps calls of `read()`, and decoders' backlogs, back until the matching `releaseReads`. Either
+   * would pass input on at once, which would overtake bytes that are on their way further down.
    * @internal
    */
   holdReads(): void {
@@ -362,7 +363,16 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
     if (--this.readHolds > 0) return;
     const callers = this.heldReads!;
     this.heldReads = undefined;
+    this.drainGates();
     for (const context of callers) context.read();
+  }
+
+  /** Gives each handler the input that waits for it. Later handlers have the older input. @internal */
+  drainGates(): void {
+    if (this.heldReads !== undefined) return;
+    for (let context = this.tail.previous; context !== this.head; context = context.previous) {
+      context.gate?.drain();
+    }
   }
 
   /** Whether any handler has a `write`. @internal */
@@ -467,9 +477,10 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
       // An earlier hook has removed it, and its own handlerAdded is yet to come.
       return void this.starting?.hooks.push(() => this.callRemoved(context, true));
     }
-    context.gate?.dissolve();
     this.callLifecycle(context, 'handlerRemoved');
-    context.resumeReading();
+    // What waited for the handler is newer than what the handler itself has just passed on.
+    context.gate?.drain();
+    context.letGo();
   }
 
   private callLifecycle(

@@ -1,166 +1,89 @@
-import {
-  IllegalStateError,
-  realClock,
-  type Timer,
-  UnsupportedOperationError,
-  userClock,
-} from '../../common';
 import type { ChannelCore } from '../core';
 import { ClosedChannelError } from '../errors';
 import { ChannelInputShutdownEvent } from '../events';
-import type { ChannelFuture, ChannelPromise } from '../future/future';
+import { type ChannelFuture, type ChannelPromise, PendingFuture } from '../future/future';
+import { HalfClose } from './half-close';
+import { ShutdownLimits } from './limits';
 
-/** A wait for the handlers to work off their input ends after so many looks that find no advance. */
-const PATIENCE = 4;
-/** After a write has failed, those looks are so many ms apart. */
-const LOOK_INTERVAL = 25;
-
-const enum Out {
+export const enum State {
+  /** No end has begun, although one direction of a stream may have ended. */
   Open,
-  /** `closeOutput` is on its way through the handlers. */
-  Requested,
-  /** It has reached the head, and waits for the queue to empty. */
-  Draining,
-  /** The transport is sending the end. */
-  Ending,
-  Ended,
+  /** No new request is taken, and the unfinished work completes. */
+  Finishing,
+  /** `closeOutput` passes the handlers, and the write queue empties. */
+  Flushing,
+  /**
+   * Our end has been sent. The socket stays open until the peer has finished too, because the kernel
+   * answers input for a closed socket with a reset, and drops what it has yet to send.
+   */
+  Lingering,
+  /** A write has failed. What the peer sent before it left is still delivered. */
+  Failed,
+  /** Handlers pass on what has been flushed, and then the channel closes with no trailer. */
+  Aborting,
 }
 
-/** How the two directions of a stream end, and the close that follows. Made when the first ends. */
-export class Halves {
+/** How an end treats the handling of input that is under way. */
+export const enum Reads {
+  Await,
+  /** It waits only while the handling advances, since a call may itself be waiting for the close. */
+  Grace,
+  Ignore,
+}
+
+/** What becomes of input that the transport could read now. */
+export const enum InputRule {
+  Deliver,
+  Discard,
+  /** It stays in the kernel. */
+  Wait,
+}
+
+/**
+ * The one way in which a channel ends, unless it is closed at once. It is made when the first
+ * direction ends or an end is asked for. Signals move it on, and `limits` gives up on a peer.
+ */
+export class Shutdown {
+  state = State.Open;
+  readonly halfClose: HalfClose;
+  readonly limits: ShutdownLimits;
+  /** What `end` returns. It exists once `end` has been called. */
+  future: ChannelFuture | undefined = undefined;
   /** Whether the end of the input has passed every handler. */
   hasInputEnded = false;
-  /** What a write failed with. The channel closes once the input that is left has been delivered. */
+  /** What a write has failed with, or the cause of an abort. */
   failure: Error | undefined = undefined;
 
-  private out = Out.Open;
-  /** What `shutdownOutput` returns. */
-  private shutdown: ChannelFuture | undefined = undefined;
-  /** The outcome of the operation that the channel has sent through the pipeline. */
-  private request: ChannelPromise | undefined = undefined;
-  /** The promise that reached the head. */
-  private ending: ChannelPromise | undefined = undefined;
-  private shutDownError: Error | undefined = undefined;
-  private timer: Timer | undefined = undefined;
-  /** Exists while only what is left to send keeps the channel open. */
-  private lastProgress: number | undefined = undefined;
+  private reads = Reads.Await;
+  private waitsForKeptWrites = true;
+  /** Whether a lingering close has passed the handlers, which have written their last bytes. */
+  private hasClosePassed = false;
+  /** After a gap in the input, nothing more can be delivered. */
+  private hasDiscarded = false;
+  private isAdvanceDue = false;
 
-  constructor(private readonly core: ChannelCore) {}
-
-  get isOutputShutdown(): boolean {
-    return this.out !== Out.Open;
+  constructor(private readonly core: ChannelCore) {
+    this.halfClose = new HalfClose(core);
+    this.limits = new ShutdownLimits(core, this);
   }
 
-  /** Whether the transport has had all that there is to send. */
-  get isOutputSent(): boolean {
-    return this.out >= Out.Ending;
+  get canSend(): boolean {
+    return this.failure === undefined || this.state === State.Aborting;
   }
 
-  shutdownOutput(): ChannelFuture {
+  // What starts it.
+
+  /** Begins a graceful end. Once reads are ignored, no later call waits for them again. */
+  end(reads: Reads): ChannelFuture {
     const { core } = this;
-    if (this.out === Out.Open && core.isActive) core.pipeline.flush();
-    if (this.shutdown !== undefined) return this.shutdown;
-    const promise = core.channel.newPromise();
-    const obstacle = this.obstacle;
-    if (obstacle !== undefined) return promise.setFailure(obstacle);
-    this.shutdown = promise.asFuture();
-    if (this.request === undefined) this.startOutputEnd(promise);
-    else promise.follow(this.request);
-    return this.shutdown;
-  }
-
-  private get obstacle(): Error | undefined {
-    const { core } = this;
-    if (!core.isOpen) return core.closedError;
-    if (!core.transport.closeOutput) {
-      return new UnsupportedOperationError('Only a stream has an output to shut down');
-    }
-    return core.isActive ? undefined : new IllegalStateError('The channel is not connected');
-  }
-
-  private startOutputEnd(promise: ChannelPromise): void {
-    if (this.out === Out.Open) this.out = Out.Requested;
-    this.request = promise;
-    // A close settles the request. The handlers' promise must stay fit to be passed on after that.
-    const passed = this.core.channel.newPromise();
-    promise.follow(passed);
-    this.core.pipeline.closeOutput(passed);
-  }
-
-  /** The operation has reached the head. All that is queued goes first, flushed or not. */
-  closeOutput(promise: ChannelPromise): void {
-    if (this.ending !== undefined) return promise.follow(this.ending);
-    const { obstacle } = this;
-    if (obstacle !== undefined) throw obstacle;
-    const { output } = this.core;
-    this.ending = promise;
-    this.out = Out.Draining;
-    output.seal();
-    output.refusal = () =>
-      (this.shutDownError ??= new ClosedChannelError('The output has been shut down'));
-    if (output.count === 0) this.outputAdvanced();
-    else output.flush();
-  }
-
-  outputAdvanced(): void {
-    const { core } = this;
-    if (this.out !== Out.Draining || core.output.count > 0 || !core.isOpen) return;
-    this.out = Out.Ending;
-    // The close sends the end too, and saves a system call.
-    if (this.hasInputEnded) this.outputEnded();
-    else core.transport.closeOutput!((error) => this.outputEnded(error));
-  }
-
-  private outputEnded(error?: Error): void {
-    if (error !== undefined) return this.failOutput(error);
-    this.out = Out.Ended;
-    this.ending!.trySuccess();
-    if (this.hasInputEnded) this.core.close();
-  }
-
-  /** The transport has sent some bytes. */
-  noteProgress(): void {
-    if (this.lastProgress !== undefined) this.lastProgress = userClock.now();
-  }
-
-  /**
-   * Nothing more can be sent. The peer may have written before it left, so a channel that is
-   * reading closes only behind that input. Until then writes queue, as for a peer that is slow.
-   */
-  failOutput(error: Error, isInRead = false): void {
-    const { core } = this;
-    const isReading = isInRead || core.input.isAuto || core.input.isRequested;
-    if (!isReading || this.hasInputEnded || core.isClosing) return core.close(error);
-    this.failure = error;
-    const { input, output } = core;
-    const { pending } = output;
-    const later = (look: () => void): void => {
-      const inScope = (): void => core.scope.runInAsyncScope(look);
-      this.timer = realClock.after(LOOK_INTERVAL, inScope, { keepsAlive: true });
-    };
-    // A program that goes on writing must learn soon that nothing leaves.
-    const inputLeft = (): number => (output.pending > pending ? Infinity : input.undelivered);
-    this.whenStalled(inputLeft, later, () => {
-      // The write may have been a handler's own, whose failure nobody else would hear of.
-      if (input.undelivered > 0) core.report(error);
-      core.close(error);
-    });
-  }
-
-  /** Calls `then` once `left()` has stopped falling, unless the channel closes first. */
-  private whenStalled(
-    left: () => number,
-    later: (look: () => void) => void,
-    then: () => void,
-  ): void {
-    const look = (before: number, patience: number): void => {
-      const now = left();
-      if (!this.core.isOpen) return;
-      if (now < before) later(() => look(now, PATIENCE));
-      else if (patience > 1) later(() => look(now, patience - 1));
-      else then();
-    };
-    look(0, PATIENCE + 1);
+    const future = (this.future ??= new PendingFuture(core.channel));
+    if (!core.isOpen) future.complete(null);
+    if (this.reads !== Reads.Ignore) this.reads = reads;
+    if (this.state === State.Open) this.state = State.Finishing;
+    // A call may be waiting for a write that it has not flushed.
+    if (core.isOpen && core.output.pending > 0) core.pipeline.flush();
+    this.advanceSoon();
+    return future;
   }
 
   /** The end of the input has passed the last handler. */
@@ -175,62 +98,250 @@ export class Halves {
     if (allowHalfOpen && core.isOpen) {
       core.pipeline.fireUserEventTriggered(ChannelInputShutdownEvent.INSTANCE);
     }
-    if (failure || this.out === Out.Ended || (cause && !allowHalfOpen)) {
-      core.close(cause ?? failure);
-    } else if (!allowHalfOpen && core.isOpen) {
-      this.drainBehindReplies();
+    const staysOpen = allowHalfOpen && this.state === State.Open;
+    if (failure || (this.halfClose.isSent && this.isInputDone) || (cause && !staysOpen)) {
+      return core.close(cause ?? failure);
     }
+    if (this.state === State.Open && !staysOpen) {
+      this.state = State.Finishing;
+      this.reads = core.capabilities.socket ? Reads.Grace : Reads.Ignore;
+    }
+    this.advance();
+  }
+
+  /** A close has reached the head. It lingers if a handler has asked for that. */
+  close(promise: ChannelPromise): void {
+    const { core } = this;
+    const lingers = this.limits.isClosing && core.isActive && this.state < State.Failed;
+    if (!lingers) return core.close(undefined, promise);
+    core.closeFuture.listen(() => promise.trySuccess());
+    if (this.hasClosePassed) return;
+    this.hasClosePassed = true;
+    this.reads = Reads.Ignore;
+    if (this.state < State.Lingering) this.state = State.Finishing;
+    this.advance();
   }
 
   /**
-   * The end may come in one read with the last messages. Async handlers and loops get to answer
-   * those, if they need no more than a turn or two for each.
+   * Nothing more can be sent. The peer may have written before it left, so a channel that is
+   * reading closes only behind that input. Until then writes queue, as for a peer that is slow.
    */
-  private drainBehindReplies(): void {
+  failOutput(error: Error, isInRead = false): void {
     const { core } = this;
-    const left = (): number => core.input.undelivered + core.input.unfinished;
-    const later = (look: () => void): void =>
-      core.defer(() => (left() === 0 ? this.drain() : look()));
-    if (left() === 0) this.drain();
-    else this.whenStalled(left, later, () => this.drain());
+    const isReading = isInRead || core.input.isAuto || core.input.isRequested;
+    const isOver = this.hasInputEnded || this.hasDiscarded || core.isClosing;
+    if (!isReading || isOver) return core.close(error);
+    this.failure = error;
+    this.state = State.Failed;
+    this.limits.restart();
+    core.transport.updateInterest();
   }
 
-  /** Sends what is left, with the handlers' last bytes, for as long as the peer takes it. */
-  private drain(): void {
-    const { core } = this;
+  /** Closes as soon as no handler holds a write. No trailer makes the stream look complete. */
+  abort(cause: Error | undefined): void {
+    if (this.state === State.Aborting) return;
+    const hasFailed = this.state === State.Failed;
+    this.failure = cause;
+    this.state = State.Aborting;
+    if (hasFailed) return this.core.close(cause);
+    this.core.output.sendWaiting();
+    this.advance();
+  }
+
+  /** A server's time is up. Handlers may still write a trailer, but nothing waits for the peer. */
+  expire(): void {
+    const { core, state, limits } = this;
     if (!core.isOpen) return;
-    // An end that the program has begun takes as long as it takes. A handler may have failed it.
-    if (this.out !== Out.Open)
-      return void (this.ending ?? this.request)!.observe(() => core.close());
-    const promise = core.channel.newPromise().addListener(({ cause }) => {
-      // A peer that has gone and cannot be sent the rest is news only to those who wrote it.
-      if (cause !== undefined && core.isOpen) core.report(cause);
-      core.close();
-    });
-    this.startOutputEnd(promise);
-    const timeout = core.settings.drainTimeout;
-    if (!core.isOpen || !timeout) return;
-    this.lastProgress = userClock.now();
-    this.watchProgress(timeout);
+    const isDone = state === State.Lingering && !this.readsToEnd && !limits.mayHaveUnsent();
+    core.wasCutOff = !isDone;
+    if (state === State.Lingering) return core.close();
+    // The peer could take a plain end for the end of its replies.
+    const { work, output } = core;
+    const isAnswering = work.hasReads && this.reads !== Reads.Ignore;
+    const owesReplies = isAnswering || work.writes + work.keptWrites + output.pending > 0;
+    if (owesReplies && core.isEnding && core.stream !== undefined) return core.reset(undefined);
+    core.scope.runInAsyncScope(() => core.pipeline.close());
+    if (core.isOpen) this.abort(undefined);
   }
 
-  private watchProgress(timeout: number): void {
+  // Input.
+
+  /** Whether a handler waits for more of what the peer has begun, and can still get it. */
+  get expectsInput(): boolean {
+    const { work, input, stream } = this.core;
+    if (work.expectedInputs === 0 || this.hasDiscarded || this.hasInputEnded) return false;
+    return (input.isAuto || input.isRequested) && stream?.hasPeerFinished !== true;
+  }
+
+  /** Whether the program gets all that the peer sends, up to its end. */
+  get readsToEnd(): boolean {
+    return this.core.input.readsToEnd && this.reads !== Reads.Ignore;
+  }
+
+  /** Whether the input has ended, and nothing that was delivered during the end is being handled. */
+  get isInputDone(): boolean {
+    const isHandling = this.future !== undefined && this.readsToEnd && this.core.work.hasReads;
+    return this.hasInputEnded && !isHandling;
+  }
+
+  /** Whether `end` has stopped the input before the peer did, so that its last bytes may be a part. */
+  get hasCutInput(): boolean {
+    return this.future !== undefined && !this.hasInputEnded && !this.readsToEnd;
+  }
+
+  get inputRule(): InputRule {
+    const { state } = this;
+    if (this.hasDiscarded) return InputRule.Discard;
+    if (state === State.Open || state >= State.Failed) return InputRule.Deliver;
+    if (state !== State.Lingering && this.expectsInput) return InputRule.Deliver;
+    if (this.core.stream === undefined) return InputRule.Wait;
+    if (this.readsToEnd) return state === State.Finishing ? InputRule.Wait : InputRule.Deliver;
+    // Input that waits in the pipeline may turn out to end in half a frame.
+    const isUndecided = state === State.Finishing && this.reads !== Reads.Ignore;
+    return isUndecided && this.core.input.isHeld ? InputRule.Wait : InputRule.Discard;
+  }
+
+  /** The transport has read some bytes. Returns whether it must discard them. */
+  discardsInput(): boolean {
+    this.hasDiscarded = this.inputRule === InputRule.Discard;
+    this.limits.noteInput(this.hasDiscarded);
+    return this.hasDiscarded;
+  }
+
+  /** The transport has met the end of the input. Returns whether no handler is to hear of it. */
+  discardsInputEnd(cause: Error | undefined): boolean {
+    if (this.state === State.Lingering && !this.readsToEnd) {
+      this.core.close(cause);
+      return true;
+    }
+    this.advanceSoon();
+    // Behind a gap, a decoder would take the bytes that it holds for a whole last message.
+    return this.hasDiscarded && cause === undefined;
+  }
+
+  // Moving on.
+
+  /** Some work has finished, or some bytes have left. */
+  noteProgress(): void {
+    if (this.state === State.Open || !this.core.isOpen) return;
+    this.limits.noteProgress();
+    if (this.state !== State.Flushing) this.advanceSoon();
+  }
+
+  /** The transport has sent what it could. */
+  outputAdvanced(): void {
     const { core } = this;
-    const left = this.lastProgress! + timeout - userClock.now();
-    if (left > 0) return void (this.timer = core.schedule(left, () => this.watchProgress(timeout)));
-    const message =
-      `The peer has finished, and has taken none of the last ${core.output.pending} bytes ` +
-      `within drainTimeout, ${timeout} ms`;
-    core.close(new ClosedChannelError(message));
+    this.halfClose.sendIfDue();
+    if (this.state !== State.Flushing || core.stream !== undefined) return;
+    if (core.output.pending === 0 && !core.isClosing) core.pipeline.close();
+  }
+
+  /** Whether it waits for work that nothing promises to finish. */
+  get hasGrace(): boolean {
+    const hasKeptWrites = this.waitsForKeptWrites && this.core.work.keptWrites > 0;
+    return hasKeptWrites || this.reads === Reads.Grace;
+  }
+
+  /** That work has stood still for too long. */
+  endGrace(): void {
+    this.waitsForKeptWrites = false;
+    if (this.reads === Reads.Grace) this.reads = Reads.Ignore;
+    this.advance();
+  }
+
+  /** Deferred, because the count may be zero only between two messages of one batch. */
+  private advanceSoon(): void {
+    if (this.isAdvanceDue || this.state === State.Open || !this.core.isOpen) return;
+    this.isAdvanceDue = true;
+    this.core.defer(() => {
+      this.isAdvanceDue = false;
+      this.advance();
+    });
+  }
+
+  private advance(): void {
+    const { core, state } = this;
+    if (!core.isOpen || state === State.Open) return;
+    if (state === State.Finishing && this.isFinished) this.flush();
+    else if (state === State.Lingering && this.hasPeerFinished) core.close();
+    else if (state === State.Aborting && !core.output.isHeldByHandlers) core.close(this.failure);
+    if (!core.isOpen) return;
+    this.limits.watch();
+    core.transport.updateInterest();
+  }
+
+  private get isFinished(): boolean {
+    const { work, output, isActive, channel } = this.core;
+    // An initializer may write and end before its channel has started.
+    if (!isActive) return output.pending === 0 && channel.parent === undefined;
+    if (work.writes > 0 || (work.keptWrites > 0 && this.waitsForKeptWrites)) return false;
+    return this.reads === Reads.Ignore || !(work.hasReads || this.expectsInput);
+  }
+
+  private get hasPeerFinished(): boolean {
+    return this.isInputDone || (!this.readsToEnd && this.core.stream!.hasPeerFinished);
+  }
+
+  private flush(): void {
+    const { core, halfClose } = this;
+    this.state = State.Flushing;
+    if (!core.isActive) return void core.pipeline.close();
+    const isAsked = this.future !== undefined;
+    if (isAsked && core.output.pending > 0) core.pipeline.flush();
+    if (!core.isOpen) return;
+    if (core.stream === undefined) return this.outputAdvanced();
+    if (halfClose.hasBegun && !this.hasClosePassed) {
+      // A half-close that the program has begun by itself takes as long as it takes.
+      if (!isAsked) this.limits.waive();
+      return halfClose.outcome!.listen(({ cause }) => this.linger(cause), false);
+    }
+    const promise = core.channel.newPromise();
+    promise.listen(({ cause }) => {
+      // Report only a handler's failure. A lost connection fails the writes that it has cost.
+      if (cause !== undefined && core.isOpen) core.report(cause);
+      this.linger(cause);
+    });
+    if (this.hasClosePassed) halfClose.enqueue(promise);
+    else halfClose.start(promise);
+  }
+
+  private linger(cause: Error | undefined): void {
+    const { core } = this;
+    if (!core.isOpen || this.state !== State.Flushing) return;
+    if (cause !== undefined) {
+      this.failure = cause;
+      return core.close();
+    }
+    this.state = State.Lingering;
+    if (!core.capabilities.socket || this.hasPeerFinished) return core.close();
+    this.limits.restart();
+    core.transport.updateInterest();
+  }
+
+  /** Resets the connection, so that the peer cannot take what it has got for all there is. */
+  giveUp(why: string): void {
+    const { core } = this;
+    const error = new ClosedChannelError(why);
+    core.reset(error);
+    core.report(error);
   }
 
   /** The channel has closed. */
   closed(cause: Error | undefined): void {
-    this.timer?.cancel();
-    // A handler may have passed the operation on with a promise of its own.
-    if (this.out === Out.Ended) this.request?.trySuccess();
-    for (const promise of [this.ending, this.request]) {
-      if (promise?.isDone === false) promise.tryFailure(cause ?? this.core.closedError);
-    }
+    const { core, future, limits } = this;
+    limits.cancel();
+    this.halfClose.closed(cause);
+    if (future === undefined) return;
+    // A reset is how many peers answer the end of a stream, and no loss once they have everything.
+    const isLost = core.wasReset || (cause !== undefined && limits.unacknowledged > 0);
+    const isSent = core.stream && core.hasBeenActive ? this.halfClose.isSent : this.isDrained;
+    if (isSent && !isLost) return void future.complete(null);
+    // Whatever has cut the end short has its own way of being reported.
+    future.listen(() => {});
+    future.complete(cause ?? core.closedError);
+  }
+
+  private get isDrained(): boolean {
+    return this.state === State.Flushing && this.core.output.abandoned === 0;
   }
 }

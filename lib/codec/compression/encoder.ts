@@ -6,6 +6,7 @@ import {
   type ChannelHandler,
   ChannelHandlerContext,
   ChannelPromise,
+  ClosedChannelError,
   DatagramPacket,
   type Encodes,
   FileRegion,
@@ -244,7 +245,7 @@ export class CompressionEncoder implements ChannelHandler {
   /** No writer can foresee this, and the peer could not tell that a piece is missing. */
   #runOutOfMemory(ctx: ChannelHandlerContext, cause: Error): void {
     this.#abandon(cause);
-    ctx.channel.abort(cause);
+    ctx.channel.reset(cause);
   }
 
   #abandon(cause: Error): void {
@@ -281,17 +282,14 @@ export class CompressionEncoder implements ChannelHandler {
 
   #closeChannel(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     if (!ctx.channel.isActive) return void ctx.close(promise);
-    const ended = this.#end(ctx);
-    const giveUp = (): void => {
-      const message = `The end of the stream was not sent within closeTimeout, ${this.#closeTimeout} ms`;
-      this.#ending!.tryFailure(new EncoderError(message));
-    };
-    const timer = ended.isDone ? undefined : ctx.schedule(this.#closeTimeout, giveUp);
-    ended.addListener(({ cause }) => {
-      timer?.cancel();
-      this.#report(ctx, cause);
-      ctx.close(promise);
+    ctx.lingerOnClose({ timeout: this.#closeTimeout });
+    this.#end(ctx).addListener(({ cause }) => {
+      // The channel closes with a cause of this class only when it has run out of time.
+      const isLate =
+        cause instanceof ClosedChannelError && cause === ctx.channel.closedError?.cause;
+      this.#report(ctx, isLate ? new EncoderError(cause.message) : cause);
     });
+    ctx.close(promise);
   }
 
   /** That a peer has gone, and cannot be sent the end, is no news to whoever is closing. */

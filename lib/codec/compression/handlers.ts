@@ -1,6 +1,6 @@
 // The handlers under Netty's names.
 import type { ByteBuf } from '../../buffer';
-import { type ChannelHandlerContext, EmbeddedChannel } from '../../channel';
+import type { ChannelHandlerContext } from '../../channel';
 import { object } from '../../common';
 import type { Compressor } from './compressor';
 import { DecompressionDecoder } from './decoder';
@@ -159,5 +159,5 @@ export class ZlibDecoder extends DecompressionDecoder {
 
 /** Closing an `EmbeddedChannel` counts as the end of the input instead. */
 function isClosedSocket({ channel }: ChannelHandlerContext): boolean {
-  return !channel.isOpen && !(channel instanceof EmbeddedChannel);
+  return !channel.isOpen && channel.capabilities.socket;
 }

@@ -1,5 +1,4 @@
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf } from '../../buffer';
 import { releaseIfLive } from '../../buffer/internal';
 import {
   type ChannelFuture,
@@ -9,29 +8,24 @@ import {
   ClosedChannelError,
   FileRegion,
   PendingBytes,
+  type PendingWrite,
+  PendingWriteQueue,
 } from '../../channel';
+import { estimateSize } from '../../channel/internal';
 import {
   discardBody,
+  holdBody,
   IllegalStateError,
   isBody,
-  nextTick,
   nextTurn,
   now,
   type Pulled,
-  Queue,
   toError,
 } from '../../common';
 import { Transfer } from './transfer';
 
 /** For how many milliseconds one channel pulls chunks before the event loop gets a turn. */
 const MAX_RUN = 1;
-
-/** A write of anything else, which waits behind a body. */
-interface Waiting {
-  readonly message: unknown;
-  readonly promise: ChannelPromise;
-  readonly weight: number;
-}
 
 /**
  * Sends a `Readable`, a web `ReadableStream` or any async iterable, at the peer's pace. Each chunk is
@@ -51,12 +45,9 @@ export class ChunkedWriteHandler implements ChannelHandler {
   };
 
   #ctx!: ChannelHandlerContext;
-  readonly #queue = new Queue<Transfer | Waiting>();
-  /** How many in the queue have been flushed, and how many are bodies. */
-  #flushed = 0;
-  #bodies = 0;
-  /** What the queue counts for. */
-  #weights!: PendingBytes;
+  #queue!: PendingWriteQueue;
+  /** Exists while the first write in the queue is a body that is being read. */
+  #transfer: Transfer | undefined = undefined;
   /** The bytes of the chunks that are written and not sent. Writability counts the queue too. */
   #unsentBytes = 0;
   #lastWrite: ChannelFuture | undefined = undefined;
@@ -65,20 +56,18 @@ export class ChunkedWriteHandler implements ChannelHandler {
   #shutdown: ChannelPromise | undefined = undefined;
   /** When the pulling must stop until the next turn. */
   #runEnd: number | undefined = undefined;
-  #isFlushDue = false;
   #isAdvancing = false;
-  #isCuttingOff = false;
   #watchesClose = false;
 
   /** Part of {@link ChannelHandler}. */
   handlerAdded(ctx: ChannelHandlerContext): void {
     this.#ctx = ctx;
-    this.#weights = new PendingBytes(ctx);
+    this.#queue = new PendingWriteQueue(ctx);
   }
 
   /** Fails the bodies, and passes the other writes on. */
   handlerRemoving(_ctx: ChannelHandlerContext): void {
-    if (this.#queue.length === 0) return;
+    if (this.#queue.isEmpty) return;
     this.#empty(
       new IllegalStateError('The ChunkedWriteHandler was removed before the body was sent'),
     );
@@ -90,52 +79,45 @@ export class ChunkedWriteHandler implements ChannelHandler {
   }
 
   /** Queues a body, and whatever is written behind one. */
-  write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
-    const isIdle = this.#queue.length === 0;
-    if (isIdle && !this.#needsChunks(message)) return this.#pass(message, promise);
-    const size = isBody(message) ? this.#window : sizeOf(message);
-    const refusal =
-      ctx.channel.closedError ??
-      (this.#shutdown && new ClosedChannelError('The output has been shut down')) ??
-      this.#weights.admit(size);
-    if (refusal) return refuse(message, promise, refusal);
-    const weight = size + PendingBytes.PER_WRITE;
-    if (isBody(message)) {
+  write(_ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
+    if (this.#queue.isEmpty && !this.#needsChunks(message)) return this.#pass(message, promise);
+    if (this.#shutdown) {
+      discard(message);
+      promise.tryFailure(new ClosedChannelError('The output has been shut down'));
+    } else if (isBody(message)) {
       this.#watchClose();
-      this.#queue.push(new Transfer(message, promise, weight, this.#share));
-      this.#bodies++;
+      holdBody(message);
+      this.#queue.add(message, promise, this.#window);
     } else {
       // As after any write, the caller may refill the array as soon as this returns.
       const kept = isUint8Array(message) ? Uint8Array.prototype.slice.call(message) : message;
-      this.#queue.push({ message: kept, promise, weight });
+      this.#queue.add(kept, promise);
     }
-    this.#weights.add(weight);
   }
 
   /** Lets the bodies that have been written start. */
   flush(ctx: ChannelHandlerContext): void {
-    this.#flushed = this.#queue.length;
+    this.#queue.markFlushed();
     ctx.flush();
-    if (this.#flushed > 0) this.#advance();
+    if (this.#queue.flushedCount > 0) this.#advance();
   }
 
   /** Waits for all that has been written. */
   closeOutput(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     if (this.#shutdown) return promise.follow(this.#shutdown);
-    if (this.#queue.length === 0) return void ctx.closeOutput(promise);
+    if (this.#queue.isEmpty) return void ctx.closeOutput(promise);
     this.#shutdown = promise;
-    this.#weights.seal();
+    new PendingBytes(ctx).seal();
     this.flush(ctx);
   }
 
   /** Does not wait. With a body unfinished, no earlier handler gets to end the stream as if whole. */
   close(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
-    if (this.#bodies > 0) {
-      this.#cutOff(undefined);
+    while (!this.#queue.isEmpty && !isBody(this.#queue.first!.message)) this.#passFirst();
+    if (!this.#queue.isEmpty) {
+      ctx.channel.reset();
       return void promise.trySuccess();
     }
-    while (this.#queue.length > 0) this.#passMessage();
-    this.#flushIfDue();
     this.#passShutdown();
     ctx.close(promise);
   }
@@ -175,35 +157,42 @@ export class ChunkedWriteHandler implements ChannelHandler {
   }
 
   /** Takes the first write off the queue. `then` runs before anyone hears of the room. */
-  #retire(then: () => void): void {
-    const first = this.#queue.shift()!;
-    if (first instanceof Transfer) this.#bodies--;
-    if (this.#flushed > 0) {
-      this.#flushed--;
-      this.#flushSoon();
-    }
-    this.#weights.remove(first.weight, then);
+  #retire(then: (write: PendingWrite) => void): void {
+    const isFlushed = this.#queue.flushedCount > 0;
+    this.#transfer = undefined;
+    this.#queue.remove((write) => {
+      then(write);
+      if (isFlushed) this.#ctx.flushSoon();
+    });
   }
 
-  /** The first in the queue must not be a body. */
-  #passMessage(): void {
-    const { message, promise } = this.#queue.peek() as Waiting;
+  /** Passes the first write on as it is. */
+  #passFirst(): void {
     const cause = this.#causeOfClose;
-    this.#retire(() => {
-      if (cause) refuse(message, promise, cause);
-      else if (promise.isDone) discard(message);
-      else this.#pass(message, promise);
+    this.#retire(({ message, promise }) => {
+      if (cause === undefined && !promise.isDone) return this.#pass(message, promise);
+      discard(message);
+      promise.tryFailure(cause);
     });
   }
 
   #passShutdown(): void {
     const promise = this.#shutdown;
-    if (promise === undefined || this.#queue.length > 0) return;
+    if (promise === undefined || !this.#queue.isEmpty) return;
     this.#shutdown = undefined;
-    this.#flushIfDue();
     const cause = this.#causeOfClose;
     if (cause) promise.tryFailure(cause);
     else if (!promise.isDone) this.#ctx.closeOutput(promise);
+  }
+
+  /** The transfer of the first write, which must be a body. */
+  get #firstTransfer(): Transfer {
+    const { message, promise } = this.#queue.first!;
+    return (this.#transfer ??= new Transfer(
+      message as AsyncIterable<unknown>,
+      promise,
+      this.#share,
+    ));
   }
 
   /** Does all that can be done now. It does not nest, so listeners may write and flush. */
@@ -211,13 +200,13 @@ export class ChunkedWriteHandler implements ChannelHandler {
     if (this.#isAdvancing) return;
     this.#isAdvancing = true;
     try {
-      while (this.#flushed > 0 && !this.#isCuttingOff && this.#ctx.channel.isOpen) {
-        const next = this.#queue.peek()!;
-        if (!(next instanceof Transfer)) this.#passMessage();
+      while (this.#queue.flushedCount > 0 && this.#ctx.channel.isOpen) {
+        const isChunked = this.#transfer || this.#needsChunks(this.#queue.first!.message);
+        const next = isChunked ? this.#firstTransfer : undefined;
+        if (next === undefined) this.#passFirst();
         else if (next.promise.isDone) this.#fail(next, next.promise.cause ?? settledEarly());
         else if (next.isOver) this.#retire(() => this.#succeedIfSent(next));
-        else if (next.isOpen || this.#needsChunks(next.body)) return this.#pull(next);
-        else this.#retire(() => this.#pass(next.body, next.promise));
+        else return this.#pull(next);
       }
     } finally {
       this.#isAdvancing = false;
@@ -268,39 +257,29 @@ export class ChunkedWriteHandler implements ChannelHandler {
   #writeChunk(transfer: Transfer, chunk: unknown): void {
     const ctx = this.#ctx;
     const { hasBegun } = transfer;
-    const size = sizeOf(chunk);
+    const size = estimateSize(chunk);
     const before = ctx.channel.pendingBytes;
     const written = ctx.newPromise();
     if (chunk instanceof FileRegion) followRegion(transfer, written);
     transfer.hasBegun = true;
     this.#pass(chunk, written);
     if (written.cause) transfer.hasBegun = hasBegun;
+    // This tells the channel that a close would cut the body short.
+    else if (!hasBegun && transfer === this.#transfer) this.#queue.removePart(0);
     // Only the earlier encoders know the size of a message that is not bytes.
     const cost = Math.max(size + PendingBytes.PER_WRITE, ctx.channel.pendingBytes - before);
     this.#unsentBytes += cost;
     transfer.unsent++;
-    this.#flushSoon();
+    // The chunks that are ready together share a flush, and so a TLS record or a compressed block.
+    ctx.flushSoon();
     written.addListener(({ cause }) => {
       this.#unsentBytes -= cost;
       transfer.unsent--;
       if (cause) this.#fail(transfer, cause);
       else if (!(chunk instanceof FileRegion)) transfer.advance(size);
-      if (transfer.isOver && transfer !== this.#queue.peek()) this.#succeedIfSent(transfer);
+      if (transfer.isOver && transfer !== this.#transfer) this.#succeedIfSent(transfer);
       this.#advance();
     });
-  }
-
-  /** The chunks that are ready together share a flush, and so a TLS record or a compressed block. */
-  #flushSoon(): void {
-    if (this.#isFlushDue) return;
-    this.#isFlushDue = true;
-    nextTick(() => this.#ctx.run(() => this.#flushIfDue()));
-  }
-
-  #flushIfDue(): void {
-    if (!this.#isFlushDue) return;
-    this.#isFlushDue = false;
-    if (this.#ctx.channel.isOpen) this.#ctx.flush();
   }
 
   // Outcomes.
@@ -321,21 +300,15 @@ export class ChunkedWriteHandler implements ChannelHandler {
   #fail(transfer: Transfer, cause: Error): void {
     const fail = (): void => void transfer.promise.tryFailure(cause);
     transfer.cancel();
-    if (transfer.hasBegun) this.#cutOff(cause);
-    if (transfer === this.#queue.peek()) this.#retire(fail);
+    // The reset first sends what was flushed, whose listeners must not start the next write.
+    const wasAdvancing = this.#isAdvancing;
+    this.#isAdvancing = true;
+    // A stream cannot go on with a piece missing. A trailer or close_notify would hide the gap, and
+    // to most peers so would a plain end.
+    if (transfer.hasBegun) this.#ctx.channel.reset(cause);
+    this.#isAdvancing = wasAdvancing;
+    if (transfer === this.#transfer) this.#retire(fail);
     else fail();
-  }
-
-  /**
-   * A stream cannot go on with a piece missing. A trailer or close_notify would hide the gap, and to
-   * most peers so would a plain end, so a socket is reset.
-   */
-  #cutOff(cause: Error | undefined): void {
-    const { channel } = this.#ctx;
-    if (!channel.isOpen) return;
-    this.#isCuttingOff = true;
-    this.#flushIfDue();
-    channel.reset(cause);
   }
 
   /** What a write that waits fails with, once the channel is closed. */
@@ -347,21 +320,13 @@ export class ChunkedWriteHandler implements ChannelHandler {
   #empty(cause: Error): void {
     const wasAdvancing = this.#isAdvancing;
     this.#isAdvancing = true;
-    for (let next; (next = this.#queue.peek());) {
-      if (next instanceof Transfer) this.#fail(next, cause);
-      else this.#passMessage();
+    while (!this.#queue.isEmpty) {
+      if (isBody(this.#queue.first!.message)) this.#fail(this.#firstTransfer, cause);
+      else this.#passFirst();
     }
     this.#isAdvancing = wasAdvancing;
-    this.#flushIfDue();
     this.#passShutdown();
   }
-}
-
-function sizeOf(chunk: unknown): number {
-  if (chunk instanceof ByteBuf) return chunk.readableBytes;
-  if (typeof chunk === 'string' || isUint8Array(chunk)) return Buffer.byteLength(chunk);
-  const content = (chunk as { content?: unknown } | null | undefined)?.content;
-  return content instanceof ByteBuf ? content.readableBytes : 0;
 }
 
 /** Counts what `sendfile` has sent of a region that is a chunk. */
@@ -377,11 +342,6 @@ function followRegion(transfer: Transfer, written: ChannelFuture): void {
 function discard(message: unknown): void {
   releaseIfLive(message);
   discardBody(message);
-}
-
-function refuse(message: unknown, promise: ChannelPromise, cause: Error): void {
-  discard(message);
-  promise.tryFailure(cause);
 }
 
 function settledEarly(): Error {

@@ -1,8 +1,8 @@
 import { type ChannelPromise, FileRegion } from '../../channel';
 import { OpenRegion } from '../../channel/internal';
-import { type BodyReader, discardBody, holdBody, type Pulled, readBody } from '../../common';
+import { type BodyReader, discardBody, type Pulled, readBody } from '../../common';
 
-/** One write of a body, from when it is queued until its last chunk has been sent. */
+/** One write of a body, from when its turn comes until its last chunk has been sent. */
 export class Transfer {
   /** Whether a chunk has been written, so that the stream cannot do without the rest. */
   hasBegun = false;
@@ -22,13 +22,9 @@ export class Transfer {
   constructor(
     readonly body: AsyncIterable<unknown>,
     readonly promise: ChannelPromise,
-    /** What it adds to the channel's pending bytes. */
-    readonly weight: number,
     /** The most bytes to read from a region at once. */
     private readonly maxChunk: number,
-  ) {
-    holdBody(body);
-  }
+  ) {}
 
   get isOpen(): boolean {
     return this.readers.length > 0;

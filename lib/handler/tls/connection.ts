@@ -6,7 +6,6 @@ import {
   type ChannelHandlerContext,
   type ChannelPromise,
   ClosedChannelError,
-  EmbeddedChannel,
   type ScheduledTask,
 } from '../../channel';
 import {
@@ -21,13 +20,14 @@ import type { Engine, EngineOwner } from './engine';
 import { TlsHandshakeError, TlsHandshakeTimeoutError } from './errors';
 import { TlsHandshakeCompletionEvent } from './events';
 import { Inbox } from './inbox';
-import { Linger } from './linger';
 import type { TlsHandlerOptions } from './options';
 import { Outbox } from './outbox';
 import type { Setup } from './setup';
 
 const HANDSHAKE_TIMEOUT = 10_000;
 const CLOSE_TIMEOUT = 3000;
+/** How long a close waits for a silent peer. It is short, since a peer may keep its half open. */
+const QUIET_TIME = 250;
 
 /**
  * The state of TLS on one channel. Every event notes what it changed and calls `run`, which does
@@ -42,8 +42,8 @@ export class Connection implements EngineOwner {
   private readonly options: TlsHandlerOptions;
   private readonly handshake: ChannelPromise;
   private readonly outbox: Outbox;
-  private handshakeTimer: ScheduledTask | undefined = undefined;
-  private closeTimer: ScheduledTask | undefined = undefined;
+  /** Limits the handshake, or the sending of an alert. */
+  private timer: ScheduledTask | undefined = undefined;
 
   /** Exists once `closeOutput` has been called. */
   private shutdown: ChannelPromise | undefined = undefined;
@@ -58,8 +58,6 @@ export class Connection implements EngineOwner {
 
   /** A TLS 1.3 server sends session tickets when it has read the end of the handshake. */
   private awaitsTickets = false;
-  /** Unlike `inbox.hasTransportEnded`, it is set at once. */
-  private hasSeenEnd = false;
 
   private hasAnnounced = false;
   private isRunning = false;
@@ -78,7 +76,7 @@ export class Connection implements EngineOwner {
     this.inbox = new Inbox(ctx, this.handshake, options.requireCloseNotify === true);
     this.outbox = new Outbox(ctx, ({ cause }) => {
       if (cause) channel.abort(cause);
-      else this.send();
+      else ctx.run(() => this.send());
     });
     // An accepted connection uses up a descriptor even while its initializer keeps it inactive.
     if (channel.parent) this.startTimer();
@@ -153,7 +151,11 @@ export class Connection implements EngineOwner {
   }
 
   closeOutput(promise: ChannelPromise): void {
-    if (!this.channel.isActive) return void this.ctx.closeOutput(promise);
+    // An idle connection that ends has no need of the handshake that its peer has not begun.
+    const isUnused = this.channel.isEnding && !this.handshake.isDone && !this.expectsInput;
+    if (!this.channel.isActive || (isUnused && this.outbox.isEmpty)) {
+      return void this.ctx.closeOutput(promise);
+    }
     promise.follow((this.shutdown ??= this.ctx.newPromise()));
     this.endWrites(() => new ClosedChannelError('The output has been shut down'));
     this.run();
@@ -164,7 +166,7 @@ export class Connection implements EngineOwner {
     this.endWrites(() => new ClosedChannelError());
     promise.follow((this.closing ??= this.ctx.newPromise()));
     this.dropInput(this.engine);
-    this.limitClose();
+    this.linger(QUIET_TIME);
     this.run();
   }
 
@@ -206,9 +208,18 @@ export class Connection implements EngineOwner {
       }
     }
     this.isRunning = false;
+    this.ctx.expectInput(this.expectsInput);
     if (!this.handshake.isDone && !this.outbox.isDrained) {
       this.hold ??= realClock.after(MAX_MILLISECONDS, () => {}, { keepsAlive: true });
     }
+  }
+
+  /** Whether the peer has begun a handshake or a record, or our writes wait for it to begin. */
+  private get expectsInput(): boolean {
+    const { engine, inbox } = this;
+    if (engine === undefined || this.failure !== undefined) return false;
+    if (inbox.isOpen) return engine.needsRecords || inbox.isInsideRecord;
+    return inbox.hasReceived || !this.options.isServer || !this.outbox.isDrained;
   }
 
   private abort(error: Error): void {
@@ -221,12 +232,12 @@ export class Connection implements EngineOwner {
     this.awaitsTickets = false;
     this.inbox.add(records);
     this.run();
+    this.inbox.holdIfBehind();
   }
 
   /** The end of the input counts once Node has had a turn to say what the last records held. */
   endInput(cause: Error | undefined): void {
     const { channel, inbox } = this;
-    this.hasSeenEnd = true;
     if (inbox.hasEnded) {
       // A reset after close_notify concerns only a channel that would go on writing.
       if (cause && channel.isInputShutdown && !channel.isOutputShutdown) this.abort(cause);
@@ -270,15 +281,14 @@ export class Connection implements EngineOwner {
     if (inbox.hasEnded || this.closing || this.engine!.hasReceivedCloseNotify) {
       return this.abort(failure);
     }
-    this.closeTimer?.cancel();
-    this.closeTimer = undefined;
+    this.stopTimers();
     inbox.end(this.engine!, failure);
   }
 
   private followHandshake(engine: Engine): void {
     if (!this.channel.isOpen) return;
     if (engine.agreement) {
-      this.stopHandshakeTimers();
+      this.stopTimers();
       this.awaitsTickets =
         !this.options.isServer && !engine.session && engine.agreement.getProtocol() === 'TLSv1.3';
       // Code that awaits the handshake gets to add its handlers before the first plaintext.
@@ -318,7 +328,7 @@ export class Connection implements EngineOwner {
       this.isShuttingDownBelow = true;
       this.ctx.closeOutput(this.shutdown);
     }
-    if (this.closing) this.passClose(engine);
+    if (this.closing) this.passClose();
   }
 
   private endWrites(refusal: () => Error): void {
@@ -326,20 +336,17 @@ export class Connection implements EngineOwner {
     this.outbox.seal();
   }
 
-  private passClose(engine: Engine): void {
+  private passClose(): void {
     if (this.hasPassedClose || !this.channel.isOpen) return;
     this.hasPassedClose = true;
-    const { pipeline } = this.channel;
-    const hasPeerFinished = engine.hasReceivedCloseNotify || this.hasSeenEnd;
-    // With TLS inside TLS the layers share one, and the last to pass the close on knows best.
-    let linger = pipeline.get(Linger);
-    if (!linger && !hasPeerFinished && !(this.channel instanceof EmbeddedChannel)) {
-      pipeline.addFirst((linger = new Linger()));
-    }
-    if (linger && hasPeerFinished) linger.hasPeerFinished = true;
-    if (linger && this.awaitsTickets)
-      linger.ticketTimeout = this.options.closeTimeout || CLOSE_TIMEOUT;
+    // Tickets that arrive after the close would make the kernel reset the connection.
+    if (this.awaitsTickets) this.linger(this.options.closeTimeout || CLOSE_TIMEOUT);
     this.ctx.close(this.closing);
+  }
+
+  private linger(quietTime: number): void {
+    const timeout = this.options.closeTimeout ?? CLOSE_TIMEOUT;
+    this.ctx.lingerOnClose({ timeout: timeout || Infinity, quietTime });
   }
 
   /** The channel closes once the alert, if there is one, has been sent. */
@@ -348,8 +355,8 @@ export class Connection implements EngineOwner {
     this.failure = error;
     this.endWrites(() => error);
     this.inbox.refuse();
-    this.stopHandshakeTimers();
-    this.limitClose();
+    this.stopTimers();
+    this.limitAlert();
     if (this.handshake.tryFailure(error)) this.announce();
   }
 
@@ -363,17 +370,17 @@ export class Connection implements EngineOwner {
   private startTimer(): void {
     const timeout = this.options.handshakeTimeout ?? HANDSHAKE_TIMEOUT;
     if (timeout === 0) return;
-    this.handshakeTimer ??= this.ctx.schedule(timeout, () => {
+    this.timer ??= this.ctx.schedule(timeout, () => {
       this.fail(new TlsHandshakeTimeoutError(timeout));
       this.channel.abort(this.failure);
     });
   }
 
-  private limitClose(): void {
+  private limitAlert(): void {
     const timeout = this.options.closeTimeout ?? CLOSE_TIMEOUT;
     if (timeout === 0) return;
-    this.closeTimer ??= this.ctx.schedule(timeout, () => {
-      if (this.failure && this.handshake.isSuccess) this.abort(this.failure);
+    this.timer = this.ctx.schedule(timeout, () => {
+      if (this.handshake.isSuccess) this.abort(this.failure!);
       else this.channel.abort(this.failure);
     });
   }
@@ -385,15 +392,14 @@ export class Connection implements EngineOwner {
     });
   }
 
-  private stopHandshakeTimers(): void {
-    this.handshakeTimer?.cancel();
+  private stopTimers(): void {
+    this.timer?.cancel();
     this.hold?.cancel();
-    this.handshakeTimer = this.hold = undefined;
+    this.timer = this.hold = undefined;
   }
 
   private settleAll(makeCause: () => Error): void {
-    this.stopHandshakeTimers();
-    this.closeTimer?.cancel();
+    this.stopTimers();
     if (!this.handshake.isDone || !this.outbox.isEmpty || this.shutdown?.isDone === false) {
       const cause = makeCause();
       // Whoever closed the channel knows why, and a socket's error has been reported already.

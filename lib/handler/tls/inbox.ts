@@ -1,10 +1,10 @@
 import type { ByteBuf } from '../../buffer';
 import { releaseIfLive } from '../../buffer/internal';
 import type { ChannelFuture, ChannelHandlerContext } from '../../channel';
-import { Queue } from '../../common';
 import type { Engine } from './engine';
 import { TlsTruncatedError } from './errors';
 import { TlsCloseCompletionEvent } from './events';
+import { RecordBoundaries } from './record-boundaries';
 
 /**
  * The way into a `TlsHandler`. It gives records to the engine, and passes plaintext on only when
@@ -20,7 +20,11 @@ export class Inbox {
   /** Whether the end of the plaintext has been passed on. */
   hasEnded = false;
 
-  private readonly records = new Queue<ByteBuf>();
+  /** The read that the engine gets next. Later ones wait in the pipeline. */
+  private records: ByteBuf | undefined = undefined;
+  private readonly boundaries = new RecordBoundaries();
+  /** The record that completes while the channel is ending is the last that it waits for. */
+  private hasHadLastRecord = false;
   private isRefusing = false;
   private isInBatch = false;
   /** With `autoRead` off, whether a `read()` has not been answered yet. */
@@ -34,7 +38,13 @@ export class Inbox {
 
   /** Whether the engine has had all the records that there will be. */
   get isExhausted(): boolean {
-    return this.hasTransportEnded && this.records.length === 0;
+    return this.hasTransportEnded && this.records === undefined;
+  }
+
+  /** Whether the peer has sent a part of a record, and a graceful end should wait for the rest. */
+  get isInsideRecord(): boolean {
+    if (!this.boundaries.isInsideRecord || this.isRefusing) return false;
+    return !this.hasHadLastRecord || this.ctx.channel.isOutputShutdown;
   }
 
   /** Takes ownership of `buffer`. */
@@ -42,7 +52,14 @@ export class Inbox {
     this.isInBatch = true;
     if (this.isRefusing || !buffer.isReadable()) return void buffer.release();
     this.hasReceived = true;
-    this.records.push(buffer);
+    this.records = buffer;
+    if (this.boundaries.follow(buffer) && this.isOpen)
+      this.hasHadLastRecord = this.ctx.channel.isEnding;
+  }
+
+  /** Has later reads wait, if the engine has not taken the last one. */
+  holdIfBehind(): void {
+    if (this.records !== undefined) this.ctx.holdMessages();
   }
 
   endBatch(): void {
@@ -72,22 +89,21 @@ export class Inbox {
   /** Drops all input from now on. */
   refuse(): void {
     this.isRefusing = true;
-    while (this.records.length > 0) releaseIfLive(this.records.shift());
-    this.ctx.resumeReading();
+    releaseIfLive(this.records);
+    this.records = undefined;
+    this.ctx.resumeMessages();
   }
 
   feed(engine: Engine): void {
     const { records } = this;
-    while (records.length > 0 && engine.canDecrypt) {
-      const buffer = records.shift()!;
-      try {
-        engine.decrypt(buffer);
-      } finally {
-        releaseIfLive(buffer);
-      }
+    if (records === undefined || !engine.canDecrypt) return;
+    this.records = undefined;
+    try {
+      engine.decrypt(records);
+    } finally {
+      releaseIfLive(records);
     }
-    if (records.length > 0) this.ctx.pauseReading();
-    else this.ctx.resumeReading();
+    this.ctx.resumeMessages();
   }
 
   hasSomethingToDeliver(engine: Engine): boolean {

@@ -6,9 +6,10 @@ import {
   type ChannelHandlerContext,
   type ChannelPromise,
   PendingBytes,
+  type PendingWrite,
+  PendingWriteQueue,
   UnsupportedMessageError,
 } from '../../channel';
-import { Queue } from '../../common';
 import type { Engine } from './engine';
 
 /**
@@ -17,14 +18,11 @@ import type { Engine } from './engine';
  */
 const MAX_SLICE = 256 * 1024;
 
-interface PlainWrite {
-  readonly message: ByteBuf | Buffer;
-  readonly length: number;
+/** How far a write has got once the slice under way has been sent. */
+interface Progress {
   readonly promise: ChannelPromise;
-  /** Where its bytes start. A buffer's indexes are never moved, as in the transport. */
-  readonly start: number;
-  /** How many of its bytes have gone into slices. */
-  taken: number;
+  readonly sent: number;
+  readonly total: number;
 }
 
 /**
@@ -32,16 +30,15 @@ interface PlainWrite {
  * channel's pending bytes until their records take their place, and completes each once those are sent.
  */
 export class Outbox {
-  private readonly writes = new Queue<PlainWrite>();
-  /** How many of them have been flushed, and their bytes that are in no slice yet. */
-  private flushed = 0;
+  private readonly writes: PendingWriteQueue;
+  /** How many bytes of the first write have gone into slices. */
+  private taken = 0;
   private flushedBytes = 0;
   private unflushedBytes = 0;
+  /** The writes with bytes in the slice under way. */
+  private slice: Progress[] | undefined = undefined;
+  /** The bytes of that slice for which no records have been written yet. */
   private readonly pending: PendingBytes;
-  /** The writes with bytes in the slice under way. The last may still be in `writes` too. */
-  private readonly slice = new Queue<PlainWrite>();
-  /** The bytes of that slice that still count as pending. */
-  private counted = 0;
   private lastSend: ChannelFuture | undefined = undefined;
   private isAdvancing = false;
 
@@ -50,6 +47,7 @@ export class Outbox {
     private readonly ctx: ChannelHandlerContext,
     private readonly onSent: (future: ChannelFuture) => void,
   ) {
+    this.writes = new PendingWriteQueue(ctx);
     this.pending = new PendingBytes(ctx);
   }
 
@@ -60,28 +58,24 @@ export class Outbox {
 
   /** Whether every flushed write is complete. */
   get isDrained(): boolean {
-    return this.flushed === 0 && this.slice.length === 0;
+    return this.writes.flushedCount === 0 && this.slice === undefined;
   }
 
   get isEmpty(): boolean {
-    return this.writes.length === 0 && this.slice.length === 0;
+    return this.writes.isEmpty && this.slice === undefined;
   }
 
   /** Takes ownership of `message`, also when it throws. */
   add(message: unknown, promise: ChannelPromise): void {
-    const write = toWrite(message, promise);
-    const refusal = this.pending.admit(write.length);
-    if (refusal) {
-      releaseIfLive(write.message);
-      throw refusal;
-    }
-    this.writes.push(write);
-    this.unflushedBytes += write.length;
-    this.pending.add(write.length + PendingBytes.PER_WRITE);
+    const bytes = toBytes(message);
+    const length = bytes instanceof ByteBuf ? bytes.readableBytes : bytes.length;
+    // First, because a handler may flush when it hears that the channel is unwritable.
+    this.unflushedBytes += length;
+    if (!this.writes.add(bytes, promise, length)) this.unflushedBytes -= length;
   }
 
   flush(): void {
-    this.flushed = this.writes.length;
+    this.writes.markFlushed();
     this.flushedBytes += this.unflushedBytes;
     this.unflushedBytes = 0;
   }
@@ -94,13 +88,12 @@ export class Outbox {
 
   /** Passes on the records that the engine has made. */
   sendRecords(engine: Engine): void {
-    const { ctx } = this;
+    const { ctx, pending } = this;
     const records = engine.takeRecords();
     if (records === undefined) return;
-    const replaced = Math.min(this.counted, records.readableBytes);
     const promise = (this.lastSend = ctx.newPromise());
-    this.counted -= replaced;
-    this.pending.remove(replaced, () => void ctx.writeAndFlush(records, promise));
+    const replaced = Math.min(pending.count, records.readableBytes);
+    pending.remove(replaced, () => void ctx.writeAndFlush(records, promise));
     if (!promise.isSuccess) promise.addListener(this.onSent);
   }
 
@@ -110,8 +103,8 @@ export class Outbox {
     this.isAdvancing = true;
     try {
       while (!engine.error && (this.lastSend?.isSuccess ?? true) && engine.canEncrypt) {
-        if (this.slice.length > 0) this.completeSlice();
-        else if (this.flushed > 0) this.startSlice(engine);
+        if (this.slice !== undefined) this.completeSlice();
+        else if (this.writes.flushedCount > 0) this.startSlice(engine);
         else break;
       }
     } finally {
@@ -120,40 +113,30 @@ export class Outbox {
   }
 
   failAll(cause: Error): void {
-    const { slice, writes } = this;
-    this.flushed = 0;
-    this.stopCounting();
-    while (slice.length > 0) slice.shift()!.promise.tryFailure(cause);
-    while (writes.length > 0) {
-      const { message, length, taken, promise } = writes.shift()!;
-      releaseIfLive(message);
-      const fail = (): void => void promise.tryFailure(cause);
-      this.pending.remove(length - taken + PendingBytes.PER_WRITE, fail);
-    }
+    for (const { promise } of this.takeSlice()) promise.tryFailure(cause);
+    this.writes.removeAndFailAll(cause);
   }
 
-  private stopCounting(): void {
-    const { counted } = this;
-    this.counted = 0;
-    this.pending.remove(counted);
+  private takeSlice(): Progress[] {
+    const { slice = [], pending } = this;
+    this.slice = undefined;
+    pending.remove(pending.count);
+    return slice;
   }
 
   private completeSlice(): void {
-    const { slice } = this;
-    this.stopCounting();
-    while (slice.length > 0) {
-      const { promise, taken, length } = slice.shift()!;
-      if (length > 0) promise.reportProgress(taken, length);
-      if (taken === length) promise.trySuccess();
+    for (const { promise, sent, total } of this.takeSlice()) {
+      if (total > 0) promise.reportProgress(sent, total);
+      if (sent === total) promise.trySuccess();
     }
   }
 
   private startSlice(engine: Engine): void {
     const size = Math.min(this.flushedBytes, MAX_SLICE);
-    const { message, start, taken, length } = this.writes.peek()!;
+    const { message, start, length } = this.writes.first!;
     if (size === 0) return this.take(0);
-    if (message instanceof ByteBuf && length - taken >= size) {
-      engine.encrypt(message, start + taken, size);
+    if (message instanceof ByteBuf && length >= size) {
+      engine.encrypt(message, start + this.taken, size);
       this.take(size);
     } else {
       // Each call of `encrypt` starts a record, which costs far more than this copy.
@@ -171,35 +154,39 @@ export class Outbox {
   /** Moves the first `size` flushed bytes into the slice, and copies them to `target`. */
   private take(size: number, target?: ByteBuf): void {
     const { writes } = this;
+    const slice: Progress[] = (this.slice = []);
     this.flushedBytes -= size;
-    for (let left = size; this.flushed > 0;) {
-      const write = writes.peek()!;
-      const { message, length } = write;
-      const count = Math.min(length - write.taken, left);
+    for (let left = size; writes.flushedCount > 0;) {
+      const { message, start, length, promise } = writes.first!;
+      const { taken } = this;
+      const count = Math.min(length, left);
       if (count === 0 && length > 0) break;
-      target?.writeBytes(message, write.start + write.taken, count);
+      target?.writeBytes(message as ByteBuf | Buffer, start + taken, count);
       left -= count;
-      write.taken += count;
-      this.counted += count;
-      this.slice.push(write);
-      if (write.taken < length) break;
-      this.counted += PendingBytes.PER_WRITE;
-      this.flushed--;
-      releaseIfLive(writes.shift()!.message);
+      slice.push({ promise, sent: taken + count, total: taken + length });
+      this.taken = count < length ? taken + count : 0;
+      if (count < length) return this.takePart(count);
+      writes.remove(this.countInSlice);
     }
   }
+
+  private takePart(count: number): void {
+    this.writes.removePart(count, () => this.pending.add(count));
+  }
+
+  private readonly countInSlice = ({ message, length }: PendingWrite): void => {
+    releaseIfLive(message);
+    this.pending.add(length + PendingBytes.PER_WRITE);
+  };
 }
 
-function toWrite(message: unknown, promise: ChannelPromise): PlainWrite {
+function toBytes(message: unknown): ByteBuf | Buffer {
   if (message instanceof ByteBuf) {
-    const { readerIndex: start, readableBytes: length } = message;
-    message.checkReadable(length);
-    return { message, start, length, taken: 0, promise };
+    message.checkReadable(message.readableBytes);
+    return message;
   }
-  if (typeof message === 'string' || isUint8Array(message)) {
-    const copy = typeof message === 'string' ? bytesOfText(message) : Buffer.from(message);
-    return { message: copy, start: 0, length: copy.length, taken: 0, promise };
-  }
+  if (typeof message === 'string') return bytesOfText(message);
+  if (isUint8Array(message)) return Buffer.from(message);
   releaseIfLive(message);
   throw new UnsupportedMessageError(message, 'a ByteBuf, Uint8Array or string');
 }

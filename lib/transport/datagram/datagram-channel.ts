@@ -1,9 +1,18 @@
 import type { ChannelFuture, DatagramOptions } from '../../channel';
+import { type ChannelKind, DATAGRAM_RULES, TAIL } from '../../channel/internal';
+import { startChain } from '../../service/internal';
 import type { MembershipOptions } from '../backend';
 import { type DatagramStats, datagramStats } from '../counters';
 import { datagramSettings } from '../settings';
 import { NetworkChannel } from '../network-channel';
 import { DatagramTransport } from './datagram-transport';
+
+const KIND: ChannelKind = {
+  capabilities: Object.freeze({ stream: false, datagrams: true, socket: true }),
+  rules: DATAGRAM_RULES,
+  tail: TAIL,
+  startChain,
+};
 
 /**
  * A UDP socket, or a Unix datagram socket if its address is a path. It reads `DatagramPacket`s and
@@ -13,7 +22,7 @@ export class DatagramChannel extends NetworkChannel {
   private readonly datagrams = this.core.transport as DatagramTransport;
 
   constructor(options: DatagramOptions = {}) {
-    super(datagramSettings(options), (core) => new DatagramTransport(core));
+    super(KIND, datagramSettings(options), (core) => new DatagramTransport(core));
   }
 
   /** Whether it is open, and `connect` has given it a peer. */

@@ -3,9 +3,9 @@ import {
   BOUND,
   type ChannelCore,
   CONNECTED,
-  DATAGRAM_RULES,
   publish,
-  type Transport,
+  Reads,
+  type transports,
 } from '../../channel/internal';
 import { checkInteger, IllegalStateError } from '../../common';
 import { IpAddress, type Resolved } from '../address';
@@ -20,8 +20,10 @@ import { DatagramInbox } from './inbox';
 import { DatagramOutbox } from './outbox';
 
 /** A datagram channel's transport. It binds and connects, and has an inbox and an outbox. */
-export class DatagramTransport extends SocketTransport<DatagramSocket> implements Transport {
-  readonly rules = DATAGRAM_RULES;
+export class DatagramTransport
+  extends SocketTransport<DatagramSocket>
+  implements transports.DatagramTransport
+{
   claim: Claim = undefined;
   /** What a server does when its cluster's worker disconnects. Any other channel just closes. */
   onRecalled: (() => void) | undefined = undefined;
@@ -32,6 +34,8 @@ export class DatagramTransport extends SocketTransport<DatagramSocket> implement
   /** The datagrams that the close found unread. Counted only if it has been set to 0 before. */
   unreadAtClose: number | undefined = undefined;
   private isInherited = false;
+  /** Whether an end waits for a read to find the socket empty. */
+  private isDraining = false;
   private readonly inbox = new DatagramInbox(this);
   private readonly outbox = new DatagramOutbox(this);
 
@@ -135,12 +139,14 @@ export class DatagramTransport extends SocketTransport<DatagramSocket> implement
     super.close();
   }
 
-  /** Does what work there is, for a graceful close. Returns whether none is left. */
-  drain(): boolean {
-    const { input, output, pipeline } = this.core;
-    const isRead = input.mayStart ? this.inbox.read() : !input.isAuto;
-    pipeline.flush();
-    return isRead && input.unfinished === 0 && output.pending === 0;
+  /** Ends the channel gracefully, behind the datagrams that wait in the kernel. */
+  drainAndEnd(): void {
+    const { core } = this;
+    this.isDraining = true;
+    core.work.expectedInputs++;
+    core.shutdown.end(Reads.Await);
+    core.shutdown.limits.waive();
+    this.updateInterest();
   }
 
   countDrops(): void {
@@ -152,11 +158,16 @@ export class DatagramTransport extends SocketTransport<DatagramSocket> implement
   }
 
   protected override get holdsInput(): boolean {
-    return this.inbox.size > 0;
+    // Only a read can tell that the socket is empty.
+    return this.inbox.size > 0 || this.isDraining;
   }
 
   onReadable(): void {
-    this.inbox.read();
+    const { work } = this.core;
+    if (!this.inbox.read() || !this.isDraining) return;
+    this.isDraining = false;
+    work.expectedInputs--;
+    work.signal();
   }
 
   prepareWrite(message: unknown, promise: ChannelPromise): DatagramWrite {

@@ -1,12 +1,8 @@
 import type { DatagramPacket } from '../../channel';
-import { flushes } from '../../channel/internal';
-import { now } from '../../common';
 import { Counter } from '../counters';
 import { MAX_READS } from '../socket-transport';
 import type { DatagramTransport } from './datagram-transport';
 
-/** With slow handlers, the reads of one wake-up end after this many milliseconds. */
-const READ_TIME = 2;
 /** The kernel's drop count wraps, so it is read at least once in this many batches. */
 const DROP_SAMPLE_BATCHES = 4096;
 
@@ -27,9 +23,8 @@ export class DatagramInbox {
   /** Delivers what the channel wants. Returns whether the socket was found empty. */
   read(): boolean {
     const { input } = this.transport.core;
-    const deadline = now() + READ_TIME;
-    for (let reads = 0; reads < MAX_READS && input.mayStart; reads++) {
-      if (reads > 0 && now() > deadline) break;
+    input.turn.begin();
+    for (let reads = 0; reads < MAX_READS && input.mayStart && !input.turn.isOver; reads++) {
       if (this.size === 0 && !this.receive()) return true;
       if (this.size > 0 && input.mayStart) this.deliver();
     }
@@ -64,12 +59,12 @@ export class DatagramInbox {
       counters[Counter.Received]++;
       counters[Counter.ReceivedBytes] += packet.content.writer;
       const hasMore = this.size > 0;
-      if (hasMore) flushes.beginMessage();
+      if (hasMore) input.turn.beginMessage();
       pipeline.fireChannelRead(packet);
-      if (hasMore) flushes.endMessage();
+      if (hasMore) input.turn.endMessage();
     } while (this.size > 0 && input.mayContinue);
     pipeline.fireChannelReadComplete();
-    flushes.sendIfDue();
+    input.turn.check();
   }
 
   private take(): DatagramPacket {

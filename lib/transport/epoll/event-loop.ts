@@ -53,7 +53,9 @@ function serveAll(count: number): void {
       const hasMore = row + 1 < count;
       if (hasMore) flushes.beginMessage();
       serve(row);
-      if (hasMore) flushes.endMessage();
+      if (!hasMore) return;
+      flushes.endMessage();
+      flushes.sendIfDue();
     }
   }
 }

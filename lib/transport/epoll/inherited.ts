@@ -79,7 +79,8 @@ export class InheritedListener extends EpollListener {
 class InheritedStream extends EpollStream {
   override close(): void {
     // The channel counts on the close to send the end, but this may not be the last descriptor.
-    if (this.fd >= 0 && this.owner.core.halvesIfAny?.isOutputSent) native.shutDownOutput(this.fd);
+    if (this.fd >= 0 && this.owner.core.shutdownIfAny?.halfClose.isSent)
+      native.shutDownOutput(this.fd);
     super.close();
   }
 }

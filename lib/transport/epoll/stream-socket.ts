@@ -80,10 +80,14 @@ export class EpollStream extends ChannelSocket implements StreamSocket, BatchMem
     super.close();
   }
 
-  closeOutput(done: Done): void {
+  closeOutput(): Error | undefined {
     const result = native.shutDownOutput(this.fd);
     // The peer has reset the connection, perhaps after a clean end. As in Node, a read tells which.
-    done(result < 0 && result !== ENOTCONN ? systemError(result, 'shutdown') : undefined);
+    return result < 0 && result !== ENOTCONN ? systemError(result, 'shutdown') : undefined;
+  }
+
+  unacknowledgedBytes(): number {
+    return Math.max(0, native.getOption(this.fd, 'SIOCOUTQ'));
   }
 
   reset(): void {

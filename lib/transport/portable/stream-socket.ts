@@ -222,11 +222,15 @@ export class NodeStream extends NodeSocket implements StreamSocket {
     return (this.failure ??= reworded(error, 'write'));
   }
 
-  closeOutput(done: Done): void {
+  closeOutput(): Error | undefined {
     const { socket } = this;
-    if (socket.errored) return done(reworded(socket.errored, 'shutdown'));
+    if (socket.errored) return reworded(socket.errored, 'shutdown');
     // Every write has left, so there is nothing to wait for: a close that comes first sends the end.
     socket.end();
-    done();
+    return undefined;
+  }
+
+  unacknowledgedBytes(): number {
+    return 0;
   }
 }

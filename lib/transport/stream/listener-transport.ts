@@ -1,12 +1,11 @@
 import { release } from '../../buffer';
-import { releaseIfLive } from '../../buffer/internal';
 import { type Address, type ChannelPromise, UnsupportedMessageError } from '../../channel';
 import {
   BOUND,
   type ChannelCore,
-  LISTENER_RULES,
   publish,
   type Settings,
+  Stop,
   type Transport,
 } from '../../channel/internal';
 import { realClock, type Timer, UnsupportedOperationError } from '../../common';
@@ -27,7 +26,6 @@ const ACCEPT_PAUSE = 1000;
 
 /** A listener's transport. It reads connections, and starts those that pass the last handler. */
 export class ListenerTransport extends SocketTransport<ListenerSocket> implements Transport {
-  readonly rules = LISTENER_RULES;
   claim: Claim = undefined;
   /** For when a cluster's worker disconnects. The connections go on, as those of a `net.Server`. */
   onRecalled = (): void => {
@@ -77,6 +75,8 @@ export class ListenerTransport extends SocketTransport<ListenerSocket> implement
     throw new UnsupportedMessageError(message, 'nothing, being a listener');
   }
 
+  writeRefused(): void {}
+
   send(): void {}
 
   override close(): void {
@@ -98,6 +98,7 @@ export class ListenerTransport extends SocketTransport<ListenerSocket> implement
     let tries = 0;
     let isAnswered = false;
     input.isRequested = false;
+    input.turn.begin();
     do {
       result = this.socket!.accept();
       if (result === undefined || isFailure(result)) break;
@@ -144,18 +145,15 @@ export class ListenerTransport extends SocketTransport<ListenerSocket> implement
   private pauseAfter(error: Error): void {
     const { core } = this;
     this.counters[Counter.AcceptErrors]++;
-    core.input.pause();
+    core.input.changeStop(Stop.None, Stop.Pause);
     core.input.isRequested = true;
-    if (core.isOpen) this.pause = realClock.after(ACCEPT_PAUSE, () => core.input.resume());
+    const resume = (): void => core.input.changeStop(Stop.Pause, Stop.None);
+    if (core.isOpen) this.pause = realClock.after(ACCEPT_PAUSE, resume);
     core.report(error);
   }
 
-  discard(message: unknown): void {
-    if (message instanceof SocketChannel) message.abort();
-    else releaseIfLive(message);
-  }
-
-  takeUnhandled(message: unknown): void {
+  /** Takes a message that has passed the last handler. */
+  startChild(message: unknown): void {
     if (!(message instanceof SocketChannel)) return void release(message);
     if (message.isOpen) start(message, this.initializer);
   }

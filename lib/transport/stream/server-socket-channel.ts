@@ -1,9 +1,20 @@
-import type { Settings } from '../../channel/internal';
+import { type ChannelKind, LISTENER_RULES, type Settings, TAIL } from '../../channel/internal';
+import { startChain } from '../../service/internal';
 import { type ListenerStats, listenerStats } from '../counters';
 import type { ChannelInitializer } from '../initializer';
 import { NetworkChannel } from '../network-channel';
 import { ListenerTransport } from './listener-transport';
 import type { SocketChannel } from './socket-channel';
+
+const KIND: ChannelKind = {
+  capabilities: Object.freeze({ stream: false, datagrams: false, socket: true }),
+  rules: LISTENER_RULES,
+  tail: {
+    ...TAIL,
+    channelRead: ({ core }, message) => (core.transport as ListenerTransport).startChild(message),
+  },
+  startChain,
+};
 
 /**
  * A listening socket, from a {@link ServerBootstrap}. Its pipeline reads each new connection as a
@@ -24,7 +35,7 @@ export class ServerSocketChannel extends NetworkChannel {
     forChildren: Settings,
     initializer: ChannelInitializer<SocketChannel>,
   ) {
-    super(settings, (core) => new ListenerTransport(core, forChildren, initializer));
+    super(KIND, settings, (core) => new ListenerTransport(core, forChildren, initializer));
   }
 
   /** The counts so far. They can still be read after the close. */

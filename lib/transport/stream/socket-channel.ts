@@ -1,8 +1,22 @@
-import type { Channel, StreamOptions } from '../../channel';
-import type { ChannelCore, Settings } from '../../channel/internal';
+import type { Channel, PeerCredentials, StreamOptions, TcpInfo } from '../../channel';
+import {
+  type ChannelCore,
+  type ChannelKind,
+  type Settings,
+  STREAM_RULES,
+  TAIL,
+} from '../../channel/internal';
+import { startChain } from '../../service/internal';
 import { streamSettings } from '../settings';
 import { NetworkChannel } from '../network-channel';
 import { StreamTransport } from './stream-transport';
+
+const KIND: ChannelKind = {
+  capabilities: Object.freeze({ stream: true, datagrams: false, socket: true }),
+  rules: STREAM_RULES,
+  tail: TAIL,
+  startChain,
+};
 
 const makeTransport = (core: ChannelCore): StreamTransport => new StreamTransport(core);
 
@@ -18,6 +32,16 @@ export class SocketChannel extends NetworkChannel {
   /** @internal */
   constructor(options: undefined, settings: Settings, listener: Channel);
   constructor(options: StreamOptions = {}, settings?: Settings, listener?: Channel) {
-    super(settings ?? streamSettings(options), makeTransport, listener);
+    super(KIND, settings ?? streamSettings(options), makeTransport, listener);
+  }
+
+  /** @internal */
+  override tcpInfo(): TcpInfo {
+    return (this.core.transport as StreamTransport).tcpInfo();
+  }
+
+  /** @internal */
+  override peerCredentials(): PeerCredentials {
+    return (this.core.transport as StreamTransport).peerCredentials();
   }
 }

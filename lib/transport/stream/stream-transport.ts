@@ -15,10 +15,9 @@ import {
   CONNECTED,
   publish,
   type SendGroup,
-  STREAM_RULES,
-  type Transport,
+  type transports,
 } from '../../channel/internal';
-import { IllegalStateError, type Rule, toError, UnsupportedOperationError } from '../../common';
+import { IllegalStateError, now, toError, UnsupportedOperationError } from '../../common';
 import { parseAddress } from '../address';
 import type { Accepted, StreamSocket } from '../backend';
 import { backend } from '../chosen-backend';
@@ -27,18 +26,26 @@ import type { Description } from '../inherited';
 import { MAX_READS, MAX_WRITE_ATTEMPTS, SocketTransport } from '../socket-transport';
 import { needsCopy, StreamWrite, toBuffer } from '../writes';
 import { Connector } from './connector';
-import { credit } from './credit';
-import { FileWrite, isInsideFile, writesBeforeFile } from '../file-write';
+import { completeWrites } from './complete-writes';
+import { FileWrite, writesBeforeFile } from '../file-write';
 import { freeSeats, type Seats } from './seats';
 
 /** Where the connections that belong to no listener count. Nobody reads it. */
 const UNCOUNTED = new Float64Array(Counter.Count);
 
-/** A connection's transport. How its two directions end is up to the channel's `Halves`. */
-export class StreamTransport extends SocketTransport<StreamSocket> implements Transport {
+/**
+ * After two reads in a row whose handlers took more milliseconds than this, other channels have their
+ * turn. One such read may only have met the garbage collector.
+ */
+const SLOW_READ = 1;
+
+/** A connection's transport. How its two directions end is up to the channel's `Shutdown`. */
+export class StreamTransport
+  extends SocketTransport<StreamSocket>
+  implements transports.StreamTransport
+{
   /** Those of its server, if it has taken one. */
   seats: Seats | undefined = undefined;
-  private isResetting = false;
   private connector: Connector | undefined = undefined;
   private isInRead = false;
   /** How many of the queued writes are files. */
@@ -46,10 +53,6 @@ export class StreamTransport extends SocketTransport<StreamSocket> implements Tr
 
   constructor(core: ChannelCore) {
     super(core, UNCOUNTED);
-  }
-
-  get rules(): Readonly<Record<string, Rule>> {
-    return STREAM_RULES;
   }
 
   protected override get configurable(): StreamSocket | undefined {
@@ -121,17 +124,11 @@ export class StreamTransport extends SocketTransport<StreamSocket> implements Tr
     this.start();
   }
 
-  reset(cause: Error | undefined): void {
-    this.isResetting = true;
-    this.core.close(cause);
-  }
-
   override close(): void {
     this.counters[Counter.Connections]--;
     if (this.seats !== undefined) freeSeats(this.seats, 1);
     this.connector?.cancel();
-    const mustReset = this.isResetting || isInsideFile(this.core.output);
-    if (mustReset && this.local?.family !== 'Unix') this.socket?.reset();
+    if (this.core.wasReset && this.local?.family !== 'Unix') this.socket?.reset();
     super.close();
   }
 
@@ -151,8 +148,23 @@ export class StreamTransport extends SocketTransport<StreamSocket> implements Tr
     throw new UnsupportedOperationError(`Only a ${kind} connection has ${method}()`);
   }
 
-  closeOutput(done: (error?: Error) => void): void {
-    this.socket!.closeOutput((error) => done(error ?? undefined));
+  closeOutput(): Error | undefined {
+    return this.socket!.closeOutput();
+  }
+
+  unacknowledgedBytes(): number {
+    return this.socket?.unacknowledgedBytes() ?? 0;
+  }
+
+  get hasPeerFinished(): boolean {
+    return this.socket?.inputEnd !== undefined;
+  }
+
+  /** A file that has not begun counts too, since what was sent before it may have announced it. */
+  get isInsideWrite(): boolean {
+    const first = this.core.output.first as StreamWrite | FileWrite;
+    if (first instanceof FileWrite) return first.sent < first.message.length;
+    return this.socket?.isBusy === true || (first.sent > 0 && first.sent < first.length);
   }
 
   // Reading.
@@ -169,9 +181,10 @@ export class StreamTransport extends SocketTransport<StreamSocket> implements Tr
     const { core } = this;
     const { input, pipeline } = core;
     const socket = this.socket!;
-    let reads = 0;
+    let hasDelivered = false;
     this.isInRead = true;
-    do {
+    input.turn.begin();
+    for (let reads = 0, slowReads = 0; reads < MAX_READS && slowReads < 2; reads++) {
       let buffer: ByteBuf | undefined;
       try {
         buffer = socket.read();
@@ -180,17 +193,26 @@ export class StreamTransport extends SocketTransport<StreamSocket> implements Tr
         return this.onFailure(error);
       }
       if (buffer === undefined) break;
-      if (reads === 0) input.isRequested = false;
       this.counters[Counter.ReceivedBytes] += buffer.writer;
-      pipeline.fireChannelRead(buffer);
-    } while (++reads < MAX_READS && socket.mayHaveMore && input.mayContinue);
+      const start = socket.mayHaveMore ? now() : undefined;
+      if (core.shutdownIfAny?.discardsInput() === true) {
+        buffer.release();
+      } else {
+        if (!hasDelivered) input.isRequested = false;
+        hasDelivered = true;
+        pipeline.fireChannelRead(buffer);
+      }
+      if (start === undefined || !input.mayContinue) break;
+      slowReads = now() - start > SLOW_READ ? slowReads + 1 : 0;
+    }
 
     const end = socket.inputEnd;
-    if (reads > 0 || end !== undefined) pipeline.fireChannelReadComplete();
+    const isEndDue = end !== undefined && core.shutdownIfAny?.discardsInputEnd(end.cause) !== true;
+    if (hasDelivered || isEndDue) pipeline.fireChannelReadComplete();
     this.isInRead = false;
-    if (end === undefined || !core.isOpen) return;
+    if (!isEndDue || !core.isOpen) return;
     // A write that met the reset has used the error up, and the read then looks like a clean end.
-    pipeline.fireChannelInputClosed(core.halvesIfAny?.failure ?? end.cause);
+    pipeline.fireChannelInputClosed(core.shutdownIfAny?.failure ?? end.cause);
   }
 
   // Writing.
@@ -233,14 +255,14 @@ export class StreamTransport extends SocketTransport<StreamSocket> implements Tr
 
   /** A stream cannot go on with a piece missing. */
   writeRefused(error: Error): void {
-    this.core.close(error);
+    this.core.reset(error);
   }
 
   /** Whether there is something to send, and the socket can be asked to. */
   private get canSend(): boolean {
     const { core } = this;
     if (core.output.flushed === 0 || !core.isServed) return false;
-    return !this.socket!.isBusy && core.halvesIfAny?.failure === undefined;
+    return !this.socket!.isBusy && core.shutdownIfAny?.canSend !== false;
   }
 
   /** How many writes the next send may gather. It is 0 if a file comes first. */
@@ -273,12 +295,12 @@ export class StreamTransport extends SocketTransport<StreamSocket> implements Tr
         this.failFile(first as FileWrite, toError(error));
         continue;
       }
-      if (typeof sent !== 'number') return core.halves.failOutput(sent, this.isInRead);
+      if (typeof sent !== 'number') return core.shutdown.failOutput(sent, this.isInRead);
       this.counters[Counter.SentBytes] += sent;
       output.sent += sent;
-      if (sent > 0) core.halvesIfAny?.noteProgress();
-      if (count > 0) credit(output, count, sent);
-      else this.creditFile(first as FileWrite, sent);
+      if (sent > 0) core.shutdownIfAny?.noteProgress();
+      if (count > 0) completeWrites(output, count, sent);
+      else this.advanceFile(first as FileWrite, sent);
     }
   }
 
@@ -291,7 +313,7 @@ export class StreamTransport extends SocketTransport<StreamSocket> implements Tr
     this.core.output.finish(error);
   }
 
-  private creditFile(write: FileWrite, sent: number): void {
+  private advanceFile(write: FileWrite, sent: number): void {
     if (!write.advance(sent)) return;
     this.files--;
     releaseIfLive(write.message);

@@ -1,8 +1,8 @@
-import type { OutboundBuffer } from '../../channel/internal';
+import type { Output } from '../../channel/internal';
 import { releaseWritten, type StreamWrite } from '../writes';
 
-/** Credits `bytes` to the first `count` writes. Their listeners may add more behind them. */
-export function credit(writes: OutboundBuffer, count: number, bytes: number): void {
+/** Completes as many of the first `count` writes as `bytes` cover. Their listeners may add more behind them. */
+export function completeWrites(writes: Output, count: number, bytes: number): void {
   let left = bytes;
   let done = 0;
   // No user's code runs for a write that nobody listens to, so a run of those leaves together.
@@ -15,7 +15,7 @@ export function credit(writes: OutboundBuffer, count: number, bytes: number): vo
       write.promise.trySuccess();
       last = write;
     }
-    if (last !== undefined) writes.finishThrough(last, done, bytes - left);
+    if (last !== undefined) writes.dropThrough(last, done, bytes - left, writes);
   }
   for (; done < count; done++) {
     const write = writes.first as StreamWrite;

@@ -1,0 +1,54 @@
+// When a pool runs out of memory, the channel whose stalled writes hold the most of it is reset. The
+// allocation would otherwise fail for whichever channel happened to ask next.
+import { ByteBuf, type ByteBufAllocator, Unpooled } from '../../buffer';
+import { onShortage, releaseIfLive, type Storage } from '../../buffer/internal';
+import type { Output } from './output';
+import type { QueuedWrite } from './write-queue';
+
+/** The outputs of this thread that are above their high water mark. */
+export const backedUp = new Set<Output>();
+
+/** Takes the place of a buffer that has been freed, so that nothing can release that twice. */
+let released: ByteBuf | undefined;
+
+function* pooledWrites(output: Output, alloc: ByteBufAllocator): Iterable<QueuedWrite> {
+  for (const queue of [output, ...(output.handlerQueues ?? [])]) {
+    for (const write of queue) {
+      if (write.message instanceof ByteBuf && write.message.alloc === alloc) yield write;
+    }
+  }
+}
+
+/** A slice keeps all of its buffer alive, and several slices of one buffer keep it only once. */
+function memoryHeldBy(output: Output, alloc: ByteBufAllocator): number {
+  const storages = new Set<Storage>();
+  for (const { message } of pooledWrites(output, alloc)) storages.add((message as ByteBuf).storage);
+  return [...storages].reduce((sum, storage) => sum + storage.footprint, 0);
+}
+
+/** It runs inside an allocation, so it frees the memory now and calls handlers only later. */
+function evict(output: Output, alloc: ByteBufAllocator, error: Error): void {
+  const { core } = output;
+  if (released === undefined) (released = Unpooled.buffer(1)).release();
+  backedUp.delete(output);
+  output.refusal = () => error;
+  core.shutdown.failure = error;
+  for (const write of pooledWrites(output, alloc)) {
+    releaseIfLive(write.message);
+    write.message = released;
+  }
+  core.defer(() => core.reset(error));
+}
+
+onShortage((alloc, wanted, error) => {
+  let largest: Output | undefined;
+  // Whoever asks for more than any channel holds is the one that pays.
+  let most = wanted - 1;
+  for (const output of backedUp) {
+    const held = output.core.stream === undefined ? 0 : memoryHeldBy(output, alloc);
+    if (held > most) [largest, most] = [output, held];
+  }
+  if (largest?.isStalled !== true) return false;
+  evict(largest, alloc, error);
+  return true;
+});

@@ -1,0 +1,44 @@
+import type { ChannelCore } from '../core';
+
+/**
+ * What a channel has begun and not finished, in both directions. A graceful end, a server's close
+ * and its loss counts all go by these numbers. Whoever lowers one calls `signal`.
+ */
+export class UnfinishedWork {
+  /** Async calls of `channelRead`, a chain's calls, and `for await` loops that have a message. */
+  calls = 0;
+  /** Messages that wait in an `InboundQueue`, or that a close has dropped while they waited. */
+  messages = 0;
+  /** Decoders that have stopped with input left to decode. */
+  backlogs = 0;
+  /** Handlers that need more input for something that the peer has begun, such as half a frame. */
+  expectedInputs = 0;
+  /** Async calls of `write`, and writes that a handler has declared with `beginWork`. */
+  writes = 0;
+  /** Writes that a handler has kept without saying so. Nothing promises that they will go on. */
+  keptWrites = 0;
+
+  private waiters: (() => void)[] | undefined = undefined;
+
+  constructor(private readonly core: ChannelCore) {}
+
+  /** Whether input that has been read is still being handled. */
+  get hasReads(): boolean {
+    // With autoRead off, a backlog waits for a read() that the program may never make.
+    return this.calls + this.messages > 0 || (this.backlogs > 0 && this.core.input.isAuto);
+  }
+
+  /** Tells those who wait that some work has finished. */
+  signal(): void {
+    this.core.shutdownIfAny?.noteProgress();
+    if (this.waiters === undefined || this.calls > 0) return;
+    for (const resolve of this.waiters) resolve();
+    this.waiters = undefined;
+  }
+
+  /** `undefined` if no call is running. */
+  whenCallsSettle(): Promise<void> | undefined {
+    if (this.calls === 0) return undefined;
+    return new Promise((resolve) => (this.waiters ??= []).push(resolve));
+  }
+}

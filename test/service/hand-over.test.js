@@ -1,0 +1,105 @@
+const { once } = require('node:events');
+const {
+  EmbeddedChannel,
+  FixedLengthFrameDecoder,
+  LineBasedFrameDecoder,
+  TlsHandler,
+} = require('millrace');
+const { certs, nodeDial } = require('../handler/tls/support');
+const { pooled } = require('../support/decoding');
+const { nextTurn, sleep } = require('../support/helpers');
+const { readAll } = require('../support/stream-peers');
+const { netConnect, readFrom } = require('../support/streams');
+const { client, LAYERS, lines, serve, TCP, warnings } = require('./support');
+
+const pairs = (chain) =>
+  chain.add(new FixedLengthFrameDecoder({ frameLength: 2 })).respond((pair) => `<${pair}>\n`);
+
+/** Echoes lines slowly, up to one that says 'switch'. */
+const switching =
+  (next) =>
+  async (line, { handOver }) => {
+    if (line === 'switch') handOver(LineBasedFrameDecoder, next);
+    return sleep(5, `${line}\n`);
+  };
+
+describe.each(LAYERS)('over $name', (layer) => {
+  test.each([1, 1024])(
+    'the next chain gets the undecoded bytes and the end, behind the last reply (concurrency %d)',
+    async (concurrency) => {
+      const served = await serve(layer, (chain) =>
+        lines(chain).respond(switching(pairs), { concurrency }),
+      );
+      const { channel, ended } = await client(served);
+      channel.writeAndFlush(concurrency === 1 ? 'switch\na\nbc' : 'first\nswitch\na\nbc');
+      channel.shutdownOutput();
+      expect((await ended).slice(-4)).toEqual(['switch', '<a', '>', '<bc>']);
+    },
+  );
+});
+
+describe('STARTTLS', () => {
+  const secure = (chain) =>
+    lines(chain.add(new TlsHandler({ isServer: true, ...certs.server }))).respond(
+      (line) => `secure ${line}\n`,
+      {
+        onError: () => undefined,
+      },
+    );
+
+  test("upgrades Node's client", async () => {
+    const { address } = await serve(TCP, (chain) => lines(chain).respond(switching(secure)));
+    const socket = await netConnect(address);
+    socket.write('switch\n');
+    expect(String(await readFrom(socket, 7))).toBe('switch\n');
+    expect(String(await readAll(nodeDial(address.port, { socket }).end('a\n')))).toBe('secure a\n');
+  });
+
+  test('takes no clear text behind the command for a protected one', async () => {
+    const { address } = await serve(TCP, (chain) => lines(chain).respond(switching(secure)));
+    const socket = await netConnect(address);
+    expect(String(await readFrom(socket.end('switch\ninjected\n')))).not.toContain('injected');
+  });
+});
+
+test('if later messages have been decoded already, the stream ends behind the reply', async () => {
+  const next = jest.fn();
+  const fn = async (line, context) => (await nextTurn(), switching(next)(line, context));
+  const { send, ended } = await client(await serve(TCP, (chain) => lines(chain).respond(fn)));
+  send('switch', 'too soon');
+  expect([await ended, next.mock.calls]).toEqual([['switch'], []]);
+  expect(warnings.splice(0)).toMatchObject([{ message: expect.stringMatching(/old protocol/) }]);
+});
+
+test('a call that fails hands nothing over, and ends the stream', async () => {
+  const next = jest.fn();
+  const fn = async (line, { handOver }) => {
+    handOver(LineBasedFrameDecoder, next);
+    throw new Error('refused');
+  };
+  const onError = ({ message }) => `${message}\n`;
+  const { send, ended } = await client(
+    await serve(TCP, (chain) => lines(chain).respond(fn, { onError })),
+  );
+  send('switch', 'unanswered');
+  expect([await ended, next.mock.calls]).toEqual([['refused'], []]);
+});
+
+test('a server that closes meanwhile ends the next chain', async () => {
+  const served = await serve(TCP, (chain) => lines(chain).respond(switching(pairs)));
+  const socket = await netConnect(served.address);
+  await new Promise((resolve) => socket.write('switch\nab', resolve));
+  const [reply] = await Promise.all([readFrom(socket), served.server.close({ timeout: 30_000 })]);
+  expect(String(reply)).toBe('switch\n<ab>\n');
+  await once(socket.end(), 'close');
+});
+
+test('a handler that is not in the chain is an error of that call', () => {
+  const channel = new EmbeddedChannel();
+  channel
+    .chain()
+    .respond((_, { handOver }) => handOver('missing', pairs), { onError: ({ code }) => code });
+  channel.writeInbound(pooled('a'));
+  expect([channel.readOutbound(), channel.isOpen]).toEqual(['ERR_MILLRACE_INVALID_ARGUMENT', true]);
+  channel.finish();
+});
