@@ -7,7 +7,7 @@ const {
 } = require('millrace');
 const { certs, nodeDial } = require('../handler/tls/support');
 const { pooled } = require('../support/decoding');
-const { nextTurn, sleep } = require('../support/helpers');
+const { deferred, sleep } = require('../support/helpers');
 const { readAll } = require('../support/stream-peers');
 const { netConnect, readFrom } = require('../support/streams');
 const { client, LAYERS, lines, serve, TCP, warnings } = require('./support');
@@ -64,7 +64,12 @@ describe('STARTTLS', () => {
 
 test('if later messages have been decoded already, the stream ends behind the reply', async () => {
   const next = jest.fn();
-  const fn = async (line, context) => (await nextTurn(), switching(next)(line, context));
+  const decoded = deferred();
+  const fn = async (line, context) => {
+    if (line === 'too soon') decoded.resolve();
+    await decoded;
+    return switching(next)(line, context);
+  };
   const { send, ended } = await client(await serve(TCP, (chain) => lines(chain).respond(fn)));
   send('switch', 'too soon');
   expect([await ended, next.mock.calls]).toEqual([['switch'], []]);

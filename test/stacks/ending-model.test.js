@@ -131,7 +131,6 @@ async function startServer(plan, run) {
 /** Resolves to the bytes that the peer has got, and to whether its connection has failed. */
 async function runPeer(plan, run) {
   const chunks = [];
-  let isReset = false;
   const socketWatcher = {
     channelRead(ctx, bytes) {
       ctx.fireChannelRead(bytes);
@@ -144,7 +143,7 @@ async function runPeer(plan, run) {
   };
   const reader = {
     channelRead: (ctx, bytes) => void (chunks.push(bytes.toBuffer()), bytes.release()),
-    exceptionCaught: (ctx, { code }) => (isReset ||= /^(ECONNRESET|EPIPE)$/.test(code)),
+    exceptionCaught() {},
   };
   const initializer = ({ pipeline }) =>
     pipeline.addLast(socketWatcher, ...layersOf(plan, false), reader);
@@ -161,6 +160,7 @@ async function runPeer(plan, run) {
   for (; plan.sendsHeartbeats && !channel.isOutputShutdown; await sleep(5)) send('ping\n');
   await channel.closeFuture;
   await channel[Symbol.asyncDispose]();
+  const isReset = /^(ECONNRESET|EPIPE)$/.test(channel.closedError.cause?.code);
   return { received: Buffer.concat(chunks), isReset };
 }
 
