@@ -42,7 +42,10 @@ const likeUsers = refusing(
   'channel/internal',
   "Use only what users' handlers can use of a channel.",
 );
-const toBackEnd = refusing('epoll|portable', 'Use the back end through backend.ts.');
+const toBackEnd = refusing(
+  'backend/(epoll|portable)',
+  'Use the back end through backend/current.ts.',
+);
 
 const oneWayImports = [
   ...Object.keys(layers).map((layer) => importsOf(layer, [`lib/${layer}/**`])),
@@ -53,13 +56,13 @@ const oneWayImports = [
   ),
   importsOf(
     'transport',
-    ['lib/transport/{address,stream,datagram}/**'],
+    ['lib/transport/{address,bootstrap,datagram,sharing,stream}/**'],
     deepImports(['address']),
     toBackEnd,
   ),
   importsOf(
     'transport',
-    ['lib/transport/{epoll,portable}/**'],
+    ['lib/transport/backend/{epoll,portable}/**'],
     deepImports(['address', 'epoll', 'portable']),
     refusing('stream|datagram', 'A back end only moves bytes, and knows no policy.'),
   ),

@@ -18,6 +18,9 @@ const INTERNAL_ENTRIES = [
   'codec/plain/fastlz',
 ];
 
+/** The file for the modules of lib/transport that the epoll back end imports. */
+const TRANSPORT_BASE = 'transport-base';
+
 /** V8 turns an object into a hash table once about this many properties have been assigned. */
 const MAX_ASSIGNED_EXPORTS = 128;
 const FAST_EXPORTS = `module.exports = Object.defineProperty({ ...exports }, '__esModule', { value: true });`;
@@ -83,31 +86,45 @@ const functionNames = {
 };
 
 /**
+ * @param {string} entry
+ * @param {import('rollup').GetModuleInfo} getModuleInfo
+ * @returns {Set<string>} `entry` and every module that loads with it.
+ */
+function loadedWith(entry, getModuleInfo) {
+  const ids = new Set([entry]);
+  for (const id of ids) getModuleInfo(id)?.importedIds.forEach((next) => ids.add(next));
+  return ids;
+}
+
+/**
  * Gives each folder that `millrace` loads one file, named after it. Rollup places the rest by which
- * entry points use it. That includes lib/transport, whose back ends load on demand and import the
- * folder's other modules.
+ * entry points use it.
  * @param {string} modules
  * @returns {import('rollup').GetManualChunk}
  */
 function chunkPerFolder(modules) {
-  const core = new Set([resolve(modules, 'index.js')]);
+  /** @type {Set<string> | undefined} */
+  let core;
+  /** @type {Set<string> | undefined} */
+  let epoll;
   return (id, { getModuleInfo }) => {
-    if (core.size === 1) {
-      for (const each of core) getModuleInfo(each)?.importedIds.forEach((next) => core.add(next));
-    }
+    core ??= loadedWith(resolve(modules, 'index.js'), getModuleInfo);
+    epoll ??= loadedWith(resolve(modules, 'transport/backend/epoll/index.js'), getModuleInfo);
     const [folder, file] = relative(modules, id).split(sep);
     // It compares its own path with this name, to notice that a user has bundled the package.
     if (folder === 'binary.js') return 'binary';
     // It imports lib/service, which imports the rest of lib/channel.
     if (file === 'embedded') return 'embedded';
-    return core.has(id) && file !== undefined && folder !== 'transport' ? folder : undefined;
+    if (!core.has(id) || file === undefined) return undefined;
+    // The transport's file requires the epoll back end, so what that imports must be elsewhere.
+    return folder === 'transport' && epoll.has(id) ? TRANSPORT_BASE : folder;
   };
 }
 
 /**
  * @param {string} modules
  * @param {string[]} ids
- * @returns {string | undefined} The deepest folder that holds all of `ids`, as `transport-epoll`.
+ * @returns {string | undefined} The deepest folder that holds all of `ids`, as `codec-plain`.
  */
 function folderOf(modules, ids) {
   const paths = ids.map((id) => relative(modules, id).split(sep).slice(0, -1));
@@ -138,7 +155,8 @@ export async function bundle(modules, dir) {
     dir,
     format: 'cjs',
     // Code that uses `__dirname` relies on every chunk being directly in this folder.
-    chunkFileNames: ({ moduleIds }) => `${folderOf(modules, moduleIds) ?? '[name]'}.chunk.js`,
+    chunkFileNames: ({ name, moduleIds }) =>
+      `${name === TRANSPORT_BASE ? name : (folderOf(modules, moduleIds) ?? name)}.chunk.js`,
     manualChunks: chunkPerFolder(modules),
     onlyExplicitManualChunks: true,
     hoistTransitiveImports: false,

@@ -8,8 +8,8 @@ import {
   type Handover,
   launch,
   listenerSettings,
-  type SocketTicket,
-  ticketOf,
+  type SocketHandle,
+  handleOf,
 } from '../transport/internal';
 import { addLosses } from './losses';
 import type { Service } from './options';
@@ -51,13 +51,19 @@ export class ClusterPort {
   }
 
   /** Resolves to what the server's channels claim. */
-  async claim(host: string | undefined, port: number, recall: () => void): Promise<SocketTicket> {
+  async bind(
+    host: string | undefined,
+    port: number,
+    onClusterDisconnect: () => void,
+  ): Promise<SocketHandle> {
     const { channel } = this;
     if (!channel.isActive) {
-      await launch(channel, undefined, () => bindPort(channel, { host, port }, recall));
+      await launch(channel, undefined, () =>
+        bindPort(channel, { host, port }, onClusterDisconnect),
+      );
       divertConnections(channel, (connection, release) => this.offer({ connection, release }));
     }
-    return ticketOf(channel)!;
+    return handleOf(channel)!;
   }
 
   /** For when a listener has been bound, or the port has closed. */

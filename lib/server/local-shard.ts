@@ -8,27 +8,29 @@ import {
   initialize,
   launch,
   offerConnection,
-  shareSeats,
+  shareConnectionCount,
   takeInWaiting,
-  ticketOf,
+  handleOf,
 } from '../transport/internal';
 import { noteAllocation } from './allocation';
 import { startCompiler } from './compilers';
 import { startError } from './errors';
-import { type Member, TcpMember, UdpMember } from './members';
+import type { Endpoint } from './endpoint';
 import type { Service } from './options';
 import { loadServiceModule, type ServiceModule } from './service-module';
 import type { BindPlan, Bound, Offer, Place, Shard } from './shard';
+import { TcpEndpoint } from './tcp-endpoint';
+import { UdpEndpoint } from './udp-endpoint';
 
 /** Serves sockets on the thread that made it. */
 export class LocalShard implements Shard {
   /** Set once `setup` has succeeded. */
   private module: ServiceModule | undefined;
-  private readonly members: Member[] = [];
-  /** That of each member. */
+  private readonly endpoints: Endpoint[] = [];
+  /** That of each endpoint. */
   private readonly places: Place[] = [];
   private isRandom = false;
-  /** Resolves, once the members have been told to close, to the promises of their drains. */
+  /** Resolves, once the endpoints have been told to close, to the promises of their drains. */
   private closeBegun: Promise<Promise<void>[]> | undefined;
   private onStop: (() => void) | undefined;
 
@@ -53,22 +55,22 @@ export class LocalShard implements Shard {
   }
 
   async open(place: Place): Promise<void> {
-    const { index, counters, losses, seats } = place;
+    const { index, counters, losses, connectionCount } = place;
     const { protocol, data } = this.service;
     const context = Object.freeze({ index, data });
     const { initializer } = this.module!;
-    const member = new (protocol === 'udp' ? UdpMember : TcpMember)(
+    const endpoint = new (protocol === 'udp' ? UdpEndpoint : TcpEndpoint)(
       this.service,
       losses,
       (channel) => initializer(channel as never, context),
     );
-    const { channel } = member;
+    const { channel } = endpoint;
     countIn(channel, counters);
-    if (seats !== undefined) shareSeats(channel, seats);
-    this.members.push(member);
+    if (connectionCount !== undefined) shareConnectionCount(channel, connectionCount);
+    this.endpoints.push(endpoint);
     this.places.push(place);
     try {
-      await initialize(channel, member.initializer);
+      await initialize(channel, endpoint.initializer);
     } catch (thrown) {
       const error = startError('The initializer', thrown);
       channel.abort(error);
@@ -76,38 +78,38 @@ export class LocalShard implements Shard {
     }
   }
 
-  async bind({ address, claim, spreadOver }: BindPlan): Promise<Bound> {
-    const { channel } = this.members.at(-1)!;
-    await launch(channel, undefined, () => bindPort(channel, address, claim));
+  async bind({ address, mode, spreadOver }: BindPlan): Promise<Bound> {
+    const { channel } = this.endpoints.at(-1)!;
+    await launch(channel, undefined, () => bindPort(channel, address, mode));
     this.isRandom = spreadOver !== undefined;
     // The balance belongs to the port's group of sockets, which exists once there are two. A server
     // that was killed may have left its own there.
-    if (claim === 'join') {
+    if (mode === 'join') {
       if (spreadOver === undefined) balanceByFlow(channel);
       else balanceRandomly(channel, spreadOver);
     }
-    return { address: channel.localAddress as InetAddress, ticket: ticketOf(channel) };
+    return { address: channel.localAddress as InetAddress, handle: handleOf(channel) };
   }
 
   async untilClosed(): Promise<void> {
-    await this.members.at(-1)!.channel.closeFuture;
+    await this.endpoints.at(-1)!.channel.closeFuture;
   }
 
   offer({ index, connection }: Offer): Promise<boolean> {
-    const member = this.members[this.places.findIndex((place) => place.index === index)];
-    return offerConnection(member.channel, connection);
+    const endpoint = this.endpoints[this.places.findIndex((place) => place.index === index)];
+    return offerConnection(endpoint.channel, connection);
   }
 
   refresh(): Promise<void> {
-    this.members.forEach((member, i) => {
-      member.channel.stats();
-      noteAllocation(this.places[i].allocation, member.allocators());
+    this.endpoints.forEach((endpoint, i) => {
+      endpoint.channel.stats();
+      noteAllocation(this.places[i].allocation, endpoint.allocators());
     });
     return Promise.resolve();
   }
 
   reference(isReferenced: boolean): void {
-    for (const { channel } of this.members) {
+    for (const { channel } of this.endpoints) {
       if (isReferenced) channel.ref();
       else channel.unref();
     }
@@ -125,14 +127,14 @@ export class LocalShard implements Shard {
   private beginClose(isOverdue = (): boolean => false): Promise<Promise<void>[]> {
     // A handler may be the caller, and must have returned before the next event.
     return (this.closeBegun ??= untilNextTurn().then(async () => {
-      for (const { channel } of this.members) await takeInWaiting(channel, isOverdue);
-      if (this.isRandom) for (const { channel } of this.members) balanceByFlow(channel);
-      return this.members.map((member) => member.drain());
+      for (const { channel } of this.endpoints) await takeInWaiting(channel, isOverdue);
+      if (this.isRandom) for (const { channel } of this.endpoints) balanceByFlow(channel);
+      return this.endpoints.map((endpoint) => endpoint.drain());
     }));
   }
 
   async stop(timeout: number): Promise<void> {
-    const { members } = this;
+    const { endpoints } = this;
     let isOverdue = timeout === 0;
     let timer: Timer | undefined;
     const deadline = new Promise<void>((resolve) => {
@@ -146,11 +148,14 @@ export class LocalShard implements Shard {
       await Promise.race([Promise.all(await this.beginClose(() => isOverdue)), deadline]);
     } finally {
       // The handlers may need the module until they have been removed.
-      await Promise.all(members.map((member) => member.cutOff()));
+      await Promise.all(endpoints.map((endpoint) => endpoint.cutOff()));
     }
-    await Promise.race([Promise.all(members.map((member) => member.whenFinished())), deadline]);
+    await Promise.race([
+      Promise.all(endpoints.map((endpoint) => endpoint.whenFinished())),
+      deadline,
+    ]);
     timer?.cancel();
-    for (const member of members) member.countLosses();
+    for (const endpoint of endpoints) endpoint.countLosses();
     await this.module?.teardown?.();
   }
 }

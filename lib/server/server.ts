@@ -3,7 +3,7 @@ import type { InetAddress } from '../channel';
 import { checkOptions, milliseconds, toError, untilNextTurn, warn } from '../common';
 import type { DatagramStats, ListenerStats } from '../transport';
 import {
-  borrowsPort,
+  usesClusterPort,
   canSharePorts,
   childSettings,
   datagramSettings,
@@ -130,7 +130,7 @@ async function start(
   parseAddress({ host, port }, '::');
   // Node's own sockets reach a cluster's port only from the main thread, and would close an
   // inherited socket with a worker that dies.
-  const canUseThreads = canSharePorts || (fd === undefined && !borrowsPort(options ?? {}));
+  const canUseThreads = canSharePorts || (fd === undefined && !usesClusterPort(options ?? {}));
   const group = new SocketGroup({
     service: {
       protocol,
@@ -168,7 +168,7 @@ export async function bindUdp<Data = undefined>(
   checkOptions('bindUdp', config, UDP_RULES);
   datagramSettings(config.options ?? {});
   const group = await start('bindUdp', 'udp', config as never);
-  return closeAfter(group.recalled, new Server(group, datagramStats));
+  return closeAfter(group.clusterDisconnected, new Server(group, datagramStats));
 }
 
 /** Serves a TCP port with one or more listeners. If any of them fails to start, none stays open. */
@@ -181,7 +181,7 @@ export async function bindTcp<Data = undefined>(
   childSettings(config.childOptions ?? {});
   const group = await start('bindTcp', 'tcp', config as never);
   // As with a net.Server, a disconnect cuts no connection off.
-  const retired = group.recalled.then(() => group.retire());
+  const retired = group.clusterDisconnected.then(() => group.retire());
   const hasLimit = config.options?.maxConnections !== undefined;
   return closeAfter(retired, new Server(group, (counters) => listenerStats(counters, hasLimit)));
 }

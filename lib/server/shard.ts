@@ -1,6 +1,11 @@
 import type { Address, InetAddress } from '../channel';
 import type { InheritedSocket } from '../transport';
-import type { Handover, PortClaim, Seats, SocketTicket } from '../transport/internal';
+import type {
+  Handover,
+  ServerBindMode,
+  ConnectionCount,
+  SocketHandle,
+} from '../transport/internal';
 
 /** Which of the server's sockets a channel is for. */
 export interface Place {
@@ -10,20 +15,20 @@ export interface Place {
   readonly losses: Float64Array;
   readonly allocation: Float64Array;
   /** Exists with `maxConnections`, and is the same for every place. */
-  readonly seats: Seats | undefined;
+  readonly connectionCount: ConnectionCount | undefined;
 }
 
 /** How one socket is to be bound. */
 export interface BindPlan {
   readonly address: Address | InheritedSocket;
-  readonly claim: PortClaim;
+  readonly mode: ServerBindMode;
   /** With random balance, how many sockets there are. */
   readonly spreadOver: number | undefined;
 }
 
 export interface Bound {
   readonly address: InetAddress;
-  readonly ticket: SocketTicket | undefined;
+  readonly handle: SocketHandle | undefined;
 }
 
 export interface Offer {

@@ -1,13 +1,13 @@
 import type { InetAddress } from '../channel';
 import { realClock, type Timer, toError, warn } from '../common';
 import {
-  borrowsPort,
+  usesClusterPort,
   Counter,
-  freeSeats,
+  removeConnections,
   type HeldSocket,
   holdInherited,
-  newSeats,
-  type PortClaim,
+  newConnectionCount,
+  type ServerBindMode,
 } from '../transport/internal';
 import { newAllocation } from './allocation';
 import { ClusterPort } from './cluster-port';
@@ -49,8 +49,8 @@ export class SocketGroup {
   readonly slots: readonly Slot[];
   address: InetAddress | undefined;
   /** Resolves when the cluster's worker disconnects, if the port is the cluster's. */
-  readonly recalled: Promise<void>;
-  private recall!: () => void;
+  readonly clusterDisconnected: Promise<void>;
+  private onClusterDisconnect!: () => void;
   private readonly clusterPort: ClusterPort | undefined;
   /** Binds go one at a time, since each depends on whether another socket has the port. */
   private lastBind: Promise<unknown> = Promise.resolve();
@@ -64,23 +64,24 @@ export class SocketGroup {
     // Two cache lines each, so that threads do not contend for one.
     const stride = Math.ceil(Counter.Count / 16) * 128;
     const memory = new SharedArrayBuffer(stride * plan.size);
-    const seats = plan.service.options.maxConnections === undefined ? undefined : newSeats();
+    const connectionCount =
+      plan.service.options.maxConnections === undefined ? undefined : newConnectionCount();
     this.slots = Array.from({ length: plan.size }, (_, index) => ({
       index,
       counters: new Float64Array(memory, stride * index, Counter.Count),
       losses: newLosses(),
       allocation: newAllocation(),
-      seats,
+      connectionCount,
       shard: undefined,
       isBound: false,
       restarts: 0,
       backOff: FIRST_BACK_OFF,
       timer: undefined,
     }));
-    this.recalled = new Promise((resolve) => (this.recall = resolve));
+    this.clusterDisconnected = new Promise((resolve) => (this.onClusterDisconnect = resolve));
     if (
       plan.fd === undefined &&
-      borrowsPort(plan.service.options) &&
+      usesClusterPort(plan.service.options) &&
       (plan.isThreaded || plan.size > 1)
     ) {
       this.clusterPort = new ClusterPort(plan.service, this.slots);
@@ -165,22 +166,24 @@ export class SocketGroup {
   private async bind(slot: Slot): Promise<void> {
     if (this.isStopping) return;
     // Outside the queue, since the user's initializer may take any time.
-    const { index, counters, losses, allocation, seats } = slot;
+    const { index, counters, losses, allocation, connectionCount } = slot;
     const shard = slot.shard!;
-    await shard.open({ index, counters, losses, allocation, seats });
+    await shard.open({ index, counters, losses, allocation, connectionCount });
     const bound = this.lastBind.then(async () => {
       if (this.isStopping) return;
       const { clusterPort, plan } = this;
-      const lent = clusterPort && (await clusterPort.claim(plan.host, plan.port, this.recall));
+      const clusterHandle =
+        clusterPort && (await clusterPort.bind(plan.host, plan.port, this.onClusterDisconnect));
       if (this.isStopping) return;
-      const how = plan.fd === undefined ? this.ownPort(slot, lent) : this.inherited(slot, plan.fd);
-      if (typeof how.claim === 'string') counters[Counter.DropsSeen] = 0;
-      const { address, ticket } = await shard.bind(how);
+      const how =
+        plan.fd === undefined ? this.ownPort(slot, clusterHandle) : this.inherited(slot, plan.fd);
+      if (typeof how.mode === 'string') counters[Counter.DropsSeen] = 0;
+      const { address, handle } = await shard.bind(how);
       this.address ??= Object.freeze(address);
       slot.isBound = true;
       if (clusterPort !== undefined) return clusterPort.offerWaiting();
       if (!plan.isThreaded || this.held !== undefined || this.isStopping) return;
-      if (ticket !== undefined) this.keeper.keep(slot, ticket);
+      if (handle !== undefined) this.keeper.keep(slot, handle);
       // It rejects if the worker ends first, which `watch` sees to.
       shard.untilClosed().then(
         () => this.keeper.release(slot),
@@ -191,24 +194,24 @@ export class SocketGroup {
     return bound;
   }
 
-  private ownPort(slot: Slot, lent: PortClaim | undefined): BindPlan {
+  private ownPort(slot: Slot, clusterHandle: ServerBindMode | undefined): BindPlan {
     const { host, port } = this.address ?? this.clusterPort?.address ?? this.plan;
     const spreadOver = this.plan.isRandom ? this.slots.length : undefined;
-    const claim = lent ?? this.keeper.handOver(slot) ?? this.claim(port);
-    return { address: { host, port }, claim, spreadOver };
+    const mode = clusterHandle ?? this.keeper.handOver(slot) ?? this.bindModeFor(port);
+    return { address: { host, port }, mode, spreadOver };
   }
 
   private inherited({ index }: Slot, fd: number): BindPlan {
-    if (this.held === undefined) return { address: { fd }, claim: 'alone', spreadOver: undefined };
-    const claim = { ...this.held.ticket, isSecondReader: index > 0 };
-    // With a ticket the address is not used.
-    return { address: { port: 0 }, claim, spreadOver: undefined };
+    if (this.held === undefined) return { address: { fd }, mode: 'alone', spreadOver: undefined };
+    const mode = { ...this.held.handle, isSecondReader: index > 0 };
+    // With a handle the address is not used.
+    return { address: { port: 0 }, mode, spreadOver: undefined };
   }
 
   /** With SO_REUSEPORT set, a bind could join a stranger's sockets, also when it asks for port 0. */
-  private claim(port: number): PortClaim {
+  private bindModeFor(port: number): ServerBindMode {
     const { options } = this.plan.service;
-    if (borrowsPort(options)) return this.recall;
+    if (usesClusterPort(options)) return this.onClusterDisconnect;
     const { reusePort } = options;
     const hasPort = !this.keeper.isEmpty || this.slots.some(({ isBound }) => isBound);
     if (hasPort || (reusePort && port !== 0)) return 'join';
@@ -245,7 +248,8 @@ export class SocketGroup {
     if (this.isStopping) return;
     slot.shard = undefined;
     slot.isBound = false;
-    if (slot.seats !== undefined) freeSeats(slot.seats, slot.counters[Counter.Connections]);
+    if (slot.connectionCount !== undefined)
+      removeConnections(slot.connectionCount, slot.counters[Counter.Connections]);
     slot.counters[Counter.Connections] = 0;
     this.keeper.vacate(slot);
     const keepsAlive = this.isReferenced;

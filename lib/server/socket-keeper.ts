@@ -1,5 +1,5 @@
 import { realClock, type Timer, warn } from '../common';
-import { balanceByFlow, Counter, KeptSocket, type SocketTicket } from '../transport/internal';
+import { balanceByFlow, Counter, KeptSocket, type SocketHandle } from '../transport/internal';
 import { addLosses, type LossStats, warnOfLosses } from './losses';
 import type { Place } from './shard';
 
@@ -27,20 +27,20 @@ export class SocketKeeper {
     return this.entries.size === 0;
   }
 
-  /** For a worker that serves the ticket's socket. */
-  keep(place: Place, ticket: SocketTicket): void {
+  /** For a worker that serves the handle's socket. */
+  keep(place: Place, handle: SocketHandle): void {
     if (this.entries.has(place)) return;
-    const socket = KeptSocket.from(ticket);
+    const socket = KeptSocket.from(handle);
     if (socket) this.entries.set(place, { socket, user: process.geteuid?.(), expiry: undefined });
   }
 
   /** The socket that a new worker must take over, unless it is to bind one. */
-  handOver(place: Place): SocketTicket | undefined {
-    const entry = this.entries.get(place) ?? this.borrow(place);
+  handOver(place: Place): SocketHandle | undefined {
+    const entry = this.entries.get(place) ?? this.shareAnother(place);
     if (entry === undefined) return undefined;
     entry.expiry?.cancel();
     entry.expiry = undefined;
-    return entry.socket.ticket;
+    return entry.socket.handle;
   }
 
   /** For a place whose worker has ended, or has failed to start. */
@@ -69,10 +69,10 @@ export class SocketKeeper {
   }
 
   /** The last resort of a place that has lost its socket, and cannot bind another. */
-  private borrow(place: Place): Entry | undefined {
-    const lender = [...this.entries].find(([, entry]) => !canBindAgain(entry));
-    if (lender === undefined) return undefined;
-    const [{ index }, { socket, user }] = lender;
+  private shareAnother(place: Place): Entry | undefined {
+    const other = [...this.entries].find(([, entry]) => !canBindAgain(entry));
+    if (other === undefined) return undefined;
+    const [{ index }, { socket, user }] = other;
     const summary = `Worker ${place.index} of a server shares the socket of worker ${index}`;
     const reason = 'its own was given up, and the process has changed its user since it bound';
     warn('MILLRACE_SOCKET_SHARED', summary, new Error(reason));
@@ -101,7 +101,7 @@ export class SocketKeeper {
     place.counters[Counter.DropsSeen] = 0;
     if (socket === undefined) return {};
     const count = socket.abandon();
-    const lost = socket.ticket.isStream ? { cutConnections: count } : { unreadDatagrams: count };
+    const lost = socket.handle.isStream ? { cutConnections: count } : { unreadDatagrams: count };
     addLosses(place.losses, lost);
     return lost;
   }

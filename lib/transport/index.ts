@@ -4,12 +4,12 @@ export {
   type ConnectOptions,
   ServerBootstrap,
   type ServerBootstrapOptions,
-} from './bootstrap';
+} from './bootstrap/bootstrap';
 export type { DatagramStats, ListenerStats } from './counters';
 export { DatagramChannel } from './datagram/datagram-channel';
 export { ConnectTimeoutError } from './errors';
-export type { InheritedSocket } from './inherited';
-export type { ChannelInitializer } from './initializer';
-export type { MembershipOptions } from './backend';
+export type { InheritedSocket } from './sharing/inherited';
+export type { ChannelInitializer } from './bootstrap/initializer';
+export type { MembershipOptions } from './backend/backend';
 export { ServerSocketChannel } from './stream/server-socket-channel';
 export { SocketChannel } from './stream/socket-channel';

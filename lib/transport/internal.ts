@@ -1,12 +1,12 @@
 // What this folder lends to the rest of the library. None of it is public by being here.
 
 export { IpAddress, parseAddress } from './address';
-export { launch } from './bootstrap';
-export { type BareDatagrams, type BareOwner, bareSockets } from './chosen-backend';
+export { launch } from './bootstrap/bootstrap';
+export { type BareDatagrams, type BareOwner, bareSockets } from './backend/current';
 export { Counter, datagramStats, listenerStats } from './counters';
 export { checked, EAGAIN, systemError } from './errors';
-export { initialize } from './initializer';
-export { borrowsPort, isClusterWorker, silence } from './loan';
+export { initialize } from './bootstrap/initializer';
+export { usesClusterPort, isClusterWorker, stopReading } from './sharing/cluster-binding';
 export {
   acceptWaiting,
   balanceByFlow,
@@ -22,13 +22,17 @@ export {
   KeptSocket,
   leftUndone,
   offerConnection,
-  type PortClaim,
+  type ServerBindMode,
   refuseInput,
-  shareSeats,
-  type SocketTicket,
+  shareConnectionCount,
+  type SocketHandle,
   takeInWaiting,
-  ticketOf,
+  handleOf,
   waitingConnections,
-} from './port-sharing';
-export { childSettings, datagramSettings, listenerSettings } from './settings';
-export { freeSeats, newSeats, type Seats } from './stream/seats';
+} from './sharing/port-sharing';
+export { childSettings, datagramSettings, listenerSettings } from './bootstrap/settings';
+export {
+  removeConnections,
+  newConnectionCount,
+  type ConnectionCount,
+} from './stream/connection-limit';

@@ -1,5 +1,5 @@
 import { Channel } from '../channel';
-import type { BackendSocket } from './backend';
+import type { BackendSocket } from './backend/backend';
 import type { SocketTransport } from './socket-transport';
 
 const transportOf = ({ core }: Channel): SocketTransport<BackendSocket> =>

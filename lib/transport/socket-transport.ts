@@ -18,10 +18,10 @@ import {
   systemLookup,
   toPlain,
 } from './address';
-import { type BackendSocket, type Done, isFailure, type SocketOwner } from './backend';
-import { backend } from './chosen-backend';
-import { type Description, descriptorIn, type Role } from './inherited';
-import { BIND_OPTIONS } from './settings';
+import { type BackendSocket, type Done, isFailure, type SocketOwner } from './backend/backend';
+import { backend } from './backend/current';
+import { type Description, descriptorIn, type Role } from './sharing/inherited';
+import { BIND_OPTIONS } from './bootstrap/settings';
 
 /** How many system calls one flush may make before other channels have their turn. */
 export const MAX_WRITE_ATTEMPTS = 16;
@@ -180,7 +180,7 @@ export abstract class SocketTransport<Socket extends BackendSocket> implements S
     step: (socket: Description) => void,
   ): boolean {
     if ((address as { fd?: number } | undefined)?.fd === undefined) return false;
-    this.attempt(() => step(backend.inheritor.examine(descriptorIn(address)!, role)));
+    this.attempt(() => step(backend.adopter.examine(descriptorIn(address)!, role)));
     return true;
   }
 

@@ -25,7 +25,7 @@ struct Part {
 };
 
 // What a batch is described in, in both directions. TypeScript sees each field as an Int32Array,
-// and lib/transport/epoll/tables.ts has their layouts. Nothing that it writes here is trusted.
+// and lib/transport/backend/epoll/tables.ts has their layouts. Nothing it writes here is trusted.
 struct Tables {
   static constexpr size_t kMaxParts = 1024;  // UIO_MAXIOV
 

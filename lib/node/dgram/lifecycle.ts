@@ -7,7 +7,7 @@ import { isListed } from './addresses';
 import type { Lookup, Options } from './arguments';
 import { addressError, blocked, EINVAL, stateError } from './errors';
 import { Handle } from './handle';
-import { borrow } from './lender';
+import { obtainSharedSocket } from './shared-socket';
 import type { Receipt } from './outbox';
 
 type Progress = 'no' | 'under way' | 'yes';
@@ -22,7 +22,7 @@ export class Lifecycle {
   bound: Progress = 'no';
   connected: Progress = 'no';
   private waiters: Waiter[] | undefined = undefined;
-  private lender: { close(): void } | undefined = undefined;
+  private holder: { close(): void } | undefined = undefined;
 
   constructor(
     private readonly emitter: EventEmitter,
@@ -66,18 +66,18 @@ export class Lifecycle {
 
   bindShared(source: BindOptions): void {
     this.bound = 'under way';
-    borrow(this.options, source, {
-      onRefused: (error) => this.isOpen && this.failBind(error),
-      onLent: (lender, fd) => {
-        const result = this.isOpen ? this.handle.share(fd, lender.address().family) : 0;
+    obtainSharedSocket(this.options, source, {
+      onError: (error) => this.isOpen && this.failBind(error),
+      onObtained: (holder, fd) => {
+        const result = this.isOpen ? this.handle.share(fd, holder.address().family) : 0;
         if (!this.isOpen || result < 0) {
-          lender.close();
+          holder.close();
           return result < 0 && this.failBind(systemError(result, 'open'));
         }
         // A worker that disconnects closes the sockets that it shares.
-        this.lender = lender.once('close', () => {
-          this.lender = undefined;
-          if (this.isOpen) (this.emitter as typeof lender).close();
+        this.holder = holder.once('close', () => {
+          this.holder = undefined;
+          if (this.isOpen) (this.emitter as typeof holder).close();
         });
         this.start();
         return this.emitter.emit('listening');
@@ -222,7 +222,7 @@ export class Lifecycle {
     this.running().close();
     this.isOpen = false;
     try {
-      this.lender?.close();
+      this.holder?.close();
     } catch {
       // The cluster has closed it in this same tick.
     }

@@ -1,9 +1,9 @@
 import type { ChannelFuture, DatagramOptions } from '../../channel';
 import { type ChannelKind, DATAGRAM_RULES, TAIL } from '../../channel/internal';
 import { startChain } from '../../service/internal';
-import type { MembershipOptions } from '../backend';
+import type { MembershipOptions } from '../backend/backend';
 import { type DatagramStats, datagramStats } from '../counters';
-import { datagramSettings } from '../settings';
+import { datagramSettings } from '../bootstrap/settings';
 import { NetworkChannel } from '../network-channel';
 import { DatagramTransport } from './datagram-transport';
 

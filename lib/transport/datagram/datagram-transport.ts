@@ -9,13 +9,13 @@ import {
 } from '../../channel/internal';
 import { checkInteger, IllegalStateError } from '../../common';
 import { IpAddress, type Resolved } from '../address';
-import type { Claim, DatagramSocket, MembershipOptions } from '../backend';
-import { backend } from '../chosen-backend';
+import type { BindMode, DatagramSocket, MembershipOptions } from '../backend/backend';
+import { backend } from '../backend/current';
 import { Counter } from '../counters';
-import type { Description } from '../inherited';
-import { Loan } from '../loan';
+import type { Description } from '../sharing/inherited';
+import { ClusterBinding } from '../sharing/cluster-binding';
 import { SocketTransport } from '../socket-transport';
-import type { DatagramWrite } from '../writes';
+import type { DatagramWrite } from '../backend/writes';
 import { DatagramInbox } from './inbox';
 import { DatagramOutbox } from './outbox';
 
@@ -24,9 +24,9 @@ export class DatagramTransport
   extends SocketTransport<DatagramSocket>
   implements transports.DatagramTransport
 {
-  claim: Claim = undefined;
+  bindMode: BindMode = undefined;
   /** What a server does when its cluster's worker disconnects. Any other channel just closes. */
-  onRecalled: (() => void) | undefined = undefined;
+  onClusterDisconnect: (() => void) | undefined = undefined;
   /** The local address, in the kernel's form. */
   own: Resolved | undefined = undefined;
   /** Whether that is a wildcard, so that each datagram has a local address of its own. */
@@ -54,23 +54,28 @@ export class DatagramTransport
     const inherit = (socket: Description): void => {
       const done = this.adopting(() => this.bound(() => this.succeed()));
       this.isInherited = true;
-      backend.inheritor.datagrams(this, socket, done);
+      backend.adopter.datagrams(this, socket, done);
     };
     if (this.withInherited(address, 'datagrams', inherit)) return;
-    const claimAt = (local: Resolved): Claim => {
-      if (this.claim !== undefined || local.family === 'Unix') return this.claim;
+    const modeAt = (local: Resolved): BindMode => {
+      if (this.bindMode !== undefined || local.family === 'Unix') return this.bindMode;
       // This is how a client binds, and on a shared port its replies would go to other workers.
-      if (local.port === 0 && this.onRecalled === undefined) return undefined;
-      const onRecalled = this.onRecalled ?? ((): void => void this.core.channel.close());
-      return (this.claim = Loan.take(this.core, local, onRecalled));
+      if (local.port === 0 && this.onClusterDisconnect === undefined) return undefined;
+      const onClusterDisconnect =
+        this.onClusterDisconnect ?? ((): void => void this.core.channel.close());
+      return (this.bindMode = ClusterBinding.create(this.core, local, onClusterDisconnect));
     };
-    this.bindThen(address, claimAt, () => this.succeed());
+    this.bindThen(address, modeAt, () => this.succeed());
   }
 
-  private bindThen(address: Address, claimAt: (local: Resolved) => Claim, next: () => void): void {
+  private bindThen(
+    address: Address,
+    modeAt: (local: Resolved) => BindMode,
+    next: () => void,
+  ): void {
     this.openAt(
       address,
-      (local, done) => backend.bindDatagrams(this, local, claimAt(local), done),
+      (local, done) => backend.bindDatagrams(this, local, modeAt(local), done),
       () => this.bound(next),
     );
   }
@@ -122,7 +127,7 @@ export class DatagramTransport
     try {
       if (!core.isOpen) throw core.closedError;
       if (socket === undefined) throw new IllegalStateError('The channel is not bound');
-      const hasPast = this.isInherited || typeof this.claim === 'object';
+      const hasPast = this.isInherited || typeof this.bindMode === 'object';
       if (join && hasPast) leaveInherited(socket, group, options);
       socket.setMembership(join, group, options);
       return promise.setSuccess();

@@ -9,7 +9,7 @@ import { IllegalStateError } from '../../common';
 import { choose, HostName, IpAddress, parseAddress, SharedLookups } from '../address';
 import { Counter } from '../counters';
 import { MAX_WRITE_ATTEMPTS } from '../socket-transport';
-import { DatagramWrite, keepable, releaseWritten, toBuffer } from '../writes';
+import { DatagramWrite, keepable, releaseWritten, toBuffer } from '../backend/writes';
 import type { DatagramTransport } from './datagram-transport';
 
 /** Turns messages into datagrams with their addresses, and sends those that are flushed. */

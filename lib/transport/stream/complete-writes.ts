@@ -1,5 +1,5 @@
 import type { Output } from '../../channel/internal';
-import { releaseWritten, type StreamWrite } from '../writes';
+import { releaseWritten, type StreamWrite } from '../backend/writes';
 
 /** Completes as many of the first `count` writes as `bytes` cover. Their listeners may add more behind them. */
 export function completeWrites(writes: Output, count: number, bytes: number): void {

@@ -2,8 +2,8 @@ import type { LookupFunction } from 'node:net';
 import type { Address } from '../../channel';
 import { now, realClock, type Timer, toError } from '../../common';
 import { HostName, IpAddress, parseAddress, resolve, type Resolved } from '../address';
-import type { SocketOwner, StreamSocket } from '../backend';
-import { backend } from '../chosen-backend';
+import type { SocketOwner, StreamSocket } from '../backend/backend';
+import { backend } from '../backend/current';
 import { ConnectTimeoutError } from '../errors';
 
 const KEEPING_ALIVE = { keepsAlive: true };

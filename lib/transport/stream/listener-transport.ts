@@ -10,14 +10,14 @@ import {
 } from '../../channel/internal';
 import { realClock, type Timer, UnsupportedOperationError } from '../../common';
 import { IpAddress } from '../address';
-import { type Accepted, type Claim, isFailure, type ListenerSocket } from '../backend';
-import { backend } from '../chosen-backend';
+import { type Accepted, type BindMode, isFailure, type ListenerSocket } from '../backend/backend';
+import { backend } from '../backend/current';
 import { Counter } from '../counters';
-import { type ChannelInitializer, initialize } from '../initializer';
-import type { Description } from '../inherited';
-import { Loan } from '../loan';
+import { type ChannelInitializer, initialize } from '../bootstrap/initializer';
+import type { Description } from '../sharing/inherited';
+import { ClusterBinding } from '../sharing/cluster-binding';
 import { MAX_READS, SocketTransport } from '../socket-transport';
-import { type Seats, takeSeat } from './seats';
+import { type ConnectionCount, tryAddConnection } from './connection-limit';
 import { SocketChannel } from './socket-channel';
 import type { StreamTransport } from './stream-transport';
 
@@ -26,14 +26,14 @@ const ACCEPT_PAUSE = 1000;
 
 /** A listener's transport. It reads connections, and starts those that pass the last handler. */
 export class ListenerTransport extends SocketTransport<ListenerSocket> implements Transport {
-  claim: Claim = undefined;
+  bindMode: BindMode = undefined;
   /** For when a cluster's worker disconnects. The connections go on, as those of a `net.Server`. */
-  onRecalled = (): void => {
+  onClusterDisconnect = (): void => {
     this.drain();
     this.core.channel.close();
   };
   /** Exists if `maxConnections` covers other listeners too. */
-  seats: Seats | undefined = undefined;
+  connectionCount: ConnectionCount | undefined = undefined;
   private pause: Timer | undefined = undefined;
   /** Whether every connection has the listener's own local address. */
   private hasOneAddress = false;
@@ -55,13 +55,14 @@ export class ListenerTransport extends SocketTransport<ListenerSocket> implement
       this.succeed();
     };
     const inherit = (socket: Description): void =>
-      backend.inheritor.listener(this, socket, this.forChildren, this.adopting(listening));
+      backend.adopter.listener(this, socket, this.forChildren, this.adopting(listening));
     if (this.withInherited(address, 'listener', inherit)) return;
     this.openAt(
       address,
       (local, done) => {
-        const claim = this.claim ?? Loan.take(this.core, local, this.onRecalled);
-        backend.listen(this, local, claim, this.forChildren, done);
+        const mode =
+          this.bindMode ?? ClusterBinding.create(this.core, local, this.onClusterDisconnect);
+        backend.listen(this, local, mode, this.forChildren, done);
       },
       listening,
     );
@@ -113,7 +114,7 @@ export class ListenerTransport extends SocketTransport<ListenerSocket> implement
 
   /** Returns whether the pipeline got it. */
   private admit(accepted: Accepted): boolean {
-    const { core, counters, seats } = this;
+    const { core, counters, connectionCount } = this;
     const limit = core.settings.maxConnections;
     if (limit !== undefined && !this.takePlace(limit)) {
       counters[Counter.Refused]++;
@@ -121,7 +122,7 @@ export class ListenerTransport extends SocketTransport<ListenerSocket> implement
       return false;
     }
     const child = new SocketChannel(undefined, this.forChildren, core.channel);
-    (child.core.transport as StreamTransport).seats = seats;
+    (child.core.transport as StreamTransport).connectionCount = connectionCount;
     try {
       const local = this.hasOneAddress ? this.localAddress : undefined;
       (child.core.transport as StreamTransport).accept(accepted, local, counters);
@@ -138,7 +139,9 @@ export class ListenerTransport extends SocketTransport<ListenerSocket> implement
 
   /** A seat that this takes is the connection's to free. */
   private takePlace(limit: number): boolean {
-    return this.seats ? takeSeat(this.seats, limit) : this.counters[Counter.Connections] < limit;
+    return this.connectionCount
+      ? tryAddConnection(this.connectionCount, limit)
+      : this.counters[Counter.Connections] < limit;
   }
 
   /** The connection stays in the backlog, so it would be reported again at once. */

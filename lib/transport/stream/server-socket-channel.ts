@@ -1,7 +1,7 @@
 import { type ChannelKind, LISTENER_RULES, type Settings, TAIL } from '../../channel/internal';
 import { startChain } from '../../service/internal';
 import { type ListenerStats, listenerStats } from '../counters';
-import type { ChannelInitializer } from '../initializer';
+import type { ChannelInitializer } from '../bootstrap/initializer';
 import { NetworkChannel } from '../network-channel';
 import { ListenerTransport } from './listener-transport';
 import type { SocketChannel } from './socket-channel';

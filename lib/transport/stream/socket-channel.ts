@@ -7,7 +7,7 @@ import {
   TAIL,
 } from '../../channel/internal';
 import { startChain } from '../../service/internal';
-import { streamSettings } from '../settings';
+import { streamSettings } from '../bootstrap/settings';
 import { NetworkChannel } from '../network-channel';
 import { StreamTransport } from './stream-transport';
 

@@ -19,16 +19,16 @@ import {
 } from '../../channel/internal';
 import { IllegalStateError, now, toError, UnsupportedOperationError } from '../../common';
 import { parseAddress } from '../address';
-import type { Accepted, StreamSocket } from '../backend';
-import { backend } from '../chosen-backend';
+import type { Accepted, StreamSocket } from '../backend/backend';
+import { backend } from '../backend/current';
 import { Counter } from '../counters';
-import type { Description } from '../inherited';
+import type { Description } from '../sharing/inherited';
 import { MAX_READS, MAX_WRITE_ATTEMPTS, SocketTransport } from '../socket-transport';
-import { needsCopy, StreamWrite, toBuffer } from '../writes';
+import { needsCopy, StreamWrite, toBuffer } from '../backend/writes';
 import { Connector } from './connector';
 import { completeWrites } from './complete-writes';
-import { FileWrite, writesBeforeFile } from '../file-write';
-import { freeSeats, type Seats } from './seats';
+import { FileWrite, writesBeforeFile } from '../backend/file-write';
+import { removeConnections, type ConnectionCount } from './connection-limit';
 
 /** Where the connections that belong to no listener count. Nobody reads it. */
 const UNCOUNTED = new Float64Array(Counter.Count);
@@ -45,7 +45,7 @@ export class StreamTransport
   implements transports.StreamTransport
 {
   /** Those of its server, if it has taken one. */
-  seats: Seats | undefined = undefined;
+  connectionCount: ConnectionCount | undefined = undefined;
   private connector: Connector | undefined = undefined;
   private isInRead = false;
   /** How many of the queued writes are files. */
@@ -118,7 +118,7 @@ export class StreamTransport
     if (this.connectFrom !== undefined) {
       throw new IllegalStateError('An inherited connection cannot be given a localAddress');
     }
-    const socket = backend.inheritor.connection(this, description);
+    const socket = backend.adopter.connection(this, description);
     this.adopt(socket, socket.localAddress());
     this.remote = socket.peerAddress();
     this.start();
@@ -126,7 +126,7 @@ export class StreamTransport
 
   override close(): void {
     this.counters[Counter.Connections]--;
-    if (this.seats !== undefined) freeSeats(this.seats, 1);
+    if (this.connectionCount !== undefined) removeConnections(this.connectionCount, 1);
     this.connector?.cancel();
     if (this.core.wasReset && this.local?.family !== 'Unix') this.socket?.reset();
     super.close();

@@ -1,0 +1,151 @@
+// A datagram socket without a channel, for millrace/dgram.
+import type { AsyncResource } from 'node:async_hooks';
+import type { IpAddress } from '../../address';
+import { holdsIp, readIp, writeAddress } from './address-rows';
+import { afterTicks } from './event-loop';
+import { changeMembership } from './multicast';
+import { iovecs } from './iovecs';
+import { duplicateDescriptor, openDescriptor, Socket } from './socket';
+import { Family, native, Outgoing, Part, Poll, Received } from './tables';
+
+const MAX_DATAGRAM = 65535;
+
+export interface BareOwner {
+  readonly scope: AsyncResource;
+  onReadable(): void;
+  onWritable(): void;
+}
+
+interface BareDatagram {
+  readonly memory: Uint8Array;
+  readonly offset: number;
+  readonly length: number;
+  /** `undefined` for the peer of a connected socket. */
+  readonly recipient: IpAddress | undefined;
+}
+
+interface BareBatch {
+  readonly messages: Buffer[];
+  readonly senders: IpAddress[];
+}
+
+/** Its methods that return a number return a count or -errno. */
+export class BareDatagrams extends Socket {
+  /** How many datagrams one `send` takes. */
+  static readonly MAX_SENDS: number = Outgoing.MaxRows;
+
+  private sender: IpAddress | undefined = undefined;
+
+  private constructor(
+    fd: number,
+    family: Family,
+    private readonly owner: BareOwner,
+  ) {
+    super(fd, family);
+  }
+
+  /** With `shared` it is a duplicate of that descriptor, which stays its owner's. */
+  static open(isIPv6: boolean, owner: BareOwner, shared?: number): BareDatagrams {
+    const family = isIPv6 ? Family.IPv6 : Family.IPv4;
+    const fd =
+      shared === undefined ? openDescriptor(family, false) : duplicateDescriptor(shared, family);
+    return new BareDatagrams(fd, family, owner);
+  }
+
+  override get scope(): AsyncResource {
+    return this.owner.scope;
+  }
+
+  get isIPv6(): boolean {
+    return this.family === Family.IPv6;
+  }
+
+  get isOpen(): boolean {
+    return this.fd >= 0;
+  }
+
+  start(): void {
+    native.useGso(this.fd, 1);
+    this.awaitRoom(false);
+  }
+
+  /** Whether to hear of room to send in. */
+  awaitRoom(isWanted: boolean): void {
+    this.watch(isWanted ? Poll.In | Poll.Out : Poll.In);
+  }
+
+  override onReady(events: number): void {
+    if (events & Poll.Out) this.owner.onWritable();
+    if (events & (Poll.In | Poll.Trouble)) this.owner.onReadable();
+  }
+
+  /** For use in `onReadable`. See {@link afterTicks}. */
+  afterTicks(step: () => void): void {
+    afterTicks(step);
+  }
+
+  trySet(option: string, value: number): number {
+    return native.setOption(this.fd, option, value);
+  }
+
+  tryGet(option: string): number {
+    return native.getOption(this.fd, option);
+  }
+
+  setIPv4MulticastInterface({ first }: IpAddress): number {
+    return native.setIPv4MulticastInterface(this.fd, first, 0);
+  }
+
+  /** `via` is an interface's number, or for an IPv4 group its IPv4 address. */
+  setMembership(
+    join: boolean,
+    group: IpAddress,
+    via: IpAddress | number,
+    from?: IpAddress,
+  ): number {
+    return changeMembership(this, join, group, via, from);
+  }
+
+  receive(onlyOne: boolean): BareBatch | number {
+    const rows = native.received;
+    const count = native.receive(this.fd, onlyOne ? 1 : Received.MaxRows, MAX_DATAGRAM);
+    if (count < 0) return count;
+
+    const messages: Buffer[] = [];
+    const senders: IpAddress[] = [];
+    const positions: number[] = [];
+    let { sender } = this;
+    for (let at = 0, end = count * Received.Words; at < end; at += Received.Words) {
+      const length = rows[at + Received.Length];
+      // Only a run that GRO has joined, on a socket that came from elsewhere, can be too long.
+      if (length < 0) continue;
+      if (sender === undefined || !holdsIp(rows, at + Received.Sender, sender, sender.port)) {
+        sender = readIp(rows, at + Received.Sender);
+      }
+      // Not from Buffer's pool: programs take `message.buffer` for the message, or transfer it.
+      messages.push(Buffer.allocUnsafeSlow(length));
+      senders.push(sender);
+      positions.push(rows[at + Received.Position]);
+    }
+    this.sender = sender;
+    // Apart from the allocations, which may throw and must not leave the list half filled.
+    for (let i = 0; i < messages.length; i++) {
+      native.parts[iovecs.add(messages[i], 0, messages[i].length) + Part.Position] = positions[i];
+    }
+    iovecs.copyReceived();
+    return { messages, senders };
+  }
+
+  /** Sends the datagrams from `start` on. An error concerns the first of them alone. */
+  send(batch: readonly BareDatagram[], start: number): number {
+    const rows = native.outgoing;
+    for (let i = start, at = 0; i < batch.length; i++, at += Outgoing.Words) {
+      const { memory, offset, length, recipient } = batch[i];
+      iovecs.add(memory, offset, length);
+      rows[at + Outgoing.Parts] = 1;
+      rows[at + Outgoing.Source] = Family.None;
+      writeAddress(rows, at + Outgoing.Recipient, recipient);
+    }
+    return iovecs.send(this.fd, batch.length - start);
+  }
+}

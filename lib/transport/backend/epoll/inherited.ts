@@ -1,0 +1,124 @@
+// Adopting a socket that the process was started with. Whoever passed it may keep it for the next
+// process, so nothing here changes it in a way that would hurt that one.
+import { constants } from 'node:os';
+import type { ChannelOptions } from '../../../channel';
+import type { SocketAdopter, Port } from '../backend';
+import { checked } from '../../errors';
+import { alreadyAdopted, checkFit, type Description } from '../../sharing/inherited';
+import { familyOf } from './address-rows';
+import { SharedDatagrams } from './cluster-sockets';
+import { EpollListener } from './listener-socket';
+import { createHandle } from './shared-port';
+import { duplicateDescriptor, Socket } from './socket';
+import { applyUnboundOptions, kernelOptionsOf } from './socket-options';
+import { EpollStream } from './stream-socket';
+import { Family, native } from './tables';
+
+/** As `SocketTrait` in native/io/socket.h. */
+const enum Trait {
+  Family = 0xff,
+  Stream = 1 << 8,
+  Datagram = 1 << 9,
+  Listening = 1 << 10,
+  Connected = 1 << 11,
+  Bound = 1 << 12,
+  Served = 1 << 13,
+  Adopted = 1 << 14,
+}
+
+const FAMILIES: Partial<Record<number, Description['family']>> = {
+  [Family.IPv4]: 'IPv4',
+  [Family.IPv6]: 'IPv6',
+  [Family.Unix]: 'Unix',
+};
+
+function describe(fd: number): Description {
+  const traits = checked(native.control.describe(fd), 'getsockopt', `fd ${fd}`);
+  const has = (trait: Trait): boolean => (traits & trait) !== 0;
+  return {
+    fd,
+    family: FAMILIES[traits & Trait.Family],
+    type: has(Trait.Stream) ? 'stream' : has(Trait.Datagram) ? 'datagram' : undefined,
+    isListening: has(Trait.Listening),
+    isConnected: has(Trait.Connected),
+    isBound: has(Trait.Bound),
+    holder: has(Trait.Adopted) ? 'adopter' : has(Trait.Served) ? 'server' : undefined,
+  };
+}
+
+/** Makes a socket over a duplicate. The original is taken last, so that a failure leaves it open. */
+function take<S extends Socket>(
+  description: Description,
+  make: (fd: number, family: Family) => S,
+  setUp?: (socket: S) => void,
+): S {
+  const { fd } = description;
+  const family = familyOf({ family: description.family! });
+  const socket = make(duplicateDescriptor(fd, family), family);
+  return socket.prepare(() => {
+    setUp?.(socket);
+    const result = native.control.inherit(socket.fd, fd);
+    // Another thread has been quicker.
+    if (result === -constants.errno.EBUSY) throw alreadyAdopted(fd);
+    checked(result, 'fcntl', `fd ${fd}`);
+  });
+}
+
+/** The connections that wait on it at the close are left for the next process. */
+export class InheritedListener extends EpollListener {
+  /** Connections that were waiting before now inherit nothing from the listener. */
+  protected override setChildOptions(forChildren: ChannelOptions): void {
+    this.forEach = kernelOptionsOf(forChildren);
+  }
+
+  override get port(): Port {
+    return { outlivesClose: true, refuseInput() {}, waiting: () => 0, discardInput: () => 0 };
+  }
+}
+
+class InheritedStream extends EpollStream {
+  override close(): void {
+    // The channel counts on the close to send the end, but this may not be the last descriptor.
+    if (this.fd >= 0 && this.owner.core.shutdownIfAny?.halfClose.isSent)
+      native.shutDownOutput(this.fd);
+    super.close();
+  }
+}
+
+export const adopter: SocketAdopter = {
+  examine: (fd, role) => checkFit(describe(fd), role),
+
+  listener(owner, description, forChildren, done) {
+    const make = (fd: number, family: Family): InheritedListener =>
+      new InheritedListener(fd, family, owner);
+    const setUp = (socket: InheritedListener): void => {
+      applyUnboundOptions(socket, owner.core.settings);
+      socket.setUp(forChildren);
+    };
+    done(take(description, make, setUp));
+  },
+
+  datagrams(owner, description, done) {
+    const make = (fd: number, family: Family): SharedDatagrams =>
+      new SharedDatagrams(fd, family, owner);
+    done(take(description, make, (socket) => socket.setUp()));
+  },
+
+  connection(owner, description) {
+    const make = (fd: number, family: Family): EpollStream =>
+      new InheritedStream(fd, family, owner);
+    return take(description, make, (socket) => applyUnboundOptions(socket, owner.core.settings));
+  },
+
+  hold(description) {
+    const socket = take(description, (fd, family) => new Socket(fd, family));
+    const handle = createHandle(socket.fd, socket.family, description.type === 'stream');
+    return {
+      handle: { ...handle, isInherited: true },
+      release(givesBack) {
+        if (givesBack && socket.fd >= 0) native.control.giveBack(socket.fd);
+        socket.close();
+      },
+    };
+  },
+};

@@ -1,0 +1,123 @@
+// How a socket comes by a port that several are to share: by binding first, or from another thread.
+import { fstatSync } from 'node:fs';
+import type { ChannelOptions } from '../../../channel';
+import { IpAddress, type Resolved } from '../../address';
+import { MAX_PICKS, type SharedPort, type SocketHandle } from '../backend';
+import { checked } from '../../errors';
+import { duplicateDescriptor, openDescriptor, Socket } from './socket';
+import { applyOptions } from './socket-options';
+import { type Family, native, Received } from './tables';
+
+/** Ends the count of a socket that goes on receiving, where the kernel cannot refuse its input. */
+const MAX_DISCARDED_BATCHES = 65_536;
+
+/**
+ * Has `bind` bind a socket to a port that nobody else has. With `SO_REUSEPORT` a bind would join a
+ * stranger's sockets, even at port 0, and socket(7) wants the option set before the bind. So a
+ * socket without the option tries the port first.
+ */
+export function bindToFreePort(
+  family: Family,
+  isStream: boolean,
+  options: ChannelOptions,
+  address: Resolved,
+  bind: (address: Resolved) => void,
+): void {
+  if (!(address instanceof IpAddress)) return bind(address);
+  const isAny = address.port === 0;
+  const reuseAddress = options.reuseAddress === true && !isAny;
+  for (let picks = 1; ; picks++) {
+    const probe = new Socket(openDescriptor(family, isStream), family);
+    let free: IpAddress;
+    try {
+      applyOptions(probe, { ...options, reusePort: undefined, reuseAddress });
+      probe.bind(address);
+      free = address.withPort((probe.localAddress() as IpAddress).port);
+    } finally {
+      probe.close();
+    }
+    try {
+      return bind(free);
+    } catch (error) {
+      const isTaken = (error as NodeJS.ErrnoException).code === 'EADDRINUSE';
+      if (!isTaken || !isAny || picks === MAX_PICKS) throw error;
+    }
+  }
+}
+
+function inodeOf(fd: number): bigint | undefined {
+  try {
+    const stats = fstatSync(fd, { bigint: true });
+    return stats.isSocket() ? stats.ino : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+export function createHandle(
+  fd: number,
+  family: Family,
+  isStream: boolean,
+  isClusterPort = false,
+): SocketHandle {
+  return { fd, family, isStream, inode: inodeOf(fd), isClusterPort };
+}
+
+/** A socket with this thread's own descriptor for the handle's, unless that has been closed. */
+export function duplicateSocket<S extends Socket>(
+  { fd, family, inode }: SocketHandle,
+  make: (fd: number, family: Family) => S,
+): S | undefined {
+  if (inode === undefined || inodeOf(fd) !== inode) return undefined;
+  const socket = make(duplicateDescriptor(fd, family), family);
+  // The other thread runs meanwhile.
+  if (inodeOf(socket.fd) === inode) return socket;
+  socket.close();
+  return undefined;
+}
+
+export class EpollPort implements SharedPort {
+  constructor(
+    private readonly socket: Socket,
+    private readonly isStream: boolean,
+  ) {}
+
+  handle(): SocketHandle {
+    return createHandle(this.socket.fd, this.socket.family, this.isStream);
+  }
+
+  balance(count: number): void {
+    const result = native.balanceRandomly(this.socket.fd, count);
+    // With 0 it fails where there is nothing to undo.
+    if (count > 0) checked(result, 'setsockopt', 'for random balance');
+  }
+
+  refuseInput(): void {
+    native.refuseInput(this.socket.fd);
+  }
+
+  waiting(): number {
+    return Math.max(0, native.control.waiting(this.socket.fd));
+  }
+
+  discardInput(): number {
+    const rows = native.received;
+    let datagrams = 0;
+    for (let batches = 0; batches < MAX_DISCARDED_BATCHES && this.waiting() > 0; batches++) {
+      const count = native.receive(this.socket.fd, Received.MaxRows, 65535);
+      for (let at = 0; at < count * Received.Words; at += Received.Words) {
+        const segment = rows[at + Received.Segment];
+        datagrams += segment > 0 ? Math.ceil(rows[at + Received.Length] / segment) : 1;
+      }
+    }
+    return datagrams;
+  }
+
+  isConnected(): boolean {
+    return this.socket.peerAddress() !== undefined;
+  }
+
+  close(): void {
+    this.socket.close();
+  }
+}

@@ -1,0 +1,26 @@
+import type { constants } from 'node:os';
+import type { Address } from '../../../channel';
+import { toError, UnsupportedOperationError } from '../../../common';
+import { errnoOf, systemError } from '../../errors';
+
+export const UNIX_DATAGRAMS = ['Unix datagram sockets', 'node:dgram has only UDP'] as const;
+
+export function unsupported(what: string, reason: string): Error {
+  return new UnsupportedOperationError(`The portable transport does not have ${what}: ${reason}`);
+}
+
+/** A system's error as the native transport words it. Each runtime has its own way. */
+export function reworded(thrown: unknown, syscall: string, subject?: Address | string): Error {
+  const error: NodeJS.ErrnoException = toError(thrown);
+  const errno = errnoOf(error.code);
+  return errno === undefined ? error : systemError(errno, syscall, subject);
+}
+
+/** The error that the system gives for something that Node would not pass on to it. */
+export function refusal(
+  code: keyof typeof constants.errno,
+  syscall: string,
+  to?: Address | string,
+): Error {
+  return systemError(errnoOf(code)!, syscall, to);
+}

@@ -1,0 +1,16 @@
+// A socket of Node's that is not reading lets the process end. A channel that has paused must not.
+import { MAX_MILLISECONDS, realClock, type Timer } from '../../../common';
+
+let holders = 0;
+let timer: Timer | undefined;
+
+function arm(): void {
+  timer = realClock.after(MAX_MILLISECONDS, arm, { keepsAlive: true });
+}
+
+/** Counts one socket in, or out of, those that keep the process alive. */
+export function keepAlive(keep: boolean): void {
+  holders += keep ? 1 : -1;
+  if (holders === 0) timer!.cancel();
+  else if (keep && holders === 1) arm();
+}

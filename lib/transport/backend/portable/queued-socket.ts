@@ -1,0 +1,36 @@
+import { nextTurn, Queue } from '../../../common';
+import { NodeSocket } from './node-socket';
+
+/**
+ * A socket that Node cannot be told to stop taking input from. What its owner does not want yet
+ * waits in a queue, which stands in for the kernel's.
+ */
+export abstract class QueuedSocket<Item> extends NodeSocket {
+  arrivals = 0;
+  protected readonly queue = new Queue<Item | Error>();
+  private isTurnAwaited = false;
+
+  updateInterest(): void {
+    if (this.isTurnAwaited || this.queue.length === 0 || !this.owner.wantsInput) return;
+    this.isTurnAwaited = true;
+    nextTurn(() => {
+      this.isTurnAwaited = false;
+      if (this.queue.length > 0) this.offerQueue();
+    });
+  }
+
+  protected arrive(item: Item | Error): void {
+    this.queue.push(item);
+    this.offerQueue();
+  }
+
+  /** The system keeps one pending error, however many the network reports. */
+  protected arriveUnlessWaiting(error: Error): void {
+    if (this.queue.length === 0) this.arrive(error);
+  }
+
+  protected offerQueue(): void {
+    this.announceInput();
+    this.updateInterest();
+  }
+}

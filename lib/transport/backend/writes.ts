@@ -1,0 +1,101 @@
+// Bytes that wait to be sent. Their range is noted when they are written, and the buffer's indexes
+// are never moved, so one retained buffer can be written to many channels.
+import { isUint8Array } from 'node:util/types';
+import { ByteBuf } from '../../buffer';
+import { compacted, isWasteful, warnOfRelease } from '../../buffer/internal';
+import type { ChannelPromise } from '../../channel';
+import type { ChannelCore, QueuedWrite } from '../../channel/internal';
+import type { IpAddress, Resolved } from '../address';
+
+export class StreamWrite implements QueuedWrite {
+  message: ByteBuf;
+  /** Where the bytes start in the buffer's storage. */
+  readonly position: number;
+  /** With the prefix. */
+  readonly length: number;
+  readonly promise: ChannelPromise;
+  /** Up to four bytes that go before the buffer's, lowest first. */
+  readonly prefix: number;
+  readonly prefixSize: number;
+  next: StreamWrite | undefined;
+  /** How many of its bytes the kernel has taken. */
+  sent: number;
+
+  constructor(
+    content: ByteBuf,
+    position: number,
+    length: number,
+    promise: ChannelPromise,
+    prefix: number,
+    prefixSize: number,
+  ) {
+    this.message = content;
+    this.position = position;
+    this.length = length;
+    this.promise = promise;
+    this.prefix = prefix;
+    this.prefixSize = prefixSize;
+    this.next = undefined;
+    this.sent = 0;
+  }
+}
+
+export class DatagramWrite implements QueuedWrite {
+  message: ByteBuf;
+  /** Where the bytes start in the buffer's storage. */
+  readonly position: number;
+  readonly length: number;
+  /** A socket that learns the result later takes this, and leaves one that is done. */
+  promise: ChannelPromise;
+  next: DatagramWrite | undefined = undefined;
+  /** `undefined` for the peer of a connected socket. */
+  recipient: Resolved | undefined = undefined;
+  source: IpAddress | undefined = undefined;
+  /** Why it cannot go: its recipient is being looked up, or could not be found. */
+  obstacle: 'lookup' | Error | undefined = undefined;
+
+  constructor(content: ByteBuf, promise: ChannelPromise) {
+    this.message = content;
+    this.length = content.writer - content.reader;
+    this.position = content.checkReadable(this.length);
+    this.promise = promise;
+  }
+}
+
+/** The message as a buffer to queue, or `undefined` if it is not bytes. */
+export function toBuffer(message: unknown, core: ChannelCore): ByteBuf | undefined {
+  if (message instanceof ByteBuf) return keepable(message, core);
+  const alloc = core.allocator;
+  if (typeof message === 'string') {
+    return alloc.ioBuffer(Buffer.byteLength(message), 'a write').writeString(message);
+  }
+  if (isUint8Array(message)) return alloc.ioBuffer(message.length, 'a write').writeBytes(message);
+  return undefined;
+}
+
+/**
+ * Whether the write of `buffer` needs a copy. A program may refill memory that it has wrapped, or
+ * a buffer that it has retained, as soon as its flush returns, and does not know that the flush
+ * waits for others. Views are left out: every decoded frame shares its count. Behind writes that
+ * wait for the peer, a copy also frees the rest of a large buffer.
+ */
+export function needsCopy(buffer: ByteBuf, { output }: ChannelCore): boolean {
+  if (output.isStalled && isWasteful(buffer)) return true;
+  const { backing, refs } = buffer.storage;
+  if (backing.isDirect && (refs === 1 || buffer.unwrap() !== undefined)) return false;
+  return output.wouldWait && buffer.readableBytes < output.bytesBeforeUnwritable;
+}
+
+/** `buffer`, or a copy that takes its place. */
+export function keepable(buffer: ByteBuf, core: ChannelCore): ByteBuf {
+  return needsCopy(buffer, core) ? compacted(buffer, core.allocator) : buffer;
+}
+
+/** As `releaseIfLive`, with a call site that V8 sees only buffers at. */
+export function releaseWritten({ message }: StreamWrite | DatagramWrite): void {
+  try {
+    if (message.storage.refs > 0) message.release();
+  } catch (error) {
+    warnOfRelease(error);
+  }
+}

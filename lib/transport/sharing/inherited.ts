@@ -1,0 +1,84 @@
+// Sockets that the process was started with, as by systemd, and that a channel adopts.
+import type { Address } from '../../channel';
+import { checkInteger, InvalidArgumentError, IllegalStateError } from '../../common';
+
+/**
+ * An open socket, in place of an address. If the call succeeds, the library owns the descriptor and
+ * closes it with the channel or the server. If the call fails, the descriptor is still the caller's.
+ */
+export interface InheritedSocket {
+  /** The socket's file descriptor. systemd numbers the sockets that it passes from 3. */
+  readonly fd: number;
+}
+
+/** What a back end has found out about a descriptor that is a socket. */
+export interface Description {
+  readonly fd: number;
+  /** `undefined` for any other, such as netlink. */
+  readonly family: 'IPv4' | 'IPv6' | 'Unix' | undefined;
+  readonly type: 'stream' | 'datagram' | undefined;
+  readonly isListening: boolean;
+  readonly isConnected: boolean;
+  readonly isBound: boolean;
+  /** `'server'` if the library has opened the descriptor, or one of Node's sockets has it. */
+  readonly holder: 'server' | 'adopter' | undefined;
+  /** A Unix socket's name, from a back end that cannot ask for it later. */
+  readonly path?: string;
+}
+
+/** What a channel wants a socket for. */
+export type Role = 'listener' | 'connection' | 'datagrams';
+
+/** `undefined` for an ordinary address. */
+export function descriptorIn(address: Address | InheritedSocket): number | undefined {
+  const { fd, host, port, path } = (address ?? {}) as Address & Partial<InheritedSocket>;
+  if (fd === undefined) return undefined;
+  if (host !== undefined || port !== undefined || path !== undefined) {
+    throw new InvalidArgumentError('address', '{ fd } with no host, port or path', address);
+  }
+  return checkInteger('fd', fd, 0, 2 ** 31 - 1);
+}
+
+const WANTED: Record<Role, string> = {
+  listener: 'a listening stream socket',
+  connection: 'a connected stream socket',
+  datagrams: 'a bound datagram socket',
+};
+
+function kindOf({ family, type, isListening, isConnected, isBound }: Description): string {
+  if (type === undefined) return 'a socket that is not TCP, UDP, Unix stream or Unix datagram';
+  if (type === 'datagram') {
+    // The ends of a socketpair(2) have no names.
+    return isBound || (family === 'Unix' && isConnected)
+      ? WANTED.datagrams
+      : 'a datagram socket that is not bound';
+  }
+  if (isListening) return WANTED.listener;
+  return isConnected ? WANTED.connection : 'a stream socket that is not listening or connected';
+}
+
+/** The error for a descriptor that is `found`, and so cannot be what is `wanted`. */
+export function wrongKind(fd: number, wanted: string, found: string): Error {
+  const error = new InvalidArgumentError('fd', wanted, fd);
+  const message = `${error.message}, which is ${found}`;
+  return Object.assign(error, { message, stack: error.stack?.replace(error.message, message) });
+}
+
+export function alreadyAdopted(fd: number): Error {
+  return new IllegalStateError(`The descriptor ${fd} has been adopted already`);
+}
+
+export function notInherited(fd: number): Error {
+  return new IllegalStateError(
+    `The descriptor ${fd} belongs to a socket that this process is serving already`,
+  );
+}
+
+/** Throws unless the socket is free to be adopted, and fits `role`. */
+export function checkFit(socket: Description, role: Role): Description {
+  const { fd, holder } = socket;
+  if (holder !== undefined) throw holder === 'adopter' ? alreadyAdopted(fd) : notInherited(fd);
+  const kind = kindOf(socket);
+  if (kind !== WANTED[role]) throw wrongKind(fd, WANTED[role], kind);
+  return socket;
+}
