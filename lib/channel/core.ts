@@ -228,6 +228,9 @@ export class ChannelCore {
     }
     this.deferred.reportFailures();
     this.pipeline.destroy();
+    // Delayed writes have yet to fail, and the reason for that has been reported or counted already.
+    const isExplained = this.wasCutOff || this.closeCause !== undefined;
+    if (isExplained && this.work.hasWrites) this.deferred.markReported(this.closedError);
   }
 
   /** The error for operations on the closed channel: one object, so that it is reported once. */

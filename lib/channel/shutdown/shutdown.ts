@@ -158,7 +158,7 @@ export class Shutdown {
     // The peer could take a plain end for the end of its replies.
     const { work, output } = core;
     const isAnswering = work.hasReads && this.reads !== Reads.Ignore;
-    const owesReplies = isAnswering || work.writes + work.keptWrites + output.pending > 0;
+    const owesReplies = isAnswering || work.hasWrites || output.pending > 0;
     if (owesReplies && core.isEnding && core.stream !== undefined) return core.reset(undefined);
     core.scope.runInAsyncScope(() => core.pipeline.close());
     if (core.isOpen) this.abort(undefined);

@@ -28,6 +28,11 @@ export class UnfinishedWork {
     return this.calls + this.messages > 0 || (this.backlogs > 0 && this.core.input.isAuto);
   }
 
+  /** Whether a handler has a write that it has yet to pass on. */
+  get hasWrites(): boolean {
+    return this.writes + this.keptWrites > 0;
+  }
+
   /** Tells those who wait that some work has finished. */
   signal(): void {
     this.core.shutdownIfAny?.noteProgress();
