@@ -96,8 +96,8 @@ export interface StreamOptions extends SocketOptions {
   /** For the whole attempt, over every address of a name. 30 s by default; 0 is no limit. */
   readonly connectTimeout?: number;
   /**
-   * Without `allowHalfOpen`: how long a peer that has finished may take none of what is left to
-   * send. 30 s by default; 0 is no limit.
+   * How long the peer of a connection that is ending may make no progress, before the connection is
+   * reset. 30 s by default; 0 is no limit.
    */
   readonly drainTimeout?: number;
   /**

@@ -8,7 +8,7 @@ export interface LossStats {
   readonly unfinishedCalls: number;
   /** Writes that failed because their channel closed before they were sent. */
   readonly unsentWrites: number;
-  /** Connections that were still open at the deadline, or still waited to be accepted. */
+  /** Connections that were open at the deadline or never accepted, or that this side has reset. */
   readonly cutConnections: number;
   /** Datagrams that had reached the socket, and were never given to the pipeline. */
   readonly unreadDatagrams: number;
