@@ -290,8 +290,8 @@ export abstract class Channel {
    * way, and fails if something was cut off. It is safe to ignore.
    */
   end(options?: EndOptions): ChannelFuture {
-    const { waitForReads = true } = checkOptions('end', options ?? {}, { waitForReads: boolean });
-    if (!waitForReads) return this.core.shutdown.end(Reads.Ignore);
+    if (options !== undefined) checkOptions('end', options, { waitForReads: boolean });
+    if (options?.waitForReads === false) return this.core.shutdown.end(Reads.Ignore);
     // A loop is the program's own flow of control, and so the likeliest to be awaiting this end.
     return this.core.shutdown.end(isIterated(this) ? Reads.Grace : Reads.Await);
   }

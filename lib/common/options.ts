@@ -90,7 +90,9 @@ export function checkOptions<Options extends object>(
   }
   const table: Readonly<Record<string, Rule>> = rules;
   for (const name of Object.keys(options)) ruleFor(owner, name, table);
-  for (const [name, against] of Object.entries(table)) {
+  // Handlers are made for each connection, and `Object.entries` would cost several times as much.
+  for (const name in table) {
+    const against = table[name];
     const value = (options as Record<string, unknown>)[name];
     if (value !== undefined || against.required) checkOption(owner, name, value, against);
   }

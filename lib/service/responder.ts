@@ -69,8 +69,8 @@ export class Responder implements ChannelHandler {
   private isFlushDue = false;
 
   private succession: Succession | undefined = undefined;
-  /** Why no reply can be sent any more. */
-  private silence: Error | undefined = undefined;
+  /** Set once no reply can be sent. Most connections never need the error, whose stack is costly. */
+  private silence: (() => Error) | undefined = undefined;
   private aborter: AbortController | undefined = undefined;
 
   constructor(
@@ -189,7 +189,7 @@ export class Responder implements ChannelHandler {
   private isOwnAbort(error: Error): boolean {
     if (this.canReply) return false;
     const { closedError } = this.channel;
-    const reasons: unknown[] = [this.silence, closedError, closedError?.cause];
+    const reasons: unknown[] = [this.aborter?.signal.reason, closedError, closedError?.cause];
     if (error.name === 'AbortError') return true;
     return reasons.includes(error) && isDeparture(error);
   }
@@ -358,7 +358,7 @@ export class Responder implements ChannelHandler {
   get signal(): AbortSignal {
     if (this.aborter === undefined) {
       this.aborter = sharedAbortController();
-      if (this.silence) this.aborter.abort(this.silence);
+      if (this.silence) this.aborter.abort(this.silence());
       else this.channel.closeFuture.addListener(() => this.fallSilent());
     }
     return this.aborter.signal;
@@ -366,13 +366,14 @@ export class Responder implements ChannelHandler {
 
   private fallSilent(why = 'The channel is closed', cause?: Error): void {
     if (this.silence !== undefined) return;
-    this.silence = this.channel.closedError ?? new ClosedChannelError(why, cause && { cause });
+    const closed = this.channel.isOpen ? undefined : this.channel;
+    this.silence = () => closed?.closedError ?? new ClosedChannelError(why, cause && { cause });
     // The call that these replies wait for may never settle.
     this.unordered = undefined;
     const calls = [];
     for (let call = this.calls.first; call !== undefined; call = call.next) calls.push(call);
     for (const call of calls) if (call.reply !== undefined) this.answer(call, this.takeReply(call));
-    this.aborter?.abort(this.silence);
+    this.aborter?.abort(this.silence());
     this.updateReading();
   }
 

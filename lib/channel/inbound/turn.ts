@@ -1,6 +1,6 @@
-import { now } from '../../common';
 import type { ChannelCore } from '../core';
 import { flushes } from '../outbound/flush-scheduler';
+import { clock } from '../sampled-clock';
 
 /** How many milliseconds a channel may deliver input before other channels get the thread. */
 const TURN_TIME = 2;
@@ -31,7 +31,7 @@ export class Turn {
   }
 
   beginMessage(): void {
-    if (this.deadline === 0) this.deadline = now() + TURN_TIME;
+    if (this.deadline === 0) this.deadline = clock.read() + TURN_TIME;
     flushes.beginMessage();
   }
 
@@ -42,9 +42,9 @@ export class Turn {
 
   /** Looks at the clock, between two handlers. */
   check(): void {
-    const time = now();
+    const time = clock.sample();
     flushes.sendIfDue(time);
-    if (this.deadline === 0) this.deadline = time + TURN_TIME;
+    if (this.deadline === 0) this.deadline = clock.read() + TURN_TIME;
     // A channel without a socket does everything inside the call that causes it.
     if (time <= this.deadline || !this.core.capabilities.socket) return;
     this.isOver = true;

@@ -1,6 +1,7 @@
 // When flushed writes leave: the one rule for streams, datagrams and millrace/dgram. A flush that
 // more are likely to follow waits for them, so that they share their system calls.
-import { nextTick, nextTurn, now, Queue, throwLater } from '../../common';
+import { nextTick, nextTurn, Queue, throwLater } from '../../common';
+import { clock } from '../sampled-clock';
 
 /** With slow handlers, a flush waits for the others only this many milliseconds. */
 const MAX_DELAY = 0.25;
@@ -150,7 +151,7 @@ class Flushes {
   }
 
   private schedule(hasCompany: boolean): void {
-    if (this.deadline === Infinity) this.deadline = now() + MAX_DELAY;
+    if (this.deadline === Infinity) this.deadline = clock.read() + MAX_DELAY;
     if (this.phase === Phase.Exit) return this.sendAll();
     if (this.phase !== Phase.Elsewhere) return;
     if (hasCompany && !this.isTurnAwaited) {
@@ -173,10 +174,10 @@ class Flushes {
   /** Is called between handlers. `time` saves a look at the clock. */
   sendIfDue(time?: number): void {
     if (this.waiters.length === 0 && this.deferred.length === 0) return;
-    if (this.writes < MAX_WAITING_WRITES && (time ?? now()) <= this.deadline) return;
+    if (this.writes < MAX_WAITING_WRITES && (time ?? clock.sample()) <= this.deadline) return;
     this.sendAll();
     // The next wait counts from here, so that the flush of a slow handler does not sit out another.
-    if (this.phase === Phase.WakeUp) this.deadline = now() + MAX_DELAY;
+    if (this.phase === Phase.WakeUp) this.deadline = clock.read() + MAX_DELAY;
   }
 
   /** Their flushes are each other's company, and the send that follows needs no scheduling. */
