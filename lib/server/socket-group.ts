@@ -148,7 +148,7 @@ export class SocketGroup {
     });
     await Promise.allSettled(stopped);
     for (const { counters, losses } of this.slots) {
-      // Those of a worker that had to be ended.
+      // A worker that died or was terminated has left its connections in the count.
       addLosses(losses, { cutConnections: counters[Counter.Connections] });
       counters[Counter.Connections] = 0;
     }
@@ -245,7 +245,11 @@ export class SocketGroup {
   }
 
   private replaceLater(slot: Slot, error: Error): void {
-    if (this.isStopping) return;
+    if (this.isStopping) {
+      const hasDied = slot.shard instanceof WorkerShard && slot.shard.hasDied;
+      if (hasDied) this.report(this.blame(slot, error), slot.index);
+      return;
+    }
     slot.shard = undefined;
     slot.isBound = false;
     if (slot.connectionCount !== undefined)
@@ -264,8 +268,7 @@ export class SocketGroup {
       shard.reference(this.isReferenced);
       await shard.prepare();
       await this.bind(slot);
-      if (!slot.isBound) return;
-      slot.restarts++;
+      if (slot.isBound) slot.restarts++;
       this.watch(slot, shard);
     } catch (error) {
       // What went wrong first is the news, and not what a half-started module does as it stops.
@@ -277,7 +280,8 @@ export class SocketGroup {
   private report(error: Error, index: number): void {
     const { onWorkerError } = this.plan;
     if (!onWorkerError) {
-      return warn('MILLRACE_WORKER_FAILED', 'A worker of a server will be replaced', error);
+      const outcome = this.isStopping ? 'died during the close' : 'will be replaced';
+      return warn('MILLRACE_WORKER_FAILED', `A worker of a server ${outcome}`, error);
     }
     new Promise((resolve) => resolve(onWorkerError(error, index))).catch((thrown) => {
       warn('MILLRACE_HANDLER_FAILED', 'onWorkerError threw', toError(thrown));

@@ -51,12 +51,15 @@ function startWorker(service: Service): Worker {
 export class WorkerShard implements Shard {
   /** Resolves, to the reason, when the thread has ended. */
   readonly ended: Promise<WorkerExitError>;
+  /** Whether the thread ended by itself, and not because `stop` terminated it. */
+  hasDied = false;
   private readonly worker: Worker;
   private readonly calls = new Map<number, (reply: Reply | Error) => void>();
   private callsMade = 0;
   private unansweredRefresh: Promise<unknown> | undefined;
   private end: WorkerExitError | undefined;
   private stopped: Promise<void> | undefined;
+  private isTerminating = false;
 
   constructor(service: Service) {
     const worker = (this.worker = startWorker(service));
@@ -69,6 +72,7 @@ export class WorkerShard implements Shard {
       worker.once('exit', (status) => {
         const how = cause ? `of an uncaught error: ${cause.message}` : `with status ${status}`;
         this.end = new WorkerExitError(`The worker thread ended ${how}`, cause && { cause });
+        this.hasDied = !this.isTerminating;
         for (const settle of this.calls.values()) settle(this.end);
         resolve(this.end);
       });
@@ -127,7 +131,11 @@ export class WorkerShard implements Shard {
       throw new WorkerExitError(
         `The worker thread had not stopped after ${limit} ms, and was ended`,
       );
+    } catch (error) {
+      // A death is reported through `ended`, as at any other time.
+      if (error !== this.end) throw error;
     } finally {
+      this.isTerminating = true;
       // Timers or connections that the module has left open would keep it running.
       await this.worker.terminate();
     }

@@ -143,12 +143,29 @@ test('the connections of a worker that dies during the close', async () => {
       require('node:fs').writeFileSync(data, 'ready');
     };`,
   );
-  const server = await TCP.serve({ threads: 1, initializer, data: log });
+  const onWorkerError = jest.fn();
+  const server = await TCP.serve({ threads: 1, initializer, data: log, onWorkerError });
   await connect(server.address);
   await until(() => linesOf(log).length > 0);
-  await expect(server.close()).rejects.toMatchObject({ code: 'ERR_MILLRACE_WORKER_EXIT' });
-  expect(await server.stats()).toMatchObject([{ connections: 0, cutConnections: 1 }]);
+  await server.close();
+  expect(onWorkerError.mock.calls).toMatchObject([[{ code: 'ERR_MILLRACE_WORKER_EXIT' }, 0]]);
+  expect(await server.stats()).toMatchObject([{ connections: 0, cutConnections: 1, restarts: 0 }]);
   expect(warnings.mock.calls).toMatchObject([[{ cutConnections: 1 }]]);
+});
+
+test('a worker that dies in its teardown is a warning, and one that stops is not', async () => {
+  const initializer = scratch('dying-in-teardown.cjs');
+  writeFileSync(
+    initializer,
+    `let isFirst = false;
+    module.exports = (channel, { index }) => void (isFirst = index === 0);
+    module.exports.teardown = () =>
+      isFirst && new Promise(() => setImmediate(() => { throw new Error('Broken'); }));`,
+  );
+  const server = await UDP.serve({ threads: 2, initializer });
+  await server.close();
+  const cause = { code: 'ERR_MILLRACE_WORKER_EXIT', index: 0, cause: { message: 'Broken' } };
+  expect(warnings.mock.calls).toMatchObject([[{ code: 'MILLRACE_WORKER_FAILED', cause }]]);
 });
 
 test('the warning is printed after a burst of others, and before an exit', async () => {
