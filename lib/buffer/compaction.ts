@@ -1,7 +1,7 @@
 // A buffer that has to wait is counted by its bytes, so it must not keep much more memory than that.
+import { releaseIfLive } from '../common';
 import type { ByteBufAllocator } from './allocator';
 import type { ByteBuf } from './byte-buf';
-import { releaseIfLive } from './reference-counted';
 
 /** A buffer may keep this many times its bytes, and this many bytes more. */
 const MAX_RATIO = 4;

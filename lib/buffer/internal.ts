@@ -6,6 +6,6 @@ export { Flag } from './indexed-buffer';
 export { LeakTracker, noteHandler, TRACKER } from './leaks/leak-tracker';
 export { Memory } from './memory';
 export { onShortage } from './pool/arena';
-export { releaseIfLive, warnOfRelease } from './reference-counted';
+export { releaseIfLive, warnOfRelease } from '../common';
 export { MAX_CAPACITY, Storage } from './storage';
 export { bytesOfText } from './text';

@@ -1,4 +1,4 @@
-import { checkInteger, className, toError, warn } from '../common';
+import { checkInteger, className, hasReferenceCount } from '../common';
 import { IllegalReferenceCountError } from './errors';
 import { isSampled, type LeakTracker, track, TRACKER } from './leaks/leak-tracker';
 
@@ -82,8 +82,7 @@ export abstract class AbstractReferenceCounted implements ReferenceCounted {
 
 /** Whether `message` has a `refCnt` and a `release` method, as a `ByteBuf` does. */
 export function isReferenceCounted(message: unknown): message is ReferenceCounted {
-  const candidate = message as Partial<ReferenceCounted> | null | undefined;
-  return typeof candidate?.release === 'function' && typeof candidate.refCnt === 'number';
+  return hasReferenceCount(message);
 }
 
 /** Retains `message` if it is reference-counted, and returns it. */
@@ -101,20 +100,4 @@ export function release(message: unknown, decrement?: number): boolean {
 export function touch<T>(message: T, hint?: unknown): T {
   if (isReferenceCounted(message)) message.touch(hint);
   return message;
-}
-
-/**
- * The library's release of a user's message. It never throws: the caller may have an error of its
- * own to report, or other messages to finish.
- */
-export function releaseIfLive(message: unknown): void {
-  try {
-    if (isReferenceCounted(message) && message.refCnt > 0) message.release();
-  } catch (error) {
-    warnOfRelease(error);
-  }
-}
-
-export function warnOfRelease(thrown: unknown): void {
-  warn('MILLRACE_RELEASE_FAILED', 'Releasing a message threw', toError(thrown));
 }

@@ -1,12 +1,11 @@
 import { isAnyArrayBuffer } from 'node:util/types';
-import { InvalidArgumentError } from '../common';
+import { InvalidArgumentError, releaseIfLive } from '../common';
 import { type AllocatorMetrics, ByteBufAllocator, moveToOwnMemory } from './allocator';
 import { bufferOver, ByteBuf } from './byte-buf';
 import { CompositeByteBuf } from './composite/composite-byte-buf';
 import { IndexOutOfBoundsError } from './errors';
 import { Flag } from './indexed-buffer';
 import { Memory } from './memory';
-import { releaseIfLive } from './reference-counted';
 import { type Backing, MAX_CAPACITY, PERMANENT, Storage } from './storage';
 
 /** Memory that a buffer can be laid over or copied from. */

@@ -1,6 +1,8 @@
 // A body is a message that gives its chunks later: a Readable, a web stream or any async iterable.
 import type { Readable } from 'node:stream';
-import type { ReadableStream } from 'node:stream/web';
+import type { ReadableStream, ReadableStreamDefaultReader } from 'node:stream/web';
+import { releaseIfLive } from './release';
+import { nextTick } from './timers';
 
 type Body = AsyncIterable<unknown>;
 
@@ -13,9 +15,12 @@ export interface Pulled {
 /** Pulls the chunks of a body. */
 export interface BodyReader {
   next(): PromiseLike<Pulled>;
-  /** Frees the body, also while a chunk is awaited. It never throws. */
+  /** Frees the body and the chunks that it holds, even while a read is pending. It never throws. */
   cancel(): void;
 }
+
+/** A web stream does not reveal the length of its queue, so this many reads are made to empty it. */
+const MAX_QUEUED_WEB_CHUNKS = 256;
 
 const ignore = (): void => {};
 
@@ -39,9 +44,46 @@ function quietly(action: () => unknown): void {
   }
 }
 
-/** For a body that has to wait: its `'error'` would end the process. Reading it throws that error. */
+function discardChunk(chunk: unknown): void {
+  releaseIfLive(chunk);
+  discardBody(chunk);
+}
+
+/** Destroys a stream, and frees the chunks in its buffers, which Node would just drop. */
+function destroyNodeStream(stream: Readable & { writableBuffer?: { chunk: unknown }[] }): void {
+  const unprocessed = stream.writableBuffer?.map(({ chunk }) => chunk) ?? [];
+  stream.destroy();
+  // Deferred, so that a write's callback can release its own chunk first.
+  if (unprocessed.length > 0) nextTick(() => unprocessed.forEach(discardChunk));
+  if (!stream.readableObjectMode) return;
+  for (let left = stream.readableLength; left > 0; left--) discardChunk(stream.read());
+}
+
+/** Cancels a stream, and frees the chunks in its queue, which cancelling would just drop. */
+function cancelWebStream(reader: ReadableStreamDefaultReader<unknown>): Promise<void> {
+  // Each read takes a queued chunk at once. The cancellation ends those that find none.
+  for (let i = 0; i < MAX_QUEUED_WEB_CHUNKS; i++) {
+    reader.read().then(({ value }) => discardChunk(value), ignore);
+  }
+  return reader.cancel();
+}
+
+/**
+ * Takes charge of a body that may wait before it is read. An `'error'` event no longer ends the
+ * process, and is thrown by the next read instead.
+ */
 export function holdBody(body: object): void {
-  if (isNodeStream(body)) body.on('error', ignore);
+  if (!isNodeStream(body)) return;
+  body.on('error', ignore);
+  if (!body.readableObjectMode) return;
+  // A source may be producing a chunk when its stream is destroyed. Node drops that chunk without
+  // any event, so only `push` sees it.
+  const push = body.push.bind(body);
+  body.push = (chunk: unknown, encoding) => {
+    if (!body.destroyed || chunk === null) return push(chunk, encoding);
+    discardChunk(chunk);
+    return false;
+  };
 }
 
 export function readBody(body: Body): BodyReader {
@@ -50,12 +92,13 @@ export function readBody(body: Body): BodyReader {
   // The iterators of both kinds of stream put a `return` off until the next chunk has come.
   if (isWebStream(stream)) {
     const reader = stream.getReader();
-    return { next: () => reader.read(), cancel: () => quietly(() => reader.cancel()) };
+    return { next: () => reader.read(), cancel: () => quietly(() => cancelWebStream(reader)) };
   }
   const iterator = body[Symbol.asyncIterator]();
   return {
     next: () => iterator.next(),
-    cancel: () => quietly(() => (isNodeStream(stream) ? stream.destroy() : iterator.return?.())),
+    cancel: () =>
+      quietly(() => (isNodeStream(stream) ? destroyNodeStream(stream) : iterator.return?.())),
   };
 }
 

@@ -1,9 +1,8 @@
-import { checkInteger, describe, InvalidArgumentError } from '../../common';
+import { checkInteger, describe, InvalidArgumentError, releaseIfLive } from '../../common';
 import type { ByteBufAllocator } from '../allocator';
 import { ByteBuf } from '../byte-buf';
 import { ComponentList, listOf, MAX_NESTING } from './components';
 import { IndexOutOfBoundsError } from '../errors';
-import { releaseIfLive } from '../reference-counted';
 import { MAX_CAPACITY } from '../storage';
 
 /**
