@@ -35,7 +35,7 @@ function broadcast(timing: Timing): Promise<unknown> {
   };
   return compare('Broadcast: messages', servers, { ...LOAD, shapes: ['1000x64'] }, timing, [
     ['Ratio', (rates) => atLeast(rates.ChannelGroup / rates['node:net'], 1.3)],
-    ['To C', (rates) => (rates.ChannelGroup / rates['C loop']).toFixed(2)],
+    ['To C', (rates) => atLeast(rates.ChannelGroup / rates['C loop'], 0.9)],
     ['No io_uring, to net', (rates) => (rates['no io_uring'] / rates['node:net']).toFixed(2)],
   ]);
 }

@@ -92,6 +92,11 @@ export class Contestant {
     return Number(await this.server.ask());
   }
 
+  /** On the JavaScript heap, since the last call. Only a Node server answers. */
+  async allocatedBytes(): Promise<number> {
+    return Number(await this.server.ask('allocated'));
+  }
+
   [Symbol.asyncDispose](): Promise<void> {
     return this.server[Symbol.asyncDispose]();
   }

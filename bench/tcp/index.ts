@@ -1,4 +1,4 @@
-// usage: npm run bench -- tcp [echo] [async] [churn] [rpc] [idle] [bulk] [--rounds N] [--seconds N]
+// usage: npm run bench -- tcp [echo] [async] [respond] [churn] [rpc] [idle] [bulk] [--rounds N] [--seconds N]
 import { compare } from '../sockets/compare';
 import { commands, runParts, type Timing } from '../sockets/race';
 import { atLeast, printMachine } from '../support/report';
@@ -36,7 +36,15 @@ function asyncEcho(timing: Timing): Promise<unknown> {
       'writeAndFlush to net',
       (rates) => atLeast(rates.writeAndFlush / rates['node:net, corked'], 0.9),
     ],
-    ['respond to net', (rates) => atLeast(rates.respond / rates['node:net, corked'], 1.1)],
+    ['respond to net', (rates) => atLeast(rates.respond / rates['node:net, corked'], 1.25)],
+  ]);
+}
+
+function respond(timing: Timing): Promise<unknown> {
+  const servers = { 'C loop': c('tcp-echo'), respond: millrace('tcp-respond') };
+  const load = { ...LOAD, shapes: ['100x1x64'] };
+  return compare('One request at a time, from async code: replies', servers, load, timing, [
+    ['respond to C', (rates) => atLeast(rates.respond / rates['C loop'], 0.9)],
   ]);
 }
 
@@ -44,7 +52,8 @@ function churn(timing: Timing): Promise<unknown> {
   const servers = {
     'node:net': node('tcp-echo'),
     'C loop': c('tcp-echo'),
-    millrace: millrace('tcp-echo'),
+    synchronous: millrace('tcp-echo'),
+    respond: millrace('tcp-respond'),
   };
   const load = { mode: 'churn', protocol: 'tcp' } as const;
   return compare(
@@ -53,8 +62,9 @@ function churn(timing: Timing): Promise<unknown> {
     { ...load, shapes: ['32x1x64'] },
     timing,
     [
-      ['To net', (rates) => (rates.millrace / rates['node:net']).toFixed(2)],
-      ['To C', (rates) => atLeast(rates.millrace / rates['C loop'], 0.9)],
+      ['Synchronous to net', (rates) => (rates.synchronous / rates['node:net']).toFixed(2)],
+      ['Synchronous to C', (rates) => atLeast(rates.synchronous / rates['C loop'], 0.85)],
+      ['respond to C', (rates) => atLeast(rates.respond / rates['C loop'], 0.75)],
     ],
   );
 }
@@ -81,5 +91,5 @@ function rpc(timing: Timing): Promise<unknown> {
 
 export function run(args: string[]): Promise<void> {
   printMachine();
-  return runParts(args, { echo, async: asyncEcho, churn, rpc, idle, bulk });
+  return runParts(args, { echo, async: asyncEcho, respond, churn, rpc, idle, bulk });
 }

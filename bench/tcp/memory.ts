@@ -7,6 +7,7 @@ import { commands, Contestant } from '../sockets/race';
 import { atMost, count, printTable } from '../support/report';
 
 export const CONNECTIONS = 10_000;
+const FRAME = Buffer.alloc(64);
 
 /** The growth of a server's resident memory for each connection that has had one exchange. */
 export async function costOfConnection(
@@ -19,7 +20,7 @@ export async function costOfConnection(
     const socket = connect(server.port, '127.0.0.1');
     sockets.push(socket);
     const stream = wrap(socket);
-    stream.write('hello');
+    stream.write(FRAME);
     await once(stream, 'data');
   };
   const before = await server.residentBytes();
@@ -31,11 +32,12 @@ export async function costOfConnection(
 
 export async function idle(): Promise<void> {
   const net = await costOfConnection(commands.node('tcp-echo'));
-  const ours = await costOfConnection(commands.millrace('tcp-echo'));
+  const handlers = await costOfConnection(commands.millrace('tcp-echo'));
+  const chain = await costOfConnection(commands.millrace('tcp-respond'));
   printTable(
     `${count(CONNECTIONS)} idle connections: resident bytes for each`,
-    ['node:net', 'millrace', 'Ratio'],
-    [[count(net), count(ours), atMost(ours / net, 1)]],
+    ['node:net', 'Handlers', 'Chain', 'Handlers to net', 'Chain to net'],
+    [[...[net, handlers, chain].map(count), atMost(handlers / net, 1), atMost(chain / net, 1)]],
   );
 }
 

@@ -28,11 +28,12 @@ function asyncEcho(timing: Timing): Promise<unknown> {
     'for await': millrace('udp-loop'),
     respond: millrace('udp-respond'),
   };
-  const load = { ...ECHO, shapes: ['64x4x64', '256x1x64'] };
+  const targets: Record<string, number> = { '64x4x64': 1, '256x1x64': 0.85 };
+  const load = { ...ECHO, shapes: Object.keys(targets) };
   return compare('UDP echo from async code: replies', servers, load, timing, [
     ['writeAndFlush to C', (rates) => atLeast(rates.writeAndFlush / rates['C loop'], 0.85)],
     ['for await to C', (rates) => atLeast(rates['for await'] / rates['C loop'], 0.75)],
-    ['respond to C', (rates) => atLeast(rates.respond / rates['C loop'], 0.85)],
+    ['respond to C', (rates, shape) => atLeast(rates.respond / rates['C loop'], targets[shape])],
   ]);
 }
 
