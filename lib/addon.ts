@@ -78,9 +78,9 @@ export interface NativeLoop {
   /** Reads or writes once for each of the first `count` rows of `transfers`. */
   read(count: number, ...memories: Uint8Array[]): void;
   write(count: number, ...memories: Uint8Array[]): void;
-  /** Receives datagrams into a landing area, and describes them in `received`. */
+  /** Receives datagrams into a staging area, and describes them in `received`. */
   receive(fd: number, wanted: number, maxSize: number): number;
-  /** Fills the first `count` rows of `parts` from the landing area. */
+  /** Fills the first `count` rows of `parts` from the staging area. */
   copyReceived(count: number, ...memories: Uint8Array[]): void;
   /** Sends the first `count` rows of `outgoing`. An error concerns the first alone. */
   send(fd: number, count: number, ...memories: Uint8Array[]): number;

@@ -5,7 +5,7 @@ import { checkInteger, describe, InvalidArgumentError } from '../common';
 import type { ByteBuf } from './byte-buf';
 import { IndexOutOfBoundsError } from './errors';
 import { Flag } from './indexed-buffer';
-import { checkWholeText } from './node-habits';
+import { checkWholeText } from './node-buffer-arguments';
 import { PrimitiveBuffer } from './primitive-buffer';
 import type { Storage } from './storage';
 import { decode, encodable, encode, encodedLength } from './text';
@@ -37,7 +37,7 @@ function checkArrayRange(bytes: Uint8Array, index: number, length: number): void
   );
 }
 
-/** Node takes a position that it cannot use to mean the file's own. */
+/** Node would silently treat an invalid position as the file's current position. */
 function checkFilePosition(position: number | undefined): void {
   if (position !== undefined) checkInteger('filePosition', position, 0, Number.MAX_SAFE_INTEGER);
 }
@@ -61,7 +61,7 @@ function checkByteStream(stream: Readable): void {
   throw new InvalidArgumentError('stream', 'a stream of bytes with no encoding set', stream);
 }
 
-/** Asking for nothing is what makes an empty stream fetch more, or end. */
+/** `read(0)` makes an empty stream fetch more data, or end. */
 function readReady(stream: Readable, length: number): Buffer | null {
   return stream.read(Math.min(length, stream.readableLength)) as Buffer | null;
 }
@@ -148,7 +148,9 @@ export abstract class BulkBuffer extends PrimitiveBuffer {
     return this;
   }
 
-  /** The usual `writeBytes`, made short: plain buffers and enough room. Otherwise does nothing. */
+  /**
+   * The fast path of `writeBytes`, for plain buffers with enough room. Otherwise it does nothing.
+   */
   private tryAppend(source: ByteBuf): boolean {
     const { storage, writer } = this;
     const { storage: origin, reader } = source;

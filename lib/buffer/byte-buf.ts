@@ -6,7 +6,7 @@ import './deep-equality';
 import { formatHexRows, spacedHex } from './hex-dump';
 import { Flag } from './indexed-buffer';
 import { type LeakTracker, TRACKER } from './leaks/leak-tracker';
-import { warnOfEquals } from './node-habits';
+import { warnOfEquals } from './node-buffer-arguments';
 import type { ReferenceCounted } from './reference-counted';
 import { MAX_CAPACITY, PERMANENT, type Recycler, type Storage } from './storage';
 import { copy, find, peek, snapshot } from './transfer';
@@ -474,6 +474,6 @@ Object.defineProperties(SwappedByteBuf.prototype, {
   },
 });
 
-// A promise that resolves to a buffer looks for a `then`. Finding this one takes 80 ns less than
-// searching every class above it.
+// Resolving a promise with a buffer looks up `then`. Finding it here is 80 ns faster than searching
+// the whole prototype chain.
 Object.defineProperty(ByteBuf.prototype, 'then', { writable: true, configurable: true });

@@ -1,7 +1,8 @@
-// What jest, vitest and node:assert see of a buffer. They compare and print an object by its own
-// enumerable properties, and a buffer's lead to the whole of its pool. Fields that were private or
-// hidden from the start would slow down every buffer. But each of these tools asks an object what it
-// is before listing its properties, so a buffer hides them then, and shows one with its bytes.
+// Makes jest, vitest and node:assert compare and print a buffer by its bytes. They use an object's
+// own enumerable properties, which for a buffer lead to its whole pool. Private or non-enumerable
+// fields would slow down every buffer. Instead, since each tool inspects an object's type before
+// listing its properties, a buffer hides its fields at that moment and exposes one property with
+// its bytes.
 import type * as Crypto from 'node:crypto';
 import type { ByteBuf } from './byte-buf';
 import { spacedHex } from './hex-dump';
@@ -12,7 +13,7 @@ const CONTENT = 'readable bytes';
 const SHOWN = [CONTENT, 'toJSON'];
 const SHOWN_BYTES = 256;
 
-/** Equal for two buffers exactly if their readable bytes are, and short however many those are. */
+/** A short string that is equal for two buffers exactly when their readable bytes are equal. */
 function contentOf(buffer: ByteBuf): string {
   const length = buffer.writer - buffer.reader;
   const bytes = peek(buffer.storage, buffer.checkReadable(length), length);
@@ -24,12 +25,14 @@ function contentOf(buffer: ByteBuf): string {
   return `${shown} … ${length} in all, with SHA-256 ${digest}`;
 }
 
-/** Returns the properties that are left to see: none, if it is a prototype. */
+/**
+ * Hides the buffer's fields, and returns the properties that stay visible. A prototype has none.
+ */
 function showOnlyContent(buffer: ByteBuf): string[] {
   if (Object.hasOwn(buffer, CONTENT)) return SHOWN;
   if (!Object.hasOwn(buffer, 'storage') || !Object.isExtensible(buffer)) return [];
   for (const key of Object.keys(buffer)) Object.defineProperty(buffer, key, { enumerable: false });
-  // Bytes that are gone cannot be known to equal any others.
+  // A released buffer has no bytes to compare, so it equals no other buffer.
   const unknown = Symbol('released, or no longer readable');
   Object.defineProperty(buffer, CONTENT, {
     enumerable: true,
@@ -55,9 +58,10 @@ function answer(question: PropertyKey, reply: (shown: string[]) => unknown): voi
   });
 }
 
-// Every printer asks this, and so does node:assert before it compares.
+// Every printer reads this property, and so does node:assert before it compares.
 answer(Symbol.toStringTag, () => 'ByteBuf');
 // Every comparison of jest and vitest starts by asking whether a value is a matcher.
 answer('asymmetricMatch', () => undefined);
-// For a diff, jest copies these, or else every property and getter.
+// For a diff, jest copies the properties listed here. Otherwise it would copy every field and
+// getter.
 answer(Symbol.for('@jest/serializableProperties'), (shown) => shown);

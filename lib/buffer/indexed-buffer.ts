@@ -10,7 +10,7 @@ export const enum Flag {
   ReadOnly = 2,
   /** A slice: its capacity is its `bound`, whatever its storage does. */
   Fixed = 4,
-  /** It has given its storage back, and `bound` is the capacity that it had. */
+  /** The buffer's storage has been recycled, and `bound` holds its last capacity. */
   Recycled = 8,
   /** A replaying decoder's input, whose `readableBytes` goes beyond its writer index. */
   Endless = 16,
@@ -35,8 +35,8 @@ export abstract class IndexedBuffer {
   /** @internal */ declare storage: Storage;
   /** Where index 0 lies in the storage. @internal */ declare base: number;
   /**
-   * A slice's capacity; for other buffers, no bound at all. Were it named `length`, `Buffer.from`
-   * would take a buffer for an array of zeros.
+   * A slice's capacity. Other buffers have no bound. It is not named `length`, because
+   * `Buffer.from` would then treat a buffer as an array of zeros.
    * @internal
    */
   declare bound: number;

@@ -1,4 +1,4 @@
-// What this folder lends to the rest of the library. None of it is public by being here.
+// This folder's exports for the rest of the library. They are not part of the public API.
 
 export { compacted, isWasteful } from './compaction';
 export { formatHexRows } from './hex-dump';

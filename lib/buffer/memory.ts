@@ -30,20 +30,22 @@ export function pinnableLength(bytes: number): number {
   return Math.max(4096, 2 ** Math.ceil(Math.log2(bytes)));
 }
 
-/** At least `length` zeros, for `Memory.shared`. */
+/** Allocates at least `length` zeroed bytes for `Memory.shared`. */
 export function sharableMemory(length: number): ArrayBuffer {
   const buffer = new ArrayBuffer(pinnableLength(length));
   markAsUntransferable(buffer);
   return buffer;
 }
 
-/** A stretch of bytes with one set of views, shared by every buffer that lies in it. */
+/** A block of memory with one set of views, shared by every buffer that lies in it. */
 export class Memory {
   readonly bytes: Buffer;
   readonly view: DataView;
   /** The native chunk, or -1. */
   chunkId = -1;
-  /** A tool's deep copy of it would be an empty shell, from which `copyTo` copied nothing. */
+  /**
+   * A test tool's deep copy of a Memory has no real bytes, so `copyTo` would silently copy nothing.
+   */
   readonly #buffer: ArrayBufferLike;
   private readonly start: number;
   private needsPin = false;
@@ -65,7 +67,7 @@ export class Memory {
     return Memory.shared(sharableMemory(length));
   }
 
-  /** Memory that unrelated buffers share, so that no one of them may detach it. */
+  /** Wraps memory that unrelated buffers share, and prevents any of them from detaching it. */
   static shared(buffer: ArrayBuffer, chunkId = -1): Memory {
     const memory = new Memory(buffer);
     memory.chunkId = chunkId;
@@ -73,7 +75,7 @@ export class Memory {
     return memory;
   }
 
-  /** For uses that would hide that wrapped memory has gone, as Buffer's text methods do. */
+  /** Throws if wrapped memory has been detached, which Buffer's text methods would not report. */
   checkAttached(end: number): void {
     if (end <= this.bytes.length) return;
     throw new IllegalStateError(
@@ -81,7 +83,7 @@ export class Memory {
     );
   }
 
-  /** A view for the library's own passing use. */
+  /** A temporary view for use inside the library. */
   window(offset: number, length: number): Uint8Array {
     return new Uint8Array(this.#buffer, this.start + offset, length);
   }

@@ -1,12 +1,12 @@
 import { InvalidArgumentError } from '../common';
 import { Flag, IndexedBuffer } from './indexed-buffer';
-import { checkNoOffset } from './node-habits';
+import { checkNoOffset } from './node-buffer-arguments';
 
 // Values are checked before an index moves, so a refused write leaves the buffer as it was.
 
 const { isInteger } = Number;
 
-/** The throw is apart, so that this is short enough for V8 to inline it everywhere. */
+/** The throw is in a separate function, so that this one is short enough for V8 to inline. */
 function whole(value: number): number {
   return isInteger(value) ? value : notWhole(value);
 }
@@ -552,7 +552,8 @@ export abstract class PrimitiveBuffer extends IndexedBuffer {
     return this.putFloat64(real(value), this.writeAt(8), true);
   }
 
-  // One for each caller, since a call with more arguments makes that too long for V8 to inline.
+  // Each caller has its own helper, because passing more arguments would make the caller too long
+  // for V8 to inline.
 
   private checkReadIntLE(offset: unknown, size: unknown): void {
     checkNoOffset(this, 'read', 'IntLE', offset, size);
@@ -578,7 +579,7 @@ export abstract class PrimitiveBuffer extends IndexedBuffer {
     checkNoOffset(this, 'write', 'DoubleLE', offset, size);
   }
 
-  // `storage.view` is read only here, after finding the offset has had its chance to move it.
+  // Read `storage.view` only after computing the offset, which may move the storage.
 
   private putInt8(value: number, at: number): this {
     this.storage.view.setInt8(at, value);

@@ -9,7 +9,7 @@ export const MAX_CAPACITY = 2 ** 31 - 1;
 export const PERMANENT = 2 ** 31 - 1;
 const NO_VIEW = NO_MEMORY.view;
 
-/** Is given one contiguous piece of a range; `done` bytes of the range came before it. */
+/** Receives one contiguous piece of a range. `done` is the number of bytes before the piece. */
 export type PieceVisitor = (memory: Memory, offset: number, length: number, done: number) => void;
 
 /** Where one kind of buffer gets its bytes from, and gives them back to. */
@@ -19,7 +19,9 @@ export interface Backing {
   /** Changes the capacity and keeps the bytes that still fit, or throws and changes nothing. */
   resize(storage: Storage, capacity: number): void;
   free(storage: Storage): void;
-  /** Is told before `Storage.truncate`, if it goes by the capacity for the size of a block. */
+  /**
+   * Called before `Storage.truncate`, for a backing that derives a block's size from the capacity.
+   */
   noteTruncation?(storage: Storage, capacity: number): void;
   /** The size of the block that the storage lies in, if that may exceed its capacity. */
   footprintOf?(storage: Storage): number;
@@ -27,7 +29,9 @@ export interface Backing {
 
 /** A backing that can take a storage back whole, and use the object again. */
 export interface Recycler extends Backing {
-  /** Returns a storage that is released for good, for the buffer to look at from now on. */
+  /**
+   * Takes the storage back, and returns a permanently released one for the buffer to use instead.
+   */
   recycle(storage: Storage): Storage;
 }
 
@@ -58,12 +62,10 @@ const fillWithZeros: PieceVisitor = (memory, offset, length) => {
 
 /**
  * The bytes and the reference count that a buffer shares with its slices and duplicates. They all
- * look here on every access, so they follow a move and notice a release.
- *
- * Every kind of buffer uses this one class and differs only in its `backing`. That keeps the
- * accessors monomorphic however many kinds a process uses. For the same reason numbers from outside
- * pass through `| 0` on their way into a field, here and in `ByteBuf`: after one whole double, or
- * -0, V8 would box that field in every object.
+ * read this object on every access, so they see when the bytes move or are released. Every kind of
+ * buffer uses this one class and differs only in its `backing`, which keeps the accessors
+ * monomorphic. For the same reason, numbers from callers pass through `| 0` before they are stored,
+ * here and in `ByteBuf`: after one double or -0, V8 would box that field in every object.
  */
 export class Storage {
   view: DataView;
@@ -80,8 +82,9 @@ export class Storage {
   backing: Backing;
   leak: LeakTracker | undefined;
   /**
-   * Whether the backing is a {@link Recycler}, and one `ByteBuf` object alone has seen this storage.
-   * Its release then cuts the only link, so no stale reference can reach the next owner's bytes.
+   * Whether the backing is a {@link Recycler} and only one `ByteBuf` has referred to this storage.
+   * Releasing that buffer then removes the only reference, so none can reach the next owner's
+   * bytes.
    */
   isRecyclable: boolean;
   /** The largest capacity that it has been shrunk from. Its slices may still reach that far. */
@@ -121,12 +124,12 @@ export class Storage {
     const before = this.capacity;
     this.backing.resize(this, capacity);
     if (capacity < before) this.shrunkFrom = Math.max(this.shrunkFrom, before) | 0;
-    // Old slices come back into range, and must not show what others have left in the new memory.
+    // Growing makes old slices valid again, and they must not expose other owners' old data.
     const regained = Math.min(capacity, this.shrunkFrom) - before;
     if (regained > 0) this.zero(before, regained);
   }
 
-  /** Hides the end of a new buffer, which keeps its place and all of its block. */
+  /** Reduces the capacity of a new buffer, without moving it or shrinking its block. */
   truncate(capacity: number): void {
     this.backing.noteTruncation?.(this, capacity);
     this.capacity = capacity | 0;
@@ -137,7 +140,7 @@ export class Storage {
     this.visit(position, length, true, fillWithZeros);
   }
 
-  /** For a backing to say where the bytes now are. */
+  /** Called by a backing to record the new location of the bytes. */
   moveTo(memory: Memory, offset: number, capacity: number): void {
     this.memory = memory;
     this.view = memory.view;
@@ -169,7 +172,10 @@ export class Storage {
     if (this.leak?.recordsAccesses) this.leak.record('access');
   }
 
-  /** The slow way to a primitive: returns its offset in `view`. A write must end in `commit`. */
+  /**
+   * The slow path of a primitive access. Returns its offset in `view`. A write must then call
+   * `commit`.
+   */
   locate(position: number, size: number, writing: boolean): number {
     this.check(position, size);
     if (!this.isScattered) return this.offset + position;
@@ -196,7 +202,7 @@ export class Storage {
     return !this.isScattered || (this.backing as ScatteredBacking).isMutable(position, length);
   }
 
-  // These two are short for V8 to inline, and leave all but a step of one to the next.
+  // These two handle only a change of one, so that they are short enough for V8 to inline.
 
   retain(increment: number): void {
     const { refs } = this;

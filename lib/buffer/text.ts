@@ -1,4 +1,4 @@
-// Strings to and from ranges of storages. Callers have checked the ranges.
+// Encodes strings into storages and decodes them. Callers have checked the ranges.
 import { TextEncoder } from 'node:util';
 import { IllegalStateError, InvalidArgumentError } from '../common';
 import type { Storage } from './storage';
@@ -26,8 +26,9 @@ export function decode(
 }
 
 /**
- * The text itself where `Buffer.byteLength` is exact for the encoding. For hex and base64 it only
- * estimates, and an estimate that is too high would leave old bytes readable, so those are decoded.
+ * Returns the text unchanged if `Buffer.byteLength` is exact for the encoding. Hex and base64 are
+ * decoded first, because their length is only estimated, and too high an estimate would expose old
+ * bytes.
  */
 export function encodable(text: string, encoding: BufferEncoding): string | Buffer {
   if (typeof text !== 'string') throw new InvalidArgumentError('text', 'a string', text);
@@ -35,7 +36,7 @@ export function encodable(text: string, encoding: BufferEncoding): string | Buff
   checkEncoding(encoding);
   if (!/^(hex|base64)/i.test(encoding)) return text;
   const bytes = Buffer.from(text, encoding);
-  // Node stops at the first character that is not hex, without a word.
+  // Node silently stops at the first character that is not hex.
   if (encoding.length === 3 && bytes.length * 2 !== text.length) {
     throw new InvalidArgumentError('text', 'pairs of hexadecimal digits', text);
   }
@@ -86,9 +87,9 @@ export function bytesOfText(text: string, encoding: BufferEncoding = 'utf8'): Bu
 }
 
 /**
- * Writes every byte of the range, or throws: a byte that is left out is another owner's. `length`
- * is only a prediction. Once optimised, Node 22.7.0 writes Latin-1 when asked for UTF-8, and so
- * falls short of it. Its `TextEncoder` is sound.
+ * Writes every byte of the range or throws, since a skipped byte would expose an earlier owner's
+ * data. The written length is checked because optimised code in Node 22.7.0 writes Latin-1 when
+ * asked for UTF-8. `TextEncoder` does not have that bug.
  */
 function fill(
   bytes: Buffer,

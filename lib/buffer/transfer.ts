@@ -1,7 +1,10 @@
 // Bulk operations on ranges of storages. Callers have checked the ranges.
 import type { Storage } from './storage';
 
-/** Up to this many bytes a loop beats a native copy, and twice as many if that needs a view. */
+/**
+ * Up to this many bytes, a loop is faster than a native copy. The limit doubles if the native copy
+ * needs a view.
+ */
 const SHORT_COPY = 96;
 
 function copyOut(
@@ -100,7 +103,7 @@ export function copyContiguous(
   }
 }
 
-/** Whether copying a composite's range piece by piece could overwrite a piece before its turn. */
+/** Whether copying a composite's range piece by piece could overwrite a piece before it is read. */
 function mayOverlap(source: Storage, from: number, length: number, target: Storage): boolean {
   const start = target.offset;
   const end = start + target.capacity;
@@ -135,7 +138,7 @@ function copyShort(
   let i = 0;
   for (; i + 8 <= length; i += 8) {
     const word = source.getFloat64(from + i, true);
-    // Any eight bytes keep their bits as a double, unless they spell NaN.
+    // A double preserves the bits of any eight bytes, unless they encode a NaN.
     if (word !== word) break;
     target.setFloat64(to + i, word, true);
   }
@@ -161,7 +164,7 @@ export function snapshot(source: Storage, position: number, length: number): Buf
   return bytes;
 }
 
-/** The range for reading at once: a view where it is contiguous, or else a copy. */
+/** Returns the range for immediate reading: a view if it is contiguous, and otherwise a copy. */
 export function peek(source: Storage, position: number, length: number): Uint8Array {
   if (source.isScattered) return snapshot(source, position, length);
   return source.memory.window(source.offset + position, length);
@@ -188,7 +191,8 @@ export function find(source: Storage, position: number, length: number, value: n
 
 function findScattered(source: Storage, position: number, length: number, value: number): number {
   let found = -1;
-  // Windows that double keep the cost in step with the distance, however many components follow.
+  // Doubling the search window keeps the cost proportional to the distance of the match, however
+  // many components follow.
   for (let start = 0, size = 256; start < length && found < 0; start += size, size *= 2) {
     source.visit(position + start, Math.min(size, length - start), false, (memory, at, n, done) => {
       const index = found < 0 ? memory.window(at, n).indexOf(value) : -1;

@@ -1,6 +1,6 @@
 import { setMaxListeners } from 'node:events';
 
-/** What an operation rejects with when its signal aborts, in the form that Node's own have. */
+/** The error of an operation whose signal has aborted. It has the same shape as Node's own. */
 export class AbortError extends Error {
   override readonly name = 'AbortError';
   readonly code = 'ABORT_ERR';
@@ -14,13 +14,13 @@ export function throwIfAborted(signal: AbortSignal | undefined): void {
   if (signal?.aborted) throw new AbortError(signal);
 }
 
-/** A controller whose signal many calls share, so that Node does not warn of its eleventh listener. */
+/** Creates a controller whose signal many calls can share without a MaxListenersExceededWarning. */
 export function sharedAbortController(): AbortController {
   const controller = new AbortController();
   try {
     setMaxListeners(0, controller.signal);
   } catch {
-    // The class is not Node's, as under jsdom, and so it has no such warning.
+    // The controller is not Node's, as under jsdom, so it has no listener limit to lift.
   }
   return controller;
 }
@@ -33,8 +33,8 @@ interface Watch {
 const watches = new WeakMap<AbortSignal, Watch>();
 
 /**
- * Calls `callback` when `signal` aborts. Returns the function that stops watching. All callbacks
- * share one listener, since a signal takes linear time to add each and warns of the eleventh.
+ * Calls `callback` when `signal` aborts, and returns a function that unsubscribes. All callbacks
+ * share one listener, because adding a listener takes linear time and Node warns above ten.
  */
 export function onAbort(signal: AbortSignal, callback: () => void): () => void {
   let watch = watches.get(signal);

@@ -1,6 +1,6 @@
 /**
- * Whether a handler's result is work still going on. A `ChannelFuture` is not: `(ctx, message) =>
- * ctx.write(message)` returns one by accident, and its failure has its own way to be reported.
+ * Whether a handler's result is unfinished async work. A `ChannelFuture` does not count: `(ctx,
+ * message) => ctx.write(message)` returns one by accident, and its failure is reported separately.
  */
 export function isAsync(result: unknown): result is PromiseLike<unknown> {
   const candidate = result as { then?: unknown; addProgressListener?: unknown } | null | undefined;

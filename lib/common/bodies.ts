@@ -29,18 +29,21 @@ export function isBody(message: unknown): message is Body {
   return typeof (message as Partial<Body>)[Symbol.asyncIterator] === 'function';
 }
 
-// By their members, since they may come from a package or from another realm.
+// Streams are recognised by their methods, since they may come from a package or another realm.
 const isNodeStream = (body: Partial<Readable>): body is Readable =>
   typeof body.destroy === 'function' && typeof body.on === 'function';
 const isWebStream = (body: Partial<ReadableStream>): body is ReadableStream =>
   typeof body.getReader === 'function';
 
-/** Whoever gives a body up has an error of its own to report. */
+/**
+ * Ignores any failure of `action`, because a caller that cancels a body has its own error to
+ * report.
+ */
 function quietly(action: () => unknown): void {
   try {
     Promise.resolve(action()).catch(ignore);
   } catch {
-    // As with a rejection.
+    // A synchronous throw is ignored like a rejection.
   }
 }
 
@@ -89,7 +92,7 @@ export function holdBody(body: object): void {
 export function readBody(body: Body): BodyReader {
   const stream: object = body;
   holdBody(stream);
-  // The iterators of both kinds of stream put a `return` off until the next chunk has come.
+  // Streams are cancelled directly, because their iterators delay `return()` until the next chunk.
   if (isWebStream(stream)) {
     const reader = stream.getReader();
     return { next: () => reader.read(), cancel: () => quietly(() => cancelWebStream(reader)) };

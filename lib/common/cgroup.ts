@@ -1,8 +1,8 @@
-// Where the limits that a container or a service manager has put on this process can be read.
+// Finds the cgroup files that hold the limits set by a container or a service manager.
 import { readFileSync } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
 
-/** Empty if there is no such file, or the permission model keeps it from us. */
+/** Returns an empty string if the file is missing, or Node's permission model denies access. */
 export function textOf(file: string): string {
   try {
     return readFileSync(file, 'utf8');
@@ -16,8 +16,8 @@ const unescaped = (path: string): string =>
   path.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
 
 /**
- * The folders of this process's control group and of the groups above it, whose limits also hold,
- * as far as they are mounted. Those of version 1 are for `controller`. See cgroups(7).
+ * Lists the mounted folders of this process's cgroup and of its ancestors, whose limits also apply.
+ * Under cgroup v1 they are the folders of `controller`. See cgroups(7).
  */
 export function cgroupFolders(controller: string): string[] {
   const memberships = [...textOf('/proc/self/cgroup').matchAll(/^\d+:([^:\n]*):(.*)$/gm)];

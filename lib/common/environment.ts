@@ -1,10 +1,10 @@
-// Settings from environment variables, as people type them: in any case, and with space around.
+// Reads settings from environment variables, ignoring case and surrounding whitespace.
 import { checkOption, oneOf } from './options';
 
 const YES = ['true', '1', 'yes', 'on'];
 const NO = ['false', '0', 'no', 'off'];
 
-/** `undefined` if it is unset or blank. */
+/** Returns `undefined` if the variable is unset or blank. */
 export function environmentValue(variable: string): string | undefined {
   return process.env[variable]?.trim() || undefined;
 }

@@ -1,4 +1,4 @@
-// What this folder lends to the rest of the library. None of it is public by being here.
+// This folder's exports for the rest of the library. Only lib/index.ts makes a name public.
 
 export { AbortError, onAbort, sharedAbortController, throwIfAborted } from './abort';
 export { isAsync } from './async';

@@ -1,4 +1,4 @@
-// Node's own timers, which go on while a test has replaced them. Only timers.ts uses this file.
+// Node's real timers, which keep running while a test fakes them. Only timers.ts uses this file.
 import timers from 'node:timers';
 import { scheduler } from 'node:timers/promises';
 import { promisify } from 'node:util';
@@ -14,11 +14,17 @@ export const nextTick: (task: () => void) => void = realProcess.nextTick.bind(re
 
 const { setImmediate, setTimeout, clearTimeout } = timers;
 
-/** A test may have replaced them before this file was loaded. No fake has this getter. */
+/**
+ * Detects Node's own timer functions, since a test may have faked them before this file was loaded.
+ * No fake has this getter.
+ */
 const isNodes = (timer: object): boolean =>
   Object.getOwnPropertyDescriptor(timer, promisify.custom)?.get !== undefined;
 
-/** These cost a promise each, but fakes only hide them behind the scheduler's own properties. */
+/**
+ * The scheduler's timers cost a promise each, but stay reachable under fake timers, which only
+ * shadow its prototype's methods.
+ */
 const unfaked = Object.getPrototypeOf(scheduler) as {
   yield(): Promise<void>;
   wait(delay: number, options: object): Promise<void>;
@@ -44,7 +50,10 @@ export const alarm: Alarm = isNodes(setTimeout)
       return () => controller.abort();
     };
 
-/** For loading a module of Node's that keeps the `setImmediate` it finds, as that under TLS does. */
+/**
+ * Loads a Node module with the real `setImmediate` in place. Some modules, such as the one under
+ * TLS, keep the function that they find when they load.
+ */
 export function withRealTurns<T>(load: () => T): T {
   const found = timers.setImmediate;
   if (isNodes(found)) return load();

@@ -1,5 +1,6 @@
-// The library's one source of time, timers and turns. I/O goes by the real clock, so that it works
-// in a test that fakes timers. The limits that users set on handlers and pools follow the fake.
+// The library's only source of time, timers and event loop scheduling. I/O uses the real clock, so
+// that it works in a test that fakes timers. Timeouts that users set on handlers and pools follow
+// the fake clock.
 import { executionAsyncResource } from 'node:async_hooks';
 import { performance as realPerformance } from 'node:perf_hooks';
 import { MAX_MILLISECONDS } from './options';
@@ -25,18 +26,19 @@ export function throwLater(error: unknown): void {
   });
 }
 
-/** Milliseconds since some start, by the real clock. */
+/** Monotonic milliseconds by the real clock, from an arbitrary origin. */
 export const now: () => number = realPerformance.now.bind(realPerformance);
 
-/** The most that a deadline is put off because the thread was busy when it passed, in ms. */
+/** The longest extension, in ms, of a deadline that passed while the thread was busy. */
 const MAX_GRACE = 100;
 
-/** Timers are this late, in ms, on a thread that has nothing to do. */
+/** How late a timer can normally fire, in ms, on an idle thread. */
 const USUAL_LATENESS = 4;
 
 /**
- * A call after a delay. The peer may have acted in time while this thread was busy, so it comes
- * after the input that is waiting, and a late one first leaves some time to answer that input.
+ * Runs a task after a delay. The peer may have acted in time while this thread was busy, so the
+ * task runs only after pending input has been read. A timer that fires late also allows some time
+ * to answer that input.
  */
 export class Timer {
   private readonly due: number;
@@ -75,7 +77,7 @@ export class Timer {
 
   private ring(isFaked: boolean | void): void {
     this.stop = undefined;
-    // Whoever moves a fake clock expects the effect inside that call.
+    // A test that advances a fake clock expects the task to run synchronously.
     if (isFaked) return this.task();
     const judge = (): void => nextTurn(() => this.isCancelled || this.task());
     const lateness = this.clock.now() - this.due;
@@ -101,16 +103,17 @@ class Clock {
   }
 }
 
-/** For all that I/O needs in order to go on. */
+/** The clock for timers that I/O depends on. It ignores fake timers. */
 export const realClock = new Clock(now, real.alarm);
 
-/** For the limits that users set, and test by faking the global timers. */
+/** The clock for timeouts that users set. It follows fake timers, so that users can test them. */
 export const userClock = new Clock(
   // node:test fakes Date and leaves performance alone.
   () => ('isMock' in Date ? Date.now() : performance.now()),
   (delay, ring, keepsAlive) => {
     const clear = clearTimeout;
-    // Under jsdom a timer is a number, as in a browser. Only the function then shows a fake.
+    // Under jsdom a timer is a number, as in a browser, so a fake can be detected only from the
+    // function.
     const isMarkedFake = 'clock' in setTimeout || '_isMockFunction' in setTimeout;
     const isFaked = (): boolean =>
       typeof timer === 'object' ? executionAsyncResource() !== timer : isMarkedFake;

@@ -47,7 +47,7 @@ export function warn(code: string, summary: string, error: Error): void {
   emitWarning(warning);
 }
 
-/** `process.emitWarning`, which refuses an `Error` of another realm, such as a test's. */
+/** Wraps `process.emitWarning`, which refuses an `Error` from another realm, such as a test's. */
 export function emitWarning(warning: Error & { code?: string; detail?: string }): void {
   try {
     process.emitWarning(warning);

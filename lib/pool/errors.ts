@@ -29,7 +29,7 @@ export class TooManyPendingAcquiresError extends MillraceError {
   }
 }
 
-/** A channel was released twice, or to a pool that did not lend it. */
+/** A channel was released twice, or to a pool that it was not acquired from. */
 export class ChannelNotAcquiredError extends MillraceError {
   readonly code = 'ERR_MILLRACE_CHANNEL_NOT_ACQUIRED';
 

@@ -17,7 +17,7 @@ import { SimpleChannelPool } from './simple-channel-pool';
 export interface FixedChannelPoolOptions<
   C extends Channel = Channel,
 > extends SimpleChannelPoolOptions<C> {
-  /** The most connections that the pool has at once, whether lent or idle. */
+  /** The most connections that the pool has at once, whether acquired or idle. */
   readonly maxConnections: number;
   /** How many acquires may wait; more are rejected at once. 65,536 by default. */
   readonly maxPendingAcquires?: number;

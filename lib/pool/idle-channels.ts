@@ -25,7 +25,10 @@ export class IdleChannels<C extends Channel> {
     this.deadlines.set(channel, { at: userClock.now() + this.timeout, timer });
   }
 
-  /** Their timers are late if the thread has been blocked or frozen. The oldest are first. */
+  /**
+   * Closes expired channels, oldest first. Their timers are late if the thread was blocked or
+   * frozen.
+   */
   closeExpired(): void {
     if (this.timeout === 0) return;
     const time = userClock.now();

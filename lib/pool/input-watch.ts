@@ -1,9 +1,12 @@
 import { now, untilNextTurn } from '../common';
 
-/** How long ago, in ms, the event loop may last have read its sockets when a channel is lent. */
+/** A channel is handed out only if the event loop has polled its sockets within this many ms. */
 const MAX_AGE = 50;
 
-/** The first turn may end before the loop polls. A peer's last bytes and its close take one each. */
+/**
+ * The first turn may end before the loop polls. Reading a peer's last bytes and reading its close
+ * then take one turn each.
+ */
 const TURNS = 3;
 
 /**
@@ -11,15 +14,15 @@ const TURNS = 3;
  * frozen, a channel looks open although its peer's close is waiting in the kernel.
  */
 export class InputWatch {
-  /** What had arrived by this time has been read. */
+  /** All input that arrived before this time has been read. */
   private readUpTo = -Infinity;
   private lastStarted = -Infinity;
 
-  /** Resolves when the input that is waiting has been read. Gives nothing if little can be. */
+  /** Resolves when pending input has been read. Returns nothing if the loop has polled recently. */
   catchUp(): Promise<void> | undefined {
     const time = now();
     if (time - this.readUpTo > MAX_AGE) return this.watch(time);
-    // Ahead of need, so that a pool in steady use never waits.
+    // Refresh early, so that a pool in steady use never waits.
     if (time - this.lastStarted > MAX_AGE / 4) void this.watch(time);
     return undefined;
   }

@@ -5,8 +5,8 @@ interface Link<T> {
 }
 
 /**
- * A set in order of adding, with both ends and any removal in constant time. A `Set` has no last
- * item, and finds its first only by stepping over all that were deleted before it.
+ * An insertion-ordered set with constant-time access to both ends, and constant-time removal. A
+ * `Set` cannot give its last item, and finds its first only by skipping deleted entries.
  */
 export class LinkedSet<T> {
   private readonly links = new Map<T, Link<T>>();

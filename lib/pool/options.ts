@@ -30,7 +30,7 @@ export interface ChannelConnector<C extends Channel = Channel> {
 export interface ChannelPoolHandler<C extends Channel = Channel> {
   /** Called once for each channel, as soon as it has connected. */
   channelCreated?(channel: C): unknown;
-  /** Called each time the channel is about to be lent. */
+  /** Called each time the channel is about to be acquired. */
   channelAcquired?(channel: C): unknown;
   /** Called each time the channel comes back, before the health check. */
   channelReleased?(channel: C): unknown;
@@ -52,7 +52,8 @@ export interface SimpleChannelPoolOptions<C extends Channel = Channel> {
   /** Whether to run `healthCheck` on release as well as on acquire. On by default. */
   readonly releaseHealthCheck?: boolean;
   /**
-   * Which idle channel to lend: the newest with `'lifo'`, the default, or the oldest with `'fifo'`.
+   * Which idle channel to reuse: the newest with `'lifo'`, the default, or the oldest with
+   * `'fifo'`.
    */
   readonly order?: 'lifo' | 'fifo' | 'LIFO' | 'FIFO';
   /** Close a channel that has been idle for this many ms. 0, the default, is no limit. */

@@ -25,9 +25,12 @@ import {
 } from './options';
 import { type Claim, type Limits, NO_LIMITS, Slots } from './slots';
 
-/** One loan of a channel. Unlike `pool.release`, it cannot end a later borrower's by mistake. */
+/**
+ * One use of a pooled channel. Unlike `pool.release`, a lease cannot release the channel by mistake
+ * after another caller has acquired it.
+ */
 export interface ChannelLease<C extends Channel = Channel> extends AsyncDisposable {
-  /** The borrowed channel. Do not use it after the release. */
+  /** The acquired channel. Do not use it after the release. */
   readonly channel: C;
   /**
    * Returns the channel to the pool. Rejects if this lease has already ended, whereas disposing of
@@ -44,7 +47,7 @@ interface Acquire<C extends Channel> extends Claim {
   readonly reject: (error: unknown) => void;
 }
 
-/** The most connections that there can be between two addresses. */
+/** The most connections that can exist between two addresses. */
 const MAX_CONNECTIONS = 65_535;
 
 /** Keeps connections to one address for reuse, and opens a new one whenever none is idle. */
@@ -57,13 +60,17 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
   /** Acquires that have not settled. */
   readonly #acquires = new Set<Acquire<C>>();
   readonly #leases = new Map<C, ChannelLease<C>>();
-  /** The open channels that are not lent: idle, with the handler or the check, or closing. */
+  /**
+   * Open channels that no caller holds: idle, in a handler callback or health check, or closing.
+   */
   readonly #held = new Set<C>();
   readonly #connects = new Set<AbortController>();
   readonly #warmUps = new Set<Promise<void>>();
-  /** Ends the wait of each call of `warmUp`, since a handler may never return. */
+  /** Rejects each pending `warmUp` at the close, since a handler callback may never return. */
   readonly #warmUpCalls = new Set<(error: Error) => void>();
-  /** The async context of idle channels, so that they keep nothing of a borrower's. */
+  /**
+   * The async context of idle channels, so that they do not keep their last user's context alive.
+   */
   readonly #scope = new AsyncResource('MILLRACE_POOL');
   #acquiredCount = 0;
   #isClosed = false;
@@ -83,12 +90,12 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     this.#isFifo = order?.toLowerCase() === 'fifo';
   }
 
-  /** Channels that are lent, or being opened or checked for an acquire. */
+  /** Channels that are acquired, or are being opened or checked for an acquire. */
   get acquiredChannelCount(): number {
     return this.#acquiredCount;
   }
 
-  /** Open channels that are waiting to be lent. */
+  /** Open channels that are waiting to be acquired. */
   get idleChannelCount(): number {
     return this.#idle.size;
   }
@@ -103,7 +110,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     return this.#isClosed;
   }
 
-  /** Lends a channel, which must be released even if it closes. */
+  /** Acquires a channel. The caller must release it, even if it closes. */
   async acquire(options?: AcquireOptions): Promise<C> {
     return (await this.lease(options)).channel;
   }
@@ -114,7 +121,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
       const { signal } = checkOptions('acquire', options, ACQUIRE_RULES);
       if (this.#isClosed) throw new PoolClosedError();
       throwIfAborted(signal);
-      // A slot may come free in some other borrower's async context.
+      // Keep the caller's async context, since a slot may be freed in another caller's.
       const scope = new AsyncResource('MILLRACE_ACQUIRE');
       const acquire: Acquire<C> = {
         timer: undefined,
@@ -140,7 +147,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
   }
 
   /**
-   * Lends a channel to `task`, and releases it when the task settles. `task` also receives `{
+   * Acquires a channel for `task`, and releases it when the task settles. `task` also receives `{
    * signal }`. If the channel must not be reused, close it inside the task.
    */
   async use<T>(
@@ -152,7 +159,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     try {
       return await task(lease.channel, { signal: options?.signal });
     } finally {
-      // The task has had its effect, and the caller must hear how that went.
+      // The task has already run, so a failed release must not replace its result.
       await lease[Symbol.asyncDispose]().then(undefined, warnOf('A release failed'));
     }
   }
@@ -181,8 +188,8 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
   }
 
   /**
-   * Rejects every acquire and `warmUp` that is under way, and resolves when the channels that are
-   * not lent have closed. A channel that is lent stays open until it is released.
+   * Rejects every pending acquire and `warmUp`, and resolves when the channels that no caller holds
+   * have closed. An acquired channel stays open until it is released.
    */
   close(): Promise<void> {
     return (this.#closing ??= this.#shutDown());
@@ -234,7 +241,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     this.#idle.closeExpired();
     for (let channel; (channel = this.pollChannel());) {
       if (this.#idle.delete(channel)) return channel;
-      // A store that never lets go of a closed channel would keep this loop going for ever.
+      // Bound the loop, in case a subclass's store keeps returning a closed channel.
       if (!(channel instanceof Channel) || isUsable(channel) || skipped?.has(channel)) {
         throw new IllegalStateError(
           `pollChannel() must remove and return a channel that offerChannel() has stored, ` +
@@ -243,7 +250,8 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
       }
       (skipped ??= new Set()).add(channel);
     }
-    // Channels that a subclass holds back count towards the maximum, and make way for the new one.
+    // Idle channels that a subclass withholds count towards the maximum, so close some to make
+    // room.
     this.#idle.trimTo(this.#slots.limits.maxConnections - this.#slots.taken);
     return undefined;
   }
@@ -270,7 +278,9 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
   // Only results that are promises are awaited below. So with a synchronous handler and health
   // check, a channel that has just been released is there for the very next acquire.
 
-  /** Holds a slot, which it passes to the lease or else frees. It never rejects. */
+  /**
+   * Runs with a slot held, and either passes the slot to the lease or frees it. It never rejects.
+   */
   async #serve(acquire: Acquire<C>, signal: AbortSignal | undefined): Promise<void> {
     const isWanted = (): boolean => this.#acquires.has(acquire);
     const { handler } = this.#options;
@@ -278,7 +288,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     acquire.isCounted = true;
     this.#acquiredCount++;
     try {
-      // Its turn can come from another listener of the same signal.
+      // The signal may have aborted already: an earlier abort listener can free the slot used here.
       throwIfAborted(signal);
       while (isWanted()) {
         const idle = (channel = this.#takeIdle());
@@ -294,11 +304,12 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
           if (!isWanted()) break;
           const result = handler?.channelAcquired?.(channel);
           if (isAsync(result)) await result;
-          if (isWanted() && isUsable(channel)) return this.#lend(acquire, channel);
+          if (isWanted() && isUsable(channel)) return this.#handOut(acquire, channel);
           await handler?.channelReleased?.(channel);
           if (isUsable(channel)) break;
         }
-        // To connect again could go on for ever, with a server that closes each connection.
+        // Do not reconnect, which would loop for ever against a server that closes every
+        // connection.
         if (!idle) throw unusableError(channel);
         channel.close();
         channel = undefined;
@@ -310,7 +321,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     try {
       this.#putBack(channel, true);
     } catch (error) {
-      // The acquire was given up, so there is no caller to tell.
+      // The acquire was abandoned, so no caller is left to receive the error.
       warnOf('offerChannel failed')(error);
     }
   }
@@ -318,7 +329,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
   /** The acquire has other channels to try, so a check that throws only counts as failed. */
   #passesOnAcquire(channel: C): boolean | PromiseLike<boolean> {
     const fail = (error: unknown): false => {
-      // Closing the pool closes the channel under a check.
+      // Closing the pool also closes a channel that is being checked.
       if (!this.#isClosed) warnOf('A health check failed')(error);
       return false;
     };
@@ -369,7 +380,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     }
   }
 
-  #lend(acquire: Acquire<C>, channel: C): void {
+  #handOut(acquire: Acquire<C>, channel: C): void {
     const lease: ChannelLease<C> = {
       channel,
       release: () => this.#end(lease),
@@ -384,7 +395,7 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     acquire.resolve(lease);
   }
 
-  /** A connect or check that is under way keeps its slot, or the maximum could be passed. */
+  /** A pending connect or health check keeps its slot, so that the maximum is never exceeded. */
   #reject(acquire: Acquire<C>, error: unknown): void {
     if (!this.#acquires.delete(acquire)) return;
     if (acquire.isCounted) this.#acquiredCount--;

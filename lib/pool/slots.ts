@@ -20,14 +20,14 @@ export const NO_LIMITS: Limits = {
 /** Something that needs a slot. Exactly one of its methods is called, unless it withdraws. */
 export interface Claim {
   timer: Timer | undefined;
-  /** It now holds a slot, and must free it. */
+  /** Called when the claim gets a slot, which it must later free. */
   grant(): void;
   refuse(error: Error): void;
 }
 
 /**
- * The right to have a connection out of the idle list: being opened, checked, used or returned.
- * Claims that find no slot free wait in order.
+ * Limits the connections that are not idle: each one that is being opened, checked, used or
+ * returned holds a slot. Claims wait in order when no slot is free.
  */
 export class Slots {
   taken = 0;

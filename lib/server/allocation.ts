@@ -1,4 +1,5 @@
-// The figures of a socket's allocators, which belong to its thread, where other threads can read them.
+// Publishes the metrics of a socket's allocators in shared memory, so that other threads can read
+// them.
 import type { AllocatorMetrics, ByteBufAllocator } from '../buffer';
 
 const NAMES = ['activeBuffers', 'usedBytes', 'reservedBytes'] as const;

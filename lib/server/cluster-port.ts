@@ -15,30 +15,33 @@ import { addLosses } from './losses';
 import type { Service } from './options';
 import type { Place, Shard } from './shard';
 
-interface Taker extends Place {
+interface ListenerSlot extends Place {
   readonly shard: Shard | undefined;
   isBound: boolean;
 }
 
-interface Arrival {
+interface PendingConnection {
   readonly connection: Handover;
   readonly release: () => void;
 }
 
 /**
- * A cluster's port, for a server with threads or several sockets. A worker can borrow it only once,
- * and only on its main thread. So a channel that reads nothing does that: the server's UDP channels
- * all read its socket, and its TCP connections go to the listeners in turn.
+ * Shares a cluster's port among a server's threads or sockets. A cluster worker can obtain the port
+ * only once, and only on its main thread, so a channel that reads nothing holds it. The server's
+ * UDP channels all read that socket, and TCP connections go to the listeners round-robin.
  */
 export class ClusterPort {
   private readonly channel: DatagramChannel | ServerSocketChannel;
-  /** While no listener is bound. The backlog bounds them, with those that are on offer. */
-  private readonly waiting = new Queue<Arrival>();
+  /**
+   * Connections that arrived while no listener was bound. The backlog limits these together with
+   * those that are being offered.
+   */
+  private readonly waiting = new Queue<PendingConnection>();
   private turn = 0;
 
   constructor(
     { protocol, options }: Service,
-    private readonly slots: readonly Taker[],
+    private readonly slots: readonly ListenerSlot[],
   ) {
     this.channel =
       protocol === 'udp'
@@ -50,7 +53,7 @@ export class ClusterPort {
     return this.channel.localAddress as InetAddress;
   }
 
-  /** Resolves to what the server's channels claim. */
+  /** Resolves to the handle with which the server's channels use the socket. */
   async bind(
     host: string | undefined,
     port: number,
@@ -66,7 +69,7 @@ export class ClusterPort {
     return handleOf(channel)!;
   }
 
-  /** For when a listener has been bound, or the port has closed. */
+  /** Retries the waiting connections, after a listener has been bound or the port has closed. */
   offerWaiting(): void {
     for (let left = this.waiting.length; left > 0; left--) this.offer(this.waiting.shift()!);
   }
@@ -76,23 +79,23 @@ export class ClusterPort {
     this.offerWaiting();
   }
 
-  private offer(arrival: Arrival): void {
+  private offer(pending: PendingConnection): void {
     const serving = this.slots.filter(({ isBound }) => isBound);
-    const slot = serving[this.turn++ % serving.length] as Taker | undefined;
+    const slot = serving[this.turn++ % serving.length] as ListenerSlot | undefined;
     const cut = ({ losses }: Place): void => {
       addLosses(losses, { cutConnections: 1 });
-      arrival.release();
+      pending.release();
     };
     if (slot === undefined) {
-      return this.channel.isOpen ? void this.waiting.push(arrival) : cut(this.slots[0]);
+      return this.channel.isOpen ? void this.waiting.push(pending) : cut(this.slots[0]);
     }
-    slot.shard!.offer({ index: slot.index, connection: arrival.connection }).then(
+    slot.shard!.offer({ index: slot.index, connection: pending.connection }).then(
       (isTaken) => {
-        if (isTaken) return arrival.release();
+        if (isTaken) return pending.release();
         slot.isBound = false;
-        this.offer(arrival);
+        this.offer(pending);
       },
-      // Its worker has died, perhaps of this very connection.
+      // The worker has died. This connection may be the cause, so it is not offered to another.
       () => cut(slot),
     );
   }

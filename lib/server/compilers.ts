@@ -1,11 +1,12 @@
 // Gives a worker thread the TypeScript compiler that the main thread runs under. Workers inherit
-// Node's flags, but tsx serves only the main thread on Node 20, and ts-node is no flag.
+// Node's flags, but on Node 20 tsx hooks only the main thread, and ts-node is not enabled by a
+// flag.
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { fileURLToPath, pathToFileURL, URL } from 'node:url';
 import { hasRequireHook } from './require-hooks';
 
-/** It can be cloned. */
+/** Identifies a compiler, in a form that can be sent to a worker. */
 export interface Compiler {
   readonly name: 'tsx' | 'ts-node';
   /** A file from which that name resolves to the package in use. */
@@ -33,7 +34,7 @@ export function compilerInUse(url: string): Compiler | undefined {
     const name = IN_COMPILER.exec(base)?.[1] as Compiler['name'] | undefined;
     if (name !== undefined) return { name, base };
   }
-  // What `import` has loaded is in no cache that can be read.
+  // Modules loaded by `import` are in no readable cache, so look for tsx on disk.
   const bases = [
     join(process.cwd(), '_'),
     ...(url.startsWith('file:') ? [fileURLToPath(url)] : []),
@@ -55,7 +56,7 @@ export async function startCompiler({ name, base }: Compiler): Promise<void> {
   const hasHook = hasRequireHook('.ts');
   if (name === 'ts-node') return void (hasHook || load('ts-node/register/transpile-only'));
   if (!hasHook) (load('tsx/cjs/api') as TsxApi).register();
-  // The build of this one for `require` cannot find its own hooks.
+  // Import the ES module build, because the CommonJS build of this API cannot find its own hooks.
   const manifest = load.resolve('tsx/package.json');
   const file = (load(manifest) as TsxManifest).exports['./esm/api'].import.default;
   ((await import(new URL(file, pathToFileURL(manifest)).href)) as TsxApi).register();

@@ -2,7 +2,7 @@ import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import { cgroupFolders, textOf } from '../common';
 
-/** In cores. No quota is "max" in version 2 of cgroups, and -1 in version 1. */
+/** The CPU quota in cores. cgroup v2 writes "max" for no quota, and v1 writes -1. */
 function quotaIn(folder: string): number {
   const read = (name: string): string => textOf(join(folder, name));
   const text = read('cpu.max') || `${read('cpu.cfs_quota_us')} ${read('cpu.cfs_period_us')}`;
@@ -11,8 +11,8 @@ function quotaIn(folder: string): number {
 }
 
 /**
- * How many threads can be kept busy. Node 20 overlooks a CPU quota, and later versions that of a
- * group further up. A part of a core is rounded down, as they do.
+ * How many threads can be kept busy. Node 20 ignores CPU quotas, and later versions ignore those of
+ * ancestor cgroups. A fractional quota is rounded down, as Node does.
  */
 export function usableCores(): number {
   const quota = Math.min(...cgroupFolders('cpu').map(quotaIn));

@@ -26,7 +26,7 @@ export function startError(step: string, thrown: unknown): ServerStartError {
   return new ServerStartError(`${step} failed: ${cause.message}`, { cause });
 }
 
-/** An error on its way between threads. A structured clone would drop its code. @internal */
+/** An error in a form that can cross threads. A structured clone would drop its code. @internal */
 export interface PackedError {
   readonly message: string;
   readonly properties: Record<string, unknown>;
@@ -45,7 +45,7 @@ export function pack(thrown: unknown, depth = 0): PackedError {
   };
 }
 
-/** What starting a socket can throw, and keeps its class on the way. Others become plain errors. */
+/** The errors that keep their class when they cross threads. Others become plain errors. */
 const KEPT_CLASSES = [
   ServerStartError,
   ClosedChannelError,

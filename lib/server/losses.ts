@@ -32,14 +32,18 @@ export function addLosses(losses: Float64Array, more: Partial<LossStats>): void 
   NAMES.forEach((name, i) => (losses[i] += more[name] ?? 0));
 }
 
-/** The sum over `sockets`, less what was `known` before. @internal */
+/** Sums the counts of `sockets`, and subtracts those in `known`. @internal */
 export function lossStats(sockets: Float64Array[], known?: LossStats): LossStats {
   const sum = (i: number): number => sockets.reduce((total, losses) => total + losses[i], 0);
   const entries = NAMES.map((name, i) => [name, sum(i) - (known?.[name] ?? 0)]);
   return Object.fromEntries(entries) as LossStats;
 }
 
-/** Says nothing if nothing was lost. It is never suppressed, since no peer can repeat it. @internal */
+/**
+ * Warns if anything was lost. The warning is not rate-limited, because a peer cannot trigger it
+ * repeatedly.
+ * @internal
+ */
 export function warnOfLosses(summary: string, lost: Partial<LossStats>, advice: string): void {
   const counts = NAMES.filter((name) => lost[name]).map((name) => `${name}: ${lost[name]}`);
   if (counts.length === 0) return;

@@ -57,7 +57,7 @@ export interface ServerOptions<C extends Channel, Data = unknown> {
   readonly sockets?: number;
   /** `'flow'`, the default, keeps one sender on one socket, in order. `'random'` does not. */
   readonly balance?: 'flow' | 'random';
-  /** Is told of a worker that died, or a failure to replace it. By default that is a warning. */
+  /** Called when a worker dies or cannot be replaced. The default is to emit a warning. */
   readonly onWorkerError?: (error: Error, index: number) => void;
 }
 
@@ -116,7 +116,10 @@ export const UDP_RULES: Rules<UdpServerOptions> = {
 /** @internal */
 export const TCP_RULES: Rules<TcpServerOptions> = { ...UDP_RULES, childOptions: object };
 
-/** Points whoever wants a Unix socket to the `bootstrap` that binds one. @internal */
+/**
+ * Throws if the options ask for a Unix socket, and names the `bootstrap` that can bind one.
+ * @internal
+ */
 export function refusePath(owner: string, config: object, bootstrap: string): void {
   if (!object.accepts(config) || !Object.hasOwn(config, 'path')) return;
   throw new InvalidOptionError(
@@ -125,7 +128,7 @@ export function refusePath(owner: string, config: object, bootstrap: string): vo
   );
 }
 
-/** Throws for options that are valid alone and not together. @internal */
+/** Throws if options that are valid separately conflict with each other. @internal */
 export function checkCombination(owner: string, config: TcpServerOptions): void {
   const refuse = (option: string, reason: string): never => {
     throw new InvalidOptionError(option, `${owner}: option "${option}" ${reason}`);

@@ -31,8 +31,8 @@ import { SocketGroup } from './socket-group';
 const CLOSE_TIMEOUT = 5000;
 
 /**
- * The counts of one socket of a server, which go on across the workers that have served it, and the
- * figures of the allocator that its channels use now.
+ * The counters of one socket of a server, which accumulate across replaced workers, and the current
+ * metrics of its channels' allocator.
  */
 export type SocketStats<Counts> = Counts &
   LossStats &
@@ -126,7 +126,7 @@ async function start(
 ): Promise<SocketGroup> {
   checkCombination(owner, config);
   const { host, port = 0, fd, initializer, data, options, childOptions } = config;
-  // Before any thread is started, or any module set up.
+  // Validate the address before any thread is started or any module is set up.
   parseAddress({ host, port }, '::');
   // Node's own sockets reach a cluster's port only from the main thread, and would close an
   // inherited socket with a worker that dies.
@@ -180,7 +180,7 @@ export async function bindTcp<Data = undefined>(
   listenerSettings(config.options ?? {});
   childSettings(config.childOptions ?? {});
   const group = await start('bindTcp', 'tcp', config as never);
-  // As with a net.Server, a disconnect cuts no connection off.
+  // As with a net.Server, a cluster disconnect lets open connections finish.
   const retired = group.clusterDisconnected.then(() => group.retire());
   const hasLimit = config.options?.maxConnections !== undefined;
   return closeAfter(retired, new Server(group, (counters) => listenerStats(counters, hasLimit)));

@@ -17,7 +17,7 @@ type Exports = Record<string, unknown> | undefined;
 const NO_IMPORT = /^ERR_VM_DYNAMIC_IMPORT_CALLBACK_MISSING|supports ES Modules in the VM API/;
 
 const NOT_COMPILED = /^ERR_(UNKNOWN_FILE_EXTENSION|UNSUPPORTED_TYPESCRIPT_SYNTAX)$/;
-/** The last is tsx's word for a top-level `await`. */
+/** The last of these is tsx's error for a top-level `await`. */
 const NEEDS_IMPORT = /^ERR_REQUIRE_(ESM|ASYNC_MODULE)$|Top-level await/;
 const REMEDY =
   'If it needs compiling, start Node with a compiler that worker threads inherit, ' +
@@ -41,7 +41,7 @@ async function load(url: string): Promise<Exports> {
   const extension = url.startsWith('file:') ? extname(fileURLToPath(url)) : '';
   const hasHook = !/^\.[cm]?js$/.test(extension) && hasRequireHook(extension);
 
-  // As the program's own files load it, so that it shares their modules.
+  // Load it the way the program's own files would, so that both share their imported modules.
   const isCommonJs = hasHook && extension !== '.mts' && !isInModulePackage(fileURLToPath(url));
   try {
     if (isCommonJs) return byRequire();

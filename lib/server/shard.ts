@@ -10,11 +10,11 @@ import type {
 /** Which of the server's sockets a channel is for. */
 export interface Place {
   readonly index: number;
-  /** These are in memory that threads share. */
+  /** These three arrays are in shared memory. */
   readonly counters: Float64Array;
   readonly losses: Float64Array;
   readonly allocation: Float64Array;
-  /** Exists with `maxConnections`, and is the same for every place. */
+  /** The connection count for `maxConnections`, if that is set. All sockets share it. */
   readonly connectionCount: ConnectionCount | undefined;
 }
 
@@ -46,9 +46,11 @@ export interface Shard {
   bind(plan: BindPlan): Promise<Bound>;
   /** Resolves when the channel that was made last has closed. */
   untilClosed(): Promise<void>;
-  /** Resolves to whether the listener of that place has accepted a connection of a cluster's port. */
+  /**
+   * Offers a connection from a cluster's port to a listener. Resolves to whether it was accepted.
+   */
   offer(offer: Offer): Promise<boolean>;
-  /** Takes no new work, and resolves when the work that it has is done, or at `stop`. */
+  /** Stops taking new work. Resolves when the current work is done, or when `stop` is called. */
   retire(): Promise<void>;
   /** Brings the counters up to date. */
   refresh(): Promise<void>;

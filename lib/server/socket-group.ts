@@ -27,7 +27,7 @@ interface GroupPlan {
   readonly service: Service;
   readonly host: string | undefined;
   readonly port: number;
-  /** An inherited socket, in place of those two. */
+  /** An inherited socket, used instead of `host` and `port`. */
   readonly fd: number | undefined;
   readonly size: number;
   readonly isThreaded: boolean;
@@ -99,11 +99,11 @@ export class SocketGroup {
     try {
       const local = plan.isThreaded ? undefined : new LocalShard(plan.service);
       for (const slot of slots) slot.shard = local ?? this.spawn();
-      // All are waited for, so that each module that was set up is also torn down.
-      const prepared = this.shards.map((shard, i) => this.blaming(slots[i], shard.prepare()));
+      // Wait for all shards, so that every module that was set up is also torn down.
+      const prepared = this.shards.map((shard, i) => this.withIndex(slots[i], shard.prepare()));
       await Promise.allSettled(prepared);
       await Promise.all(prepared);
-      for (const slot of slots) await this.blaming(slot, this.bind(slot));
+      for (const slot of slots) await this.withIndex(slot, this.bind(slot));
     } catch (error) {
       this.held?.release(true);
       await this.stop(0).catch((failure) => {
@@ -143,8 +143,9 @@ export class SocketGroup {
     this.keeper.releaseAll(this.plan.isRandom);
     const stopped = this.shards.map((shard) => {
       const slot = this.slots.find((each) => each.shard === shard)!;
-      // On this thread the error is the user's own object, and concerns every socket.
-      return this.plan.isThreaded ? this.blaming(slot, shard.stop(timeout)) : shard.stop(timeout);
+      // Without threads the error is the user's own object and concerns every socket, so it is not
+      // annotated.
+      return this.plan.isThreaded ? this.withIndex(slot, shard.stop(timeout)) : shard.stop(timeout);
     });
     await Promise.allSettled(stopped);
     for (const { counters, losses } of this.slots) {
@@ -165,7 +166,7 @@ export class SocketGroup {
 
   private async bind(slot: Slot): Promise<void> {
     if (this.isStopping) return;
-    // Outside the queue, since the user's initializer may take any time.
+    // Open before joining the queue of binds, since the user's initializer may take any time.
     const { index, counters, losses, allocation, connectionCount } = slot;
     const shard = slot.shard!;
     await shard.open({ index, counters, losses, allocation, connectionCount });
@@ -184,7 +185,7 @@ export class SocketGroup {
       if (clusterPort !== undefined) return clusterPort.offerWaiting();
       if (!plan.isThreaded || this.held !== undefined || this.isStopping) return;
       if (handle !== undefined) this.keeper.keep(slot, handle);
-      // It rejects if the worker ends first, which `watch` sees to.
+      // This rejects if the worker ends first. `watch` handles that case.
       shard.untilClosed().then(
         () => this.keeper.release(slot),
         () => {},
@@ -208,7 +209,10 @@ export class SocketGroup {
     return { address: { port: 0 }, mode, spreadOver: undefined };
   }
 
-  /** With SO_REUSEPORT set, a bind could join a stranger's sockets, also when it asks for port 0. */
+  /**
+   * Chooses how to bind. With SO_REUSEPORT set, a bind could join another program's sockets, even
+   * when it asks for port 0.
+   */
   private bindModeFor(port: number): ServerBindMode {
     const { options } = this.plan.service;
     if (usesClusterPort(options)) return this.onClusterDisconnect;
@@ -218,16 +222,16 @@ export class SocketGroup {
     return reusePort || this.slots.length > 1 ? 'first' : 'alone';
   }
 
-  /** Has an error say which socket it is about. It keeps its class and its code. */
-  private async blaming(slot: Slot, work: Promise<void>): Promise<void> {
+  /** Adds the socket's index to an error of `work`. The error keeps its class and its code. */
+  private async withIndex(slot: Slot, work: Promise<void>): Promise<void> {
     try {
       await work;
     } catch (thrown) {
-      throw this.blame(slot, toError(thrown));
+      throw this.addIndex(slot, toError(thrown));
     }
   }
 
-  private blame({ index }: Slot, error: Error): Error {
+  private addIndex({ index }: Slot, error: Error): Error {
     if (!this.plan.isThreaded && this.slots.length === 1) return Object.assign(error, { index });
     const unit = this.plan.isThreaded ? 'worker' : 'socket';
     const message = `${error.message} (${unit} ${index}, of ${this.slots.length})`;
@@ -247,7 +251,7 @@ export class SocketGroup {
   private replaceLater(slot: Slot, error: Error): void {
     if (this.isStopping) {
       const hasDied = slot.shard instanceof WorkerShard && slot.shard.hasDied;
-      if (hasDied) this.report(this.blame(slot, error), slot.index);
+      if (hasDied) this.report(this.addIndex(slot, error), slot.index);
       return;
     }
     slot.shard = undefined;
@@ -259,7 +263,7 @@ export class SocketGroup {
     const keepsAlive = this.isReferenced;
     slot.timer = realClock.after(slot.backOff, () => void this.replace(slot), { keepsAlive });
     slot.backOff = Math.min(2 * slot.backOff, MAX_BACK_OFF);
-    this.report(this.blame(slot, error), slot.index);
+    this.report(this.addIndex(slot, error), slot.index);
   }
 
   private async replace(slot: Slot): Promise<void> {
@@ -271,7 +275,7 @@ export class SocketGroup {
       if (slot.isBound) slot.restarts++;
       this.watch(slot, shard);
     } catch (error) {
-      // What went wrong first is the news, and not what a half-started module does as it stops.
+      // Report the original error, and ignore any from stopping a half-started module.
       if (!this.isStopping) await slot.shard?.stop(0).catch(() => {});
       this.replaceLater(slot, toError(error));
     }

@@ -8,9 +8,12 @@ const MAX_UNSERVED = 3000;
 
 interface Entry {
   readonly socket: KeptSocket;
-  /** Who bound it. Another user cannot join its port, and may have no right to the port at all. */
+  /**
+   * The user ID that bound the socket. Another user cannot join its port, and may not be allowed to
+   * bind the port at all.
+   */
   readonly user: number | undefined;
-  /** Exists while the place has no worker. */
+  /** The timer that closes the socket. It runs only while the socket has no worker. */
   expiry: Timer | undefined;
 }
 
@@ -27,14 +30,16 @@ export class SocketKeeper {
     return this.entries.size === 0;
   }
 
-  /** For a worker that serves the handle's socket. */
+  /** Keeps a duplicate of the socket that a worker has begun to serve. */
   keep(place: Place, handle: SocketHandle): void {
     if (this.entries.has(place)) return;
     const socket = KeptSocket.from(handle);
     if (socket) this.entries.set(place, { socket, user: process.geteuid?.(), expiry: undefined });
   }
 
-  /** The socket that a new worker must take over, unless it is to bind one. */
+  /**
+   * Returns the socket that a new worker must take over, or `undefined` if it must bind its own.
+   */
   handOver(place: Place): SocketHandle | undefined {
     const entry = this.entries.get(place) ?? this.shareAnother(place);
     if (entry === undefined) return undefined;
@@ -43,32 +48,39 @@ export class SocketKeeper {
     return entry.socket.handle;
   }
 
-  /** For a place whose worker has ended, or has failed to start. */
+  /**
+   * Closes the socket, or keeps it for a replacement, after its worker has ended or failed to
+   * start.
+   */
   vacate(place: Place): void {
     const entry = this.entries.get(place);
     if (entry === undefined || entry.expiry !== undefined) return;
     const { socket } = entry;
-    // Other sockets take the traffic at once if this one goes, so it stays only to save something.
-    // One that a handler has connected would hear only its old peer.
+    // Closing the socket moves its traffic to the others at once, so keep it only if input is
+    // waiting or it cannot be bound again. A socket that a handler has connected would receive only
+    // from its old peer.
     if (canBindAgain(entry) && (!socket.hasInput || socket.isConnected)) this.giveUp(place);
     else this.awaitWorker(place, entry);
   }
 
-  /** For a worker that has closed its channel. */
+  /** Closes the duplicate after a worker has closed its channel. */
   release(place: Place): void {
     this.remove(place)?.close();
   }
 
-  /** From now on each socket lasts as long as its worker's channel. */
+  /** Closes all duplicates, so that each socket closes with its worker's channel. */
   releaseAll(isRandom: boolean): void {
     const entries = [...this.entries];
-    // The workers see to this too, but none may be left to.
+    // Workers also restore the default balance, but all of them may be dead.
     if (isRandom) for (const [, { socket }] of entries) balanceByFlow(socket);
     for (const [place, { expiry }] of entries) if (expiry !== undefined) this.abandon(place);
     for (const [place] of entries) this.release(place);
   }
 
-  /** The last resort of a place that has lost its socket, and cannot bind another. */
+  /**
+   * Shares another worker's socket, as a last resort when this one is lost and cannot be bound
+   * again.
+   */
   private shareAnother(place: Place): Entry | undefined {
     const other = [...this.entries].find(([, entry]) => !canBindAgain(entry));
     if (other === undefined) return undefined;
@@ -85,7 +97,7 @@ export class SocketKeeper {
     entry.expiry = realClock.after(MAX_UNSERVED, () => {
       const isAnyServed = [...this.entries.values()].some(({ expiry }) => expiry === undefined);
       if (isAnyServed || canBindAgain(entry)) this.giveUp(place);
-      // Nobody would gain its traffic, and it could never be had back.
+      // Keep the socket: no other would get its traffic, and it could not be bound again.
       else this.awaitWorker(place, entry);
     });
   }
@@ -97,7 +109,7 @@ export class SocketKeeper {
 
   private abandon(place: Place): Partial<LossStats> {
     const socket = this.remove(place);
-    // The place's next socket starts its own count.
+    // The next socket starts its kernel drop count from zero.
     place.counters[Counter.DropsSeen] = 0;
     if (socket === undefined) return {};
     const count = socket.abandon();

@@ -19,7 +19,7 @@ export interface Reply {
   readonly error?: PackedError;
 }
 
-/** A worker that is too busy to answer in this many milliseconds has its counters read as they are. */
+/** If a worker does not answer within this many ms, its counters are read without a refresh. */
 const REFRESH_TIMEOUT = 1000;
 /** How many milliseconds past the deadline of a close a worker has for its teardown. */
 const TEARDOWN_TIME = 5000;
@@ -47,7 +47,7 @@ function startWorker(service: Service): Worker {
   return new Worker(source, { workerData, eval: true });
 }
 
-/** Has a worker thread serve a socket. */
+/** Runs a shard in a worker thread, and forwards calls to it. */
 export class WorkerShard implements Shard {
   /** Resolves, to the reason, when the thread has ended. */
   readonly ended: Promise<WorkerExitError>;
@@ -104,7 +104,7 @@ export class WorkerShard implements Shard {
   }
 
   async refresh(): Promise<void> {
-    // Calls must not pile up behind a worker that is stuck, so an earlier one is waited out.
+    // Wait for an earlier call first, so that calls do not pile up behind a stuck worker.
     const earlier = this.unansweredRefresh;
     if (earlier !== undefined && !(await within(REFRESH_TIMEOUT, earlier))) return;
     this.unansweredRefresh ??= this.call('refresh')
@@ -120,10 +120,10 @@ export class WorkerShard implements Shard {
 
   /** A second call waits for the first, so that the module is torn down once. */
   stop(timeout: number): Promise<void> {
-    return (this.stopped ??= this.windDown(timeout));
+    return (this.stopped ??= this.shutDown(timeout));
   }
 
-  private async windDown(timeout: number): Promise<void> {
+  private async shutDown(timeout: number): Promise<void> {
     if (this.end !== undefined) return;
     const limit = timeout + TEARDOWN_TIME;
     try {

@@ -1,6 +1,6 @@
 // The entry point of a server's worker threads. It runs the calls that WorkerShard sends.
 import { parentPort, workerData } from 'node:worker_threads';
-// It gives channels their `chain`, which a user's module may call without loading the package.
+// Gives channels their `chain()`, which a user's module may call without importing the package.
 import '../service';
 import { pack } from './errors';
 import { LocalShard } from './local-shard';
@@ -9,7 +9,9 @@ import type { Reply, Request } from './worker-shard';
 
 const shard = new LocalShard(workerData as Service);
 
-/** A worker's output goes by way of its parent, and what is still queued at its end is lost. */
+/**
+ * Waits for stdout and stderr, which pass through the parent and lose queued output at the exit.
+ */
 async function flushOutput(): Promise<void> {
   for (const stream of [process.stdout, process.stderr]) {
     if (stream.writableLength > 0) await new Promise((resolve) => stream.write('', resolve));
@@ -27,5 +29,5 @@ async function answer({ id, method, argument }: Request): Promise<void> {
   parentPort!.postMessage({ millrace: reply });
 }
 
-// The user's module shares the port, so ours are the messages under one key.
+// The user's module shares this port, so the library's messages use the key `millrace`.
 parentPort!.on('message', ({ millrace }: { millrace: Request }) => void answer(millrace));

@@ -15,7 +15,7 @@ Span<T> ToSpan(Napi::Value value, napi_typedarray_type wanted, const char* compl
       type != wanted) {
     throw Napi::TypeError::New(value.Env(), complaint);
   }
-  // An empty array may have no memory at all, and null is no pointer to pass to memcpy.
+  // An empty array may have a null data pointer, which must not be passed to memcpy.
   static T nothing[1];
   if (data == nullptr || length == 0) return {nothing, 0};
   return {static_cast<T*>(data), length};
@@ -53,7 +53,8 @@ Span<uint8_t> ToBytes(Napi::Value value, Napi::Value offset, Napi::Value length)
 
 Napi::ArrayBuffer ToArrayBuffer(Napi::Env env, const std::shared_ptr<Mapping>& mapping) {
   using Share = std::shared_ptr<Mapping>;
-  // If the call fails Node may already have run the finalizer, so the share is never freed here.
+  // If the call fails, Node may already have run the finalizer, so the reference is never freed
+  // here.
   napi_value buffer;
   const napi_status status = napi_create_external_arraybuffer(
       env, mapping->data(), mapping->length(),

@@ -32,8 +32,8 @@ Span<uint8_t> ToBytes(Napi::Value value, Napi::Value offset, Napi::Value length)
 // An ArrayBuffer over the whole mapping, which keeps the mapping alive.
 Napi::ArrayBuffer ToArrayBuffer(Napi::Env env, const std::shared_ptr<Mapping>& mapping);
 
-// Adds a function to `target` that calls `body(*state, info)`. The function holds a share of the
-// state itself, so there is no receiver that a caller could swap or outlive.
+// Adds a function to `target` that calls `body(*state, info)`. The function shares ownership of the
+// state, so it has no `this` that a caller could replace or use after it is freed.
 template <typename State, typename Body>
 void Define(Napi::Object target, const char* name, const std::shared_ptr<State>& state, Body body) {
   const auto call = [state, body](const Napi::CallbackInfo& info) { return body(*state, info); };

@@ -14,25 +14,28 @@ namespace millrace {
 
 // A range of one of the Uint8Arrays that a call is given.
 struct Part {
-  // As the memory: the four bytes of `position`, so that a frame's length needs no buffer.
+  // A value of `memory` that means the bytes are in `position` itself, so that a length prefix
+  // needs no buffer.
   static constexpr uint32_t kInRow = UINT32_MAX;
 
   uint32_t memory;
   uint32_t offset;
   uint32_t length;
-  // For a received datagram, its position in the landing area.
+  // For a received datagram, its position in the staging area.
   uint32_t position;
 };
 
-// What a batch is described in, in both directions. TypeScript sees each field as an Int32Array,
-// and lib/transport/backend/epoll/tables.ts has their layouts. Nothing it writes here is trusted.
+// The tables that describe a batch, in both directions. TypeScript sees each field as an
+// Int32Array, and lib/transport/backend/epoll/tables.ts has the layouts. Values that TypeScript
+// writes are never trusted.
 struct Tables {
   static constexpr size_t kMaxParts = 1024;  // UIO_MAXIOV
 
-  // The first rows of `ready`, `transfers` and `parts`, which are all that a lone stream uses,
-  // share a page.
+  // A batch of one stream uses only the first rows of `ready`, `transfers` and `parts`, so those
+  // rows share a page.
   ReadyEvent ready[Poller::kMaxEvents];
-  // Set during a call, it asks for one more, with no rows, once ticks and promise jobs have run.
+  // JavaScript sets this during a callback to request another, with no rows, after ticks and
+  // promise jobs have run.
   int32_t call_again;
   Transfer transfers[StreamMover::kMaxBatch];
   Part parts[kMaxParts];

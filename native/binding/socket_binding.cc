@@ -25,8 +25,8 @@ uint32_t ToCount(Napi::Value value) {
 
 bool ToFlag(Napi::Value value) { return ToInteger(value, 0, 1) == 1; }
 
-// Whether one of Node's own sockets on this thread has `fd`, as its channel to a parent process has
-// descriptor 3. The standard streams do not count, since they are never closed.
+// Whether one of Node's own sockets on this thread uses `fd`, such as the IPC channel on descriptor
+// 3. The standard streams do not count, since they are never closed.
 bool IsNodes(Napi::Env env, int fd) {
   uv_loop_t* loop = nullptr;
   if (fd <= STDERR_FILENO || napi_get_uv_event_loop(env, &loop) != napi_ok) return false;
@@ -43,7 +43,7 @@ bool IsNodes(Napi::Env env, int fd) {
   return search.is_found;
 }
 
-// The calls that concern a socket as a whole, and are never on the path of its traffic.
+// The calls that manage a socket. None of them is on the data path.
 Napi::Object ControlCalls(Napi::Env env, const std::shared_ptr<Loop>& loop) {
   Napi::Object target = Napi::Object::New(env);
   Define(target, "describe", loop, [](Loop&, Info info) {
@@ -65,7 +65,7 @@ Napi::Object ControlCalls(Napi::Env env, const std::shared_ptr<Loop>& loop) {
   });
   Define(target, "giveBack", loop, [](Loop& self, Info info) {
     Socket& socket = self.ToSocket(info[0]);
-    if (socket.original) socket.original->GiveBack();
+    if (socket.original) socket.original->Disown();
   });
   Define(target, "reset", loop,
          [](Loop& self, Info info) { return Number(info, self.ToSocket(info[0]).Reset()); });

@@ -17,7 +17,7 @@ using tls::openssl;
 
 constexpr napi_type_tag kContextTag = {0x6d696c6c72616365, 0x746c732d63747831};
 
-// What the last call that moved bytes has left behind.
+// The state of a connection after the last call that moved bytes.
 struct Status {
   int32_t events;
   int32_t held;
@@ -61,7 +61,8 @@ std::string_view ToView(Napi::Value value) {
   return {reinterpret_cast<char*>(bytes.data), bytes.size};
 }
 
-// Bytes as Latin-1, which is how Node reads what a peer has named. Nothing is `undefined`.
+// Converts bytes to a Latin-1 string, as Node does for names from a peer. Absent bytes give
+// `undefined`.
 Napi::Value ToText(Napi::Env env, std::string_view bytes) {
   napi_value text;
   if (bytes.empty()) return env.Undefined();
@@ -253,7 +254,7 @@ Napi::Value ExportKey(Table& table, Info info) {
   return failure ? ToObject(info.Env(), *failure) : info.Env().Undefined();
 }
 
-// Through libuv, since `dlsym` itself has a version that older systems lack.
+// Look it up through libuv, because `dlsym` needs a glibc symbol version that older systems lack.
 bool LoadNodesOpenSsl() {
   uv_lib_t process;
   const bool is_loaded =

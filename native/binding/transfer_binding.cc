@@ -11,7 +11,8 @@ using Info = const Napi::CallbackInfo&;
 // on.
 void ResolveParts(Loop& loop, size_t count, Info info, size_t first) {
   if (count > Tables::kMaxParts) throw Napi::RangeError::New(info.Env(), "Too many parts");
-  // Buffers of a few chunks tend to alternate, and looking an array up costs more than a copy.
+  // Cache recent arrays: buffers usually come from a few chunks, and a lookup costs more than a
+  // copy.
   constexpr size_t kRemembered = 8;
   struct {
     int64_t index = -1;
@@ -34,8 +35,8 @@ void ResolveParts(Loop& loop, size_t count, Info info, size_t first) {
   }
 }
 
-// Everything is checked before the first system call, and on a copy, since the table itself may be
-// what is read into.
+// Validate a copy of the table before the first system call, because a read could overwrite the
+// table itself.
 template <bool kIsRead>
 void TransferEach(Loop& loop, Info info) {
   const size_t count = ToInteger(info[0], 1, StreamMover::kMaxBatch);
@@ -70,7 +71,7 @@ void CopyReceived(Loop& loop, Info info) {
   ResolveParts(loop, count, info, 1);
   for (size_t i = 0; i < count; i++) {
     if (!loop.receiver.CopyOut(loop.tables.parts[i].position, loop.vectors[i])) {
-      throw Napi::RangeError::New(info.Env(), "A part lies outside the landing area");
+      throw Napi::RangeError::New(info.Env(), "A part lies outside the staging area");
     }
   }
 }

@@ -6,7 +6,7 @@
 
 namespace millrace {
 
-// A libuv handle, which keeps `owner` alive until libuv has let go of it.
+// A libuv handle that keeps `owner` alive until libuv has finished closing it.
 template <typename Uv>
 struct UvHandle : Uv {
   uv_handle_t* handle() { return reinterpret_cast<uv_handle_t*>(static_cast<Uv*>(this)); }
@@ -22,7 +22,8 @@ struct CloseHandle {
   }
 };
 
-// An initialised handle. Its callbacks end with the pointer, and its memory is freed later.
+// Owns an initialised handle. Destroying the pointer stops its callbacks, and the memory is freed
+// later.
 template <typename Handle>
 using OpenHandle = std::unique_ptr<Handle, CloseHandle>;
 

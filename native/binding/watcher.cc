@@ -27,7 +27,8 @@ Watcher::Watcher(std::shared_ptr<Loop> loop, uv_loop_t* node_loop, Napi::Functio
       }) {}
 
 Watcher::~Watcher() {
-  // The hook keeps the environment alive, so it goes after the reference to the callback.
+  // The cleanup hook keeps the environment alive, so it is removed only after the callback's
+  // reference.
   callback_.Reset();
   if (hook_) napi_remove_async_cleanup_hook(hook_);
 }
@@ -44,7 +45,7 @@ int Watcher::Attach(uv_loop_t* node_loop, int epoll) {
   poll_.reset(poll.release());
   after_poll_.reset(check.release());
 
-  // A thread may end at any moment. It then waits for the handles to close before it goes on.
+  // A thread may end at any moment. It must then wait until the handles have closed.
   napi_add_async_cleanup_hook(
       env_, [](napi_async_cleanup_hook_handle, void* self) { static_cast<Watcher*>(self)->Stop(); },
       this, &hook_);
@@ -92,15 +93,15 @@ void Watcher::Call(int count) {
   while (std::exchange(loop_->tables.call_again, 0)) CallOnce(0);
 }
 
-// Plain Node-API: in a worker that is being terminated any call may fail, and a C++ exception would
-// have nowhere to go.
+// Uses the C API, because any call may fail in a worker that is being terminated, and nothing could
+// catch a C++ exception here.
 void Watcher::CallOnce(int count) {
   const napi_env env = env_;
   napi_handle_scope scope;
   if (napi_open_handle_scope(env, &scope) != napi_ok) return;
   napi_value callback, argument, result, error;
   bool threw = false;
-  // No async context of its own: each channel's events run in that channel's.
+  // No async context is set here, because each channel runs its events in its own context.
   if (napi_get_reference_value(env, callback_, &callback) == napi_ok &&
       napi_create_int32(env, count, &argument) == napi_ok &&
       napi_make_callback(env, nullptr, callback, callback, 1, &argument, &result) != napi_ok &&

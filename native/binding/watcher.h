@@ -8,9 +8,10 @@
 
 namespace millrace {
 
-// Ties a started loop to Node's, and calls JavaScript with what is ready: a batch from the poller's
-// set, or one socket that is watched directly. It does so while Node polls, as for Node's own
-// sockets: a busy loop polls dozens of times before its next phase. Its handles own it.
+// Connects a started loop to Node's event loop, and calls JavaScript with the ready sockets: a
+// batch from the poller's set, or one socket that is watched directly. The call is made inside
+// Node's poll phase, as for Node's own sockets, because a busy loop polls dozens of times before
+// its next phase. The watcher is owned by its libuv handles.
 class Watcher : public std::enable_shared_from_this<Watcher> {
  public:
   // Returns 0 or -errno.
@@ -23,7 +24,7 @@ class Watcher : public std::enable_shared_from_this<Watcher> {
   void Stop();
   void KeepAlive(bool keep);
 
-  // As the poller's calls, wherever the socket is watched now.
+  // These work like the poller's methods, whether the socket is in its set or is watched directly.
   int Watch(Socket& socket, uint32_t events, uint32_t generation);
   void Close(Socket& socket);
 

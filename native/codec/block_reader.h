@@ -7,9 +7,9 @@
 
 namespace millrace {
 
-// What the decoders share: a place in the input, one in the output, and the two checked ways of
-// adding to the output. Copies may spill past out_, but never past the output's end, and out_
-// passes only bytes that came from the block. So output that is exactly full has no old bytes.
+// What the block decoders share: an input position, an output position, and bounds-checked literal
+// and match copies. A copy may write past out_ but never past the output's end, and out_ advances
+// only over decoded bytes. So a completely filled output contains no old data.
 class BlockReader {
  public:
   BlockReader(const uint8_t* in, size_t size, uint8_t* out, size_t out_size)
@@ -32,7 +32,7 @@ class BlockReader {
   size_t room() const { return static_cast<size_t>(out_end_ - out_); }
   size_t produced() const { return static_cast<size_t>(out_ - start_); }
 
-  // The verdict once the input is used up.
+  // The status of the block once all input has been consumed.
   BlockStatus End() const { return room() == 0 ? BlockStatus::kOk : BlockStatus::kTooShort; }
 
   BlockStatus Literals(uint64_t count) {

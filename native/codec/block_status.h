@@ -2,7 +2,8 @@
 
 namespace millrace {
 
-// What a decoder makes of a raw block. lib/codec/compression/kernels.ts words these, by number.
+// The result of decoding a raw block. lib/codec/compression/kernels.ts has a message for each
+// number.
 enum class BlockStatus {
   kOk = 0,
   kBadStart = 1,     // FastLZ: the first byte is no literal run of an allowed level.

@@ -7,7 +7,7 @@ namespace millrace {
 
 // Uses the processor's CRC instructions if it turns out to have them.
 uint32_t Crc32c(const uint8_t* data, size_t size);
-// What Crc32c falls back on.
+// The software fallback of Crc32c.
 uint32_t Crc32cPortable(const uint8_t* data, size_t size);
 
 uint32_t Adler32(const uint8_t* data, size_t size);

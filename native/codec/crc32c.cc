@@ -69,7 +69,8 @@ MILLRACE_CRC_TARGET inline uint32_t AddByte(uint32_t crc, uint8_t byte) {
 #endif
 
 MILLRACE_CRC_TARGET uint32_t WithInstructions(const uint8_t* data, size_t size) {
-  // The instruction takes three cycles but can start in every one, so three lanes run at once.
+  // The instruction has a latency of three cycles and a throughput of one, so three lanes run at
+  // once.
   constexpr size_t kLane = 256;
   static constexpr ZeroRun kSkipLane(kLane);
   uint64_t crc = 0xFFFFFFFF;

@@ -19,7 +19,7 @@ constexpr size_t FastLzBound(size_t size) { return size + size / 32 + 40; }
 size_t FastLzCompress(const uint8_t* in, size_t size, uint8_t* out, int level);
 
 // Succeeds only if the whole input gives exactly `out_size` bytes. `max_level` is 1 for LZF.
-// After a failure the contents of `out` mean nothing.
+// After a failure the contents of `out` are unspecified.
 BlockStatus FastLzDecompress(const uint8_t* in, size_t size, uint8_t* out, size_t out_size,
                              int max_level);
 

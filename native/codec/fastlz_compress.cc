@@ -10,7 +10,7 @@ namespace {
 constexpr size_t kMaxRun = 32;
 constexpr size_t kWindow = 8192;
 constexpr size_t kMaxLevel1Match = 264;
-// No match starts this near the end, so that a word can be loaded wherever one does.
+// No match starts within this many bytes of the end, so loading a word at a match is always safe.
 constexpr size_t kEndMargin = 8;
 
 // May write 32 bytes more than it keeps, and reads no further than `end`.
@@ -58,8 +58,8 @@ inline uint8_t* PutMatch(uint8_t* out, size_t length, size_t distance) {
   return PutInstruction<kLevel>(out, length, distance - 1);
 }
 
-// Whether a match from `earlier` to `at` exists and saves bytes. It has no branch, since the one
-// on its result is hard enough to predict.
+// Whether a match from `earlier` to `at` exists and saves bytes. It is branch-free, because the
+// caller's branch on the result is already hard to predict.
 template <int kLevel>
 inline bool Pays(const uint8_t* in, size_t earlier, size_t at) {
   const uint64_t difference = Load<uint64_t>(in + earlier) ^ Load<uint64_t>(in + at);

@@ -16,7 +16,7 @@ class Decoder : BlockReader {
     // The top bits of the first byte are the level.
     BlockStatus status = Literals((*in_++ & 31) + 1);
     while (status == BlockStatus::kOk) {
-      Sprint();
+      DecodeFast();
       if (in_ == in_end_) return End();
       const size_t control = *in_++;
       status = control < 32 ? Literals(control + 1) : ReadMatch(control);
@@ -25,9 +25,9 @@ class Decoder : BlockReader {
   }
 
  private:
-  // Takes instructions for as long as each is one wide copy, well away from both ends. It stops
-  // before any other, valid or not, and leaves that to the careful code.
-  void Sprint() {
+  // The fast path: decodes instructions that need one wide copy and lie far from both ends. It
+  // stops at any other instruction, valid or not, and leaves it to the fully checked path.
+  void DecodeFast() {
     while (input_left() > kWide && room() >= kWide) {
       const size_t control = in_[0];
       if (control < 32) {

@@ -25,7 +25,7 @@ class Decoder : BlockReader {
 
   BlockStatus Run(const uint8_t* history, size_t history_size) {
     for (;;) {
-      Sprint();
+      DecodeFast();
       if (input_left() == 0) return BlockStatus::kCutShort;
       const size_t token = *in_++;
       uint64_t length = token >> 4;
@@ -52,9 +52,9 @@ class Decoder : BlockReader {
   }
 
  private:
-  // Takes sequences for as long as each is two copies of a fixed length, well away from both ends.
-  // It stops before any other, valid or not, and leaves that to the careful code.
-  void Sprint() {
+  // The fast path: decodes sequences that need two fixed-length copies and lie far from both ends.
+  // It stops at any other sequence, valid or not, and leaves it to the fully checked path.
+  void DecodeFast() {
     while (input_left() > kNarrow && room() >= kNarrow + kWide) {
       const size_t count = in_[0] >> 4;
       const size_t length = (in_[0] & 15) + kMinMatch;

@@ -7,9 +7,9 @@ namespace {
 
 using namespace lz4;
 
-// Positions are looked up this many at a time. Each takes two loads in a row to judge, and the
-// branch on it is often mispredicted, so it pays to have the next ones under way. A match must end
-// beyond the group, or a position could later find itself.
+// This many positions are looked up together. Testing one takes two dependent loads and an often
+// mispredicted branch, so it pays to have the next loads in flight. A match must end beyond the
+// group, or a position could later match itself.
 constexpr size_t kGroup = 4;
 static_assert(kGroup <= kMinMatch);
 
@@ -17,15 +17,16 @@ static_assert(kGroup <= kMinMatch);
 template <bool kIsShort, bool kFitsWindow>
 __attribute__((flatten)) size_t Compress(const uint8_t* in, size_t size, uint8_t* out) {
   BlockWriter block(in, size, out);
-  // Hashing more bytes passes over the short matches, which cost the most time for what they save.
-  // A short input has few others, so it is also searched more closely.
+  // Hashing more bytes skips short matches, which cost the most time for what they save. A short
+  // input has few long matches, so it is searched more closely.
   RecentPositions<kIsShort ? 5 : 6> recent(in, size);
   const size_t last_start = size > kLastMatchStart ? size - kLastMatchStart : 0;
   for (size_t at = 1; at <= last_start;) {
     size_t candidates[kGroup];
     for (size_t i = 0; i < kGroup; i++) {
       const size_t seen = recent.Exchange(at + i);
-      // A position from beyond the window stands for one inside it, which is only a poor candidate.
+      // A position outside the window aliases one inside it, which is harmless: it is just a poor
+      // candidate.
       candidates[i] = kFitsWindow ? seen : at + i - ((at + i - seen) & kMaxDistance);
     }
     size_t distance = 0;

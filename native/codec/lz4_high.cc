@@ -35,7 +35,7 @@ class HashChains {
       const size_t link = links_[(at - distance) & kMaxDistance];
       distance += link;
       if (link == 0 || distance > kMaxDistance) break;
-      // A better match must agree where the best so far stops, which few candidates do.
+      // Quick rejection: a longer match must also agree at the end of the best match so far.
       const uint8_t* const there = here - distance;
       if (Load<uint32_t>(there + to_beat - 3) != Load<uint32_t>(here + to_beat - 3)) continue;
       const size_t length = CommonLength(there, here, match_end_);
@@ -62,7 +62,7 @@ class HashChains {
   size_t linked_ = 0;
 };
 
-// Moves `at` on while waiting a byte or two gives a match that is longer by at least as much.
+// Lazy matching: advances `at` by a byte or two if the match there is longer by at least as much.
 Match Postpone(HashChains& chains, size_t& at, size_t last_start, Match match) {
   for (size_t wait = 1; wait <= 2 && at + wait <= last_start && match.length < kLongEnough;) {
     const Match later = chains.Find(at + wait, match.length + wait - 1);

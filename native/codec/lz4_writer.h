@@ -18,16 +18,16 @@ struct Match {
   size_t distance;
 };
 
-// Turns a rising series of matches into a block. The bytes between them become literals.
+// Writes a block from matches given in input order. The bytes between them become literals.
 class BlockWriter {
  public:
   BlockWriter(const uint8_t* in, size_t size, uint8_t* out)
       : in_(in), size_(size), start_(out), out_(out) {}
 
-  // How much of the input the block stands for so far.
+  // How many input bytes have been encoded so far.
   size_t covered() const { return covered_; }
 
-  // Starts the match before `at`, if the bytes there agree too.
+  // Extends the match backwards from `at` while the bytes agree.
   void Put(size_t at, Match match) {
     while (at > covered_ && at > match.distance && in_[at - 1] == in_[at - 1 - match.distance]) {
       at--, match.length++;
@@ -60,7 +60,8 @@ class BlockWriter {
   uint8_t* PutLiterals(size_t count) {
     uint8_t* const token = out_++;
     *token = static_cast<uint8_t>(PutLength(count) << 4);
-    // A fixed length needs no call. Lz4Bound leaves room for all the input that is left.
+    // The compiler inlines a copy of fixed length. Lz4Bound leaves room for all the remaining
+    // input.
     if (count <= kShortRun && size_ - covered_ >= kShortRun) {
       std::memcpy(out_, in_ + covered_, kShortRun);
     } else {

@@ -6,8 +6,9 @@
 
 namespace millrace {
 
-// Where each `kBytes` bytes were last seen, for the fast compressors. Clearing it is a large part
-// of the work for a short input, so only as much of it is used as the input can fill.
+// The hash table of the fast compressors: the last position of each sequence of `kBytes` bytes.
+// Clearing it is much of the work for a short input, so the part in use depends on the input's
+// size.
 template <int kBytes>
 class RecentPositions {
  public:
@@ -38,9 +39,9 @@ class RecentPositions {
   uint16_t slots_[size_t{1} << kMaxBits];
 };
 
-// How far to go on after a miss, when the last `unmatched` bytes have had no match. Strides grow,
-// to get through incompressible data quickly. They start over every 2 KiB, since long ones note
-// too few positions to find a match again when the data changes.
+// How many bytes to skip after a miss, when the last `unmatched` bytes have had no match. The
+// stride grows, to pass incompressible data quickly. It resets every 2 KiB, because long strides
+// record too few positions to find matches when the data changes.
 inline size_t StrideAfter(size_t unmatched) { return 1 + unmatched % 2048 / 64; }
 
 }  // namespace millrace

@@ -18,7 +18,7 @@ constexpr size_t SnappyBound(size_t size) { return size + size / 6 + 32; }
 size_t SnappyCompress(const uint8_t* in, size_t size, uint8_t* out);
 
 // Succeeds only if the block states `out_size`, and its elements give exactly that many bytes.
-// After a failure the contents of `out` mean nothing.
+// After a failure the contents of `out` are unspecified.
 BlockStatus SnappyDecompress(const uint8_t* in, size_t size, uint8_t* out, size_t out_size);
 
 namespace snappy {

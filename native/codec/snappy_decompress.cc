@@ -52,7 +52,7 @@ class Decoder : BlockReader {
     const size_t kind = tag & 3;
     const size_t bytes = kind + (kind == kMatch4);
     if (input_left() < bytes) return BlockStatus::kCutShort;
-    // Masks in place of branches, since the first two kinds come in no order.
+    // Uses masks instead of branches, because the first two element kinds alternate unpredictably.
     const size_t if_short = size_t{0} - (kind == kMatch1);
     const size_t length = (tag >> 2 & ~(if_short & 0x38)) + 1 + (if_short & 3);
     const size_t near = (in_[0] | size_t{in_[bytes - 1]} << 8) & ~(if_short & 0xFF00);

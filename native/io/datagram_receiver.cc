@@ -63,7 +63,8 @@ int DatagramReceiver::Receive(const Socket& socket, size_t wanted, size_t max_si
   if (max_size != max_size_) Divide(max_size);
 
   const auto limit = static_cast<unsigned>(std::min(wanted, capacity_));
-  // With no room for control messages, a Unix peer cannot plant descriptors in this process.
+  // Leave no room for control messages, so that a Unix peer cannot pass descriptors to this
+  // process.
   const size_t control_size = socket.family == kUnix ? 0 : sizeof(Slot::control);
   if (headers_[0].msg_hdr.msg_controllen != control_size) {
     for (size_t i = 0; i < capacity_; i++) headers_[i].msg_hdr.msg_controllen = control_size;

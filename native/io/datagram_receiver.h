@@ -10,7 +10,7 @@
 namespace millrace {
 
 struct ReceivedDatagram {
-  // -1 if its bytes did not fit.
+  // The datagram's length, or -1 if it did not fit.
   int32_t length;
   // Above 0 if the kernel has joined several datagrams of this size, the last perhaps shorter.
   int32_t segment;
@@ -22,7 +22,7 @@ struct ReceivedDatagram {
   Endpoint sender;
 };
 
-// Receives into one landing area that has room for the largest datagrams, since their sizes are
+// Receives into one staging area that has room for the largest datagrams, since their sizes are
 // not known beforehand. The caller then copies each into a buffer of the right size.
 class DatagramReceiver {
  public:
@@ -31,7 +31,7 @@ class DatagramReceiver {
 
   // Describes up to `wanted` datagrams of up to `max_size` bytes. Returns how many, or -errno.
   int Receive(const Socket& socket, size_t wanted, size_t max_size, ReceivedDatagram* out);
-  // Returns false if the range lies outside the landing area.
+  // Returns false if the range lies outside the staging area.
   bool CopyOut(size_t position, const iovec& target) const;
 
  private:

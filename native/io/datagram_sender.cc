@@ -8,10 +8,12 @@
 namespace millrace {
 namespace {
 
-// The kernel's limits for one GSO send. Newer kernels take 128 segments, but cannot be asked.
+// The kernel's limits for one GSO send. Newer kernels allow 128 segments, but the limit cannot be
+// queried.
 constexpr size_t kMaxSegments = 64;
-constexpr size_t kMaxFoldedBytes = 65507;
-// What fits the 576 bytes that all of IPv4 takes, so that a refusal of it is hardly about the path.
+constexpr size_t kMaxGsoBytes = 65507;
+// The payload that fits in 576 bytes, which every IPv4 path carries. A refusal at this size is
+// unlikely to be caused by the path MTU.
 constexpr size_t kSegmentForAnyPath = 548;
 
 size_t SizeOf(const iovec* parts, size_t count) {
@@ -36,8 +38,8 @@ struct Run {
   size_t segment;
 };
 
-// The datagrams from the first on that can leave as one: the same route, and the same size but for
-// a shorter last one. An empty datagram would vanish from a run.
+// Finds the leading datagrams that can form one GSO send: they have the same route and the same
+// size, except that the last may be shorter. An empty datagram cannot be a segment.
 Run FindRun(const OutgoingDatagram* datagrams, size_t count, const iovec* parts,
             size_t max_segment) {
   const OutgoingDatagram& first = datagrams[0];
@@ -48,7 +50,7 @@ Run FindRun(const OutgoingDatagram* datagrams, size_t count, const iovec* parts,
     if (!Same(next.recipient.ip, first.recipient.ip) || !Same(next.source, first.source)) break;
     const size_t size = SizeOf(parts + run.parts, next.parts);
     total += size;
-    if (size == 0 || size > run.segment || total > kMaxFoldedBytes) break;
+    if (size == 0 || size > run.segment || total > kMaxGsoBytes) break;
     run.datagrams++;
     run.parts += next.parts;
     if (size < run.segment) break;
@@ -110,27 +112,29 @@ int DatagramSender::Attempt(const Socket& socket, const OutgoingDatagram* datagr
   return sent < 0 ? sent : static_cast<int>(total);
 }
 
-int DatagramSender::SendOrUnfold(Socket& socket, const OutgoingDatagram* datagrams, size_t count,
-                                 iovec* parts) {
-  // The EMSGSIZE that an ICMP message has left would pass for a refusal of the fold.
+int DatagramSender::SendWithGsoFallback(Socket& socket, const OutgoingDatagram* datagrams,
+                                        size_t count, iovec* parts) {
+  // A pending EMSGSIZE from an earlier ICMP message could be mistaken for a refusal of the GSO
+  // send.
   if (FindRun(datagrams, std::min<size_t>(count, 2), parts, socket.max_segment).datagrams > 1) {
     const int pending = socket.GetOption("SO_ERROR");
     if (pending > 0) return -pending;
   }
   const int result = Attempt(socket, datagrams, count, parts, socket.max_segment);
   if (result != -EIO && result != -EINVAL && result != -EMSGSIZE) return result;
-  const size_t folded = messages_[0].datagrams;
+  const size_t coalesced = messages_[0].datagrams;
   const size_t segment = messages_[0].segment;
-  if (folded == 1) return result;
+  if (coalesced == 1) return result;
 
-  // Folding is to blame only if the same datagrams can leave one by one. EIO comes from a device
-  // that cannot checksum them. The others mostly mean that the segment is above the path's MTU.
-  const int plain = Attempt(socket, datagrams, folded, parts, 0);
+  // GSO caused the failure only if the same datagrams can be sent one by one. EIO comes from a
+  // device that cannot checksum them. The other errors mostly mean that the segment exceeds the
+  // path MTU.
+  const int plain = Attempt(socket, datagrams, coalesced, parts, 0);
   if (plain <= 0) return plain;
   if (result != -EIO && segment > kSegmentForAnyPath) {
     socket.max_segment = static_cast<uint32_t>(segment - 1);
   } else if (result != -EMSGSIZE) {
-    // An EMSGSIZE for so little came from an ICMP message that has arrived only just now.
+    // For a segment this small, EMSGSIZE must come from an ICMP message that has just arrived.
     socket.max_segment = 0;
   }
   return plain;
@@ -138,14 +142,15 @@ int DatagramSender::SendOrUnfold(Socket& socket, const OutgoingDatagram* datagra
 
 int DatagramSender::Send(Socket& socket, const OutgoingDatagram* datagrams, size_t count,
                          iovec* parts) {
-  const int result = SendOrUnfold(socket, datagrams, count, parts);
+  const int result = SendWithGsoFallback(socket, datagrams, count, parts);
   if (result != -EINVAL || !IsIPv6Arrival(datagrams[0])) return result;
 
-  // IPv6 receives for all of a prefix that is routed as local, but sends only from an address that
-  // an interface has. That check is lifted for answers alone, so that no other source is forged.
+  // IPv6 receives on every address of a prefix that is routed as local, but sends only from an
+  // address assigned to an interface. That check is lifted only for replies, so that no other
+  // source can be forged.
   if (socket.GetOption("IP_FREEBIND") != 0 || socket.SetOption("IP_FREEBIND", 1) < 0) return result;
   const size_t answers = std::find_if_not(datagrams, datagrams + count, IsIPv6Arrival) - datagrams;
-  const int again = SendOrUnfold(socket, datagrams, answers, parts);
+  const int again = SendWithGsoFallback(socket, datagrams, answers, parts);
   socket.SetOption("IP_FREEBIND", 0);
   return again;
 }

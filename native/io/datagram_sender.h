@@ -8,10 +8,11 @@
 namespace millrace {
 
 struct OutgoingDatagram {
-  // In place of the port of `source`: a datagram has come to that address, so it is this machine's.
+  // A marker in the port of `source`: a datagram was received on that address, so the address is
+  // local.
   static constexpr uint32_t kIsArrival = 1;
 
-  // How many of the batch's parts are its bytes.
+  // How many of the batch's parts belong to this datagram.
   uint32_t parts;
   // The address to send from, or `kNoFamily` to leave that to the kernel.
   IpEndpoint source;
@@ -19,14 +20,15 @@ struct OutgoingDatagram {
   Endpoint recipient;
 };
 
-// Sends a batch with one sendmmsg, folding each run of equal datagrams to one peer into a GSO send.
+// Sends a batch with one sendmmsg. Each run of equally sized datagrams to one peer is coalesced
+// into a GSO send.
 class DatagramSender {
  public:
   static constexpr size_t kMaxBatch = 256;
 
-  // Returns how many datagrams were sent, or -errno, which concerns the first alone or was pending
-  // on the socket. `parts` holds the parts of all `count` datagrams in order, and `count` is at
-  // most `kMaxBatch`.
+  // Returns how many datagrams were sent, or -errno. An error concerns only the first datagram, or
+  // was already pending on the socket. `parts` holds the parts of all `count` datagrams in order,
+  // and `count` is at most `kMaxBatch`.
   int Send(Socket& socket, const OutgoingDatagram* datagrams, size_t count, iovec* parts);
 
  private:
@@ -37,7 +39,8 @@ class DatagramSender {
     alignas(cmsghdr) char control[CMSG_SPACE(sizeof(in6_pktinfo)) + CMSG_SPACE(sizeof(uint16_t))];
   };
 
-  int SendOrUnfold(Socket& socket, const OutgoingDatagram* datagrams, size_t count, iovec* parts);
+  int SendWithGsoFallback(Socket& socket, const OutgoingDatagram* datagrams, size_t count,
+                          iovec* parts);
   int Attempt(const Socket& socket, const OutgoingDatagram* datagrams, size_t count, iovec* parts,
               size_t max_segment);
 

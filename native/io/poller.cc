@@ -69,9 +69,10 @@ Socket* Poller::Find(int fd) {
 }
 
 void Poller::Close(Socket& socket) {
-  // A child between fork and exec shares the socket, which would keep it in the set.
+  // Remove it explicitly: a child process between fork and exec shares the socket, which would keep
+  // it in the set.
   Watch(socket, 0, 0);
-  // First, since afterwards the name may be another server's.
+  // Remove the file before the close, after which another server may take its name.
   socket.file.reset();
   // Never retried: the descriptor is gone even after EINTR, and may be another thread's by now.
   close(socket.fd);

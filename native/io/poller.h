@@ -9,7 +9,8 @@ namespace millrace {
 
 struct ReadyEvent {
   int32_t fd;
-  // As given to `Watch`. It tells an event for a closed socket from one for its successor.
+  // The value given to `Watch`. It distinguishes a closed socket's event from one for a new socket
+  // with the same descriptor.
   uint32_t generation;
   uint32_t events;
 };
@@ -31,7 +32,7 @@ class Poller {
   void Stop();
 
   int Open(Family family, bool stream);
-  // A second descriptor for a non-blocking socket that somebody else has opened.
+  // Duplicates a non-blocking socket that was opened elsewhere.
   int Duplicate(int fd, Family family);
   int Accept(const Socket& listener, Endpoint* peer);
   // Null unless `fd` is one of ours. The pointer is valid until the next socket is added.

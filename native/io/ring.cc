@@ -43,7 +43,8 @@ void Describe(const SocketCall& call, size_t index, io_uring_sqe* entry) {
 int Ring::Open() {
   if (prctl(PR_GET_SECCOMP) > 0) return -EPERM;
   io_uring_params params{};
-  // With these the kernel works only inside our calls, and one that fails does not stop the rest.
+  // With these flags the kernel does the work only inside our system calls, and a failed entry does
+  // not stop the rest.
   params.flags = IORING_SETUP_SINGLE_ISSUER | IORING_SETUP_DEFER_TASKRUN | IORING_SETUP_SUBMIT_ALL;
   fd_ = SystemCall([&] { return syscall(SYS_io_uring_setup, kMaxCalls, &params); });
   if (!is_open()) return fd_;
@@ -79,7 +80,8 @@ size_t Ring::Run(SocketCall* calls, size_t count) {
   __atomic_store_n(submission_tail_, tail, __ATOMIC_RELEASE);
 
   const auto taken = static_cast<size_t>(std::max(0, Enter(count, count)));
-  // They are all done by now, but the caller's memory is too much to stake on that.
+  // All entries should be complete by now. Check anyway, because a pending one could write to the
+  // caller's memory.
   for (size_t done = 0; (done += Reap(calls)) < taken;) Enter(0, taken - done);
   if (taken < count) Close();
   return taken;

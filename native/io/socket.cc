@@ -63,13 +63,13 @@ int Socket::Inherit(int descriptor) {
   int result = SystemCall([&] { return fcntl(fd, F_GETFL); });
   if (result >= 0) result = SystemCall([&] { return fcntl(fd, F_SETFL, result | O_NONBLOCK); });
   if (result >= 0) result = SystemCall([&] { return fcntl(descriptor, F_SETFD, FD_CLOEXEC); });
-  if (result < 0) original->GiveBack();
+  if (result < 0) original->Disown();
   return result;
 }
 
 int Socket::Reset() const {
-  // Lingering for no time resets at the last close. Disconnecting does so now, even if another
-  // process has the socket too, but not every sandbox's kernel can.
+  // A zero linger time resets the connection at the last close. Disconnecting resets it now, even
+  // if another process shares the socket, but some sandboxed kernels do not support that.
   const linger none{1, 0};
   setsockopt(fd, SOL_SOCKET, SO_LINGER, &none, sizeof none);
   return Connect(Endpoint{});

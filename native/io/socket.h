@@ -13,7 +13,7 @@
 
 namespace millrace {
 
-// What `DescribeSocket` tells, above the `Family` in its low byte.
+// The flags that `DescribeSocket` returns. The low byte holds the `Family`.
 enum SocketTrait : int {
   kIsStream = 1 << 8,
   kIsDatagram = 1 << 9,
@@ -24,7 +24,7 @@ enum SocketTrait : int {
   kIsAdopted = 1 << 14,
 };
 
-// For any descriptor of the process, which it leaves as it is. Returns traits, or -errno.
+// Describes any descriptor of the process without changing it. Returns its traits, or -errno.
 int DescribeSocket(int fd);
 
 // A non-blocking socket, which a Poller owns. Each call returns a count, or -errno.
@@ -34,14 +34,15 @@ struct Socket {
   // The epoll events that it is registered for. With none it is not in the set at all.
   uint32_t watched = 0;
   uint32_t generation = 0;  // As given to `Poller::Watch`.
-  // Rises when it is ready alone, and falls in a crowd. A change of `watched` sets it back to 0.
+  // Rises when this is the only ready socket, and falls when others are ready too. A change of
+  // `watched` resets it to 0.
   int lone_score = 0;
-  // The largest datagram that may be folded into a GSO send, or 0 for none.
+  // The largest datagram that may be coalesced into a GSO send, or 0 if GSO is off.
   uint32_t max_segment = 0;
   std::unique_ptr<SocketFile> file = nullptr;
-  // What this socket is a duplicate of, if the program has handed that over.
+  // The inherited descriptor that this socket duplicates, if any.
   std::unique_ptr<AdoptedDescriptor> original = nullptr;
-  OwnMark mark{fd};
+  DescriptorRecord mark{fd};
 
   int Bind(const Endpoint& address);
   // An address of `kNoFamily` disconnects.
@@ -64,7 +65,7 @@ struct Socket {
   int GetOption(std::string_view name) const;
   // TCP_INFO or SO_PEERCRED, as the kernel lays it out. Returns how many bytes it has written.
   int GetRecord(std::string_view name, void* out, size_t size) const;
-  // Turns folding on, if the kernel has it, or off.
+  // Turns GSO on, if the kernel supports it, or off.
   void UseGso(bool wanted);
   // Joins or leaves a multicast group. `source` has `kNoFamily` for any source. The interface is
   // given by its number, or for an IPv4 group by its `address`. Zeros leave it to the kernel.
@@ -76,7 +77,8 @@ struct Socket {
   int BalanceRandomly(uint32_t count) const;
   // Has the kernel drop whatever arrives from now on. What is queued can still be read.
   int RefuseInput() const;
-  // The connections that a TCP listener has yet to accept. For other sockets, 1 if input waits.
+  // Returns the length of a TCP listener's accept queue. For other sockets, returns 1 if input is
+  // waiting.
   int Waiting() const;
   // The kernel's wrapping 32-bit count of packets dropped for this socket.
   int64_t DropCount() const;

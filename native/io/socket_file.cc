@@ -34,7 +34,7 @@ int SocketFile::Claim(const Endpoint& address, std::unique_ptr<SocketFile>* out)
   std::unique_ptr<SocketFile> file(new (std::nothrow) SocketFile());
   const int result = file ? file->Find(path) : -ENOMEM;
   if (result == 0) *out = std::move(file);
-  // Somebody else has been quick to remove it, which they may.
+  // Another process has already removed the file, which is allowed.
   if (result == 0 || result == -ENOENT) return 0;
   unlink(path);
   return result;
@@ -52,8 +52,8 @@ int SocketFile::Find(const char* path) {
 
 SocketFile::~SocketFile() {
   if (directory_ < 0) return;
-  // Another server may have taken the name over. Failing is no error: the process may have given
-  // up the right to remove the file.
+  // Another server may have replaced the file. A failure is ignored, because the process may have
+  // dropped the privileges to remove it.
   struct stat now;
   if (Identify(directory_, name_, &now) == 0 && now.st_dev == identity_.st_dev &&
       now.st_ino == identity_.st_ino) {

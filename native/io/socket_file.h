@@ -8,9 +8,9 @@
 
 namespace millrace {
 
-// The file that binding a Unix socket has made, which goes when this object does. It is held by
-// its directory, since the path may lead elsewhere by then: through a link that has been switched,
-// a directory that has been renamed, or another working directory.
+// The file created by binding a Unix socket. The destructor removes it. It is located through a
+// descriptor of its directory, because a changed symlink, a rename or a new working directory could
+// make the path refer to another file.
 class SocketFile {
  public:
   // To be called just after the bind. Leaves `out` alone for an address that has no file. Returns

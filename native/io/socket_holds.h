@@ -8,19 +8,20 @@
 #include <cstdint>
 #include <utility>
 
-// Which descriptors the library's sockets have, on any thread, so that none is adopted twice.
+// Records the descriptors that the library uses, on all threads, so that none is adopted twice.
 namespace millrace {
 
-// Higher descriptors are not recorded, and cannot be adopted. Pages that are never touched are
-// free.
+// Higher descriptors are not recorded, and cannot be adopted. Untouched pages of the table use no
+// memory.
 constexpr int kRecordedDescriptors = 1 << 20;
 constexpr uint8_t kAdoptedBit = 0x80;
-// The other bits are a count: one thread may open a number before another has noted its close.
+// The other bits are a count, because one thread may reuse a number before another has recorded its
+// close.
 inline std::atomic<uint8_t> descriptor_holds[kRecordedDescriptors];
 
 inline bool IsRecorded(int fd) { return fd >= 0 && fd < kRecordedDescriptors; }
 
-// A number that no other socket has had, or 0 for a descriptor that is not a socket.
+// Returns the socket's unique cookie, or 0 for a descriptor that is not a socket.
 inline uint64_t CookieOf(int fd) {
   constexpr int kCookie = 57;  // SO_COOKIE, since Linux 4.12.
   uint64_t cookie = 0;
@@ -30,16 +31,16 @@ inline uint64_t CookieOf(int fd) {
 }
 
 // Records a descriptor that the library has made, for as long as this object lives.
-class OwnMark {
+class DescriptorRecord {
  public:
-  explicit OwnMark(int fd) : fd_(IsRecorded(fd) ? fd : -1) {
+  explicit DescriptorRecord(int fd) : fd_(IsRecorded(fd) ? fd : -1) {
     if (fd_ >= 0) descriptor_holds[fd_].fetch_add(1, std::memory_order_relaxed);
   }
-  ~OwnMark() {
+  ~DescriptorRecord() {
     if (fd_ >= 0) descriptor_holds[fd_].fetch_sub(1, std::memory_order_relaxed);
   }
-  OwnMark(OwnMark&& other) noexcept : fd_(std::exchange(other.fd_, -1)) {}
-  OwnMark& operator=(OwnMark&& other) noexcept {
+  DescriptorRecord(DescriptorRecord&& other) noexcept : fd_(std::exchange(other.fd_, -1)) {}
+  DescriptorRecord& operator=(DescriptorRecord&& other) noexcept {
     std::swap(fd_, other.fd_);
     return *this;
   }
@@ -65,7 +66,7 @@ class AdoptedDescriptor {
   AdoptedDescriptor(const AdoptedDescriptor&) = delete;
   AdoptedDescriptor& operator=(const AdoptedDescriptor&) = delete;
 
-  void GiveBack() { is_owned_ = false; }
+  void Disown() { is_owned_ = false; }
 
  private:
   const int fd_;

@@ -75,7 +75,7 @@ int Attach(int fd, int option, sock_filter (&code)[kLength]) {
   return Set(fd, SOL_SOCKET, option, sock_fprog{kLength, code});
 }
 
-// Group requests name an IPv4 group as such, also on an IPv6 socket.
+// Group requests take an IPv4 group in IPv4 form, even on an IPv6 socket.
 void Store(const Endpoint& endpoint, sockaddr_storage* out) {
   SocketAddress address{};
   std::memcpy(out, &address, ToSocketAddress(endpoint, FamilyOf(endpoint.ip.tag), &address));
@@ -126,7 +126,7 @@ int Socket::GetRecord(std::string_view name, void* out, size_t size) const {
 }
 
 void Socket::UseGso(bool wanted) {
-  // Reading the option is the probe. Setting it would cut every later send into segments.
+  // Probe for GSO by reading the option. Setting it would split every later send into segments.
   int segment;
   max_segment = wanted && Get(fd, IPPROTO_UDP, UDP_SEGMENT, &segment) == 0 ? UINT16_MAX : 0;
 }

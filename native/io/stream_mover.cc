@@ -21,7 +21,7 @@ size_t TotalOf(const iovec* parts, size_t count) {
 void Join(const iovec* parts, size_t count, char* out) {
   for (size_t i = 0; i < count; out += parts[i++].iov_len) {
     const auto [data, size] = parts[i];
-    // Every other part may be a frame's length, and a constant size needs no call.
+    // Length prefixes are common, and the compiler inlines a copy of constant size.
     size == 4 ? std::memcpy(out, data, 4) : std::memcpy(out, data, size);
   }
 }

@@ -9,7 +9,7 @@ namespace millrace {
 // One read or write of a stream, among several that are made together.
 struct Transfer {
   int32_t fd;
-  // How many of the batch's parts are its bytes.
+  // How many of the batch's parts belong to this transfer.
   uint32_t parts;
   // A count, or -errno.
   int32_t result;
@@ -34,11 +34,11 @@ class StreamMover {
   void Run(Transfer* transfers, size_t count);
 
   Ring ring_;
-  // Which of the coming batches tries to open the ring, or 0 if none does.
+  // Counts down the batches until the next attempt to open the ring. 0 means no more attempts.
   size_t batches_until_open_ = 0;
   SocketCall calls_[kMaxBatch];
   msghdr messages_[kMaxBatch];
-  // Where small parts are joined.
+  // The buffer into which small parts are copied together.
   char joined_[64 * 1024];
 };
 

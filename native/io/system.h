@@ -19,8 +19,8 @@ namespace millrace {
 constexpr int kReceiveFlags = MSG_DONTWAIT;
 constexpr int kSendFlags = MSG_DONTWAIT | MSG_NOSIGNAL;
 
-// Makes a system call, again if a signal interrupts it, and returns its result or -errno. All of
-// io/ reports failure that way: TypeScript builds the Error, so it belongs to the caller's realm.
+// Makes a system call, retries it on EINTR, and returns its result or -errno. All of io/ reports
+// failure that way: TypeScript builds the Error, so it belongs to the caller's realm.
 template <typename Call>
 int SystemCall(Call call) {
   for (;;) {

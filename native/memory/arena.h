@@ -53,14 +53,16 @@ class Arena {
   // Returns false, and changes nothing, unless `block` is allocated.
   bool Free(Block block);
 
-  // Gives back what has been free since the previous sweep. Returns whether more may follow.
+  // Returns to the system the memory that has been free since the previous sweep. The result says
+  // whether another sweep could release more.
   bool Sweep() { return ReturnIdle(false); }
   // Gives back everything that is free.
   void Trim() { ReturnIdle(true); }
 
   // Null unless `chunk` is a current id.
   std::shared_ptr<Mapping> MappingOf(uint32_t chunk) const;
-  // The ids that have lost their mapping since the last call. Only then are they used again.
+  // Returns the ids of the chunks that were dropped since the last call. An id is reused only after
+  // it has been returned here.
   std::vector<uint32_t> TakeDroppedChunks();
 
  private:

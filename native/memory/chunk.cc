@@ -80,8 +80,8 @@ bool Chunk::DiscardIdle(bool all) {
   return resident;
 }
 
-// A system page may hold several of ours, and can only go back whole. Those that were given up
-// earlier are therefore still resident if they share one with this range.
+// A system page may span several pool pages, and can only be released whole. Pool pages that were
+// freed earlier are therefore still resident if they share a system page with this range.
 void Chunk::DiscardAround(size_t first, size_t end) {
   while (first > 0 && pages_[first - 1].state == State::kDiscarded) first--;
   while (end < pages_.size() && pages_[end].state == State::kDiscarded) end++;

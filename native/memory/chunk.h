@@ -41,8 +41,8 @@ class Chunk {
   enum class State : uint8_t { kDiscarded, kIdle, kJustFreed, kTaken };
   struct Page {
     State state = State::kDiscarded;
-    uint32_t first = 0;   // Of its run.
-    uint32_t length = 0;  // Of the run, on its first page only. So is `slab`.
+    uint32_t first = 0;   // The first page of this page's run.
+    uint32_t length = 0;  // The run's length. Like `slab`, set only on its first page.
     std::unique_ptr<Slab> slab;
   };
 

@@ -6,8 +6,8 @@
 
 namespace millrace {
 
-// Anonymous memory from the kernel. It is shared between native code and the ArrayBuffer over it,
-// and unmapped only when both have let go, so neither can be left with a dead pointer.
+// Anonymous memory from the kernel. Native code and the ArrayBuffer over it share ownership, and it
+// is unmapped only when both are done, so neither is left with a dangling pointer.
 class Mapping {
  public:
   // Returns null if the kernel refuses. `alignment` is a power of two.

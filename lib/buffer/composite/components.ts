@@ -10,7 +10,7 @@ import {
 } from '../storage';
 import { copy } from '../transfer';
 
-/** Reading and releasing recurse through composites that lie in one another. */
+/** Limits the nesting of composites, because reading and releasing them is recursive. */
 export const MAX_NESTING = 500;
 
 /** How far past an access padding is zeroed, so that small writes share the cost. */
@@ -29,7 +29,7 @@ export interface Component {
   readonly isDirect: boolean;
   /** Whether the composite allocated it in order to grow. */
   readonly isPadding: boolean;
-  /** Where the source's bytes begin that have to be zeroed before anyone sees them. */
+  /** The source's bytes from this offset on must be zeroed before they are read. */
   dirtyFrom: number;
 }
 
@@ -39,7 +39,7 @@ export class ComponentList implements ScatteredBacking {
   private readonly items = new Deque<Component>();
   private heapComponents = 0;
   private nestedComponents = 0;
-  /** How many composites deep it has been, itself included, since it last held none. */
+  /** The greatest nesting depth, including this composite, since it last contained no composite. */
   depth = 1;
   /** Whether it has ever been part of another. */
   private isNested = false;
@@ -190,7 +190,7 @@ export class ComponentList implements ScatteredBacking {
       const size = Math.min(length - done, available - skipped);
       const { storage } = source;
       const start = source.base + index + skipped;
-      // Whoever else holds the source can release or shrink it.
+      // Check the source, because another holder may have released or shrunk it.
       storage.check(start, size);
       cleanUpTo(component, index + skipped + size);
       if (storage.isScattered) visitNested(storage, start, size, done, visitor);
@@ -243,8 +243,9 @@ export function listOf({ storage: { backing } }: ByteBuf): ComponentList | undef
 }
 
 /**
- * Removing components moves padding under old slices, which must not show what others have left in
- * the pool. Zeroing it all at once would cost each write after an addition the composite's size.
+ * Zeroes padding on demand. Removing components moves padding under old slices, which must not
+ * expose other owners' old data. Zeroing it all at once would make each write after an addition
+ * cost time proportional to the composite's size.
  */
 function cleanUpTo(component: Component, end: number): void {
   const { source, dirtyFrom } = component;
@@ -266,7 +267,7 @@ function visitNested(
   );
 }
 
-/** Releases every one, even if someone has wrongly released another already. */
+/** Releases every component, even if one of them has wrongly been released already. */
 function releaseAll(components: readonly Component[]): void {
   let failure: Error | undefined;
   for (const { source } of components) {

@@ -48,7 +48,7 @@ export class CompositeByteBuf extends ByteBuf {
   addComponent(buffer: ByteBuf): this {
     this.admit(buffer, () => {
       this.checkRoom(this.writer, buffer);
-      // Not through the storage, which would zero this room again after each addition.
+      // Bypass the storage, which would zero the spare capacity again after each addition.
       if (this.writer < this.capacity) this.components.resize(this.storage, this.writer);
     });
     return this.place(this.numComponents, buffer);

@@ -78,7 +78,8 @@ export class LeakReporter {
 
   /** Every report goes through here. */
   report(leak: Leak): void {
-    // All that a transport reads has one origin, so there the handler is what tells leaks apart.
+    // All buffers that a transport reads have the same origin, so the handler distinguishes their
+    // leaks.
     const key = [leak.type, leak.site, leak.stack[0], leak.lastHandler].join('\n');
     if (this.sites.has(key)) return;
     if (this.sites.size === MAX_REMEMBERED_SITES) this.sites.clear();

@@ -13,14 +13,17 @@ import { type Boundary, StackTrace } from './stack-trace';
 /** The key under which a reference-counted object offers its tracker, if it has one. */
 export const TRACKER = Symbol('leak tracker');
 
-/** So many are tracked before sampling starts, which would miss a leak in a small program. */
+/**
+ * This many objects are tracked before sampling starts, since sampling would miss a leak in a small
+ * program.
+ */
 const FIRST_OBJECTS = 16;
 const SAMPLING_INTERVAL = 128;
 const SAMPLES_PER_MS = 1;
 const SAMPLE_BURST = 200;
 /**
- * The wait after the samples have run out. Such a thread is busy, and there a trace runs cold and
- * through optimised frames: it takes up to 100 µs, against 4 in a loop.
+ * The pause after the sample budget is used up. On such a busy thread, capturing a stack trace
+ * takes up to 100 µs, against 4 µs in a loop, because caches are cold and frames are optimised.
  */
 const PAUSE_MS = 20;
 const MAX_RECORDS = 8;
@@ -33,7 +36,7 @@ export const settings = leakSettingsFromEnvironment();
 export const checks: Set<LeakTracker>[] = [];
 export const listeners = new Set<LeakListener>();
 
-/** All that the paths of untracked objects touch. */
+/** The only state that allocating an untracked object touches. */
 const counters = { untilSample: 1, openTrackers: 0 };
 let firstObjectsLeft = FIRST_OBJECTS;
 let budget = SAMPLE_BURST;
@@ -46,8 +49,8 @@ const reporter = new LeakReporter((report) => {
 const collected = new FinalizationRegistry<LeakTracker>((tracker) => tracker.reportTo(reporter));
 
 /**
- * A raw trace may keep its own object alive, through a frame's `this`. Most sampled objects are
- * released at once, so only those that last a while pay for turning theirs into text.
+ * An unresolved stack trace may keep its object alive through a frame's `this`. Most sampled
+ * objects are released at once, so only traces of longer-lived objects are converted to text.
  */
 const unresolved = new Set<StackTrace>();
 let resolveTimer: Timer | undefined;
@@ -61,11 +64,13 @@ function resolveSoon(trace: StackTrace): void {
   });
 }
 
-/** The history of one object. It must never lead back to the object, or no leak would be seen. */
+/**
+ * The history of one object. It must not refer to the object, which could then never be collected.
+ */
 export class LeakTracker {
   /** Whether changes of the count are to be recorded. */
   readonly isDetailed: boolean;
-  /** Whether every read and write is, too. */
+  /** Whether every read and write is recorded as well. */
   readonly recordsAccesses: boolean;
   lastHandler: string | undefined = undefined;
   private readonly records: LeakRecord[] | undefined;
@@ -97,7 +102,7 @@ export class LeakTracker {
     if (records === undefined) return;
     const { method, frames: stack } = new StackTrace();
     const operation = action === 'access' ? (method ?? action) : action;
-    // One call may check several ranges, and a loop should not push out all that came before it.
+    // Skip repeats, so that one call or one loop does not evict all the earlier records.
     const [last] = records;
     if (action === 'access' && last?.operation === operation && last.stack[0] === stack[0]) return;
     const text = hint === undefined ? undefined : hintText(hint);
@@ -181,7 +186,7 @@ export function noteHandler(message: unknown, handlerName: string): void {
 }
 
 function noteOn(tracker: unknown, handlerName: string): void {
-  // The pipeline's own ends release what they get, so the fault lies with the handler before them.
+  // The pipeline's head and tail release what they receive, so blame the handler before them.
   if (handlerName === 'the transport' || handlerName === 'the tail') return;
   if (tracker instanceof LeakTracker) tracker.lastHandler = handlerName;
 }

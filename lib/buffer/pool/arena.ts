@@ -8,7 +8,7 @@ import { PlainArena } from './plain/plain-arena';
 import type { PoolSettings } from './pool-settings';
 import { type Backing, MAX_CAPACITY, type Recycler, Storage } from '../storage';
 
-/** Memory goes back to the system after one to two of these without use. */
+/** Unused memory returns to the system after one to two of these intervals. */
 const SWEEP_INTERVAL_MS = 5000;
 /** A size class keeps about this much in free slots, within the two counts below. */
 const CACHE_BYTES = 1024 * 1024;
@@ -28,7 +28,7 @@ export function onShortage(handler: Reclaim): void {
   reclaim = handler;
 }
 
-/** What the direct buffers of a pool have in common: a block that can be swapped for another. */
+/** The base of a pool's backings, which resize a buffer by moving it to another block. */
 abstract class PooledBacking implements Backing {
   readonly isDirect = true;
   readonly alloc: ByteBufAllocator;
@@ -64,8 +64,8 @@ class SlotCache extends PooledBacking implements Recycler {
   /** The first `cached` are free, with a count of 1. No buffer refers to those. */
   private readonly slots: Storage[] = [];
   /**
-   * Objects that `take` has left without a slot, for `free` to use. Otherwise new ones would slowly
-   * replace them, all over the heap, and each use of a slot would miss the processor's caches.
+   * Storage objects that `take` has detached from their slots, kept for `free` to reuse. New
+   * objects would be scattered over the heap, and each use of a slot would miss the CPU caches.
    */
   private readonly spares: Storage[] = [];
   private readonly released = new Storage(this, NO_MEMORY, 0, 0, MAX_CAPACITY);
@@ -73,7 +73,7 @@ class SlotCache extends PooledBacking implements Recycler {
   cached = 0;
   /** The slots that native code has handed over, free or not. */
   private held = 0;
-  /** `recycle` has more to do when `cached` reaches this. */
+  /** `recycle` takes its slow path when `cached` reaches this. */
   private watermark: number;
   /** Whether the class has held more than the cache can, since it was last empty. */
   private overflowed = false;
@@ -96,7 +96,7 @@ class SlotCache extends PooledBacking implements Recycler {
   }
 
   /** The usual way to a buffer: with no `maxCapacity`, and not tracked for leaks. */
-  lend(capacity: number): ByteBuf {
+  takeBuffer(capacity: number): ByteBuf {
     const storage = this.pop(capacity);
     storage.limit = storage.capacity = capacity;
     const buffer = bufferOver(storage, 0);
@@ -104,7 +104,9 @@ class SlotCache extends PooledBacking implements Recycler {
     return buffer;
   }
 
-  /** A new object, since one that `slots` still names could never be seen to leak. */
+  /**
+   * Returns a new Storage, because one that `slots` refers to could never be collected as a leak.
+   */
   take(capacity: number, maxCapacity: number): Storage {
     const slot = this.pop(capacity);
     const { memory, offset } = slot;
@@ -163,13 +165,13 @@ class SlotCache extends PooledBacking implements Recycler {
   }
 
   private spill(): void {
-    // After a burst the cached slots lie all over its chunks, and would keep them all.
+    // After a burst, cached slots are scattered over many chunks and would keep them all mapped.
     if (this.overflowed && this.active === 0) return this.drain();
     this.overflowed = true;
     this.giveBack(this.limit >> 1);
   }
 
-  /** The oldest go, since the newest are the likeliest to be in the processor's cache. */
+  /** Frees the oldest slots, since the newest are the most likely to be in the CPU cache. */
   private giveBack(count: number): void {
     const { slots } = this;
     for (let i = 0; i < count; i++) {

@@ -1,5 +1,5 @@
-// How much memory the process may use. Node's own figure is the lower of a cgroup's soft and hard
-// limits, though only the hard one bounds anything, and it overlooks those of the groups above.
+// Finds how much memory the process may use. Node reports the lower of a cgroup's soft and hard
+// limits, although only the hard one is enforced, and ignores the limits of ancestor cgroups.
 import { totalmem } from 'node:os';
 import { join } from 'node:path';
 import { cgroupFolders, textOf } from '../../common';

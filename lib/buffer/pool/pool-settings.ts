@@ -101,7 +101,7 @@ function parseSize(variable: string): number | undefined {
   return Math.floor(Number(match[1]) * 1024 ** power);
 }
 
-/** Other text is left for the check to refuse. */
+/** Text that is not a size is returned unchanged, and the option check then rejects it. */
 function parseCount(variable: string): unknown {
   const text = environmentValue(variable);
   return text !== undefined && /^\d+$/.test(text) ? Number(text) : text;

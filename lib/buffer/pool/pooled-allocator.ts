@@ -64,7 +64,8 @@ export class PooledByteBufAllocator extends ByteBufAllocator {
     this.chunkSize = settings.pageSize * 2 ** settings.maxOrder;
     this.alignment = settings.alignment;
     this.maxMemory = settings.maxMemory;
-    // Not enumerable, or printing a channel would show the pool. `#arena` costs a buffer 2 ns.
+    // Not enumerable, so that printing a channel does not print the pool. A `#private` field would
+    // add 2 ns to each allocation.
     Object.defineProperty(this, 'arena', { value: new Arena(this, settings) });
   }
 
@@ -75,14 +76,14 @@ export class PooledByteBufAllocator extends ByteBufAllocator {
       return super.buffer(initialCapacity, maxCapacity);
     }
     if (isSampled()) return this.tracked(initialCapacity | 0, MAX_CAPACITY);
-    return this.arena.cacheFor(initialCapacity).lend(initialCapacity | 0);
+    return this.arena.cacheFor(initialCapacity).takeBuffer(initialCapacity | 0);
   }
 
   /** @internal */
   override ioBuffer(capacity: number, origin: string): ByteBuf {
     if (!this.fitsSlot(capacity)) return super.ioBuffer(capacity, origin);
     if (isSampled()) return this.tracked(capacity | 0, MAX_CAPACITY, origin);
-    return this.arena.cacheFor(capacity).lend(capacity | 0);
+    return this.arena.cacheFor(capacity).takeBuffer(capacity | 0);
   }
 
   private fitsSlot(capacity: number | undefined): capacity is number {

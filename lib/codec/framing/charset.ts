@@ -3,12 +3,15 @@ import { TextDecoder } from 'node:util';
 import type { ByteBuf } from '../../buffer';
 
 export interface Charset {
-  /** TextDecoder's name for it. Buffer's name if it only spells out bytes, and so has no mark. */
+  /**
+   * TextDecoder's name for the encoding, or Buffer's for those such as hex that have no byte-order
+   * mark.
+   */
   readonly name: string;
   readonly isBytewise: boolean;
   /** What Buffer calls it, if Buffer can read it. */
   readonly bufferEncoding: BufferEncoding | undefined;
-  /** How many of the last readable bytes start a character. 0 if only TextDecoder can tell. */
+  /** How many trailing bytes belong to an incomplete character. 0 if only TextDecoder can tell. */
   readonly measureTail: (bytes: ByteBuf) => number;
 }
 
@@ -31,7 +34,7 @@ function utf16Tail(bytes: ByteBuf, highAt: 0 | 1): number {
 const noTail = (): number => 0;
 const base64Tail = (bytes: ByteBuf): number => bytes.readableBytes % 3;
 
-/** An encoding that a text can announce with its first bytes. */
+/** An encoding that a byte-order mark can identify. */
 interface MarkedCharset extends Charset {
   readonly mark: readonly number[];
 }
@@ -60,7 +63,9 @@ export const MARKED_CHARSETS: readonly MarkedCharset[] = [
   },
 ];
 
-/** Buffer's meaning comes first: TextDecoder takes `latin1` and `ascii` for windows-1252. */
+/**
+ * Buffer's names take precedence, because TextDecoder treats `latin1` and `ascii` as windows-1252.
+ */
 export function findCharset(label: string): Charset | undefined {
   if (/^(utf-?16le|ucs-?2)$/i.test(label)) return MARKED_CHARSETS[1];
   if (/^utf-?8$/i.test(label)) return MARKED_CHARSETS[0];

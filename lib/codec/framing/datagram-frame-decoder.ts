@@ -39,7 +39,7 @@ export class DatagramFrameDecoder extends MessageToMessageDecoder<DatagramPacket
   ): void {
     const frames: ByteBuf[] = [];
     try {
-      // A slice, since whoever else holds the packet shares its reader index.
+      // Read from a slice, because other holders of the packet share its reader index.
       this.#cut(ctx, packet.content.slice(), frames);
     } finally {
       this.#framer[RESET]();
@@ -55,7 +55,7 @@ export class DatagramFrameDecoder extends MessageToMessageDecoder<DatagramPacket
       try {
         goesOn = this.#framer[DECODE_STEP](ctx, input, step);
       } catch (error) {
-        // Only after this error is it known where the next frame starts.
+        // This is the only error after which the start of the next frame is known.
         if (!(error instanceof TooLongFrameError) || input.readableBytes === before) throw error;
         tooLong ??= error;
       }

@@ -47,7 +47,7 @@ export interface LengthLimit {
   readonly failFast: boolean;
 }
 
-/** What the line and delimiter decoders share: all but the search. */
+/** The base of the line and delimiter decoders, which differ only in how they search. */
 export abstract class DelimitedFrameDecoder extends FrameDecoder {
   readonly #finder: DelimiterFinder;
   readonly #limit: LengthLimit;

@@ -62,7 +62,8 @@ class SequenceFinder implements DelimiterFinder {
         let same = 1;
         while (same < arrived && input.getUnsignedByte(index + same) === delimiter[same]) same++;
         if (same === delimiter.length) this.matchLength = same;
-        // Passing over a match that is only cut short would make the result depend on the split.
+        // Stop at a partial match. Skipping it would make the result depend on how the input was
+        // split.
         if (same === delimiter.length || (same === arrived && !isLast)) return index;
       }
     }

@@ -74,9 +74,9 @@ export class LengthFieldBasedFrameDecoder extends FrameDecoder {
   readonly #isLittleEndian: boolean;
   readonly #failFast: boolean;
 
-  /** What is still to come of a too-long frame. */
+  /** How many bytes of a too-long frame are still to be discarded. */
   #bytesToDiscard = 0;
-  /** Its error, if that waits for its end. */
+  /** The error for that frame, if it is reported only at the frame's end. */
   #error: TooLongFrameError | undefined = undefined;
 
   /** Each channel needs its own decoder. Throws if an option is unknown or invalid. */
@@ -117,7 +117,7 @@ export class LengthFieldBasedFrameDecoder extends FrameDecoder {
     if (length < this.#bytesToStrip) {
       throw this.#corrupt(input, length, this.#bytesToStrip, 'initialBytesToStrip');
     }
-    // `| 0` makes it a small integer again, which keeps every buffer one shape.
+    // `| 0` converts it back to a small integer, so that all buffers keep one hidden class.
     out.push(input.cutFrame(this.#bytesToStrip, (length - this.#bytesToStrip) | 0));
   }
 
@@ -156,7 +156,7 @@ export class LengthFieldBasedFrameDecoder extends FrameDecoder {
     );
     this.#bytesToDiscard = isCountable ? length : Infinity;
     this.#discard(input);
-    // There is no waiting for the end of petabytes.
+    // Report the error now, because the end of a frame this long would never arrive.
     if (this.#failFast || !isCountable) this[THROW_PENDING]();
   }
 

@@ -74,7 +74,7 @@ export class LengthFieldPrepender implements ChannelHandler {
     ctx.write(this.#join(ctx.alloc, message), promise);
   }
 
-  /** Saves a buffer and a copy where the socket comes next. */
+  /** Saves a buffer and a copy when no other handler lies between this one and the socket. */
   #tryWriteApart(ctx: ChannelHandlerContext, payload: ByteBuf, promise: ChannelPromise): boolean {
     const size = this.#fieldLength;
     const field = payload.writer - payload.reader + this.#adjustment;
@@ -87,7 +87,7 @@ export class LengthFieldPrepender implements ChannelHandler {
     if (typeof message === 'string') return this.#frameText(alloc, message);
     if (isUint8Array(message)) return this.#frameBytes(alloc, message);
     if (message instanceof FileRegion) {
-      // The socket would send it, with no length before it.
+      // If it were passed on, the socket would send it without a length field.
       const accepted = 'no FileRegion, which its LengthFieldPrepender cannot frame';
       throw new UnsupportedMessageError(message, accepted);
     }
@@ -102,7 +102,7 @@ export class LengthFieldPrepender implements ChannelHandler {
     let frame: ByteBuf | undefined;
     try {
       frame = this.#header(alloc, length, copies ? length : 0);
-      // By index, since whoever else holds the payload shares its reader index.
+      // Copy by index, because other holders of the payload share its reader index.
       if (copies) frame.writeBytes(payload, payload.readerIndex, length);
     } catch (error) {
       frame?.release();

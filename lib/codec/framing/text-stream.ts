@@ -9,7 +9,7 @@ export interface TextSettings {
   /** The handler that warnings name. */
   readonly owner: object;
   readonly charset: Charset;
-  /** The label was `utf-16`, which leaves the byte order to the mark. */
+  /** The label was `utf-16`, so the byte-order mark decides the byte order. */
   readonly takesEitherOrder: boolean;
   readonly fatal: boolean;
   readonly ignoreBOM: boolean;
@@ -32,7 +32,10 @@ export class TextStream {
     this.stage = settings.ignoreBOM || settings.charset.isBytewise ? 'text' : 'mark';
   }
 
-  /** The text that `message` completes, if any. It stays the caller's, and is not consumed. */
+  /**
+   * Decodes the text that `message` completes, if any. The caller still owns `message`, and its
+   * indexes do not move.
+   */
   read(message: ByteBuf, isLast = false): string | undefined {
     const held = this.takeHeld();
     let bytes: ByteBuf | undefined = held ? Unpooled.copiedBuffer(held, message) : message;
@@ -47,7 +50,7 @@ export class TextStream {
     );
   }
 
-  /** The text of a character that the input has ended in, if it has. */
+  /** Returns the text for an incomplete character at the end of the input, if there is one. */
   end(): string | undefined {
     return this.read(Unpooled.EMPTY_BUFFER, true) || undefined;
   }
@@ -58,7 +61,7 @@ export class TextStream {
     return held;
   }
 
-  /** What follows the mark, or nothing if no text does yet. */
+  /** Returns the bytes after the byte-order mark, or nothing if none have arrived yet. */
   private passMark(bytes: ByteBuf, isLast: boolean): ByteBuf | undefined {
     const { readerIndex: start, readableBytes: length } = bytes;
     const marked = MARKED_CHARSETS.find(({ mark }) =>

@@ -18,7 +18,7 @@ export interface Family extends AddressForm {
   readonly size: number;
   readonly hasPorts: boolean;
   read(bytes: Buffer, at: number): string;
-  /** Stores text that `accepts` has passed, over zeros. */
+  /** Writes an address that `accepts` has approved into a zeroed range. */
   write(text: string, bytes: Buffer, at: number): void;
 }
 

@@ -77,7 +77,7 @@ export class HAProxyDatagramDecoder extends MessageToMessageDecoder<
     { content, recipient, sender }: DatagramPacket,
     out: HAProxyDatagramPacket[],
   ): void {
-    // A slice, since whoever else holds the packet shares its reader index.
+    // Read from a slice, because other holders of the packet share its reader index.
     const input = content.slice();
     try {
       if (detect(input).protocolVersion !== 2) {

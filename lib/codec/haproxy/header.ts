@@ -1,4 +1,4 @@
-// What a header says, and the checks on one that a user makes.
+// The fields of a PROXY header, and the validation of headers that users create.
 import { isUint8Array } from 'node:util/types';
 import { ByteBuf, Unpooled } from '../../buffer';
 import { bytesOfText, releaseIfLive } from '../../buffer/internal';
@@ -32,7 +32,7 @@ import {
   writeTlvs,
 } from './tlv';
 
-/** `'LOCAL'` is the proxy speaking for itself, as in a health check. */
+/** `'LOCAL'` marks the proxy's own connection, such as a health check. */
 export type HAProxyCommand = 'PROXY' | 'LOCAL';
 
 /** What a proxy says about the original connection, in a PROXY protocol header. */
@@ -94,7 +94,7 @@ const OWNER = 'HAProxyMessage';
 const list = rule('an array', Array.isArray);
 const BYTE_BUF = rule('a ByteBuf', (value) => value instanceof ByteBuf);
 
-// What suits an address or a port depends on the protocol, so checkEnds sees to those.
+// Valid addresses and ports depend on the protocol, so `checkEnds` validates them.
 const RULES: Rules<HAProxyMessageOptions> = {
   protocolVersion: oneOf(1, 2),
   command: oneOf('PROXY', 'LOCAL'),
@@ -234,7 +234,7 @@ function valueOf(tlv: HAProxyTLVOptions, depth: number): ByteBuf | Uint8Array {
   return value;
 }
 
-/** `tlvs` may have failed its checks, and so be anything. */
+/** `tlvs` may have failed validation, so it can be any value. */
 function releaseContents(tlvs: unknown, seen: Set<unknown>): void {
   if (!Array.isArray(tlvs) || seen.has(tlvs)) return;
   seen.add(tlvs);

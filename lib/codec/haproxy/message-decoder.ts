@@ -91,7 +91,7 @@ export class HAProxyMessageDecoder extends ByteToMessageDecoder<HAProxyMessage> 
   }
 
   protected override decodeLast(ctx: ChannelHandlerContext, input: ByteBuf): void {
-    // Connecting and leaving without a byte is how a port is probed, and no error.
+    // Port probes connect and close without sending anything, so that is not an error.
     if (!input.isReadable()) return;
     const reason = `the input ended after ${input.readableBytes} bytes of it`;
     this.#fail(ctx, new HAProxyProtocolError('length', reason));
@@ -115,10 +115,14 @@ export class HAProxyMessageDecoder extends ByteToMessageDecoder<HAProxyMessage> 
     return protocolVersion === 1 ? readV1(input) : readV2(input, this.#maxLength);
   }
 
-  /** It leaves afterwards, so that handlers added on seeing the header get the payload. */
+  /**
+   * The decoder removes itself after passing the header on, so that handlers added in response
+   * receive the payload.
+   */
   #deliver(ctx: ChannelHandlerContext, header: HAProxyHeader, payload: ByteBuf): void {
     this[PASS_ON](ctx, new HAProxyMessage(header, PARSED));
-    // A handler that closes on seeing the header has refused the client, and so its payload.
+    // A handler that closes the channel on seeing the header has refused the client, so drop the
+    // payload.
     if (ctx.core.isClosing) payload.skipBytes(payload.readableBytes);
     if (!ctx.isRemoved) ctx.pipeline.remove(this);
   }

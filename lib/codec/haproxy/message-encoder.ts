@@ -62,7 +62,7 @@ export class HAProxyMessageEncoder extends MessageToMessageEncoder<Encodable> {
     if (header instanceof HAProxyMessage && header.refCnt === 0) {
       throw new IllegalReferenceCountError(0);
     }
-    // A message's too, since JavaScript does not keep anyone from changing a readonly field.
+    // Validate a message's fields again, because JavaScript can change a readonly field.
     checkHeader(header);
     return header.protocolVersion === 1 ? formatV1(header) : formatV2(header, this.#addsChecksum);
   }

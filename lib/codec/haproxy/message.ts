@@ -28,7 +28,7 @@ export class HAProxyMessage extends AbstractReferenceCounted implements HAProxyH
   /** @internal */
   constructor(header: HAProxyHeader, mark: typeof PARSED);
   constructor(options: HAProxyMessageOptions, mark?: typeof PARSED) {
-    // Before the leak tracker hears of an object that may never exist.
+    // Validate first, so that the leak detector never tracks an object whose constructor throws.
     const header = mark === PARSED ? (options as HAProxyHeader) : toHeader(options);
     super();
     this.protocolVersion = header.protocolVersion;

@@ -150,7 +150,7 @@ export function findChecksum(tlvs: readonly HAProxyTLV[]): number {
   let at = 0;
   for (const { type, content } of tlvs) {
     if (type === HAProxyTLVType.CRC32C) {
-      // Each would have to cover the other.
+      // Two checksums cannot both be valid, since each would have to cover the other.
       if (found >= 0) throw bad('there is more than one CRC32C TLV');
       found = at + TLV_HEAD;
     }

@@ -7,7 +7,7 @@ import { type HAProxyHeader, unknownHeader } from './header';
 
 export const V1_SIGNATURE = Buffer.from('PROXY ');
 
-/** With its CRLF. */
+/** The longest header, including its CRLF. */
 const MAX_LINE = 107;
 const LF = 0x0a;
 
@@ -55,7 +55,7 @@ function toPort(field: HAProxyField, text: string | undefined): number {
   throw unexpected(field, text, 'a number from 0 to 65535 with no leading zero');
 }
 
-/** `header` has been checked, so no text of its can end the line early. */
+/** `header` has been validated, so none of its fields can contain a line ending. */
 export function formatV1(header: HAProxyHeader): Buffer {
   const { proxiedProtocol, sourceAddress, destinationAddress, sourcePort, destinationPort } =
     header;

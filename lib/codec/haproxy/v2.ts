@@ -109,7 +109,7 @@ function verifyChecksum(header: Buffer, at: number): void {
   throw new HAProxyProtocolError('checksum', reason);
 }
 
-/** Zeroes the checksum's own bytes, which is how they count. */
+/** The checksum is computed with its own bytes set to zero, so this zeroes them. */
 function checksumOf(header: Buffer, at: number): number {
   header.writeUInt32BE(0, at);
   return crc32c(header, 0, header.length) >>> 0;

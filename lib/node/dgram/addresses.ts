@@ -9,7 +9,7 @@ export function parseFor(isIPv6: boolean, text: string, port: number): IpAddress
   try {
     return IpAddress.parse(text, port);
   } catch {
-    // A zone that names no interface counts as none.
+    // A zone that names no interface is ignored.
     return IpAddress.parse(text.split('%')[0], port);
   }
 }

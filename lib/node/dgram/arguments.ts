@@ -1,4 +1,4 @@
-// What callers pass, checked by Node's rules.
+// Validates arguments by the same rules as node:dgram.
 import type { LookupOneOptions } from 'node:dns';
 import { BlockList, isIP } from 'node:net';
 import { bytesOfText } from '../../buffer/internal';

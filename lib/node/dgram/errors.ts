@@ -10,7 +10,7 @@ export const EINVAL = -constants.errno.EINVAL;
 export const EMSGSIZE = -constants.errno.EMSGSIZE;
 export const ENOBUFS = -constants.errno.ENOBUFS;
 
-// Programs match on these messages, so they are Node's to the letter.
+// Programs match on these messages, so they are exactly Node's.
 const STATE_MESSAGES = {
   ERR_SOCKET_ALREADY_BOUND: 'Socket is already bound',
   ERR_SOCKET_DGRAM_IS_CONNECTED: 'Already connected',
@@ -70,7 +70,7 @@ export function errnoOf(action: () => void): number {
     return 0;
   } catch (error) {
     const { errno } = error as NodeJS.ErrnoException;
-    // Some of Node's own errors have a positive one, which would pass for success.
+    // Some of Node's own errors have a positive errno, which would be mistaken for success.
     if (errno === undefined || errno >= 0) throw error;
     return errno;
   }

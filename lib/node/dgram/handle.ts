@@ -118,7 +118,7 @@ export class Handle implements BareOwner {
     return toAddressInfo(this.socket!.isIPv6, address);
   }
 
-  /** What has been sent already leaves under the old settings. */
+  /** Flushes first, so that earlier sends leave with the old settings. */
   private change(action: (socket: BareDatagrams) => number): number {
     if (this.socket === undefined) return EBADF;
     this.outbox.flush();
@@ -130,7 +130,7 @@ export class Handle implements BareOwner {
   }
 
   setBroadcast(isAllowed: boolean): number {
-    // In Node it is early enough to allow it just after the send, so that must not flush.
+    // Node lets a program enable broadcast just after the send, so enabling it must not flush.
     if (!isAllowed) this.outbox.flush();
     if (this.socket === undefined) return EBADF;
     return this.socket.trySet('SO_BROADCAST', Number(isAllowed));
@@ -166,7 +166,7 @@ export class Handle implements BareOwner {
     const version = isIP(group);
     const fits = (text?: string): boolean => text === undefined || isIP(text) === version;
     if (version === 0 || !fits(via) || !fits(source)) throw systemError(EINVAL, call);
-    // Node binds for this, but does not begin to listen.
+    // Node binds the socket implicitly here, but does not start receiving.
     if (!this.isBound) checked(this.bind(this.wildcard, 0, { reuseAddr: true }), call);
     const parse = (text?: string): IpAddress | undefined =>
       text === undefined ? undefined : parseFor(version === 6, text, 0);

@@ -8,9 +8,10 @@ import { formatFor, isListed } from './addresses';
 const MAX_SHARED_READS = 32;
 
 /**
- * Reads a batch and emits it. Each message gets a callback of its own, since Node runs ticks and
- * promise jobs between its messages: otherwise a loop around `await once(socket, 'message')` would
- * miss all but the first. No other I/O comes in between, whose listener might close the socket.
+ * Reads a batch and emits it. Each message is emitted from its own callback, because Node runs
+ * ticks and promise jobs between messages. Otherwise a loop around `await once(socket, 'message')`
+ * would miss all but the first. No other I/O runs in between, since its listener might close the
+ * socket.
  */
 export class Inbox {
   private messages: Buffer[] = [];
@@ -31,7 +32,10 @@ export class Inbox {
     for (let i = 0; i < count; i++) this.socket.afterTicks(this.deliverInScope);
   }
 
-  /** What a socket that others read too has not emitted by its close must be left for them. */
+  /**
+   * A shared socket must not read ahead: messages that it has not emitted when it closes belong to
+   * the other readers.
+   */
   onSharedReadable(left = MAX_SHARED_READS): void {
     this.later(() => {
       if (!this.socket.isOpen || this.read(true) === 0) return;

@@ -8,14 +8,14 @@ import type { Lookup, Options } from './arguments';
 import { addressError, blocked, EINVAL, stateError } from './errors';
 import { Handle } from './handle';
 import { obtainSharedSocket } from './shared-socket';
-import type { Receipt } from './outbox';
+import type { SendCompletion } from './outbox';
 
 type Progress = 'no' | 'under way' | 'yes';
 
 /** A call that waits for the bind. It is told whether that succeeded. */
 type Waiter = (isBound: boolean) => void;
 
-/** A socket's states, and the events between them. Its arguments have been checked. */
+/** The state machine of a socket. Callers have already validated the arguments. */
 export class Lifecycle {
   readonly handle: Handle;
   isOpen = true;
@@ -105,7 +105,7 @@ export class Lifecycle {
     this.emitter.emit('error', error);
   }
 
-  /** Calls `waiter` at the next `'listening'` or `'error'`, in its turn among their listeners. */
+  /** Calls `waiter` at the next `'listening'` or `'error'`, in order with their other listeners. */
   onBindResult(waiter: Waiter): void {
     const { emitter } = this;
     const finish = (isBound: boolean): void => {
@@ -172,42 +172,47 @@ export class Lifecycle {
   // Sending.
 
   /** The bind must have begun. */
-  send(bytes: Uint8Array, host: string | undefined, port: number, receipt?: Receipt): void {
-    // An IP address needs no lookup, unless the program has its own and expects to be asked.
+  send(
+    bytes: Uint8Array,
+    host: string | undefined,
+    port: number,
+    completion?: SendCompletion,
+  ): void {
+    // An IP address needs no lookup, but a custom `lookup` function expects to be called anyway.
     if (this.bound === 'yes' && this.options.lookup === undefined) {
       const ip = host || this.handle.loopback;
       const recipient = this.handle.parse(ip, port);
       if (recipient !== undefined && !isListed(this.options.sendBlockList, ip)) {
-        return this.handle.outbox.add(bytes, recipient, receipt);
+        return this.handle.outbox.add(bytes, recipient, completion);
       }
     }
-    this.sendLater(bytes, host, port, receipt);
+    this.sendLater(bytes, host, port, completion);
   }
 
   private sendLater(
     given: Uint8Array,
     host: string | undefined,
     port: number,
-    receipt?: Receipt,
+    completion?: SendCompletion,
   ): void {
     const { outbox } = this.handle;
-    if (!outbox.reserve(given.length, receipt)) return;
+    if (!outbox.reserve(given.length, completion)) return;
     const bytes = given.length === 0 ? given : Buffer.from(given);
     if (this.bound !== 'yes') {
       return this.afterBind((isBound) => {
         outbox.unreserve(bytes.length);
-        if (isBound && this.isOpen) this.send(bytes, host, port, receipt);
+        if (isBound && this.isOpen) this.send(bytes, host, port, completion);
       });
     }
     this.lookUp(host, (error, ip) => {
       outbox.unreserve(bytes.length);
-      if (error && receipt) return receipt.settle(error);
+      if (error && completion) return completion.settle(error);
       if (error) return nextTick(() => this.emitter.emit('error', error));
       if (!this.isOpen) return;
       const recipient = this.handle.parse(ip, port);
-      if (recipient === undefined) outbox.refuse(EINVAL, receipt);
-      else if (isListed(this.options.sendBlockList, ip)) outbox.refuse(blocked(ip), receipt);
-      else outbox.add(bytes, recipient, receipt);
+      if (recipient === undefined) outbox.refuse(EINVAL, completion);
+      else if (isListed(this.options.sendBlockList, ip)) outbox.refuse(blocked(ip), completion);
+      else outbox.add(bytes, recipient, completion);
     });
   }
 
@@ -215,7 +220,8 @@ export class Lifecycle {
 
   close(): void {
     if (this.waiters !== undefined) {
-      // What waits for the bind goes first. If that fails, an error listener may close as well.
+      // Calls that wait for the bind run first. If the bind fails, an error listener may also
+      // close.
       const close = (): unknown => this.isOpen && this.close();
       return void this.waiters.push((isBound) => (isBound ? close() : nextTick(close)));
     }

@@ -6,13 +6,13 @@ import { addressError, ECANCELED, EMSGSIZE, ENOBUFS } from './errors';
 
 export type SendCallback = (error: Error | null, bytes?: number) => void;
 
-/** What one socket may have waiting, with `MESSAGE_OVERHEAD` counted for each datagram. */
+/** The most bytes that one socket may queue, counting `MESSAGE_OVERHEAD` for each datagram. */
 const MAX_WAITING_BYTES = 256 * 1024 * 1024;
 const MAX_DATAGRAM = 65535;
-const STAGE_SIZE = 512 * 1024;
+const STAGING_SIZE = 512 * 1024;
 
-/** Who is told how a send went. It has the asynchronous context of the call. */
-export class Receipt extends AsyncResource {
+/** The callback of a send, with the async context of the call. */
+export class SendCompletion extends AsyncResource {
   constructor(
     private readonly callback: SendCallback,
     private readonly host: string | undefined,
@@ -40,12 +40,12 @@ interface Datagram {
   readonly length: number;
   /** `undefined` for the peer of a connected socket. */
   readonly recipient: IpAddress | undefined;
-  readonly receipt: Receipt | undefined;
+  readonly completion: SendCompletion | undefined;
 }
 
-// Datagrams wait as copies, since programs reuse a buffer as soon as Node would have sent it. The
-// copies of all of this thread's sockets lie on one stage, which every flush clears.
-const stage = Buffer.allocUnsafeSlow(STAGE_SIZE);
+// Queued datagrams are copies, because programs reuse a buffer as soon as Node would have sent it.
+// All of this thread's sockets copy into one staging buffer, which every flush empties.
+const staging = Buffer.allocUnsafeSlow(STAGING_SIZE);
 let staged = 0;
 const due: Outbox[] = [];
 let isWaiting = false;
@@ -66,18 +66,18 @@ const WAITER = {
 export class Outbox {
   /** Set once the socket is bound, which is before anything is added. */
   socket: BareDatagrams | undefined = undefined;
-  /** Those sent since the last flush. */
+  /** The datagrams that have been added since the last flush. */
   private fresh: Datagram[] = [];
   /** Batches that the kernel had no room for. */
   private readonly backlog = new Queue<Datagram[]>();
   backlogCount = 0;
   backlogBytes = 0;
-  /** The cost of sends that wait for a bind or a lookup. */
+  /** The bytes reserved for sends that wait for a bind or a lookup. */
   private reserved = 0;
 
   /** Makes room for a send that cannot be added yet, or else fails it and returns false. */
-  reserve(length: number, receipt: Receipt | undefined): boolean {
-    if (!this.admits(length, receipt)) return false;
+  reserve(length: number, completion: SendCompletion | undefined): boolean {
+    if (!this.admits(length, completion)) return false;
     this.reserved += length + MESSAGE_OVERHEAD;
     return true;
   }
@@ -86,10 +86,10 @@ export class Outbox {
     this.reserved -= length + MESSAGE_OVERHEAD;
   }
 
-  private admits(length: number, receipt: Receipt | undefined): boolean {
+  private admits(length: number, completion: SendCompletion | undefined): boolean {
     const waiting = this.reserved + this.backlogBytes + this.backlogCount * MESSAGE_OVERHEAD;
     if (waiting < MAX_WAITING_BYTES) return true;
-    if (receipt !== undefined) receipt.settle(ENOBUFS);
+    if (completion !== undefined) completion.settle(ENOBUFS);
     else {
       const summary = `A datagram of ${length} bytes was dropped, since ${waiting} are waiting`;
       warn('MILLRACE_SEND_QUEUE_FULL', summary, addressError(ENOBUFS, 'send'));
@@ -98,17 +98,21 @@ export class Outbox {
   }
 
   /** Copies `bytes`. */
-  add(bytes: Uint8Array, recipient: IpAddress | undefined, receipt: Receipt | undefined): void {
+  add(
+    bytes: Uint8Array,
+    recipient: IpAddress | undefined,
+    completion: SendCompletion | undefined,
+  ): void {
     const { length } = bytes;
-    if (length > MAX_DATAGRAM) return this.refuse(EMSGSIZE, receipt);
-    if (this.backlogCount > 0 && !this.admits(length, receipt)) return;
-    if (staged + length > STAGE_SIZE || this.fresh.length === bareSockets!.MAX_SENDS) {
+    if (length > MAX_DATAGRAM) return this.refuse(EMSGSIZE, completion);
+    if (this.backlogCount > 0 && !this.admits(length, completion)) return;
+    if (staged + length > STAGING_SIZE || this.fresh.length === bareSockets!.MAX_SENDS) {
       flushAll();
     }
     // A view whose memory has been detached is empty, and cannot be read.
-    if (length > 0) stage.set(bytes, staged);
+    if (length > 0) staging.set(bytes, staged);
     if (this.fresh.length === 0) due.push(this);
-    this.fresh.push({ memory: stage, offset: staged, length, recipient, receipt });
+    this.fresh.push({ memory: staging, offset: staged, length, recipient, completion });
     staged += length;
     if (isWaiting) return;
     isWaiting = true;
@@ -116,13 +120,16 @@ export class Outbox {
   }
 
   /** Fails a send without overtaking the callbacks of earlier ones. */
-  refuse(reason: number | Error, receipt: Receipt | undefined): void {
-    if (receipt === undefined) return;
+  refuse(reason: number | Error, completion: SendCompletion | undefined): void {
+    if (completion === undefined) return;
     this.flush();
-    receipt.settle(reason);
+    completion.settle(reason);
   }
 
-  /** Gives the kernel what it will take, and moves the rest off the stage. Runs no listener. */
+  /**
+   * Sends what the kernel accepts, and copies the rest out of the staging buffer. Calls no
+   * listener.
+   */
   flush(): void {
     const batch = this.fresh;
     if (batch.length === 0) return;
@@ -162,19 +169,22 @@ export class Outbox {
   close(): void {
     this.flush();
     while (this.backlog.length > 0) {
-      for (const { receipt } of this.backlog.shift()!) receipt?.settle(ECANCELED);
+      for (const { completion } of this.backlog.shift()!) completion?.settle(ECANCELED);
     }
     this.backlogCount = this.backlogBytes = 0;
   }
 
-  /** Returns how many were sent or have failed. As in Node, only a callback hears of a failure. */
+  /**
+   * Returns how many were sent or have failed. As in Node, a failure is reported only to a
+   * callback.
+   */
   private send(batch: Datagram[]): number {
     let done = 0;
     while (done < batch.length) {
       const result = this.socket!.send(batch, done);
       if (result === EAGAIN) break;
-      if (result < 0) batch[done++].receipt?.settle(result);
-      for (let i = 0; i < result; i++, done++) batch[done].receipt?.settle(batch[done].length);
+      if (result < 0) batch[done++].completion?.settle(result);
+      for (let i = 0; i < result; i++, done++) batch[done].completion?.settle(batch[done].length);
     }
     return done;
   }

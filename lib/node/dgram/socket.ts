@@ -1,4 +1,4 @@
-// The methods of node:dgram's Socket: their forms and their checks. lib/dgram.ts has their types.
+// The overloads and argument checks of node:dgram's Socket methods. lib/dgram.ts has their types.
 import type { BindOptions, Socket as NodeSocket } from 'node:dgram';
 import { channel } from 'node:diagnostics_channel';
 import { EventEmitter } from 'node:events';
@@ -16,7 +16,7 @@ import {
 } from './arguments';
 import { coded, EINVAL, stateError, wrongType } from './errors';
 import { Lifecycle } from './lifecycle';
-import { Receipt, type SendCallback } from './outbox';
+import { type SendCallback, SendCompletion } from './outbox';
 
 /** A symbol, so that no name of a subclass can collide with it. */
 const STATE = Symbol('state');
@@ -36,7 +36,7 @@ function initialize(socket: Socket, type: unknown, listener: unknown): void {
   if (created.hasSubscribers) created.publish({ socket });
 }
 
-/** Through the public method, which a subclass may have replaced. */
+/** Binds through the public method, which a subclass may have overridden. */
 function bindImplicitly(socket: Socket): void {
   if (socket[STATE].bound === 'no') socket.bind({ port: 0, exclusive: true }, null);
 }
@@ -49,9 +49,9 @@ function checkDisconnected({ connected }: Lifecycle): void {
   if (connected !== 'no') throw stateError('ERR_SOCKET_DGRAM_IS_CONNECTED');
 }
 
-function toReceipt(callback: unknown, host?: string, port?: number): Receipt | undefined {
+function toCompletion(callback: unknown, host?: string, port?: number): SendCompletion | undefined {
   if (typeof callback !== 'function') return undefined;
-  return new Receipt(callback as SendCallback, host, port);
+  return new SendCompletion(callback as SendCallback, host, port);
 }
 
 /** `(message[, offset, length][, callback])` */
@@ -62,7 +62,7 @@ function sendToPeer(state: Lifecycle, message: unknown, ...rest: unknown[]): voi
   if (address || (port && !(hasRange && typeof port === 'function'))) checkDisconnected(state);
   const bytes = range ?? toPayload(message);
   checkString('address', address ?? '');
-  state.running().outbox.add(bytes, undefined, toReceipt(hasRange ? port : offset));
+  state.running().outbox.add(bytes, undefined, toCompletion(hasRange ? port : offset));
 }
 
 function setMembership(
@@ -185,7 +185,7 @@ class Socket extends EventEmitter implements NodeSocket {
       address === undefined || address === null ? undefined : checkString('address', address);
     state.running();
     bindImplicitly(this);
-    state.send(bytes, host, port, toReceipt(callback, host, port));
+    state.send(bytes, host, port, toCompletion(callback, host, port));
   }
 
   sendto(message: unknown, ...rest: unknown[]): void {
@@ -303,7 +303,9 @@ class Socket extends EventEmitter implements NodeSocket {
   }
 }
 
-/** The class, which like Node's also serves `util.inherits` and `Socket.call(this, type)`. */
+/**
+ * The Socket class. Like Node's, it also works with `util.inherits` and `Socket.call(this, type)`.
+ */
 export const CallableSocket: unknown = new Proxy(Socket, {
   apply(_, socket: Socket, [type, listener]: unknown[]): void {
     Reflect.apply(EventEmitter, socket, []);

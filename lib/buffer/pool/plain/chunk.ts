@@ -21,7 +21,7 @@ export class Chunk {
   /** Whether it has been empty since the last sweep. */
   isIdle = false;
 
-  /** `size` is what it counts for against the limit. */
+  /** `size` is the number of bytes that the chunk counts towards `maxMemory`. */
   constructor(
     readonly id: number,
     readonly memory: ArrayBuffer,

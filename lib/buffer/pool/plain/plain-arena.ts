@@ -18,10 +18,13 @@ export class PlainArena implements NativeArena {
   /** For each size class, the slabs that have a free slot. */
   private readonly open: Set<Run>[];
   private readonly chunkSize: number;
-  /** By id. Buffers gather in the lowest, so that the others can drain. */
+  /** Indexed by id. Allocation prefers the lowest chunks, so that the others can become empty. */
   private readonly chunks: (Chunk | undefined)[] = [];
   private readonly dropped: number[] = [];
-  /** The memory of the latest of those, for use until it is collected. A new one costs far more. */
+  /**
+   * The memory of recently dropped chunks. Reusing it before it is collected is much cheaper than
+   * allocating.
+   */
   private readonly spares: WeakRef<ArrayBuffer>[] = [];
   private reserved = 0;
 

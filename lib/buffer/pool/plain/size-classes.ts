@@ -5,7 +5,7 @@ const WANTED_SLOTS_PER_SLAB = 4;
 
 export interface SizeClass {
   readonly slotSize: number;
-  /** Of each of its slabs. */
+  /** The number of pages in each slab of this class. */
   readonly pages: number;
 }
 

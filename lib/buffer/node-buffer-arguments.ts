@@ -1,5 +1,5 @@
-// Methods that share a name with one of Node's Buffer, but not its arguments. Ignoring those would
-// give a wrong result in silence. A call that asks for just what the method does anyway passes.
+// Rejects arguments that are meant for the method of the same name on Node's Buffer. Ignoring them
+// would silently give a wrong result. Arguments that match what the method does anyway are allowed.
 import { InvalidArgumentError, warn } from '../common';
 import type { IndexedBuffer } from './indexed-buffer';
 
@@ -43,7 +43,7 @@ export function checkNoOffset(
 
 let hasWarnedOfEquals = false;
 
-/** For `equals(bytes)`, whose answer is no whatever they are. */
+/** For `equals(bytes)`, which would otherwise return false for any array. */
 export function warnOfEquals(): void {
   if (hasWarnedOfEquals) return;
   hasWarnedOfEquals = true;
