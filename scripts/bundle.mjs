@@ -127,8 +127,8 @@ function chunkPerFolder(modules) {
  * @returns {string | undefined} The deepest folder that holds all of `ids`, as `codec-plain`.
  */
 function folderOf(modules, ids) {
-  const paths = ids.map((id) => relative(modules, id).split(sep).slice(0, -1));
-  const shared = paths[0].filter((name, depth) => paths.every((path) => path[depth] === name));
+  const [first = [], ...rest] = ids.map((id) => relative(modules, id).split(sep).slice(0, -1));
+  const shared = first.filter((name, depth) => rest.every((path) => path[depth] === name));
   return shared.join('-') || undefined;
 }
 
