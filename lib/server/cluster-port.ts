@@ -4,12 +4,11 @@ import { DatagramChannel, ServerSocketChannel } from '../transport';
 import {
   bindPort,
   childSettings,
-  divertConnections,
   type Handover,
   launch,
   listenerSettings,
   type SocketHandle,
-  handleOf,
+  openPortOf,
 } from '../transport/internal';
 import { addLosses } from './losses';
 import type { Service } from './options';
@@ -64,9 +63,9 @@ export class ClusterPort {
       await launch(channel, undefined, () =>
         bindPort(channel, { host, port }, onClusterDisconnect),
       );
-      divertConnections(channel, (connection, release) => this.offer({ connection, release }));
+      openPortOf(channel).divert?.((connection, release) => this.offer({ connection, release }));
     }
-    return handleOf(channel)!;
+    return openPortOf(channel).handle!();
   }
 
   /** Retries the waiting connections, after a listener has been bound or the port has closed. */

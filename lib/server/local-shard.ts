@@ -1,16 +1,13 @@
 import type { InetAddress } from '../channel';
 import { realClock, type Timer, untilNextTurn } from '../common';
+import { ServerSocketChannel } from '../transport';
 import {
-  balanceByFlow,
-  balanceRandomly,
   bindPort,
-  countIn,
   initialize,
   launch,
-  offerConnection,
-  shareConnectionCount,
+  openPortOf,
   takeInWaiting,
-  handleOf,
+  transportOf,
 } from '../transport/internal';
 import { noteAllocation } from './allocation';
 import { startCompiler } from './compilers';
@@ -65,8 +62,9 @@ export class LocalShard implements Shard {
       (channel) => initializer(channel as never, context),
     );
     const { channel } = endpoint;
-    countIn(channel, counters);
-    if (connectionCount !== undefined) shareConnectionCount(channel, connectionCount);
+    transportOf(channel).counters = counters;
+    if (channel instanceof ServerSocketChannel)
+      transportOf(channel).connectionCount = connectionCount;
     this.endpoints.push(endpoint);
     this.places.push(place);
     try {
@@ -84,11 +82,9 @@ export class LocalShard implements Shard {
     this.isRandom = spreadOver !== undefined;
     // The balance belongs to the port's group of sockets, which exists once there are two. A server
     // that was killed may have left its own there.
-    if (mode === 'join') {
-      if (spreadOver === undefined) balanceByFlow(channel);
-      else balanceRandomly(channel, spreadOver);
-    }
-    return { address: channel.localAddress as InetAddress, handle: handleOf(channel) };
+    const port = openPortOf(channel);
+    if (mode === 'join') port.balance?.(spreadOver ?? 0);
+    return { address: channel.localAddress as InetAddress, handle: port.handle?.() };
   }
 
   async untilClosed(): Promise<void> {
@@ -97,7 +93,7 @@ export class LocalShard implements Shard {
 
   offer({ index, connection }: Offer): Promise<boolean> {
     const endpoint = this.endpoints[this.places.findIndex((place) => place.index === index)];
-    return offerConnection(endpoint.channel, connection);
+    return endpoint.channel.socket?.port?.offer?.(connection) ?? Promise.resolve(false);
   }
 
   refresh(): Promise<void> {
@@ -128,7 +124,8 @@ export class LocalShard implements Shard {
     // A handler may be the caller, and must have returned before the next event.
     return (this.closeBegun ??= untilNextTurn().then(async () => {
       for (const { channel } of this.endpoints) await takeInWaiting(channel, isOverdue);
-      if (this.isRandom) for (const { channel } of this.endpoints) balanceByFlow(channel);
+      if (this.isRandom)
+        for (const { channel } of this.endpoints) channel.socket?.port?.balance?.(0);
       return this.endpoints.map((endpoint) => endpoint.drain());
     }));
   }

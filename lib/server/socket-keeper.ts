@@ -1,5 +1,5 @@
 import { realClock, type Timer, warn } from '../common';
-import { balanceByFlow, Counter, KeptSocket, type SocketHandle } from '../transport/internal';
+import { Counter, keepSocket, type SharedPort, type SocketHandle } from '../transport/internal';
 import { addLosses, type LossStats, warnOfLosses } from './losses';
 import type { Place } from './shard';
 
@@ -7,7 +7,7 @@ import type { Place } from './shard';
 const MAX_UNSERVED = 3000;
 
 interface Entry {
-  readonly socket: KeptSocket;
+  readonly socket: SharedPort;
   /**
    * The user ID that bound the socket. Another user cannot join its port, and may not be allowed to
    * bind the port at all.
@@ -33,7 +33,7 @@ export class SocketKeeper {
   /** Keeps a duplicate of the socket that a worker has begun to serve. */
   keep(place: Place, handle: SocketHandle): void {
     if (this.entries.has(place)) return;
-    const socket = KeptSocket.from(handle);
+    const socket = keepSocket?.(handle);
     if (socket) this.entries.set(place, { socket, user: process.geteuid?.(), expiry: undefined });
   }
 
@@ -45,7 +45,7 @@ export class SocketKeeper {
     if (entry === undefined) return undefined;
     entry.expiry?.cancel();
     entry.expiry = undefined;
-    return entry.socket.handle;
+    return entry.socket.handle();
   }
 
   /**
@@ -59,7 +59,7 @@ export class SocketKeeper {
     // Closing the socket moves its traffic to the others at once, so keep it only if input is
     // waiting or it cannot be bound again. A socket that a handler has connected would receive only
     // from its old peer.
-    if (canBindAgain(entry) && (!socket.hasInput || socket.isConnected)) this.giveUp(place);
+    if (canBindAgain(entry) && (socket.waiting() === 0 || socket.isConnected())) this.giveUp(place);
     else this.awaitWorker(place, entry);
   }
 
@@ -72,7 +72,7 @@ export class SocketKeeper {
   releaseAll(isRandom: boolean): void {
     const entries = [...this.entries];
     // Workers also restore the default balance, but all of them may be dead.
-    if (isRandom) for (const [, { socket }] of entries) balanceByFlow(socket);
+    if (isRandom) for (const [, { socket }] of entries) socket.balance(0);
     for (const [place, { expiry }] of entries) if (expiry !== undefined) this.abandon(place);
     for (const [place] of entries) this.release(place);
   }
@@ -112,14 +112,18 @@ export class SocketKeeper {
     // The next socket starts its kernel drop count from zero.
     place.counters[Counter.DropsSeen] = 0;
     if (socket === undefined) return {};
-    const count = socket.abandon();
-    const lost = socket.handle.isStream ? { cutConnections: count } : { unreadDatagrams: count };
+    const { isStream } = socket.handle();
+    if (!isStream) socket.refuseInput();
+    const lost = isStream
+      ? { cutConnections: socket.waiting() }
+      : { unreadDatagrams: socket.discardInput() };
+    socket.close();
     addLosses(place.losses, lost);
     return lost;
   }
 
   /** Returns the place's socket, for the caller to close, unless another place has it too. */
-  private remove(place: Place): KeptSocket | undefined {
+  private remove(place: Place): SharedPort | undefined {
     const entry = this.entries.get(place);
     entry?.expiry?.cancel();
     this.entries.delete(place);

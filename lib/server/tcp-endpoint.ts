@@ -2,13 +2,7 @@ import { type ByteBufAllocator, PooledByteBufAllocator } from '../buffer';
 import type { Channel } from '../channel';
 import { isAsync } from '../common';
 import { ServerSocketChannel, type SocketChannel } from '../transport';
-import {
-  acceptWaiting,
-  childSettings,
-  leftUndone,
-  listenerSettings,
-  waitingConnections,
-} from '../transport/internal';
+import { childSettings, leftUndone, listenerSettings, transportOf } from '../transport/internal';
 import {
   announceClose,
   countLossesOf,
@@ -59,8 +53,8 @@ export class TcpEndpoint implements Endpoint {
   }
 
   drain(): Promise<void> {
-    acceptWaiting(this.channel);
-    addLosses(this.losses, { cutConnections: waitingConnections(this.channel) });
+    transportOf(this.channel).drain();
+    addLosses(this.losses, { cutConnections: this.channel.socket?.port?.waiting?.() ?? 0 });
     this.channel.abort();
     this.atClose = new Set(this.remaining());
     // Until a connection is active it may lack its handlers.

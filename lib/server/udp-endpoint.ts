@@ -1,7 +1,7 @@
 import type { ByteBufAllocator } from '../buffer';
 import { isAsync } from '../common';
 import { DatagramChannel } from '../transport';
-import { drainDatagrams, leftUndone, refuseInput } from '../transport/internal';
+import { leftUndone, transportOf } from '../transport/internal';
 import {
   announceClose,
   countLossesOf,
@@ -49,9 +49,9 @@ export class UdpEndpoint implements Endpoint {
     this.wasServing = channel.isActive;
     if (this.wasServing) {
       // Under steady load the socket would never be empty. If this fails, the deadline ends it.
-      refuseInput(channel);
+      transportOf(channel).refuseInput();
       announceClose(channel);
-      drainDatagrams(channel);
+      channel.core.scope.runInAsyncScope(() => transportOf(channel).drainAndEnd());
       await whenRetired(channel);
     }
     await channel.core.work.whenCallsSettle();

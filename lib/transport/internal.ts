@@ -1,6 +1,7 @@
 // What this folder lends to the rest of the library. None of it is public by being here.
 
 export { IpAddress, parseAddress } from './address';
+export type { Handover, HeldSocket, SharedPort, SocketHandle } from './backend/backend';
 export { launch } from './bootstrap/bootstrap';
 export { type BareDatagrams, type BareOwner, bareSockets } from './backend/current';
 export { Counter, datagramStats, listenerStats } from './counters';
@@ -8,27 +9,15 @@ export { checked, EAGAIN, systemError } from './errors';
 export { initialize } from './bootstrap/initializer';
 export { usesClusterPort, isClusterWorker, stopReading } from './sharing/cluster-binding';
 export {
-  acceptWaiting,
-  balanceByFlow,
-  balanceRandomly,
   bindPort,
   canSharePorts,
-  countIn,
-  divertConnections,
-  drainDatagrams,
-  type Handover,
-  type HeldSocket,
   holdInherited,
-  KeptSocket,
+  keepSocket,
   leftUndone,
-  offerConnection,
+  openPortOf,
   type ServerBindMode,
-  refuseInput,
-  shareConnectionCount,
-  type SocketHandle,
   takeInWaiting,
-  handleOf,
-  waitingConnections,
+  transportOf,
 } from './sharing/port-sharing';
 export { childSettings, datagramSettings, listenerSettings } from './bootstrap/settings';
 export {

@@ -149,11 +149,11 @@ export interface Port {
   /** Whether what waits at the close stays there, for the next process that has the socket. */
   readonly outlivesClose?: boolean;
   /** Has the system drop new datagrams, if it can. */
-  refuseInput(): void;
+  refuseInput?(): void;
   /** The connections that a listener has yet to accept. For other sockets, 1 if input waits. */
-  waiting(): number;
+  waiting?(): number;
   /** Empties a datagram socket, and returns how many datagrams it had. */
-  discardInput(): number;
+  discardInput?(): number;
   /** On a cluster's port: gives `take` each connection, to hold until it has been accepted. */
   divert?(take: (connection: Handover, release: () => void) => void): void;
   /** With a lent handle: resolves when the connection has been accepted, or to false at the close. */
@@ -161,8 +161,9 @@ export interface Port {
 }
 
 /** A bound socket as one of those that share a port. */
-export interface SharedPort extends Port {
-  handle(): SocketHandle;
+export interface SharedPort extends Required<
+  Pick<Port, 'handle' | 'balance' | 'refuseInput' | 'waiting' | 'discardInput'>
+> {
   isConnected(): boolean;
   close(): void;
 }
@@ -221,7 +222,7 @@ export interface Backend {
   ): void;
   connectDatagrams(owner: SocketOwner, peer: Resolved, done: Done<DatagramSocket>): void;
   /** Keeps another thread's socket open without reading it, unless it has been closed since. */
-  keep?(handle: SocketHandle): SharedPort | undefined;
+  readonly keep?: (handle: SocketHandle) => SharedPort | undefined;
 }
 
 /** An error of another realm, such as a test's, is no `instanceof Error`. */

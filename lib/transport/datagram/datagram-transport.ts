@@ -140,8 +140,15 @@ export class DatagramTransport
     this.countDrops();
     const discarded = this.inbox.clear();
     if (this.unreadAtClose === 0)
-      this.unreadAtClose = discarded + this.socket!.port!.discardInput();
+      this.unreadAtClose = discarded + (this.socket!.port!.discardInput?.() ?? 0);
     super.close();
+  }
+
+  /** Asks the kernel to drop new datagrams. The close then counts the datagrams left unread. */
+  refuseInput(): void {
+    if (this.socket === undefined) return;
+    this.socket.port!.refuseInput!();
+    this.unreadAtClose = 0;
   }
 
   /** Ends the channel gracefully, behind the datagrams that wait in the kernel. */

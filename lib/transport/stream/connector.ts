@@ -41,7 +41,11 @@ export class Connector {
       const expire = (): void => this.finish(new ConnectTimeoutError(address, timeout));
       this.overallTimer = realClock.after(timeout, expire, KEEPING_ALIVE);
     }
-    const dial = (): void => this.lookUp(peer, (candidates) => this.tryEach(candidates));
+    const dial = (): void =>
+      this.lookUp(peer, (candidates) => {
+        this.candidates = candidates;
+        this.tryNext();
+      });
     if (source === undefined) return dial();
     this.lookUp(source, (sources) => {
       this.sources = sources;
@@ -65,11 +69,6 @@ export class Connector {
       (addresses) => this.isOver || next(addresses),
       (error) => this.finish(toError(error)),
     );
-  }
-
-  private tryEach(candidates: Resolved[]): void {
-    this.candidates = candidates;
-    this.tryNext();
   }
 
   private tryNext(failure?: Error): void {

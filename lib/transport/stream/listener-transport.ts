@@ -116,18 +116,19 @@ export class ListenerTransport extends SocketTransport<ListenerSocket> implement
   private admit(accepted: Accepted): boolean {
     const { core, counters, connectionCount } = this;
     const limit = core.settings.maxConnections;
-    if (limit !== undefined && !this.takePlace(limit)) {
+    if (limit !== undefined && !this.countWithin(limit)) {
       counters[Counter.Refused]++;
       accepted.refuse();
       return false;
     }
     const child = new SocketChannel(undefined, this.forChildren, core.channel);
-    (child.core.transport as StreamTransport).connectionCount = connectionCount;
+    const transport = child.core.transport as StreamTransport;
+    transport.connectionCount = connectionCount;
     try {
       const local = this.hasOneAddress ? this.localAddress : undefined;
-      (child.core.transport as StreamTransport).accept(accepted, local, counters);
+      transport.accept(accepted, local, counters);
     } catch (error) {
-      child.core.transport.close();
+      transport.close();
       counters[Counter.AcceptErrors]++;
       core.report(error);
       return false;
@@ -138,7 +139,7 @@ export class ListenerTransport extends SocketTransport<ListenerSocket> implement
   }
 
   /** A seat that this takes is the connection's to free. */
-  private takePlace(limit: number): boolean {
+  private countWithin(limit: number): boolean {
     return this.connectionCount
       ? tryAddConnection(this.connectionCount, limit)
       : this.counters[Counter.Connections] < limit;

@@ -1,5 +1,5 @@
 // The back end for Linux: sockets of our own in one epoll set, served in batches.
-import { IllegalStateError, toError } from '../../../common';
+import { toError } from '../../../common';
 import { IpAddress, type Resolved } from '../../address';
 import type { Backend, BindMode, Done, SocketOwner } from '../backend';
 import { checked } from '../../errors';
@@ -10,13 +10,12 @@ import { EpollDatagrams } from './datagram-socket';
 import { InheritedListener, adopter } from './inherited';
 import { SharedDatagrams, ClusterListener, OfferedListener } from './cluster-sockets';
 import { EpollListener } from './listener-socket';
-import { bindToFreePort, EpollPort, duplicateSocket } from './shared-port';
-import { openDescriptor, Socket } from './socket';
+import { bindToFreePort, duplicate, EpollPort, tryDuplicate } from './shared-port';
+import { openDescriptor, Socket, type SocketClass } from './socket';
 import { applyOptions, applyUnboundOptions } from './socket-options';
 import { EpollStream } from './stream-socket';
-import type { Family } from './tables';
 
-type Kind<S> = new (fd: number, family: Family, owner: SocketOwner) => S;
+type Kind<S> = SocketClass<S, SocketOwner>;
 
 /** A socket with its owner's options. */
 function open<S extends ChannelSocket>(Kind: Kind<S>, owner: SocketOwner, address: Resolved): S {
@@ -37,8 +36,7 @@ function openBound<S extends ChannelSocket>(
 ): S {
   const { settings } = owner.core;
   if (typeof mode === 'object') {
-    const socket = duplicateSocket(mode, (fd, family) => new Kind(fd, family, owner));
-    if (socket === undefined) throw new IllegalStateError('The socket to take over is closed');
+    const socket = duplicate(mode, Kind, owner);
     return socket.prepare(() => {
       applyUnboundOptions(socket, settings);
       prepare(socket);
@@ -109,7 +107,7 @@ export const epoll: Backend = {
   },
 
   keep(handle) {
-    const socket = duplicateSocket(handle, (fd, family) => new Socket(fd, family));
+    const socket = tryDuplicate(handle, Socket, undefined);
     return socket && new EpollPort(socket, handle.isStream);
   },
 };

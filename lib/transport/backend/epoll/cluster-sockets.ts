@@ -2,7 +2,7 @@
 // and only hold them: the reading and writing go through duplicates in our loop.
 import type { Socket as NodeDatagrams } from 'node:dgram';
 import type { Socket as NodeConnection } from 'node:net';
-import { IllegalStateError, toError, UnsupportedOperationError } from '../../../common';
+import { toError, UnsupportedOperationError } from '../../../common';
 import { IpAddress, type Resolved } from '../../address';
 import {
   type Accepted,
@@ -19,12 +19,10 @@ import { type ClusterBinding, stopReading } from '../../sharing/cluster-binding'
 import { bindSocket, fromText, NodeListener, QueuedSocket, UNKNOWN } from '../portable';
 import { familyOf } from './address-rows';
 import { EpollDatagrams } from './datagram-socket';
-import { duplicateSocket, createHandle } from './shared-port';
+import { createHandle, duplicate } from './shared-port';
 import { applyOptions, applyUnboundOptions, kernelOptionsOf, readOption } from './socket-options';
 import { EpollStream } from './stream-socket';
 import { Poll } from './tables';
-
-const closedError = (): Error => new IllegalStateError('The socket to take over is closed');
 
 /** Node does not document a connection's descriptor. It is -1 once the connection is closed. */
 function descriptorOf(socket: NodeConnection): number | undefined {
@@ -40,8 +38,7 @@ const noDescriptor = (): Error =>
   );
 
 function takeOver(handle: SocketHandle, owner: SocketOwner): StreamSocket {
-  const socket = duplicateSocket(handle, (fd, family) => new EpollStream(fd, family, owner));
-  if (socket === undefined) throw closedError();
+  const socket = duplicate(handle, EpollStream, owner);
   return socket.prepare(() => applyOptions(socket, kernelOptionsOf(owner.core.settings)));
 }
 
@@ -130,21 +127,11 @@ export class OfferedListener extends QueuedSocket<Offer> implements ListenerSock
   setOption(): void {}
   override getOption(): undefined {}
   reference(): void {}
-  refuseInput(): void {}
 
-  /** A close loses none: they go back to the server. */
-  waiting(): number {
-    return 0;
-  }
-
-  discardInput(): number {
-    while (this.queue.length > 0) (this.queue.shift() as Offer).settle(false);
-    return 0;
-  }
-
+  /** No connection is lost: the server offers the waiting ones to another listener. */
   close(): void {
     this.isClosed = true;
-    this.discardInput();
+    while (this.queue.length > 0) (this.queue.shift() as Offer).settle(false);
   }
 }
 
@@ -178,8 +165,7 @@ export class SharedDatagrams extends EpollDatagrams {
   }
 
   static from(handle: SocketHandle, owner: SocketOwner): SharedDatagrams {
-    const socket = duplicateSocket(handle, (fd, family) => new SharedDatagrams(fd, family, owner));
-    if (socket === undefined) throw closedError();
+    const socket = duplicate(handle, SharedDatagrams, owner);
     socket.isSecondReader = handle.isSecondReader === true;
     return socket.prepare(() => socket.setUp());
   }
@@ -203,8 +189,6 @@ export class SharedDatagrams extends EpollDatagrams {
         this.isRefusing = true;
         this.watch(this.watched);
       },
-      waiting: () => 0,
-      discardInput: () => 0,
     };
   }
 

@@ -9,7 +9,7 @@ import { familyOf } from './address-rows';
 import { SharedDatagrams } from './cluster-sockets';
 import { EpollListener } from './listener-socket';
 import { createHandle } from './shared-port';
-import { duplicateDescriptor, Socket } from './socket';
+import { duplicateDescriptor, Socket, type SocketClass } from './socket';
 import { applyUnboundOptions, kernelOptionsOf } from './socket-options';
 import { EpollStream } from './stream-socket';
 import { Family, native } from './tables';
@@ -47,14 +47,15 @@ function describe(fd: number): Description {
 }
 
 /** Makes a socket over a duplicate. The original is taken last, so that a failure leaves it open. */
-function take<S extends Socket>(
+function take<S extends Socket, Owner>(
   description: Description,
-  make: (fd: number, family: Family) => S,
+  Kind: SocketClass<S, Owner>,
+  owner: Owner,
   setUp?: (socket: S) => void,
 ): S {
   const { fd } = description;
   const family = familyOf({ family: description.family! });
-  const socket = make(duplicateDescriptor(fd, family), family);
+  const socket = new Kind(duplicateDescriptor(fd, family), family, owner);
   return socket.prepare(() => {
     setUp?.(socket);
     const result = native.control.inherit(socket.fd, fd);
@@ -72,7 +73,7 @@ export class InheritedListener extends EpollListener {
   }
 
   override get port(): Port {
-    return { outlivesClose: true, refuseInput() {}, waiting: () => 0, discardInput: () => 0 };
+    return { outlivesClose: true };
   }
 }
 
@@ -89,29 +90,25 @@ export const adopter: SocketAdopter = {
   examine: (fd, role) => checkFit(describe(fd), role),
 
   listener(owner, description, forChildren, done) {
-    const make = (fd: number, family: Family): InheritedListener =>
-      new InheritedListener(fd, family, owner);
     const setUp = (socket: InheritedListener): void => {
       applyUnboundOptions(socket, owner.core.settings);
       socket.setUp(forChildren);
     };
-    done(take(description, make, setUp));
+    done(take(description, InheritedListener, owner, setUp));
   },
 
   datagrams(owner, description, done) {
-    const make = (fd: number, family: Family): SharedDatagrams =>
-      new SharedDatagrams(fd, family, owner);
-    done(take(description, make, (socket) => socket.setUp()));
+    done(take(description, SharedDatagrams, owner, (socket) => socket.setUp()));
   },
 
   connection(owner, description) {
-    const make = (fd: number, family: Family): EpollStream =>
-      new InheritedStream(fd, family, owner);
-    return take(description, make, (socket) => applyUnboundOptions(socket, owner.core.settings));
+    return take(description, InheritedStream, owner, (socket) =>
+      applyUnboundOptions(socket, owner.core.settings),
+    );
   },
 
   hold(description) {
-    const socket = take(description, (fd, family) => new Socket(fd, family));
+    const socket = take(description, Socket, undefined);
     const handle = createHandle(socket.fd, socket.family, description.type === 'stream');
     return {
       handle: { ...handle, isInherited: true },

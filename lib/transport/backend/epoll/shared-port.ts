@@ -1,10 +1,11 @@
 // How a socket comes by a port that several are to share: by binding first, or from another thread.
 import { fstatSync } from 'node:fs';
 import type { ChannelOptions } from '../../../channel';
+import { IllegalStateError } from '../../../common';
 import { IpAddress, type Resolved } from '../../address';
-import { MAX_PICKS, type SharedPort, type SocketHandle } from '../backend';
+import { MAX_PICKS, type SharedPort, type SocketHandle, type SocketOwner } from '../backend';
 import { checked } from '../../errors';
-import { duplicateDescriptor, openDescriptor, Socket } from './socket';
+import { duplicateDescriptor, openDescriptor, Socket, type SocketClass } from './socket';
 import { applyOptions } from './socket-options';
 import { type Family, native, Received } from './tables';
 
@@ -64,16 +65,28 @@ export function createHandle(
 }
 
 /** A socket with this thread's own descriptor for the handle's, unless that has been closed. */
-export function duplicateSocket<S extends Socket>(
+export function tryDuplicate<S extends Socket, Owner>(
   { fd, family, inode }: SocketHandle,
-  make: (fd: number, family: Family) => S,
+  Kind: SocketClass<S, Owner>,
+  owner: Owner,
 ): S | undefined {
   if (inode === undefined || inodeOf(fd) !== inode) return undefined;
-  const socket = make(duplicateDescriptor(fd, family), family);
+  const socket = new Kind(duplicateDescriptor(fd, family), family, owner);
   // The other thread runs meanwhile.
   if (inodeOf(socket.fd) === inode) return socket;
   socket.close();
   return undefined;
+}
+
+/** As `tryDuplicate`, but throws if the socket has been closed. */
+export function duplicate<S extends Socket>(
+  handle: SocketHandle,
+  Kind: SocketClass<S, SocketOwner>,
+  owner: SocketOwner,
+): S {
+  const socket = tryDuplicate(handle, Kind, owner);
+  if (socket === undefined) throw new IllegalStateError('The socket to take over is closed');
+  return socket;
 }
 
 export class EpollPort implements SharedPort {

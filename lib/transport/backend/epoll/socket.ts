@@ -98,6 +98,8 @@ export class Socket implements loop.Registration {
   }
 }
 
+export type SocketClass<S, Owner> = new (fd: number, family: Family, owner: Owner) => S;
+
 export function openDescriptor(family: Family, isStream: boolean): number {
   return enterWith('socket', () => native.open(family, isStream ? 1 : 0));
 }

@@ -203,10 +203,6 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
     if (!this.isInherited || !tryStopReading(this.socket)) this.isRefusing = true;
   }
 
-  waiting(): number {
-    return Math.sign(this.queue.length);
-  }
-
   discardInput(): number {
     let count = 0;
     while (this.queue.length > 0) if (!isFailure(this.queue.shift())) count++;

@@ -2,7 +2,7 @@
 import { fstatSync } from 'node:fs';
 import { Socket } from 'node:net';
 import { PathAddress } from '../../address';
-import { type Done, type SocketAdopter, isFailure, type SocketOwner } from '../backend';
+import { type SocketAdopter, isFailure, type SocketOwner } from '../backend';
 import {
   checkFit,
   type Description,
@@ -51,7 +51,7 @@ function examine(fd: number, role: Role): Description {
   return description;
 }
 
-function mark({ core }: SocketOwner, fd: number): void {
+function markAdopted({ core }: SocketOwner, fd: number): void {
   adopted.add(fd);
   core.channel.closeFuture.addListener(() => adopted.delete(fd));
 }
@@ -65,22 +65,20 @@ function failureOf(thrown: unknown, fd: number): Error {
 const nameOf = ({ path }: Description): PathAddress | undefined =>
   path === undefined ? undefined : new PathAddress(Buffer.from(path));
 
-function naming<S>(fd: number, done: Done<S>): Done<S> {
-  return (outcome) => done(isFailure(outcome) ? failureOf(outcome, fd) : outcome);
-}
-
 export const adopter: SocketAdopter = {
   examine,
 
   listener(owner, description, _forChildren, done) {
     const { fd } = description;
-    mark(owner, fd);
-    new NodeListener(owner).adopt(fd, nameOf(description), naming(fd, done));
+    markAdopted(owner, fd);
+    new NodeListener(owner).adopt(fd, nameOf(description), (outcome) =>
+      done(isFailure(outcome) ? failureOf(outcome, fd) : outcome),
+    );
   },
 
   datagrams(owner, { fd, family }, done) {
     const ip = family as 'IPv4' | 'IPv6';
-    mark(owner, fd);
+    markAdopted(owner, fd);
     adoptSocket(fd, ip, (outcome) => {
       if (isFailure(outcome)) done(failureOf(outcome, fd));
       else new NodeDatagrams(outcome, ip, owner, true).start(done);
@@ -95,7 +93,7 @@ export const adopter: SocketAdopter = {
     } catch (error) {
       throw failureOf(error, fd);
     }
-    mark(owner, fd);
+    markAdopted(owner, fd);
     const name = nameOf(description);
     const peer = name ? UNNAMED : (fromText(socket.remoteAddress, socket.remotePort) ?? UNKNOWN);
     return new NodeStream(socket, owner, name, peer).prepare();

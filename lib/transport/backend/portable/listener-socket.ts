@@ -113,24 +113,16 @@ export class NodeListener extends QueuedSocket<Socket> implements ListenerSocket
     else this.server.unref();
   }
 
-  refuseInput(): void {}
-
   waiting(): number {
     return this.queue.length;
-  }
-
-  discardInput(): number {
-    const count = this.queue.length;
-    for (let socket; (socket = this.queue.shift()) !== undefined;) {
-      if (!isFailure(socket)) socket.destroy();
-    }
-    return count;
   }
 
   close(): void {
     if (this.isClosed) return;
     this.isClosed = true;
-    this.discardInput();
+    for (let socket; (socket = this.queue.shift()) !== undefined;) {
+      if (!isFailure(socket)) socket.destroy();
+    }
     this.server.close();
   }
 }
