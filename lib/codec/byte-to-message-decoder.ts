@@ -65,7 +65,7 @@ export abstract class ByteToMessageDecoder<Out = unknown> implements ChannelHand
   /** Whether to decode only one message for each read. Useful just before a change of protocol. */
   singleDecode: boolean;
 
-  /** No more input will follow what `decode` is given. @internal */
+  /** Whether the input has ended, so that `decode` has been given its last bytes. @internal */
   [HAS_ENDED] = false;
   readonly #driver: DecoderDriver;
 
@@ -157,12 +157,15 @@ export abstract class ByteToMessageDecoder<Out = unknown> implements ChannelHand
     this.#driver.handlerRemoved(ctx);
   }
 
-  /** What to do in place of adding this decoder to a datagram channel. @internal */
+  /** The advice in the warning for adding this decoder to a datagram channel. @internal */
   get [DATAGRAM_REMEDY](): string {
     return 'decode packet.content in a MessageToMessageDecoder instead';
   }
 
-  /** How to keep `rest`, which the input ended in. Nothing if the user has chosen to drop it. @internal */
+  /**
+   * The advice in the warning about `rest`, the bytes left at the end of the input. `undefined` if
+   * the user has chosen to drop them. @internal
+   */
   [PARTIAL_REMEDY](_rest: ByteBuf): string | undefined {
     if (this.decodeLast !== ByteToMessageDecoder.prototype.decodeLast) return undefined;
     return 'Override decodeLast() to pass such bytes on, to throw, or to drop them quietly';
@@ -183,7 +186,10 @@ export abstract class ByteToMessageDecoder<Out = unknown> implements ChannelHand
     checkSynchronous(this.decodeLast(ctx, input, out), 'decodeLast');
   }
 
-  /** For a `decode` that must see what a message leads to before it goes on. @internal */
+  /**
+   * Passes a message on at once, for a `decode` that must see its effects before continuing.
+   * @internal
+   */
   [PASS_ON](ctx: ChannelHandlerContext, message: Out): void {
     this.#driver.passOn(ctx, [message]);
   }

@@ -1,5 +1,5 @@
-// Each takes `length` bytes from `offset`, and gives an unsigned 32-bit integer. The range must
-// lie in the array.
+// Each function reads `length` bytes from `offset`, and returns an unsigned 32-bit integer. The
+// range must lie within the array.
 import { addon } from '../addon';
 import * as plain from './plain/checksums';
 

@@ -11,8 +11,8 @@ const FREE_COMPONENTS = 64;
 const BYTES_PER_COMPONENT = 4096;
 
 /**
- * The bytes that a decoder has been given and has not consumed. A read that finds it empty is used
- * as it is, with no copy. Only a buffer made here, of which nobody holds a slice, is ever changed.
+ * The bytes that a decoder has received and not consumed. If none are left, the next read's buffer
+ * is used without a copy. Only buffers that were created here and have no slices are modified.
  * @internal
  */
 export class Cumulation {
@@ -39,7 +39,7 @@ export class Cumulation {
     }
   }
 
-  /** Lets go of consumed bytes, where they are most of what is held. */
+  /** Frees the consumed bytes, if they make up most of the buffer. */
   compact(alloc: ByteBufAllocator): void {
     const { buffer } = this;
     if (buffer === undefined || buffer.readerIndex === 0) return;
@@ -73,7 +73,8 @@ export class Cumulation {
     const moved = this.inSameOrder(alloc.buffer(Math.max(capacity, MIN_CAPACITY)));
     try {
       moved.writeBytes(this.buffer!);
-      // A decoder's index may come from the wire, and must not reach another buffer's leftovers.
+      // Zero the spare capacity, so that an index from the wire cannot read another buffer's old
+      // data.
       moved.setZero(moved.writerIndex, moved.writableBytes);
     } catch (error) {
       moved.release();
@@ -82,7 +83,10 @@ export class Cumulation {
     this.replace(moved, true);
   }
 
-  /** Consumes what it adds, as a copy does, so a buffer that comes again brings only new bytes. */
+  /**
+   * Consumes `input`, as a copy would, so that a buffer that is passed again adds only its new
+   * bytes.
+   */
   private compose(alloc: ByteBufAllocator, input: ByteBuf): void {
     const old = this.buffer!;
     if (!this.isExclusive || !(old instanceof CompositeByteBuf)) {
@@ -101,7 +105,7 @@ export class Cumulation {
     if (composite.numComponents > allowed) composite.consolidate();
   }
 
-  /** A decoder must read the same numbers however its input was split. */
+  /** Gives `fresh` the current byte order, so values do not depend on how the input was split. */
   private inSameOrder<Fresh extends ByteBuf>(fresh: Fresh): Fresh {
     fresh.flags = this.buffer!.flags & Flag.LittleEndian;
     return fresh;

@@ -28,7 +28,7 @@ export class TruncatedFrameError extends DecoderError {
   override readonly code: string = 'ERR_MILLRACE_TRUNCATED_FRAME';
 }
 
-/** What `codec` threw, as a {@link CodecError}. @internal */
+/** Converts an error that `codec` threw into a {@link CodecError}. @internal */
 export function asCodecError(
   Wrapper: typeof DecoderError | typeof EncoderError,
   codec: object,

@@ -1,9 +1,9 @@
 import type { ChannelHandlerContext } from '../channel';
 
 /**
- * Passes on the messages that one input has given, so that the flushes of their replies join. With
- * `onResumed`, a stream stops when its turn is over, and this returns false. The rest then follows
- * in later turns, and `onResumed` behind it.
+ * Passes on the messages decoded from one input, so that the flushes of their replies are batched.
+ * With `onResumed`, a stream stops when its turn is over, and this returns false. The remaining
+ * messages follow in later turns, and then `onResumed` is called.
  */
 export function fireEach(
   ctx: ChannelHandlerContext,
@@ -28,7 +28,7 @@ export function fireEach(
   return true;
 }
 
-/** Apart from `fireEach`, which would otherwise allocate this closure's scope on every call. */
+/** A separate function, so that `fireEach` does not allocate this closure's scope on every call. */
 function suspend(
   ctx: ChannelHandlerContext,
   messages: readonly unknown[],

@@ -1,3 +1,3 @@
-// What this folder lends to the rest of the library. None of it is public by being here.
+// Exports for the rest of the library. They are not public API.
 
 export { Gatherer } from './compression/gatherer';

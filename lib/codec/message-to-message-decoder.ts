@@ -16,8 +16,8 @@ export abstract class MessageToMessageDecoder<
   declare readonly chainTypes?: Decodes<In, Out>;
 
   /**
-   * Whether the batch has given a message so far, for channels whose `autoRead` is off. It is kept
-   * by context, since a subclass may be sharable.
+   * Whether the current batch has produced a message, for channels whose `autoRead` is off. It is
+   * keyed by context, because a subclass may be sharable.
    */
   #batches: WeakMap<ChannelHandlerContext, boolean> | undefined = undefined;
 
@@ -57,7 +57,7 @@ export abstract class MessageToMessageDecoder<
       if (!ctx.core.input.isAuto) {
         const batches = (this.#batches ??= new WeakMap());
         if (batches.get(ctx) !== true) batches.set(ctx, out.length > 0);
-        // channelReadComplete will not come here.
+        // A removed handler does not receive channelReadComplete.
         if (ctx.isRemoved) this.#endBatch(ctx);
       }
     }
@@ -75,7 +75,7 @@ export abstract class MessageToMessageDecoder<
   #endBatch(ctx: ChannelHandlerContext): void {
     const isStarved = this.#batches?.get(ctx) === false;
     this.#batches?.delete(ctx);
-    // Whoever asked for a message is still waiting for it.
+    // The read() that asked for a message has not been answered yet.
     if (isStarved && !ctx.core.input.isAuto) ctx.read();
   }
 }

@@ -51,7 +51,7 @@ export abstract class MessageToMessageEncoder<
   }
 }
 
-/** `promise` succeeds when all the writes have, and fails with the first that does. */
+/** `promise` succeeds when all the writes have succeeded, and fails with the first failure. */
 function writeAll(ctx: ChannelHandlerContext, messages: unknown[], promise: ChannelPromise): void {
   let left = messages.length;
   const onDone = ({ cause }: ChannelFuture): void => {

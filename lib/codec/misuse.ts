@@ -1,4 +1,4 @@
-// Mistakes in a subclass or a pipeline that the codecs catch, and what they say of them.
+// Errors and warnings for mistakes in a codec's subclass or its place in a pipeline.
 import { ByteBuf } from '../buffer';
 import { releaseIfLive } from '../buffer/internal';
 import { DatagramPacket } from '../channel';
@@ -8,17 +8,17 @@ import { DecoderError, TruncatedFrameError } from './errors';
 /** An async `decode` or `encode` would go on using buffers that have been released or reused. */
 export function checkSynchronous(result: unknown, method: string): void {
   if (result === undefined || !isAsync(result)) return;
-  // It is bound to fail, and the error below already says why.
+  // Ignore the promise's rejection, because the error below explains the cause.
   result.then(undefined, () => {});
   throw new IllegalStateError(`${method}() must not be async`);
 }
 
-/** Empties `messages`, which will not be passed on. */
+/** Releases the messages and empties the array. */
 export function releaseAll(messages: unknown[]): void {
   while (messages.length > 0) releaseIfLive(messages.pop());
 }
 
-/** The error for a decoder whose input has been freed under it. */
+/** The error for a decoder whose input was released while the decoder still owned it. */
 export function inputReleased(decoder: object, retainsFrames: boolean): Error {
   if (!retainsFrames) {
     return new IllegalStateError(
@@ -43,20 +43,20 @@ export function warnOfPartialFrame(decoder: object, lost: number, remedy: string
 
 const misplaced = new WeakSet<object>();
 
-/** Warns, once for each codec, that it cannot do its job where it is. */
+/** Warns, once for each codec, that the codec cannot work at its place in the pipeline. */
 export function warnOfPlace(codec: object, problem: string, remedy: string): void {
   if (misplaced.has(codec)) return;
   misplaced.add(codec);
   warn('MILLRACE_MISPLACED_CODEC', `${className(codec)} ${problem}`, new IllegalStateError(remedy));
 }
 
-/** For a decoder of `ByteBuf`s that lets `message` pass. */
+/** Warns if the message that a stream decoder passes on undecoded is a datagram. */
 export function warnOfDatagram(decoder: object, message: unknown, remedy: string): void {
   if (!(message instanceof DatagramPacket)) return;
   warnOfPlace(decoder, 'passes each DatagramPacket on undecoded', remedy);
 }
 
-/** For a decoder of datagrams that lets `message` pass. */
+/** Warns if the message that a datagram decoder passes on undecoded comes from a stream. */
 export function warnOfStream(decoder: object, message: unknown, remedy: string): void {
   if (!(message instanceof ByteBuf)) return;
   warnOfPlace(decoder, 'decodes only DatagramPackets, and passes each ByteBuf on', remedy);

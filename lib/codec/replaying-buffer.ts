@@ -6,7 +6,7 @@ class ReplayError extends MillraceError {
   readonly code = 'ERR_MILLRACE_REPLAY';
 }
 
-/** Thrown for a short read. There is only this one, so throwing it captures no stack. */
+/** Thrown for a short read. It is a single instance, so throwing it captures no stack. */
 export const REPLAY: Error = new ReplayError(
   'More input is needed. A ReplayingDecoder must let this pass through decode()',
 );
@@ -18,8 +18,9 @@ function refuse(operation: string): never {
 const isSize = (value: number): boolean => value >>> 0 === value && value <= MAX_CAPACITY;
 
 /**
- * A decoder's input, dressed up as if the whole stream had arrived. It uses the source's reader
- * index, and is good for one call of `decode`. Slices and copies of it are ordinary buffers.
+ * A view of a decoder's input that behaves as if the whole stream had arrived. It shares the
+ * source's reader index, and is valid for one call of `decode`. Its slices and copies are ordinary
+ * buffers.
  */
 export class ReplayingBuffer extends ByteBuf {
   declare source: ByteBuf | undefined;
@@ -152,7 +153,7 @@ export class ReplayingBuffer extends ByteBuf {
     return super.forEachByteDesc(first, length!, each!);
   }
 
-  /** "All the readable bytes" would depend on how the stream happened to be split. */
+  /** Requires an explicit length, because the readable bytes depend on how the stream was split. */
   private checkBounded(operation: string, length: number | undefined): void {
     if (length === undefined && !this.isLast) refuse(operation);
   }

@@ -41,7 +41,8 @@ export abstract class ReplayingDecoder<
     if (ctx.isRemoved || input.readerIndex > start || this.state !== state) return isComplete;
     if (out.length === 0 && (!isComplete || this[HAS_ENDED])) return false;
     if (isComplete && this[HAS_ENDED]) {
-      // It has made its last message of the rest without reading it, and must not do so twice.
+      // `decode` produced a last message without consuming the rest. Skip the rest to avoid a
+      // repeat.
       input.skipBytes(input.readableBytes);
       return false;
     }

@@ -91,8 +91,8 @@ export function createDecompressStream<Format extends CompressionFormat>(
 }
 
 /**
- * Gives memory that the collector frees. A reader keeps a stream's chunks for as long as it likes,
- * and a stream may be dropped without being destroyed, so the pool will not do.
+ * Allocates garbage-collected memory. The pool is unsuitable, because a reader may keep chunks
+ * indefinitely, and a stream may be dropped without being destroyed.
  */
 class CollectedAllocator extends ByteBufAllocator {
   protected override readonly needsRelease = false;
@@ -108,10 +108,13 @@ class CollectedAllocator extends ByteBufAllocator {
 
 const alloc = new CollectedAllocator();
 
-/** Goes through the queue of writes, to keep its place among them. */
+/** A marker that is written like a chunk, so that a flush keeps its place among the writes. */
 const FLUSH = Buffer.alloc(0);
 
-/** A pipeline of streams that never wait would otherwise keep the event loop from turning. */
+/**
+ * Yield after this many bytes, because a pipeline of synchronous streams would block the event
+ * loop.
+ */
 const BYTES_PER_TURN = 2 * 1024 * 1024;
 
 class Compressing extends Transform implements CompressStream {
@@ -183,7 +186,7 @@ class Decompressing extends Transform {
   override _read(size: number): void {
     this.isWanted = true;
     this.pump();
-    // Only now may Transform let the next write in.
+    // Let Transform accept the next write only once the current write is fully decoded.
     if (this.pending === undefined) super._read(size);
   }
 

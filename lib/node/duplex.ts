@@ -46,7 +46,7 @@ const RULES: Rules<ChannelDuplexOptions> = {
   highWaterMark: integer(0, 2 ** 31 - 1),
 };
 
-/** The most that is copied into the channel at once, so that a chunk of any size can be written. */
+/** The most bytes that are copied into the channel at once. Larger chunks are written in rounds. */
 const MAX_ROUND = 1024 * 1024;
 
 type Callback = (error?: Error | null) => void;
@@ -85,7 +85,7 @@ export class ChannelDuplex extends Duplex {
       highWaterMark: options.highWaterMark,
     });
     this.channel = channel;
-    // The stream may still hold writes when the peer finishes, so it is the one to close.
+    // The stream may still hold writes when the peer finishes, so the stream decides when to close.
     if (channel.isOpen) channel.setOption('allowHalfOpen', true);
     if (channel.isOpen && channel.isInputShutdown) this.#endInput();
     channel.pipeline.addLast(this.#handler());
@@ -185,7 +185,7 @@ export class ChannelDuplex extends Duplex {
       nextTick(() => this.destroyed || this.emit('connect'));
     } else if (channel.parent === undefined) {
       channel.connect(toAddress(to, rest[0])).addListener(({ cause }) => {
-        // An illegal state is a connect that is under way.
+        // An IllegalStateError means that a connect is already under way.
         if (cause && !(cause instanceof IllegalStateError)) this.destroy(cause);
       });
     }
@@ -290,7 +290,7 @@ export class ChannelDuplex extends Duplex {
     if (left <= 0) this.emit('timeout');
   }
 
-  /** A socket's error comes in a callback of its own, after its reader has had the bytes before it. */
+  /** Reports the error in a separate callback, after the data before it, as a `net.Socket` does. */
   #fail(error: Error): void {
     if (this.#failure) return;
     this.#failure = error;
@@ -356,11 +356,14 @@ export class ChannelDuplex extends Duplex {
       // Emits 'end' if nothing is buffered, also when nobody reads.
       this.read(0);
     };
-    // A socket's end comes behind the promise jobs of its last bytes, which may yet answer them.
+    // As on a `net.Socket`, the end follows the promise jobs of the last data, which may still
+    // reply.
     void Promise.resolve().then(() => nextTick(end));
   }
 
-  /** What has arrived can still be read if it is complete. Otherwise there must be no `'end'`. */
+  /**
+   * Buffered data stays readable if the input ended cleanly. Otherwise `'end'` must not be emitted.
+   */
   #detach({ channel }: ChannelHandlerContext): void {
     const cause = channel.core.closeCause;
     if (!channel.capabilities.socket && !cause) this.#endInput();
@@ -371,7 +374,10 @@ export class ChannelDuplex extends Duplex {
     else this.once('end', () => this.destroy());
   }
 
-  /** Writes a round of the chunks from `offset` in the one at `index`, and the rest after that. */
+  /**
+   * Writes one round of bytes, starting at `offset` in `entries[index]`, and then continues with
+   * the rest.
+   */
   #send(entries: { chunk: Buffer }[], index: number, offset: number, callback: Callback): void {
     const { channel } = this;
     const limit = Math.ceil(Math.min(MAX_ROUND, channel.getOption('maxPendingBytes')! / 4));
@@ -410,8 +416,8 @@ export class ChannelDuplex extends Duplex {
 }
 
 /**
- * Runs what may call the stream's listeners. What they throw is an uncaught exception, as on a
- * socket. The pipeline would make it the stream's `'error'`, which `http.Server` blames on the peer.
+ * Runs an action that may call the stream's listeners. Their errors become uncaught exceptions, as
+ * on a socket. The pipeline would emit them as `'error'`, which `http.Server` blames on the peer.
  */
 function asNode<T>(action: () => T): T | undefined {
   try {
@@ -422,7 +428,7 @@ function asNode<T>(action: () => T): T | undefined {
   }
 }
 
-/** From the arguments of `net.Socket`'s `connect`, where a port may be text. */
+/** Converts the arguments of `net.Socket`'s `connect`, in which a port may be a string. */
 function toAddress(to: number | string | Address, host: unknown): Address {
   if (typeof to === 'object') {
     return to.path === undefined ? toAddress(to.port, to.host) : { path: to.path };

@@ -9,7 +9,8 @@ import { nextTick } from '../common';
 export function failAfterData(stream: Readable, fail: () => void): void {
   const read = stream.read.bind(stream);
   const isPulled = (): boolean => stream.listenerCount('readable') > 0;
-  // A pipe pauses its source while its destination has data to write, which the error would destroy.
+  // A pipe pauses its source while the destination has unwritten data, which the error would
+  // destroy.
   const isBlocked = (): boolean =>
     stream.isPaused() && stream.listenerCount('data') > 0 && !isPulled();
   let hasFailed = false;
@@ -27,6 +28,6 @@ export function failAfterData(stream: Readable, fail: () => void): void {
     return chunk;
   };
   failIfDrained();
-  // Such a reader may already be waiting for bytes that will never come.
+  // A reader that calls read(size) may already be waiting for bytes that will never come.
   nextTick(() => stream.destroyed || !isPulled() || stream.emit('readable'));
 }

@@ -25,7 +25,7 @@ import {
 export interface PipeToOptions {
   /**
    * Whether the Writable is ended with the input, and destroyed if the input fails. On by default.
-   * Turn it off for one that outlives the channel, such as `process.stdout`.
+   * Turn it off for a Writable that outlives the channel, such as `process.stdout`.
    */
   readonly end?: boolean;
 }
@@ -47,7 +47,7 @@ class WritableSink implements ChannelHandler {
     private readonly ends: boolean,
     private readonly done: ChannelPromise,
   ) {
-    // From now on, though the handler may have to wait for the channel to start.
+    // Watch the Writable now, because the handler may not be added until the channel starts.
     this.stopWatching = finished(writable, { readable: false }, (error) => this.finished(error));
     writable.on('drain', this.drained);
   }
@@ -115,7 +115,7 @@ class WritableSink implements ChannelHandler {
     this.ctx?.run(() => void this.ctx.resumeMessages());
   };
 
-  /** While messages are held, the request waits with them. */
+  /** Requests more input. If messages are being held, the request takes effect after them. */
   private askForInput(): void {
     const { ctx } = this;
     if (ctx.channel.isOpen && !ctx.channel.getOption('autoRead')) ctx.read();
@@ -143,7 +143,7 @@ class WritableSink implements ChannelHandler {
     else this.fail(new IllegalStateError('The Writable was ended before the input'));
   }
 
-  /** The peer gets no close_notify or trailer, which it could take for a receipt. */
+  /** Closes without a close_notify or trailer, which the peer could mistake for success. */
   private fail(error: Error): void {
     const { done, writable } = this;
     if (done.isDone) return;
@@ -153,16 +153,16 @@ class WritableSink implements ChannelHandler {
     done.tryFailure(error);
   }
 
-  /** A Writable that many channels share must not collect their listeners. */
+  /** Removes our listeners, which would pile up on a Writable that many channels share. */
   private letGo(): void {
     const { writable } = this;
     writable.off('drain', this.drained);
-    // One that has failed has yet to emit its 'error'.
+    // A failed Writable has not emitted its 'error' yet, so that listener must stay.
     if (!writable.errored) this.stopWatching();
   }
 }
 
-/** Bytes are copied, since a Writable may keep a chunk for good. */
+/** Copies bytes, because a Writable may keep a chunk indefinitely. */
 function owned(message: unknown): unknown {
   if (isUint8Array(message)) return Buffer.from(message);
   if (!(message instanceof ByteBuf)) return message;

@@ -9,17 +9,17 @@ export type Initializer = (channel: Channel) => unknown;
 
 export interface Endpoint {
   readonly channel: DatagramChannel | ServerSocketChannel;
-  /** What to run on `channel` before it is bound. */
+  /** The initializer to run on `channel` before it is bound. */
   readonly initializer: Initializer | undefined;
-  /** Those that its channels use. */
+  /** The allocators that the endpoint's channels use. */
   allocators(): Iterable<ByteBufAllocator>;
-  /** Takes no new work from now on. Resolves when the work that it has is done. */
+  /** Stops taking new work. Resolves when the current work is done. */
   drain(): Promise<void>;
   /** Closes the channels that are still open. Resolves when their handlers have been removed. */
   cutOff(): Promise<void>;
-  /** Resolves when the user's code that the close of its channels has let go on has ended. */
+  /** Resolves when the user code that was waiting for the channels to close has ended. */
   whenFinished(): Promise<unknown>;
-  /** Is called once, when its channels have closed. */
+  /** Counts the lost work. Called once, after the channels have closed. */
   countLosses(): void;
 }
 

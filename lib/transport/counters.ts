@@ -1,5 +1,5 @@
-// What a socket counts. The counts lie in a typed array so that they can be in memory that threads
-// share, where they outlive a worker that dies.
+// A socket's statistics. They are kept in a typed array, so that they can be in shared memory and
+// outlive a worker that dies.
 
 /** The counts of one datagram socket. */
 export interface DatagramStats {
@@ -15,7 +15,7 @@ export interface DatagramStats {
   readonly kernelDrops: number;
   /** Datagrams dropped for being longer than `maxDatagramSize`. */
   readonly truncated: number;
-  /** Datagrams that were taken from the kernel but found no memory, or the channel closed. */
+  /** Datagrams that were read but dropped, because memory ran out or the channel closed. */
   readonly discarded: number;
   /** Writes that failed because the kernel refused them, or the recipient could not be found. */
   readonly sendErrors: number;
@@ -25,7 +25,7 @@ export interface DatagramStats {
 export interface ListenerStats {
   /** Connections given to the pipeline so far. */
   readonly accepted: number;
-  /** Those that are open now. */
+  /** Connections that are open now. */
   readonly connections: number;
   /** The bytes read from all the connections. */
   readonly receivedBytes: number;
@@ -37,14 +37,14 @@ export interface ListenerStats {
   readonly refused?: number;
 }
 
-// Left in the declarations, or an incremental build would keep the old numbers where it inlined them.
+// Not marked as internal, because an incremental build would then keep stale inlined values.
 export const enum Counter {
   ReceivedBytes,
   SentBytes,
   Received,
   Sent,
   KernelDrops,
-  /** The kernel's own count when it was last read, which a socket takes to its next channel. */
+  /** The kernel's drop count at the last reading. It carries over to the socket's next channel. */
   DropsSeen,
   Truncated,
   Discarded,

@@ -3,7 +3,7 @@ import { getSystemErrorMap, getSystemErrorName } from 'node:util';
 import type { Address } from '../channel';
 import { MillraceError, printable } from '../common';
 
-/** By -errno. Each of Node's two lists lacks some that the other has. Where both do, libuv's counts. */
+/** Error codes by -errno. Each of Node's two lists is incomplete. libuv's name wins a conflict. */
 const NAMES = new Map<number, string>([
   ...Object.entries(constants.errno).map(([name, errno]) => [-errno, name] as const),
   ...Array.from(getSystemErrorMap(), ([errno, [name]]) => [errno, name] as const),
@@ -13,19 +13,19 @@ function errnosOf(...names: string[]): readonly number[] {
   return [...NAMES.keys()].filter((errno) => names.includes(NAMES.get(errno)!));
 }
 
-/** The -errno that has this code, if it is one of the system's. */
+/** The -errno for a system error code, such as `'EAGAIN'`. */
 export function errnoOf(code: string | undefined): number | undefined {
   return code === undefined ? undefined : errnosOf(code).at(-1);
 }
 
-// As native calls return them.
+// Negative, as native calls return them.
 export const EAGAIN = -constants.errno.EAGAIN;
 export const ENOTCONN = -constants.errno.ENOTCONN;
 export const ECONNREFUSED = -constants.errno.ECONNREFUSED;
 export const EINPROGRESS = -constants.errno.EINPROGRESS;
 export const ENODEV = -constants.errno.ENODEV;
 
-/** What an ICMP message can mean, to a socket of either kind. */
+/** The errors that an ICMP message can cause on both TCP and UDP sockets. */
 const FROM_NETWORK = [
   'EHOSTDOWN',
   'EHOSTUNREACH',
@@ -35,10 +35,10 @@ const FROM_NETWORK = [
   'EPROTO',
 ];
 
-/** What an ICMP message can leave on a UDP socket, for the next call to find. */
+/** The errors that an ICMP message can leave pending on a UDP socket, for the next call. */
 export const ICMP_ERRORS = errnosOf(...FROM_NETWORK, 'EACCES', 'ECONNREFUSED', 'EMSGSIZE');
 
-/** What accept(2) passes on from one connection that failed while it waited. The next may be fine. */
+/** Errors of accept(2) that concern only one pending connection. The next may succeed. */
 export const PASSING_ACCEPT_ERRORS = errnosOf(
   ...FROM_NETWORK,
   'ECONNABORTED',
@@ -47,7 +47,7 @@ export const PASSING_ACCEPT_ERRORS = errnosOf(
   'ETIMEDOUT',
 );
 
-/** An address as one line of a message. */
+/** Formats an address for an error message. */
 function addressText({ host, port, path }: Address): string {
   if (path !== undefined) return printable(path.replace(/^\0/, '@'));
   if (host === undefined) return `port ${port}`;

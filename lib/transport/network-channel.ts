@@ -7,7 +7,7 @@ const transportOf = ({ core }: Channel): SocketTransport<BackendSocket> =>
 
 /** A channel over a socket. */
 export abstract class NetworkChannel extends Channel {
-  /** `undefined` until it is bound or connected, and after the close. @internal */
+  /** `undefined` before the bind or connect, and after the close. @internal */
   get socket(): BackendSocket | undefined {
     return transportOf(this).socket;
   }

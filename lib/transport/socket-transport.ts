@@ -25,18 +25,18 @@ import { BIND_OPTIONS } from './bootstrap/settings';
 
 /** How many system calls one flush may make before other channels have their turn. */
 export const MAX_WRITE_ATTEMPTS = 16;
-/** The same for the reads of one wake-up. */
+/** How many reads one wake-up may make before other channels have their turn. */
 export const MAX_READS = 16;
 
-/** An address that is turned into text only if somebody asks for it. */
+/** An address that is converted to its public form on first use. */
 type LazyAddress = Resolved | SocketAddress | undefined;
 
 const plain = (address: LazyAddress): SocketAddress | undefined =>
   address === undefined || Object.isFrozen(address) ? address : toPlain(address as Resolved);
 
 /**
- * What the transports over a socket have in common: addresses, options, and the steps of a bind or
- * a connect. The socket is made when its family is known.
+ * The base of the socket transports: addresses, options, and the steps of a bind or connect. The
+ * socket is created once its address family is known.
  */
 export abstract class SocketTransport<Socket extends BackendSocket> implements SocketOwner {
   socket: Socket | undefined = undefined;
@@ -68,7 +68,7 @@ export abstract class SocketTransport<Socket extends BackendSocket> implements S
     this.socket?.reference(isReferenced);
   }
 
-  /** The socket that options go to, which may not be the channel's own yet. */
+  /** The socket that receives options. During a connect, that is the current attempt's socket. */
   protected get configurable(): Socket | undefined {
     return this.socket;
   }
@@ -117,7 +117,7 @@ export abstract class SocketTransport<Socket extends BackendSocket> implements S
     return this.core.input.mayStart;
   }
 
-  /** Whether it has taken input from the kernel that the pipeline has not had yet. */
+  /** Whether input has been read from the kernel but not yet delivered to the pipeline. */
   protected get holdsInput(): boolean {
     return false;
   }
@@ -127,7 +127,7 @@ export abstract class SocketTransport<Socket extends BackendSocket> implements S
     if (this.holdsInput && !this.isWakeUpDue && this.wantsInput) this.wakeUpSoon();
   }
 
-  /** The kernel cannot wake us for what it has handed over already. */
+  /** Schedules a read, because the kernel sends no event for input that has been read already. */
   private wakeUpSoon(): void {
     this.isWakeUpDue = true;
     this.core.defer(() => {
@@ -149,7 +149,7 @@ export abstract class SocketTransport<Socket extends BackendSocket> implements S
     this.opening = promise;
   }
 
-  /** Does nothing after a close, which a subscriber to the diagnostics may have made. */
+  /** Completes the bind or connect, unless a diagnostics subscriber has closed the channel. */
   protected succeed(): void {
     const promise = this.opening;
     this.opening = undefined;
@@ -164,7 +164,7 @@ export abstract class SocketTransport<Socket extends BackendSocket> implements S
     promise?.tryFailure(error);
   }
 
-  /** Runs a step of a bind or connect, which fails if it throws. Does nothing after a close. */
+  /** Runs a step of a bind or connect, which fails if the step throws. Skipped after a close. */
   protected attempt(step: () => void): void {
     try {
       if (this.core.isOpen) this.core.scope.runInAsyncScope(step);
@@ -201,7 +201,7 @@ export abstract class SocketTransport<Socket extends BackendSocket> implements S
     });
   }
 
-  /** The `done` of a back end's call that makes a socket. It adopts that, and attempts `next`. */
+  /** Returns the callback for a back end's new socket, which adopts the socket and runs `next`. */
   protected adopting(next: () => void): Done<Socket> {
     return (outcome) => {
       if (isFailure(outcome)) return this.fail(outcome);
@@ -214,8 +214,8 @@ export abstract class SocketTransport<Socket extends BackendSocket> implements S
   }
 
   /**
-   * Has `open` make the channel's socket, and then attempts `next`. With no host it is for every
-   * address, of both families if the machine has IPv6.
+   * Creates the channel's socket with `open`, and then runs `next`. An address without a host means
+   * every local address, of both families if the machine has IPv6.
    */
   protected openAt(
     address: Address,

@@ -1,4 +1,4 @@
-// How long a raw block can be. Each function is as its namesake in native/codec/.
+// Upper bounds on the length of raw blocks. Each function mirrors its namesake in native/codec/.
 
 /** No byte of an LZ4 block stands for more plain bytes than this. */
 export const LZ4_MAX_EXPANSION = 255;

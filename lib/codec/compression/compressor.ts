@@ -23,7 +23,7 @@ export interface Compressor {
   compress(input: ByteBuf, alloc: ByteBufAllocator): ByteBuf;
   /** Returns the end of the stream, which may be empty, in a buffer that the caller must release. */
   finish(alloc: ByteBufAllocator): ByteBuf;
-  /** Frees what it holds. Later calls of the other methods throw. */
+  /** Frees the compressor's memory. Later calls of the other methods throw. */
   close(): void;
 }
 
@@ -137,7 +137,7 @@ export abstract class BlockCompressor implements Compressor, Disposable {
   }
 }
 
-/** The water marks count only readable bytes, so queued writes must not hide much more. */
+/** Shrinks a result with much spare capacity, because the water marks count only readable bytes. */
 function trim(result: ByteBuf): void {
   const used = result.writerIndex;
   try {

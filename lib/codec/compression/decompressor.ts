@@ -5,19 +5,19 @@ import { type CompressionFormat, DecompressionError, Fault, type ZlibFormat } fr
 
 /** Reads one compressed stream, or several in a row. It needs no pipeline. */
 export interface Decompressor {
-  /** Whether it will give no more: after `finish`, `close` or an error in the input. */
+  /** Whether the output has ended: after `finish`, `close` or an error in the input. */
   readonly isFinished: boolean;
   /** Whether `close` has been called. */
   readonly isClosed: boolean;
   /**
-   * Returns the next block, which the caller must release, or `undefined` until enough has arrived.
-   * `input` stays the caller's, who must offer whatever is left in it again, with more behind it.
-   * Once finished it discards its input; after `close` it throws.
+   * Returns the next block, which the caller must release, or `undefined` if more input is needed.
+   * The caller still owns `input`, and must pass its unread bytes again with the next data. After
+   * `finish` the input is discarded, and after `close` this throws.
    */
   decompress(input: ByteBuf, alloc: ByteBufAllocator): ByteBuf | undefined;
   /** Ends the input, of which `decompress` has left `rest`. Throws if the stream is cut short. */
   finish(rest: ByteBuf): void;
-  /** Frees what it holds. Later calls of the other methods throw. */
+  /** Frees the decompressor's memory. Later calls of the other methods throw. */
   close(): void;
 }
 
@@ -39,7 +39,7 @@ export abstract class BlockDecompressor implements Decompressor, Disposable {
     this.format = format;
   }
 
-  /** Whether it will give no more. A trailer does not finish it, since another stream may follow. */
+  /** Whether the output has ended. A trailer does not end it, because another stream may follow. */
   get isFinished(): boolean {
     return this.finished;
   }
@@ -60,7 +60,7 @@ export abstract class BlockDecompressor implements Decompressor, Disposable {
     try {
       return this.nextBlock(input.order('BE'), alloc);
     } catch (error) {
-      // There is no telling where the next block starts, and nothing may follow a gap.
+      // Stop for good: the next block's start is unknown, and no data may follow a gap.
       this.finished = true;
       input.readerIndex = input.writerIndex;
       if (!(error instanceof Fault)) throw error;
@@ -105,7 +105,10 @@ export abstract class BlockDecompressor implements Decompressor, Disposable {
     return true;
   }
 
-  /** For a format whose steps end wherever a read does: `offset` stays at the stream's start. @internal */
+  /**
+   * True while `offset` should stay at the stream's start, for formats without block boundaries.
+   * @internal
+   */
   protected get isInsideStream(): boolean {
     return false;
   }

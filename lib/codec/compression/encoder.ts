@@ -51,14 +51,14 @@ export class CompressionEncoder implements ChannelHandler {
   #ctx: ChannelHandlerContext | undefined = undefined;
   /** The writes that have bytes in the gatherer. */
   #waiting: ChannelPromise[] = [];
-  /** What those writes add to the channel's pending bytes. */
+  /** The bytes that the waiting writes add to the channel's pending bytes. */
   #pending!: PendingBytes;
   #lastWrite: ChannelFuture | undefined = undefined;
   /** Exists once the stream has ended, and is done when all of it has been sent. */
   #ending: ChannelPromise | undefined = undefined;
-  /** The same, for others to listen to. */
+  /** The future of `#ending` that callers listen to. */
   #ended: ChannelFuture | undefined = undefined;
-  /** Gathered bytes were lost, so the stream must neither go on nor appear complete. */
+  /** Set if gathered bytes were lost. The stream must then neither continue nor appear complete. */
   #failure: Error | undefined = undefined;
   #hasReported = false;
 
@@ -150,7 +150,7 @@ export class CompressionEncoder implements ChannelHandler {
   /** Ends the stream before the output is shut down. */
   closeOutput(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     const { channel } = ctx;
-    // Writes that nobody flushed before the peer finished fail, and the stream is then not whole.
+    // Writes that were unflushed when the peer finished will fail, leaving the stream incomplete.
     const isCut =
       this.#waiting.length > 0 && channel.isInputShutdown && !channel.getOption('allowHalfOpen');
     if (!this.#ending && channel.isActive && !isCut) {
@@ -159,7 +159,7 @@ export class CompressionEncoder implements ChannelHandler {
     ctx.closeOutput(promise);
   }
 
-  /** Releases `message` if it throws. */
+  /** Whether to compress `message`. If this throws, `message` has been released. */
   #takes(message: unknown): message is StreamBytes {
     // Whatever a subclass accepts, the file's raw bytes would break the stream.
     if (message instanceof FileRegion) {
@@ -209,8 +209,9 @@ export class CompressionEncoder implements ChannelHandler {
   }
 
   /**
-   * Writes `out`, which completes the waiting writes. It has the start of the write `latest`, too,
-   * whose rest may be in the gatherer. The state is settled first, since a write can re-enter.
+   * Writes `out`, which completes the waiting writes. `out` also holds the start of the write
+   * `latest`, whose rest may be in the gatherer. The state is updated first, because a write can
+   * re-enter.
    */
   #send(ctx: ChannelHandlerContext, out: ByteBuf, latest?: ChannelPromise): void {
     const complete = this.#waiting;
@@ -242,7 +243,9 @@ export class CompressionEncoder implements ChannelHandler {
     this.#send(ctx, out);
   }
 
-  /** No writer can foresee this, and the peer could not tell that a piece is missing. */
+  /**
+   * Fails the whole stream after running out of memory, because the peer could not detect the gap.
+   */
   #runOutOfMemory(ctx: ChannelHandlerContext, cause: Error): void {
     this.#abandon(cause);
     ctx.channel.reset(cause);
@@ -292,7 +295,7 @@ export class CompressionEncoder implements ChannelHandler {
     ctx.close(promise);
   }
 
-  /** That a peer has gone, and cannot be sent the end, is no news to whoever is closing. */
+  /** Reports only encoding errors, once. A peer that has gone is no error while closing. */
   #report(ctx: ChannelHandlerContext, cause: Error | undefined): void {
     if (!(cause instanceof EncoderError) || this.#hasReported) return;
     this.#hasReported = true;

@@ -1,7 +1,7 @@
-// Raw blocks, with no framing, and the one place that chooses who works on each: a kernel of ours,
-// or a package. A package gets the large blocks wherever it is at least as fast, which
-// `npm run bench -- codec --only kernels` measures. Both accept the same blocks. Without the
-// addon the packages get all of LZ4 and Snappy.
+// Compresses and decompresses raw blocks, and chooses between our kernels and the npm packages. A
+// package gets the large blocks if it is at least as fast, as measured by `npm run bench -- codec
+// --only kernels`. Both accept the same blocks. Without the addon, the packages handle all of LZ4
+// and Snappy.
 //
 // A compressor appends to `out`. A decompressor returns a buffer that the caller owns, or throws a
 // Fault. It allocates the length or limit that it is given, so the caller must have checked that.
@@ -11,19 +11,20 @@ import * as kernels from './kernels';
 import * as packages from './packages';
 import type { Range } from './ranges';
 
-/** The compressed bytes from which lz4-napi's copies cost no more than our kernel's second pass. */
+/** From this compressed size on, lz4-napi's copies cost no more than our kernel's second pass. */
 const LARGE_LZ4_PAYLOAD = addon ? 16 * 1024 : 0;
-/** The plain bytes from which the snappy package has made up for the cost of its call. */
+/** From this plain size on, the snappy package's speed outweighs the cost of calling it. */
 const LARGE_SNAPPY_INPUT = addon ? 16 * 1024 : 0;
 
-// No package has FastLZ or LZ4's high compression, and for the rest ours are faster at every size.
+// No package has FastLZ or LZ4's high compression. For the other operations here, our kernels are
+// faster at every size.
 export const { compressFastLz, decompressFastLz } = kernels;
 const engine: Pick<typeof kernels, 'compressLz4' | 'decompressLz4' | 'decompressSnappy'> = addon
   ? kernels
   : packages;
 export const { compressLz4, decompressLz4, decompressSnappy } = engine;
 
-/** For a constructor, so that a missing package is found before the first large block is. */
+/** Constructors call this, so that a missing package is reported before the first large block. */
 export const prepareToDecompressLz4: () => void = packages.loadLz4;
 export const prepareToCompressSnappy: () => void = packages.loadSnappy;
 

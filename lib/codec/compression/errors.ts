@@ -4,7 +4,7 @@ import { DecoderError } from '../errors';
 /** The formats that have compressors, decompressors and Node streams here, besides handlers. */
 export type CompressionFormat = 'lz4' | 'snappy' | 'fastlz' | 'lzf';
 
-/** What stands around deflate data: gzip's header and trailer, zlib's, or nothing. */
+/** The header and trailer around deflate data: gzip's, zlib's, or none. */
 export type ZlibFormat = 'gzip' | 'zlib' | 'raw';
 
 /** Why a stream could not be decompressed. */

@@ -1,7 +1,7 @@
 import { type ByteBuf, type ByteBufAllocator, Unpooled } from '../../buffer';
 import { BlockCompressor, type Compressor } from './compressor';
 
-/** Stands before a compressor, and holds back what does not fill a block if its format wants that. */
+/** Buffers a compressor's input until a block is full, for the formats that need this. */
 export class Gatherer {
   private held: ByteBuf | undefined = undefined;
 
@@ -12,8 +12,9 @@ export class Gatherer {
   }
 
   /**
-   * Consumes `input`, which stays the caller's. Returns what is ready, for the caller to release.
-   * Unless that is empty it includes all that was held before. A throw changes nothing here.
+   * Consumes `input`, which the caller still owns. Returns the compressed output, for the caller to
+   * release. Non-empty output includes all the bytes held earlier. A throw leaves the state
+   * unchanged.
    */
   add(input: ByteBuf, alloc: ByteBufAllocator): ByteBuf {
     const { compressor, held } = this;
@@ -22,7 +23,7 @@ export class Gatherer {
     }
     const heldBytes = this.heldBytes;
     const total = heldBytes + input.readableBytes;
-    // It is this write that must fail if it is too large, and not the flush that sends others too.
+    // Check the size now, so that an oversized write fails alone and does not fail a later flush.
     compressor.roomFor(total);
     if (total < compressor.gatherSize) {
       if (total > 0) (this.held ??= alloc.buffer(total)).writeBytes(input);
@@ -49,7 +50,7 @@ export class Gatherer {
     }
   }
 
-  /** Returns what was held, compressed, for the caller to release. If it throws, that is lost. */
+  /** Compresses the held bytes, for the caller to release. If this throws, those bytes are lost. */
   drain(alloc: ByteBufAllocator): ByteBuf {
     if (this.held === undefined) return Unpooled.EMPTY_BUFFER;
     try {

@@ -36,7 +36,7 @@ import {
   type ZlibEncoderOptions,
 } from './zlib';
 
-/** Parts the handler's options from the compressor's, which checks all the others. */
+/** Separates the handler's options from the compressor's. The compressor checks its own. */
 function split<Options extends object>(
   Class: new (options: Options) => Compressor,
   options: Options & CompressionEncoderOptions,
@@ -146,8 +146,8 @@ export class ZlibDecoder extends DecompressionDecoder {
   }
 
   /**
-   * Throws if the stream is cut short, unless this side chose to close first: the peer had no
-   * chance to send its trailer then.
+   * Throws if the stream is cut short, unless this side closed first and so gave the peer no chance
+   * to send its trailer.
    */
   protected override decodeLast(ctx: ChannelHandlerContext, rest: ByteBuf): void {
     const { closedError } = ctx.channel;
@@ -157,7 +157,7 @@ export class ZlibDecoder extends DecompressionDecoder {
   }
 }
 
-/** Closing an `EmbeddedChannel` counts as the end of the input instead. */
+/** False for an `EmbeddedChannel`, whose close counts as the end of the input. */
 function isClosedSocket({ channel }: ChannelHandlerContext): boolean {
   return !channel.isOpen && channel.capabilities.socket;
 }

@@ -6,10 +6,10 @@ import { fastLzBound, lz4Bound, snappyBound } from './bounds';
 import { Fault } from './errors';
 import { type Range, roomIn } from './ranges';
 
-/** The others have no twin, and are used only where there is an addon. */
+/** Only FastLZ has a JavaScript fallback. The other kernels are used only with the addon. */
 const fastLz = addon ?? plain;
 
-/** From 1, in the order of `BlockStatus` in native/codec/block_status.h. */
+/** The faults for status 1 and up, in the order of `BlockStatus` in native/codec/block_status.h. */
 const FAULTS = [
   'its first byte is invalid',
   'it ends inside an instruction',
@@ -65,7 +65,7 @@ export function decompressLz4(
   return filled(block, plainLength, status);
 }
 
-/** Goes over the block twice, so that it gets a buffer of its own size and not of `limit`. */
+/** Makes two passes, so that the result's buffer has the block's size and not `limit`. */
 export function decompressLz4UpTo(
   payload: Range,
   limit: number,

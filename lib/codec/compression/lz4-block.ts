@@ -17,7 +17,10 @@ import {
 } from './ranges';
 import { LZ4_BLOCK, writeSignature } from './signatures';
 
-/** Appends the bytes as a raw block, or as they are if that is no longer. Returns if it shrank. */
+/**
+ * Appends the bytes compressed, or unchanged if compression saves nothing. Returns whether they
+ * were compressed.
+ */
 export type Lz4Packer = (input: ByteBuf, index: number, length: number, out: ByteBuf) => boolean;
 
 export const LZ4_BLOCK_HEADER = 21;
@@ -27,10 +30,10 @@ const PLAIN_LENGTH_AT = 13;
 const CHECKSUM_AT = 17;
 const STORED = 0x10;
 const COMPRESSED = 0x20;
-/** The token's low nibble says that no block is larger than 2 to the power of this plus itself. */
+/** No block is larger than 2 ** (SIZE_CLASS_BASE + the token's low nibble). */
 const SIZE_CLASS_BASE = 10;
 
-/** lz4-java keeps only 28 bits, and so must everyone who reads or writes its streams. */
+/** lz4-java keeps only 28 bits of the hash, so compatible readers and writers must too. */
 const MASKED_XXH32 = builtInChecksum(
   (bytes, offset, length) => xxh32(bytes, offset, length, 0x9747b28c) & 0x0fffffff,
 );
@@ -70,7 +73,7 @@ export class Lz4BlockWriter {
   }
 }
 
-/** One step of a decompressor, for input that starts with the signature. */
+/** Implements `BlockDecompressor.step` for input that starts with the LZ4Block signature. */
 export function readLz4Block(
   input: ByteBuf,
   maxBlockSize: number,

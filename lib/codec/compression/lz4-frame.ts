@@ -119,7 +119,7 @@ export class Lz4FrameReader {
   private constructor(
     private readonly flags: number,
     private readonly frameLimit: number,
-    /** 0 if it is not known. */
+    /** 0 if the frame does not state its size. */
     private readonly contentSize: bigint,
     private readonly maxBlockSize: number,
     private readonly validates: boolean,
@@ -151,7 +151,7 @@ export class Lz4FrameReader {
     return new Lz4FrameReader(flags, limit, size, maxBlockSize, validates);
   }
 
-  /** One step of a decompressor. */
+  /** Implements `BlockDecompressor.step` inside a frame. */
   step(input: ByteBuf, alloc: ByteBufAllocator): ByteBuf | undefined {
     if (!input.isReadable(WORD)) return undefined;
     const word = input.getIntLE(input.readerIndex);
@@ -175,7 +175,9 @@ export class Lz4FrameReader {
     );
   }
 
-  /** A block does not state its plain length, so this allows for the most that it could be. */
+  /**
+   * Decompresses a block. Blocks do not state their plain length, so this allows for the maximum.
+   */
   private expand(input: ByteBuf, index: number, length: number, alloc: ByteBufAllocator): ByteBuf {
     const { frameLimit, maxBlockSize } = this;
     const limit = Math.min(frameLimit, maxBlockSize, length * LZ4_MAX_EXPANSION);

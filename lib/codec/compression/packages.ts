@@ -8,7 +8,7 @@ import { toError } from '../../common';
 import { Fault, MissingDependencyError } from './errors';
 import { type Range, viewOf } from './ranges';
 
-/** Someone who only uses sockets should not pay for loading these, or need them installed. */
+/** Loads a package lazily, so that programs that do not use it need not load or install it. */
 function onFirstUse<Exports>(
   name: string,
   locate = (_require: NodeJS.Require) => name,
@@ -29,7 +29,7 @@ function onFirstUse<Exports>(
 }
 
 export const loadLz4 = onFirstUse<typeof import('lz4-napi')>('lz4-napi');
-/** By its folder, because under jsdom its name leads to a build for browsers. */
+/** Loaded by path, because under jsdom the package's name resolves to a browser build. */
 export const loadSnappy = onFirstUse<typeof import('snappy')>('snappy', (load) =>
   dirname(load.resolve('snappy/package.json')),
 );
@@ -102,14 +102,14 @@ export function decompressLz4UpTo(
   return moveInto(alloc.buffer(plain.length), plain);
 }
 
-/** Otherwise a result is freed only when the event loop turns, which is also slower. */
+/** Without this option, a result is freed only when the event loop turns, which is also slower. */
 const COLLECTABLE = { copyOutputData: true };
 
 export function compressSnappy(plain: Range, out: ByteBuf): void {
   moveInto(out, loadSnappy().compressSync(viewOf(plain), COLLECTABLE));
 }
 
-/** `plainLength` is what the block states, and the package holds it to that. */
+/** `plainLength` is the length that the block states, which the package verifies. */
 export function decompressSnappy(
   payload: Range,
   plainLength: number,

@@ -1,9 +1,9 @@
-// How the bytes of a ByteBuf reach an engine or a checksum.
+// Gives engines and checksums direct access to a ByteBuf's bytes.
 import type { ByteBuf, ByteBufAllocator } from '../../buffer';
 import { InvalidArgumentError } from '../../common';
 import { Fault } from './errors';
 
-/** Contiguous bytes, to be used before any code of the user's can run and release them. */
+/** Contiguous bytes. Use them before any user code runs, because that code could release them. */
 export interface Range {
   readonly bytes: Uint8Array;
   readonly offset: number;
@@ -29,8 +29,8 @@ export function viewOf({ bytes, offset, length }: Range): Uint8Array {
 }
 
 /**
- * A stored block, in a buffer that the caller owns. A slice would change when the input's owner
- * compacts it, and would keep all of it alive.
+ * Copies an uncompressed block into a buffer that the caller owns. A slice would change when the
+ * input is compacted, and would keep the whole input alive.
  */
 export function copyOf(
   input: ByteBuf,
@@ -70,7 +70,9 @@ export function compareChecksums(subject: string, stated: number, actual: number
   throw new Fault('checksum', `${subject} has the checksum ${found}, but states ${given}`);
 }
 
-/** Returns `block` if it passes, or `checksum` is undefined. Otherwise releases it and throws. */
+/**
+ * Returns `block` if it matches `stated` or there is no checksum. Otherwise releases it and throws.
+ */
 export function verified(block: ByteBuf, checksum: Checksum | undefined, stated: number): ByteBuf {
   if (checksum === undefined) return block;
   try {

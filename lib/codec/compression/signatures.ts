@@ -51,8 +51,8 @@ function find(input: ByteBuf, candidates: readonly Signature[]): Signature | und
 }
 
 /**
- * Which of `expected` the readable bytes start with, or `undefined` if it is too soon to tell.
- * Throws if it is none, as `refuse` does.
+ * Returns the signature in `expected` that the input starts with, or `undefined` if more bytes are
+ * needed. Throws like `refuse` if none matches.
  */
 export function recognise(input: ByteBuf, expected: readonly Signature[]): Signature | undefined {
   const own = find(input, expected);
@@ -61,8 +61,8 @@ export function recognise(input: ByteBuf, expected: readonly Signature[]): Signa
 }
 
 /**
- * Throws, since the input is not in the format named `expected`. It returns while a foreign
- * signature is not yet whole, so that the error is the same however the input was split.
+ * Throws because the input is not in the `expected` format. While another format's signature is
+ * incomplete it returns instead, so that the error does not depend on how the input was split.
  */
 export function refuse(input: ByteBuf, expected: string): void {
   const found = find(input, KNOWN);

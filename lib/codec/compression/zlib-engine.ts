@@ -29,7 +29,7 @@ interface Internals {
 const Z_SYNC_FLUSH = 2;
 const Z_BLOCK = 5;
 const Z_DATA_ERROR = -3;
-/** The least that Node allows, for a buffer that is never used here. */
+/** Node's minimum size for the stream's own output buffer, which is never used here. */
 const MIN_CHUNK = 64;
 
 /** Loaded on first use, since most programs never need it. */
@@ -50,7 +50,7 @@ export class ZlibEngine {
     this.flush = direction === 'deflate' ? Z_SYNC_FLUSH : Z_BLOCK;
     const create = direction === 'deflate' ? zlib.createDeflateRaw : zlib.createInflateRaw;
     this.stream = create({ ...options, chunkSize: MIN_CHUNK }) as typeof this.stream;
-    // The stream's own callback would do, but on Deno it shows the error only a tick later.
+    // Replace the stream's own error callback, which on Deno reports the error a tick late.
     this.stream._handle.onerror = (message, errno) => {
       this.failure =
         errno === Z_DATA_ERROR
@@ -68,7 +68,8 @@ export class ZlibEngine {
     if (stream.destroyed) throw new IllegalStateError('The zlib state has been freed');
     let taken = 0;
     let written = 0;
-    // One call without progress may only have reached a block's end. A second shows the data's end.
+    // One call without progress may only have reached a block's end. Two mean that the data has
+    // ended.
     for (let idleCalls = 0; idleCalls < 2 && this.failure === undefined;) {
       const offered = input.length - taken;
       const room = output.length - written;
@@ -96,7 +97,7 @@ export class ZlibEngine {
 }
 
 export function crc32(bytes: Uint8Array, soFar: number): number {
-  // Node 21 lacks it, and so does 22 before 22.2.
+  // `zlib.crc32` is missing in Node 21, and in Node 22 before 22.2.
   if (typeof zlib.crc32 !== 'function') return plainCrc32(bytes, soFar);
   // Given no bytes, zlib may return its initial value in place of `soFar`.
   return bytes.length === 0 ? soFar : zlib.crc32(bytes, soFar);

@@ -1,4 +1,4 @@
-// What stands around deflate data: gzip's header and trailer (RFC 1952), zlib's (RFC 1950), or nothing.
+// The header and trailer around deflate data: gzip (RFC 1952), zlib (RFC 1950), or none.
 import type { ByteBuf } from '../../buffer';
 import { adler32 } from '../checksums';
 import { Fault, type ZlibFormat } from './errors';
@@ -8,9 +8,9 @@ import { crc32 } from './zlib-engine';
 
 /** Serves one stream, in one direction. Buffers are big-endian, and bad input is a `Fault`. */
 export interface Wrapper {
-  /** What the deflate data may refer to. A reader knows it once the header is complete. */
+  /** The preset dictionary. When reading, it is known once the header is complete. */
   readonly dictionary?: Uint8Array;
-  /** Adds plain bytes to what the trailer states. */
+  /** Adds plain bytes to the trailer's checksum and length. */
   add(plain: Uint8Array): void;
   writeHeader(out: ByteBuf): void;
   writeTrailer(out: ByteBuf): void;
@@ -160,7 +160,7 @@ class ZlibWrapper implements Wrapper {
   readHeader(input: ByteBuf): boolean {
     if (!input.isReadable(2)) return false;
     const header = input.getUnsignedShort(input.readerIndex);
-    // The mask takes the method, and the bit of a window above 32 KiB.
+    // The mask selects the method, and the bit that is set for a window above 32 KiB.
     if (((header >>> 8) & 0x8f) !== DEFLATE || header % HEADER_DIVISOR !== 0) {
       refuse(input, 'a zlib stream');
       return false;

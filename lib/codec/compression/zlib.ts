@@ -37,7 +37,7 @@ const RULES = {
 };
 
 const BLOCK = 64 * 1024;
-/** The end of a decoded block, kept for what the bits inside zlib can still expand to: 8 KiB or so. */
+/** Space kept free at the end of an output block, for the 8 KiB or so that zlib may still hold. */
 const RESERVE = 16 * 1024;
 /** An empty block that is marked as the last. It may follow a flush, which ends on a whole byte. */
 const LAST_BLOCK = 0x0300;
@@ -74,7 +74,9 @@ export class ZlibCompressor extends BlockCompressor {
     this.engine?.close();
   }
 
-  /** Nine bits for each byte, which some builds of zlib spend at level 1, and the blocks' headers. */
+  /**
+   * Allows nine bits for each byte, which some builds of zlib use at level 1, plus block headers.
+   */
   protected blockBound(length: number): number {
     return length + (length >>> 3) + (length >>> 6) + 64;
   }
@@ -141,7 +143,7 @@ export class ZlibDecompressor extends BlockDecompressor {
       this.wrapper.add(plain);
       if (plain.length > 0) return alloc.buffer(plain.length).writeBytes(plain);
       if (this.engine!.failure) throw this.engine!.failure;
-      // zlib shows that the data has ended only by taking no more.
+      // zlib signals the end of the data only by consuming no more input.
       if (input.readerIndex === start) this.stage = 'trailer';
     }
     if (this.stage === 'trailer' && this.wrapper.readTrailer(input)) this.endStream();
@@ -185,13 +187,14 @@ export class ZlibDecompressor extends BlockDecompressor {
     const packed = viewOf(rangeOf(input, input.readerIndex, Math.min(input.readableBytes, BLOCK)));
     let length = engine.run(packed, output.subarray(0, BLOCK - RESERVE));
     input.skipBytes(engine.consumed);
-    // Nothing may stay inside zlib, since no step follows unless more input does.
+    // Drain zlib now, because there is no further step unless more input arrives.
     if (length === BLOCK - RESERVE) length += engine.run(NO_BYTES, output.subarray(length));
     return output.subarray(0, length);
   }
 
   private endStream(): void {
-    // Only further input shows raw data's end. With no signature, garbage could pass for a stream.
+    // Only further input reveals the end of raw data. Raw data has no signature, so trailing
+    // garbage could be mistaken for another stream.
     if (this.format === 'raw')
       throw new Fault('corrupt', 'more bytes follow the end of the stream');
     this.stage = 'between';

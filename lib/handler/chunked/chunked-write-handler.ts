@@ -48,18 +48,18 @@ export class ChunkedWriteHandler implements ChannelHandler {
   #queue!: PendingWriteQueue;
   /** Exists while the first write in the queue is a body that is being read. */
   #transfer: Transfer | undefined = undefined;
-  /** The bytes of the chunks that are written and not sent. Writability counts the queue too. */
+  /** The unsent bytes of written chunks. Unlike writability, this excludes the handler's queue. */
   #unsentBytes = 0;
   #lastWrite: ChannelFuture | undefined = undefined;
 
   /** The `closeOutput` that waits behind the queue. */
   #shutdown: ChannelPromise | undefined = undefined;
-  /** When the pulling must stop until the next turn. */
+  /** The time at which pulling chunks must yield to the event loop. */
   #runEnd: number | undefined = undefined;
   #isAdvancing = false;
   #watchesClose = false;
 
-  /** Part of {@link ChannelHandler}. */
+  /** Attaches the handler to its channel. */
   handlerAdded(ctx: ChannelHandlerContext): void {
     this.#ctx = ctx;
     this.#queue = new PendingWriteQueue(ctx);
@@ -73,7 +73,7 @@ export class ChunkedWriteHandler implements ChannelHandler {
     );
   }
 
-  /** The same for what a listener has written during the removal. */
+  /** Fails or passes on the writes that listeners made during the removal. */
   handlerRemoved(ctx: ChannelHandlerContext): void {
     this.handlerRemoving(ctx);
   }
@@ -102,7 +102,7 @@ export class ChunkedWriteHandler implements ChannelHandler {
     if (this.#queue.flushedCount > 0) this.#advance();
   }
 
-  /** Waits for all that has been written. */
+  /** Shuts down the output after all queued writes and bodies. */
   closeOutput(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     if (this.#shutdown) return promise.follow(this.#shutdown);
     if (this.#queue.isEmpty) return void ctx.closeOutput(promise);
@@ -111,7 +111,7 @@ export class ChunkedWriteHandler implements ChannelHandler {
     this.flush(ctx);
   }
 
-  /** Does not wait. With a body unfinished, no earlier handler gets to end the stream as if whole. */
+  /** Closes without waiting. An unfinished body causes a reset, so that it cannot look complete. */
   close(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     while (!this.#queue.isEmpty && !isBody(this.#queue.first!.message)) this.#passFirst();
     if (!this.#queue.isEmpty) {
@@ -133,7 +133,7 @@ export class ChunkedWriteHandler implements ChannelHandler {
     return false;
   }
 
-  /** Enough to make the channel unwritable. It is also how far the pulling runs ahead of the peer. */
+  /** How many bytes may be pulled ahead of the peer: enough to make the channel unwritable. */
   get #window(): number {
     const { high } = this.#ctx.channel.getOption('writeBufferWaterMark')!;
     return Math.min(high + 1, this.#share);
@@ -144,7 +144,7 @@ export class ChunkedWriteHandler implements ChannelHandler {
     return Math.ceil(this.#ctx.channel.getOption('maxPendingBytes')! / 4);
   }
 
-  /** `channelInactive` would come a turn later, and never to a channel that has not connected. */
+  /** Uses `closeFuture`, as `channelInactive` comes a turn later, and never before a connect. */
   #watchClose(): void {
     if (this.#watchesClose) return;
     this.#watchesClose = true;
@@ -156,7 +156,7 @@ export class ChunkedWriteHandler implements ChannelHandler {
     this.#ctx.write(message, promise);
   }
 
-  /** Takes the first write off the queue. `then` runs before anyone hears of the room. */
+  /** Dequeues the first write. `then` runs before any change of writability is reported. */
   #retire(then: (write: PendingWrite) => void): void {
     const isFlushed = this.#queue.flushedCount > 0;
     this.#transfer = undefined;
@@ -195,7 +195,7 @@ export class ChunkedWriteHandler implements ChannelHandler {
     ));
   }
 
-  /** Does all that can be done now. It does not nest, so listeners may write and flush. */
+  /** Processes the queue as far as possible. It is not re-entered when listeners write or flush. */
   #advance(): void {
     if (this.#isAdvancing) return;
     this.#isAdvancing = true;
@@ -230,7 +230,7 @@ export class ChunkedWriteHandler implements ChannelHandler {
     );
   }
 
-  /** A source that never waits, and a peer that keeps up, would otherwise hold the thread. */
+  /** Limits the time spent pulling, or a fast source and peer would block the event loop. */
   #mayRun(): boolean {
     if (this.#runEnd !== undefined) return now() < this.#runEnd;
     this.#runEnd = now() + MAX_RUN;
@@ -286,7 +286,7 @@ export class ChunkedWriteHandler implements ChannelHandler {
 
   #succeedIfSent({ unsent, hasBegun, isCancelled, promise }: Transfer): void {
     if (unsent > 0 || isCancelled) return;
-    // Whoever closes when an empty body is done must not lose the writes before it.
+    // An empty body waits for earlier writes, so that closing on its completion does not lose them.
     if (hasBegun || this.#lastWrite === undefined) promise.trySuccess();
     else this.#lastWrite.observe(() => this.#succeedIfOpen(promise));
   }
@@ -300,18 +300,18 @@ export class ChunkedWriteHandler implements ChannelHandler {
   #fail(transfer: Transfer, cause: Error): void {
     const fail = (): void => void transfer.promise.tryFailure(cause);
     transfer.cancel();
-    // The reset first sends what was flushed, whose listeners must not start the next write.
+    // The reset first sends the flushed writes, and their listeners must not start the next write.
     const wasAdvancing = this.#isAdvancing;
     this.#isAdvancing = true;
-    // A stream cannot go on with a piece missing. A trailer or close_notify would hide the gap, and
-    // to most peers so would a plain end.
+    // Reset, because part of the body is missing. A trailer or close_notify would hide the gap, and
+    // most peers would take a plain FIN for success too.
     if (transfer.hasBegun) this.#ctx.channel.reset(cause);
     this.#isAdvancing = wasAdvancing;
     if (transfer === this.#transfer) this.#retire(fail);
     else fail();
   }
 
-  /** What a write that waits fails with, once the channel is closed. */
+  /** The error for queued writes, once the channel is closed. */
   get #causeOfClose(): Error | undefined {
     const { closedError } = this.#ctx.channel;
     return closedError && ((closedError.cause as Error | undefined) ?? closedError);
@@ -329,7 +329,7 @@ export class ChunkedWriteHandler implements ChannelHandler {
   }
 }
 
-/** Counts what `sendfile` has sent of a region that is a chunk. */
+/** Reports the progress of a chunk that is a file region, as `sendfile` sends it. */
 function followRegion(transfer: Transfer, written: ChannelFuture): void {
   let counted = 0;
   written.addProgressListener((sent) => {

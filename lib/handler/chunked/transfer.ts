@@ -2,11 +2,11 @@ import { type ChannelPromise, FileRegion } from '../../channel';
 import { OpenRegion } from '../../channel/internal';
 import { type BodyReader, discardBody, type Pulled, readBody } from '../../common';
 
-/** One write of a body, from when its turn comes until its last chunk has been sent. */
+/** The state of one body, from reaching the front of the queue until its last chunk is sent. */
 export class Transfer {
-  /** Whether a chunk has been written, so that the stream cannot do without the rest. */
+  /** Whether a chunk has been written. After that, a failure leaves the stream incomplete. */
   hasBegun = false;
-  /** Whether a chunk has been asked for, and has not come. */
+  /** Whether a request for a chunk is outstanding. */
   isPulling = false;
   /** Whether no more chunks are wanted: the body has ended, or has been given up. */
   isOver = false;
@@ -41,7 +41,7 @@ export class Transfer {
     this.readers.push(readBody(body instanceof FileRegion ? this.read(body) : body));
   }
 
-  /** The innermost body has ended. */
+  /** Returns to the enclosing body, after the innermost body has ended. */
   leave(): void {
     this.readers.pop();
     if (!this.isOpen) this.isOver = true;
@@ -61,7 +61,7 @@ export class Transfer {
     if (!this.promise.isDone) this.promise.reportProgress(this.sent, this.total);
   }
 
-  /** As the region's own iterator, which does not tell the length or take a limit. */
+  /** Replaces the region's own iterator, which neither reports the length nor takes a limit. */
   private async *read(region: FileRegion): AsyncIterable<Uint8Array> {
     const open = new OpenRegion(region);
     if (region === this.body) this.total = open.length;

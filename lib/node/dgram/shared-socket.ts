@@ -14,7 +14,7 @@ export interface SharedSocketCallbacks {
   onError(error: Error): void;
 }
 
-/** Throws what Node's `bind` throws. For a descriptor the borrower is called before it returns. */
+/** Throws what Node's `bind` throws. For a descriptor, the callbacks run synchronously. */
 export function obtainSharedSocket(
   options: Options,
   source: BindOptions,

@@ -1,4 +1,4 @@
-// Addresses on their way from users to the kernel, and back.
+// Converts addresses between the public form and the kernel's.
 import type { Address, SocketAddress, UnixAddress } from '../../channel';
 import { checkInteger, InvalidArgumentError, normalizeHost } from '../../common';
 import { bytesOfText } from '../../buffer/internal';
@@ -7,7 +7,7 @@ import { IpAddress } from './ip-address';
 /** The size of `sun_path`, at which Node would cut a path short. On Windows, that of a pipe's name. */
 const MAX_PATH = process.platform === 'linux' ? 108 : process.platform === 'win32' ? 256 : 103;
 
-/** A client tends to write the same path on every datagram. */
+/** Cached, because a client tends to send every datagram to the same path. */
 let lastParsed: PathAddress | undefined;
 
 /** The name of a Unix socket. It keeps its bytes, since a peer's need not be valid UTF-8. */
@@ -36,7 +36,7 @@ export class PathAddress implements UnixAddress {
       const expected = `at most ${MAX_PATH} bytes long, not ${bytes.length}`;
       throw new InvalidArgumentError('path', expected, path);
     }
-    // The kernel would end a file's name there.
+    // The kernel would cut a file's name short at a null byte.
     if (bytes[0] !== 0 && bytes.includes(0)) {
       throw new InvalidArgumentError('path', 'free of null bytes unless it starts with one', path);
     }
@@ -48,7 +48,7 @@ export class PathAddress implements UnixAddress {
     return this.#size;
   }
 
-  /** The bytes, filled up with zeros. */
+  /** The path's bytes, padded with zeros. */
   get words(): Int32Array {
     return this.#words;
   }
@@ -88,8 +88,8 @@ export function parseAddress(address: Address, defaultHost?: string): Resolved |
     throw new InvalidArgumentError('address', expected, address);
   }
   const port = checkInteger('port', address.port, 0, 65535);
-  // Node's own addresses call the host `address`, and a copy with a `family` has lost its host.
-  // A default would hide either mistake.
+  // Node's addresses call the host `address`, and a copy that has a `family` but no host has lost
+  // it. A default host would hide either mistake.
   const host =
     address.host ?? ('address' in address || 'family' in address ? undefined : defaultHost);
   if (typeof host !== 'string') throw new InvalidArgumentError('host', HOST, host);
@@ -105,7 +105,7 @@ function parseName(host: string, port: number): HostName {
   if (/[:/[\]]/.test(name)) {
     throw new InvalidArgumentError('host', `${HOST}, with no port, scheme or prefix length`, host);
   }
-  // The resolver would read 10.0.0.010 as 10.0.0.8, and 10.1.2 as 10.1.0.2. It folds wide digits.
+  // The resolver reads 10.0.0.010 as 10.0.0.8 and 10.1.2 as 10.1.0.2, even in full-width digits.
   if (/^((\d+|0x[\da-f]+)(\.|$))+$/i.test(name.normalize('NFKC'))) {
     const expected = 'a name, or four numbers from 0 to 255 without leading zeros';
     throw new InvalidArgumentError('host', expected, host);

@@ -3,11 +3,11 @@ import { networkInterfaces } from 'node:os';
 import { addon } from '../../addon';
 import { InvalidArgumentError } from '../../common';
 
-/** Node tells an interface's number only with a link-local address. The others get one from here. */
+/** The first index that we invent. Node reports real ones only with link-local addresses. */
 const FIRST_MADE_UP = 2 ** 30;
 const numbers = new Map<string, number>();
 
-/** As the addon's functions, from Node's list of the interfaces that have an address. */
+/** Replaces the addon's functions, using Node's list of the interfaces that have an address. */
 const fromNode = {
   interfaceIndex(name: string): number {
     const all = networkInterfaces();
@@ -20,7 +20,7 @@ const fromNode = {
   },
 
   interfaceName(index: number): string {
-    // There a zone is written as its number.
+    // Windows writes a zone as its number.
     if (process.platform === 'win32') return '';
     const names = Object.keys(networkInterfaces());
     return names.find((name) => fromNode.interfaceIndex(name) === index) ?? '';
@@ -40,7 +40,7 @@ export function interfaceIndex(name: string): number {
   throw noSuchInterface(name);
 }
 
-/** Its number, if it has no name. */
+/** The interface's name, or its number if it has no name. */
 export function interfaceName(index: number): string {
   return system.interfaceName(index) || String(index);
 }

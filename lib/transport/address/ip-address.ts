@@ -19,12 +19,12 @@ function remember(host: string, address: IpAddress): IpAddress {
   return address;
 }
 
-/** What an address is to a datagram that was received. */
+/** The role of an address in a received datagram. */
 export const enum Origin {
   Other,
-  /** Its sender. */
+  /** The datagram's sender. */
   Peer,
-  /** The local address that it came to. */
+  /** The local address on which the datagram arrived. */
   Arrival,
 }
 
@@ -97,7 +97,7 @@ export class IpAddress implements InetAddress {
     const [first, second, third, fourth] = words;
     const isIPv4 = raw.length === 4 || isMapped;
     const address = new IpAddress(isIPv4, port, first, second, third, fourth, scope);
-    // An interface's name may come to mean another one.
+    // An address with a zone is not cached, because an interface's name can be reassigned.
     return zone.length > 0 ? address : remember(host, address);
   }
 
@@ -105,12 +105,12 @@ export class IpAddress implements InetAddress {
     return (this.#first | this.#second | this.#third | this.#fourth) === 0;
   }
 
-  /** Whether it came as the sender of a datagram. */
+  /** Whether this is the sender of a received datagram. */
   get isPeer(): boolean {
     return this.#origin === Origin.Peer;
   }
 
-  /** Whether a datagram has come to it. */
+  /** Whether this is the local address on which a datagram arrived. */
   get isArrival(): boolean {
     return this.#origin === Origin.Arrival;
   }

@@ -25,7 +25,7 @@ function bytesOfGroups(groups: string): number[] {
 const OCTETS = Array.from({ length: 256 }, (_, octet) => `${octet}`);
 const DOTTED_OCTETS = OCTETS.map((octet) => `${octet}.`);
 
-/** From the first four bytes. It runs for each new sender of a datagram, hence the tables. */
+/** Formats the first four bytes. It uses lookup tables, because it runs for each new sender. */
 export function formatIPv4(bytes: Uint8Array): string {
   return (
     DOTTED_OCTETS[bytes[0]] + DOTTED_OCTETS[bytes[1]] + DOTTED_OCTETS[bytes[2]] + OCTETS[bytes[3]]

@@ -4,7 +4,7 @@ import { describe, IllegalStateError, toError } from '../../common';
 import type { HostName } from './addresses';
 import { IpAddress } from './ip-address';
 
-/** Looks `dns.lookup` up at each call, as Node's sockets do, so that it can be replaced. */
+/** Reads `dns.lookup` at each call, as Node's sockets do, so that programs can replace it. */
 export const systemLookup: LookupFunction = (host, options, callback) =>
   dns.lookup(host, options, callback);
 
@@ -23,8 +23,8 @@ export function resolve({ host, port }: HostName, lookup: LookupFunction): Promi
 }
 
 /**
- * The address to use where a wrong choice would go unnoticed, as for a datagram. IPv4 comes first,
- * because a name such as `localhost` has both, and its server is likelier to listen there.
+ * Picks one address when trying each is impossible, as for a datagram. IPv4 is the default, because
+ * a name such as `localhost` has both families, and servers more often listen on IPv4.
  */
 export function choose(addresses: IpAddress[], family: 'IPv4' | 'IPv6' = 'IPv4'): IpAddress {
   return addresses.find((address) => address.family === family) ?? addresses[0];
@@ -39,7 +39,7 @@ export class SharedLookups {
 
   constructor(private readonly lookup: LookupFunction) {}
 
-  /** The addresses have the port of the first to ask. */
+  /** The returned addresses carry the port of the first caller. */
   resolve(name: HostName): Promise<IpAddress[]> {
     const { running } = this;
     let addresses = running.get(name.host);

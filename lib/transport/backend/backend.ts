@@ -1,5 +1,5 @@
-// What the policy in stream/ and datagram/ needs of an implementation of sockets. An operation with
-// a `done` may call it inside the call or later. One that throws does not call it.
+// The interface between the transports and a socket implementation. An operation may call its
+// `done` callback synchronously or later. If the operation throws, `done` is not called.
 import type { ByteBuf } from '../../buffer';
 import type { ChannelOptions, DatagramPacket, PeerCredentials, TcpInfo } from '../../channel';
 import type { ChannelCore, OpenRegion, SendGroup } from '../../channel/internal';
@@ -8,48 +8,48 @@ import type { Description, Role } from '../sharing/inherited';
 import type { ClusterBinding } from '../sharing/cluster-binding';
 import type { DatagramWrite, StreamWrite } from './writes';
 
-/** How often a free port is looked for, should others take each before it is bound. */
+/** How many times to look for a free port, if another socket takes each one before the bind. */
 export const MAX_PICKS = 8;
 
 export type Done<Result = void> = (outcome: Result | Error) => void;
 
-/** The transport that a socket serves. A socket calls it in the async context of `core`. */
+/** The transport that owns a socket. The socket calls it in the async context of `core`. */
 export interface SocketOwner {
   readonly core: ChannelCore;
   readonly counters: Float64Array;
   readonly wantsInput: boolean;
-  /** Comes only while `wantsInput`, and again and again until the input has been taken. */
+  /** Called only while `wantsInput` is true, and repeatedly until the input has been read. */
   onReadable(): void;
   /** The socket is no longer busy. */
   onWritable(): void;
-  /** The socket cannot go on. */
+  /** The socket has failed and cannot be used any more. */
   onFailure(error: unknown): void;
 }
 
-/** A new socket has the options of its owner's settings. */
+/** A socket of any kind. A new socket already has its owner's options. */
 export interface BackendSocket {
   /** Whether a send has to wait for `onWritable`. */
   readonly isBusy: boolean;
-  /** It exists for listeners and datagram sockets. */
+  /** Only listeners and datagram sockets have a port. */
   readonly port?: Port;
   localAddress(): Resolved;
   /** `undefined` if there is none, or the connection has been lost. */
   peerAddress(): Resolved | undefined;
   setOption(name: keyof ChannelOptions, settings: ChannelOptions): void;
-  /** What the system has made of an option, where that can differ from what was asked for. */
+  /** The option's effective value, for options where that can differ from the requested value. */
   getOption(name: keyof ChannelOptions): unknown;
   /** A connect or a send under way keeps the process alive even without a reference. */
   reference(isReferenced: boolean): void;
   /** The owner's `wantsInput` may have become true. */
   updateInterest(): void;
-  /** Makes it busy until other sockets have had their turn. */
+  /** Makes the socket busy until other sockets have had their turn. */
   yieldTurn(): void;
-  /** Nothing is called afterwards. */
+  /** The owner receives no calls after this. */
   close(): void;
 }
 
 export interface StreamSocket extends BackendSocket {
-  /** Whether input has been taken from the system that `read` has yet to give. */
+  /** Whether the socket has buffered input that `read` has not returned yet. */
   readonly holdsInput: boolean;
   /** Whether another `read` is likely to give something. */
   readonly mayHaveMore: boolean;
@@ -58,17 +58,17 @@ export interface StreamSocket extends BackendSocket {
   /** The next bytes, for the caller to release. Throws if there is no memory. */
   read(): ByteBuf | undefined;
   /**
-   * Sends from the `count` writes that start with `first`. Returns how many of their bytes the
-   * system has taken since the last call, or its error. Throws if their bytes are gone.
+   * Sends bytes from the `count` writes that start at `first`. Returns how many bytes the system
+   * has accepted since the last call, or the error. Throws if a buffer's memory has been released.
    */
   write(first: StreamWrite, count: number): number | Error;
-  /** Starts that send as part of a group. The next `write` gives the result. */
+  /** Adds the writes to a batch with other sockets. The next `write` returns the result. */
   offer?(first: StreamWrite, count: number): SendGroup | undefined;
-  /** As `write`, for the bytes of `file` behind its first `sent`. Throws if the file is at fault. */
+  /** Like `write`, for `file` from the offset `sent`. Throws if the file cannot be read. */
   writeFile(file: OpenRegion, sent: number): number | Error;
-  /** Sends the end of the stream. Every write has left by then. */
+  /** Sends the end of the stream. Called only after every write has been sent. */
   closeOutput(): Error | undefined;
-  /** How many bytes that the system has taken the peer has yet to acknowledge. 0 if it cannot say. */
+  /** How many sent bytes the peer has not acknowledged yet, or 0 if that is unknown. */
   unacknowledgedBytes(): number;
   /** Closes a TCP connection so that the peer gets a reset. `close` then does nothing. */
   reset(): void;
@@ -76,22 +76,22 @@ export interface StreamSocket extends BackendSocket {
   peerCredentials(): PeerCredentials;
 }
 
-/** A connection that a listener has taken, and that has no owner yet. */
+/** An accepted connection that has no owner yet. */
 export interface Accepted {
   readonly peer: Resolved;
-  /** Gives it its owner. If it throws, the connection has been closed. */
+  /** Creates the connection's socket. If this throws, the connection has been closed. */
   open(owner: SocketOwner): StreamSocket;
-  /** Closes it instead. */
+  /** Closes the connection without opening it. */
   refuse(): void;
 }
 
 export interface ListenerSocket extends BackendSocket {
-  /** `undefined` if none waits, and `'lost'` for one that failed while it did. */
+  /** Returns `undefined` if no connection is pending, and `'lost'` if one failed while pending. */
   accept(): Accepted | Error | 'lost' | undefined;
 }
 
 export interface ReceivedDatagrams {
-  /** The caller owns them. */
+  /** The caller must release the packets. */
   readonly packets: DatagramPacket[];
   readonly error: Error | undefined;
 }
@@ -105,62 +105,71 @@ export interface MembershipOptions {
 }
 
 export interface DatagramSocket extends BackendSocket {
-  /** A failure leaves it with the peer that it had. */
+  /** After a failure the socket keeps its previous peer. */
   connect(peer: Resolved, done: Done): void;
   disconnect(): void;
   setMembership(join: boolean, group: string, options: MembershipOptions): void;
-  /** As many datagrams as wait, or only one. `undefined` if there is nothing. */
+  /** Reads a batch of datagrams, or only one. Returns `undefined` if none is waiting. */
   receive(local: Resolved, onlyOne: boolean): ReceivedDatagrams | undefined;
-  /** Returns how many of the `count` writes from `first` on have left, or what the first failed with. */
+  /** Returns how many of the `count` writes from `first` were sent, or the first write's error. */
   send(first: DatagramWrite, count: number): number | Error;
   /** The system's wrapping 32-bit count of packets dropped, if it has one. */
   dropCount(): number | undefined;
 }
 
-/** Names an open socket to the other threads of this process. It can be cloned. */
+/** Identifies an open socket to the other threads of this process. It can be sent to a worker. */
 export interface SocketHandle {
   readonly fd: number;
   readonly family: number;
   readonly isStream: boolean;
-  /** Tells the socket from whatever has its number once it has been closed. */
+  /** Detects that the socket has been closed and its descriptor reused. */
   readonly inode: bigint | undefined;
-  /** Whether it is a cluster's port. For a listener that is no socket, only connections to come. */
+  /**
+   * Whether this is a cluster's port. A listener's handle then has no socket, and its connections
+   * arrive through `Port.offer`.
+   */
   readonly isClusterPort: boolean;
-  /** Whether the process was started with it, so that it may outlive every channel. */
+  /** Whether the process inherited the socket, which may then outlive every channel. */
   readonly isInherited?: boolean;
   /** Whether another channel reads the same socket, and reports its drops. */
   readonly isSecondReader?: boolean;
 }
 
-/** A connection that another thread holds open for a listener to take. It can be cloned. */
+/** A connection that one thread keeps open until a listener on another thread accepts it. */
 export interface Handover {
   readonly handle: SocketHandle;
   readonly host: string | undefined;
   readonly port: number | undefined;
 }
 
-/** What a server needs of a bound socket. The first two exist where sockets can share a port. */
+/**
+ * What a server needs from a bound socket. Each kind of socket has only the members that apply.
+ * `handle` and `balance` exist if sockets can share a port.
+ */
 export interface Port {
   handle?(): SocketHandle;
-  /** Spreads the port's traffic over its first `count` sockets at random, or with 0 by flow. */
+  /**
+   * Spreads the port's traffic randomly over its first `count` sockets, or by flow if `count` is 0.
+   * The setting belongs to the port, and outlasts this socket.
+   */
   balance?(count: number): void;
-  /** Exists where input leaves the system only as the event loop turns, and counts that input. */
+  /** Counts arriving input, on sockets that receive input only as the event loop turns. */
   readonly arrivals?: number;
-  /** Whether what waits at the close stays there, for the next process that has the socket. */
+  /** Whether pending input survives the close, for the next process that uses the socket. */
   readonly outlivesClose?: boolean;
-  /** Has the system drop new datagrams, if it can. */
+  /** Asks the system to drop new datagrams, if it can. */
   refuseInput?(): void;
-  /** The connections that a listener has yet to accept. For other sockets, 1 if input waits. */
+  /** How many connections wait to be accepted. For a datagram socket, 1 if input waits. */
   waiting?(): number;
   /** Empties a datagram socket, and returns how many datagrams it had. */
   discardInput?(): number;
-  /** On a cluster's port: gives `take` each connection, to hold until it has been accepted. */
+  /** On a cluster's port, passes each connection to `take`, to be released once it is accepted. */
   divert?(take: (connection: Handover, release: () => void) => void): void;
-  /** With a lent handle: resolves when the connection has been accepted, or to false at the close. */
+  /** Queues a cluster's connection. Resolves to whether it was accepted before the close. */
   offer?(connection: Handover): Promise<boolean>;
 }
 
-/** A bound socket as one of those that share a port. */
+/** One of the sockets that share a port. */
 export interface SharedPort extends Required<
   Pick<Port, 'handle' | 'balance' | 'refuseInput' | 'waiting' | 'discardInput'>
 > {
@@ -169,20 +178,20 @@ export interface SharedPort extends Required<
 }
 
 /**
- * How a bind comes by its port, if not as the options say. `'first'`: it must be free, and others
- * may join. With a handle the socket is that one, which is bound. With a loan the port is that
- * of a cluster's primary.
+ * How a bind gets its port. `'first'`: the port must be free, and other sockets may join. A handle:
+ * use that bound socket. A `ClusterBinding`: use the port of the cluster's primary. `undefined`:
+ * follow the options.
  */
 export type BindMode = 'first' | SocketHandle | ClusterBinding | undefined;
 
 /** An inherited socket that a server keeps open, and that its channels serve by the handle. */
 export interface HeldSocket {
   readonly handle: SocketHandle;
-  /** Closes the inherited descriptor, or else gives it back to the program. */
+  /** Closes the inherited descriptor, or with `givesBack` leaves it open for the program. */
   release(givesBack: boolean): void;
 }
 
-/** Adopts inherited sockets. A new socket owns the descriptor, which a failure leaves open. */
+/** Adopts inherited sockets. The new socket owns the descriptor, which a failure leaves open. */
 export interface SocketAdopter {
   /** Throws unless the descriptor can be adopted for `role`. */
   examine(fd: number, role: Role): Description;
@@ -200,7 +209,7 @@ export interface SocketAdopter {
 
 export interface Backend {
   readonly adopter: SocketAdopter;
-  /** `done` comes later, unless the socket is closed first. After a failure it must be closed. */
+  /** Calls `done` later, unless the socket closes first. The caller must close a failed socket. */
   connect(
     owner: SocketOwner,
     peer: Resolved,
@@ -221,11 +230,11 @@ export interface Backend {
     done: Done<DatagramSocket>,
   ): void;
   connectDatagrams(owner: SocketOwner, peer: Resolved, done: Done<DatagramSocket>): void;
-  /** Keeps another thread's socket open without reading it, unless it has been closed since. */
+  /** Keeps another thread's socket open without reading it. `undefined` if it has been closed. */
   readonly keep?: (handle: SocketHandle) => SharedPort | undefined;
 }
 
-/** An error of another realm, such as a test's, is no `instanceof Error`. */
+/** Avoids `instanceof Error`, which is false for an error from another realm, such as a test's. */
 export function isFailure(outcome: unknown): outcome is Error {
   return typeof outcome === 'object' && outcome !== null && 'message' in outcome;
 }

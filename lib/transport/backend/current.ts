@@ -6,10 +6,10 @@ import { portable } from './portable';
 // eslint-disable-next-line @typescript-eslint/no-require-imports -- It calls the addon as it loads.
 const native = addon && (require('./epoll') as typeof Epoll);
 
-/** The sockets that this thread's channels run on. */
+/** The back end that this thread's channels use. */
 export const backend: Backend = native?.epoll ?? portable;
 
-/** The sockets under `millrace/dgram`, which is Node's own where there are none. */
+/** The sockets for `millrace/dgram`. Without the addon, that module uses `node:dgram`. */
 export const bareSockets = native?.BareDatagrams;
 export type BareDatagrams = Epoll.BareDatagrams;
 export type BareOwner = Epoll.BareOwner;

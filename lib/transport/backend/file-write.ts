@@ -1,20 +1,20 @@
-// A file's bytes among a stream's writes. They leave by a call of their own, once those ahead have.
+// A file in a stream's write queue. It is sent by its own system call, after the earlier writes.
 import type { ChannelPromise, FileRegion } from '../../channel';
 import { OpenRegion, type Output, type QueuedWrite } from '../../channel/internal';
 
 /**
- * A queued file takes a descriptor and no memory, so it counts for its length only within these
- * bounds. The lower one limits the descriptors. The upper one is the default high water mark.
+ * A queued file uses a descriptor but no memory, so its length is clamped to these bounds for the
+ * water marks. The lower bound limits open descriptors. The upper is the default high water mark.
  */
 const MIN_WEIGHT = 4 * 1024;
 const MAX_WEIGHT = 64 * 1024;
 
-/** More writes than one gathered send takes, as a bound on the search for a file among them. */
+/** Bounds the search for a file in the queue. One gathered write takes fewer writes than this. */
 const MAX_RUN = 4096;
 
 export class FileWrite implements QueuedWrite {
   message: OpenRegion;
-  /** What it counts for towards the water marks. */
+  /** The file's weight towards the water marks. */
   readonly length: number;
   next: QueuedWrite | undefined = undefined;
   sent = 0;
@@ -30,7 +30,7 @@ export class FileWrite implements QueuedWrite {
     this.length = Math.min(weight, MAX_WEIGHT, Math.floor(maxPendingBytes / 2));
   }
 
-  /** Notes that `bytes` more have been sent. Returns whether that was all. */
+  /** Records that `bytes` more have been sent. Returns whether the file is complete. */
   advance(bytes: number): boolean {
     const { length } = this.message;
     this.sent += bytes;

@@ -1,5 +1,5 @@
-// Bytes that wait to be sent. Their range is noted when they are written, and the buffer's indexes
-// are never moved, so one retained buffer can be written to many channels.
+// The entries of a write queue. Each records its byte range and never moves the buffer's indexes,
+// so one retained buffer can be written to many channels.
 import { isUint8Array } from 'node:util/types';
 import { ByteBuf } from '../../buffer';
 import { compacted, isWasteful, warnOfRelease } from '../../buffer/internal';
@@ -11,7 +11,7 @@ export class StreamWrite implements QueuedWrite {
   message: ByteBuf;
   /** Where the bytes start in the buffer's storage. */
   readonly position: number;
-  /** With the prefix. */
+  /** Includes the prefix. */
   readonly length: number;
   readonly promise: ChannelPromise;
   /** Up to four bytes that go before the buffer's, lowest first. */
@@ -45,13 +45,13 @@ export class DatagramWrite implements QueuedWrite {
   /** Where the bytes start in the buffer's storage. */
   readonly position: number;
   readonly length: number;
-  /** A socket that learns the result later takes this, and leaves one that is done. */
+  /** A socket that learns the result later replaces this with a completed promise. */
   promise: ChannelPromise;
   next: DatagramWrite | undefined = undefined;
   /** `undefined` for the peer of a connected socket. */
   recipient: Resolved | undefined = undefined;
   source: IpAddress | undefined = undefined;
-  /** Why it cannot go: its recipient is being looked up, or could not be found. */
+  /** Why the datagram cannot be sent: its recipient is being looked up, or the lookup failed. */
   obstacle: 'lookup' | Error | undefined = undefined;
 
   constructor(content: ByteBuf, promise: ChannelPromise) {
@@ -74,10 +74,10 @@ export function toBuffer(message: unknown, core: ChannelCore): ByteBuf | undefin
 }
 
 /**
- * Whether the write of `buffer` needs a copy. A program may refill memory that it has wrapped, or
- * a buffer that it has retained, as soon as its flush returns, and does not know that the flush
- * waits for others. Views are left out: every decoded frame shares its count. Behind writes that
- * wait for the peer, a copy also frees the rest of a large buffer.
+ * Whether `buffer` must be copied before it is queued. A program may refill wrapped memory or a
+ * retained buffer as soon as its flush returns, unaware that the flush was deferred. Views are
+ * exempt, because every decoded frame shares a reference count. While the queue is stalled, a copy
+ * also frees the unused part of a large buffer.
  */
 export function needsCopy(buffer: ByteBuf, { output }: ChannelCore): boolean {
   if (output.isStalled && isWasteful(buffer)) return true;
@@ -86,12 +86,12 @@ export function needsCopy(buffer: ByteBuf, { output }: ChannelCore): boolean {
   return output.wouldWait && buffer.readableBytes < output.bytesBeforeUnwritable;
 }
 
-/** `buffer`, or a copy that takes its place. */
+/** Returns `buffer`, or a copy that replaces it if `needsCopy` says so. */
 export function keepable(buffer: ByteBuf, core: ChannelCore): ByteBuf {
   return needsCopy(buffer, core) ? compacted(buffer, core.allocator) : buffer;
 }
 
-/** As `releaseIfLive`, with a call site that V8 sees only buffers at. */
+/** Like `releaseIfLive`, but this call site sees only buffers, so V8 keeps it monomorphic. */
 export function releaseWritten({ message }: StreamWrite | DatagramWrite): void {
   try {
     if (message.storage.refs > 0) message.release();

@@ -29,13 +29,13 @@ import type { StreamTransport } from '../stream/stream-transport';
 import { ServerSocketChannel } from '../stream/server-socket-channel';
 import { SocketChannel } from '../stream/socket-channel';
 
-/** What a {@link Bootstrap} is made with. */
+/** The options of a {@link Bootstrap}. */
 export interface BootstrapOptions<C extends Channel> {
   /** `SocketChannel`, which is the default, or `DatagramChannel`. */
   readonly channel?: new () => C;
-  /** For each channel. */
+  /** The options for each channel. */
   readonly options?: C extends DatagramChannel ? DatagramOptions : StreamOptions;
-  /** Runs for each channel, before it binds or connects. If it fails, so does that call. */
+  /** Runs for each channel before it binds or connects. An error fails the bind or connect. */
   readonly initializer?: ChannelInitializer<C>;
   /** Resolves host names, in place of `dns.lookup`. */
   readonly lookup?: LookupFunction;
@@ -43,17 +43,17 @@ export interface BootstrapOptions<C extends Channel> {
 
 /** The options of one call of `connect`. */
 export interface ConnectOptions {
-  /** Gives the attempt up. It has no effect once the channel is connected. */
+  /** Aborts the attempt. It has no effect once the channel is connected. */
   readonly signal?: AbortSignal;
   /** The address to connect from. */
   readonly localAddress?: Address;
 }
 
-/** What a {@link ServerBootstrap} is made with. */
+/** The options of a {@link ServerBootstrap}. */
 export interface ServerBootstrapOptions {
-  /** For the listener. */
+  /** The options for the listener. */
   readonly options?: ListenerOptions;
-  /** For each connection. */
+  /** The options for each connection. */
   readonly childOptions?: StreamOptions;
   /** Runs for each connection. If it fails, that connection is closed. */
   readonly initializer: ChannelInitializer<SocketChannel>;

@@ -3,14 +3,14 @@ import { untilInitialized } from '../../channel/internal';
 import { isAsync } from '../../common';
 
 /**
- * Sets a new channel up, mostly by adding handlers. If it is async, the channel waits until it has
- * settled, has begun a `for await` over the channel, or has used the channel's Duplex.
+ * Sets up a new channel, mostly by adding handlers. The channel waits for an async initializer
+ * until that function settles, begins a `for await` over the channel, or uses the channel's Duplex.
  */
 export type ChannelInitializer<C extends Channel = Channel> = (channel: C) => unknown;
 
 /**
- * Runs the initializer and then registers the channel. Returns a promise only if the initializer
- * did, so that a connection is not kept waiting for a turn.
+ * Runs the initializer and then registers the channel. Returns a promise only for an async
+ * initializer, so that other connections start without delay.
  */
 export function initialize<C extends Channel>(
   channel: C,
@@ -23,7 +23,7 @@ export function initialize<C extends Channel>(
   return undefined;
 }
 
-/** Runs in the channel's own async context, so that what the initializer stores stays with it. */
+/** Runs in the channel's async context, so `AsyncLocalStorage` values stay with the channel. */
 function runInitializer<C extends Channel>(
   channel: C,
   initializer: ChannelInitializer<C> | undefined,

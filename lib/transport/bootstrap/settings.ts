@@ -15,7 +15,7 @@ import {
 } from '../../channel/internal';
 import { checkOptions, InvalidOptionError, type Rules } from '../../common';
 
-/** These have no effect, or are refused, once a socket is bound. */
+/** The options that the kernel ignores or refuses once a socket is bound. */
 export const BIND_OPTIONS: readonly (keyof ChannelOptions)[] = [
   'reusePort',
   'exclusive',
@@ -25,7 +25,7 @@ export const BIND_OPTIONS: readonly (keyof ChannelOptions)[] = [
   'fastOpen',
 ];
 
-/** Checks `options`, and lays them over the defaults. One that is `undefined` counts as absent. */
+/** Checks `options` and merges them with the defaults. An `undefined` value counts as absent. */
 function settingsOf<Options extends ChannelOptions>(
   owner: string,
   options: Options,
@@ -51,7 +51,7 @@ export function streamSettings(options: StreamOptions, owner = 'SocketChannel'):
   return settingsOf(owner, options, STREAM_RULES, defaults);
 }
 
-/** The first of `options` that `rules` lacks and `other` has. */
+/** The first option that belongs to the rules `other` and not to `rules`. */
 function strayIn(options: object, rules: object, other: object): string | undefined {
   return Object.keys(options ?? {}).find(
     (name) => !Object.hasOwn(rules, name) && Object.hasOwn(other, name),

@@ -25,16 +25,16 @@ export class DatagramTransport
   implements transports.DatagramTransport
 {
   bindMode: BindMode = undefined;
-  /** What a server does when its cluster's worker disconnects. Any other channel just closes. */
+  /** A server's callback for the cluster's disconnect. Without one, the channel closes. */
   onClusterDisconnect: (() => void) | undefined = undefined;
   /** The local address, in the kernel's form. */
   own: Resolved | undefined = undefined;
-  /** Whether that is a wildcard, so that each datagram has a local address of its own. */
+  /** Whether the socket is bound to a wildcard, so that each datagram has its own local address. */
   isOnWildcard = false;
-  /** The datagrams that the close found unread. Counted only if it has been set to 0 before. */
+  /** How many datagrams were unread at the close. They are counted only after `refuseInput`. */
   unreadAtClose: number | undefined = undefined;
   private isInherited = false;
-  /** Whether an end waits for a read to find the socket empty. */
+  /** Whether a graceful end is waiting for a read to find the socket empty. */
   private isDraining = false;
   private readonly inbox = new DatagramInbox(this);
   private readonly outbox = new DatagramOutbox(this);
@@ -59,7 +59,7 @@ export class DatagramTransport
     if (this.withInherited(address, 'datagrams', inherit)) return;
     const modeAt = (local: Resolved): BindMode => {
       if (this.bindMode !== undefined || local.family === 'Unix') return this.bindMode;
-      // This is how a client binds, and on a shared port its replies would go to other workers.
+      // Clients bind port 0. On a shared port their replies would go to other workers.
       if (local.port === 0 && this.onClusterDisconnect === undefined) return undefined;
       const onClusterDisconnect =
         this.onClusterDisconnect ?? ((): void => void this.core.channel.close());
@@ -151,7 +151,7 @@ export class DatagramTransport
     this.unreadAtClose = 0;
   }
 
-  /** Ends the channel gracefully, behind the datagrams that wait in the kernel. */
+  /** Delivers the datagrams that wait in the kernel, and then ends the channel gracefully. */
   drainAndEnd(): void {
     const { core } = this;
     this.isDraining = true;
@@ -200,6 +200,6 @@ function leaveInherited(socket: DatagramSocket, group: string, options: Membersh
   try {
     socket.setMembership(false, group, options);
   } catch {
-    // It had not. Any other fault is the join's too.
+    // The socket was not in the group. The join will report any other error.
   }
 }

@@ -8,7 +8,7 @@ const DROP_SAMPLE_BATCHES = 4096;
 
 const NOTHING: DatagramPacket[] = [];
 
-/** The datagrams of one batch, from when the kernel gives them up until the pipeline takes them. */
+/** Holds a batch of received datagrams until the pipeline takes them. */
 export class DatagramInbox {
   private packets = NOTHING;
   private next = 0;
@@ -20,7 +20,7 @@ export class DatagramInbox {
     return this.packets.length - this.next;
   }
 
-  /** Delivers what the channel wants. Returns whether the socket was found empty. */
+  /** Delivers datagrams while the channel is reading. Returns whether the socket was empty. */
   read(): boolean {
     const { input } = this.transport.core;
     input.turn.begin();
@@ -31,7 +31,7 @@ export class DatagramInbox {
     return false;
   }
 
-  /** Releases what is left, and returns how many datagrams that was. */
+  /** Releases the undelivered datagrams, and returns their number. */
   clear(): number {
     const { size } = this;
     this.transport.counters[Counter.Discarded] += size;

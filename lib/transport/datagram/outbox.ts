@@ -27,7 +27,7 @@ export class DatagramOutbox {
       throw new UnsupportedMessageError(message, accepted);
     }
     const { content, recipient, sender } = message as DatagramPacket<Address | undefined>;
-    // All that can throw comes before a copy takes the place of the content.
+    // Do everything that can throw before the content is replaced by a copy.
     const target =
       recipient === undefined || recipient instanceof IpAddress
         ? recipient
@@ -43,7 +43,7 @@ export class DatagramOutbox {
     return write;
   }
 
-  /** A packet that is being passed on has a peer as its sender, and that is no source. */
+  /** The source address to send from. A forwarded packet's sender is a peer, and is ignored. */
   private sourceOf(sender: Address, recipient: IpAddress): IpAddress | undefined {
     if (sender.port !== (this.transport.own as IpAddress).port) return undefined;
     const source = sender instanceof IpAddress ? sender : parseAddress(sender);
@@ -52,7 +52,7 @@ export class DatagramOutbox {
     return fits ? source : undefined;
   }
 
-  /** Later writes wait behind this one, so that the order holds. */
+  /** Queues a datagram whose recipient needs a lookup. Later writes wait, to keep the order. */
   private prepareForName(name: HostName, content: ByteBuf, promise: ChannelPromise): DatagramWrite {
     const { transport } = this;
     const { core } = transport;
@@ -61,7 +61,7 @@ export class DatagramOutbox {
     write.obstacle = 'lookup';
     const finish = (obstacle: Error | undefined): void => {
       write.obstacle = obstacle;
-      // Once all who waited for this answer have it, so that they leave as one batch.
+      // Deferred, so that all the writes that waited for this lookup are sent in one batch.
       if (write === core.output.first) core.defer(() => core.output.send());
     };
     addresses.then((found) => {

@@ -1,5 +1,5 @@
-// Under node:cluster a worker does not bind its port. The primary does, and lends it to Node's own
-// sockets, which it recalls when the worker disconnects.
+// Under node:cluster the primary binds a port and shares it with the workers' Node sockets. The
+// cluster closes those sockets when a worker disconnects.
 import type { Cluster } from 'node:cluster';
 import type { Socket } from 'node:dgram';
 import type { EventEmitter } from 'node:events';
@@ -27,7 +27,7 @@ const disconnected = (): Error =>
       'For a port of its own, give the option "exclusive"',
   );
 
-/** Those of channels that are open. */
+/** The bindings of the open channels. */
 let openBindings: Set<ClusterBinding> | undefined;
 
 /** One channel's use of the primary's port. */
@@ -39,7 +39,7 @@ export class ClusterBinding {
     private readonly onDisconnect: () => void,
   ) {}
 
-  /** `undefined` if the channel is to bind by itself. `onDisconnect` must see to its close. */
+  /** `undefined` if the channel should bind by itself. `onDisconnect` must close the channel. */
   static create(
     core: ChannelCore,
     local: Resolved,
@@ -50,7 +50,7 @@ export class ClusterBinding {
       return undefined;
     const worker = cluster().worker!;
     if (worker.exitedAfterDisconnect || !worker.isConnected()) throw disconnected();
-    // For those that the primary had yet to answer.
+    // This covers the bindings that the primary has not answered yet.
     if (openBindings === undefined)
       worker.once('disconnect', () => openBindings!.forEach((each) => each.disconnect()));
     const binding = new ClusterBinding(core, onDisconnect);
@@ -60,8 +60,9 @@ export class ClusterBinding {
   }
 
   /**
-   * The cluster recalls a socket by calling its `close` with a callback, and stays connected until
-   * that runs. The channel has work to finish first, and then closes the socket without one.
+   * At a disconnect, the cluster calls the socket's `close` with a callback, and waits for that
+   * callback. This intercepts the call, so that the channel can finish its work. The channel then
+   * calls `close` without a callback.
    */
   interceptClose(socket: EventEmitter & { close(closed?: () => void): unknown }): void {
     const close = socket.close.bind(socket);
@@ -86,13 +87,13 @@ interface DgramState {
   readonly handle?: { readonly fd: number; recvStop(): void };
 }
 
-/** Node has no public way to a socket's descriptor, or to stop its reading. */
+/** Node has no public API to get a socket's descriptor, or to stop it reading. */
 function nodeHandleOf(socket: Socket): DgramState['handle'] {
   const key = Object.getOwnPropertySymbols(socket).find((s) => s.description === 'state symbol');
   return key && (Reflect.get(socket, key) as DgramState | undefined)?.handle;
 }
 
-/** Stops a socket of Node's from reading. Returns false on a runtime where it cannot. */
+/** Stops a Node socket from reading. Returns false if the runtime does not allow it. */
 export function tryStopReading(socket: Socket): boolean {
   const handle = nodeHandleOf(socket);
   if (typeof handle?.recvStop !== 'function') return false;
@@ -100,7 +101,7 @@ export function tryStopReading(socket: Socket): boolean {
   return true;
 }
 
-/** Stops a socket of Node's from reading, and returns its descriptor, which it goes on holding. */
+/** Stops a Node socket from reading, and returns the descriptor, which the socket still owns. */
 export function stopReading(socket: Socket): number {
   const handle = nodeHandleOf(socket);
   if (typeof handle?.recvStop !== 'function' || typeof handle.fd !== 'number') {

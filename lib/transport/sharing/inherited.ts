@@ -1,4 +1,4 @@
-// Sockets that the process was started with, as by systemd, and that a channel adopts.
+// Checks for the sockets that a process inherits, for example from systemd.
 import type { Address } from '../../channel';
 import { checkInteger, InvalidArgumentError, IllegalStateError } from '../../common';
 
@@ -14,13 +14,16 @@ export interface InheritedSocket {
 /** What a back end has found out about a descriptor that is a socket. */
 export interface Description {
   readonly fd: number;
-  /** `undefined` for any other, such as netlink. */
+  /** `undefined` for any other family, such as netlink. */
   readonly family: 'IPv4' | 'IPv6' | 'Unix' | undefined;
   readonly type: 'stream' | 'datagram' | undefined;
   readonly isListening: boolean;
   readonly isConnected: boolean;
   readonly isBound: boolean;
-  /** `'server'` if the library has opened the descriptor, or one of Node's sockets has it. */
+  /**
+   * Who uses the descriptor already: `'adopter'` if it has been adopted, and `'server'` if the
+   * library opened it or a Node socket has it.
+   */
   readonly holder: 'server' | 'adopter' | undefined;
   /** A Unix socket's name, from a back end that cannot ask for it later. */
   readonly path?: string;
@@ -29,7 +32,7 @@ export interface Description {
 /** What a channel wants a socket for. */
 export type Role = 'listener' | 'connection' | 'datagrams';
 
-/** `undefined` for an ordinary address. */
+/** The descriptor in `{ fd }`, or `undefined` for an ordinary address. */
 export function descriptorIn(address: Address | InheritedSocket): number | undefined {
   const { fd, host, port, path } = (address ?? {}) as Address & Partial<InheritedSocket>;
   if (fd === undefined) return undefined;
@@ -57,7 +60,7 @@ function kindOf({ family, type, isListening, isConnected, isBound }: Description
   return isConnected ? WANTED.connection : 'a stream socket that is not listening or connected';
 }
 
-/** The error for a descriptor that is `found`, and so cannot be what is `wanted`. */
+/** The error for a descriptor of the wrong kind. `wanted` and `found` describe the two kinds. */
 export function wrongKind(fd: number, wanted: string, found: string): Error {
   const error = new InvalidArgumentError('fd', wanted, fd);
   const message = `${error.message}, which is ${found}`;

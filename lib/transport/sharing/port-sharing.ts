@@ -1,4 +1,4 @@
-// All that a server, with its many sockets on one port, needs of the sockets under its channels.
+// Lets a server run several sockets on one port.
 import type { Address, Channel, ChannelFuture } from '../../channel';
 import { untilNextTurn } from '../../common';
 import type { HeldSocket, Port, SocketHandle } from '../backend/backend';
@@ -12,9 +12,10 @@ import type { ServerSocketChannel } from '../stream/server-socket-channel';
 type PortChannel = DatagramChannel | ServerSocketChannel;
 
 /**
- * `alone`: the port is not shared. `first`: it must be free, and others may join. `join`: it is
- * shared with those that have it. With a handle the channel serves that socket, which is bound.
- * With a function it borrows a cluster's port, and calls that in place of closing at a disconnect.
+ * How a server's channel gets its port. `'alone'`: the port is not shared. `'first'`: the port must
+ * be free, and other sockets may join. `'join'`: the channel joins the sockets on the port. A
+ * handle: the channel serves that bound socket. A function: the channel uses the cluster's port,
+ * and calls the function at a disconnect in place of closing.
  */
 export type ServerBindMode = 'alone' | 'first' | 'join' | SocketHandle | (() => void);
 
@@ -39,8 +40,8 @@ export function openPortOf(channel: PortChannel): Port {
 }
 
 /**
- * Checks a descriptor that a server is to serve, and takes it over. `undefined` where sockets cannot
- * be shared: the server's one channel must then adopt it.
+ * Checks an inherited descriptor and takes it over for a server. Returns `undefined` if the back
+ * end cannot share sockets, in which case the server's only channel must adopt the descriptor.
  */
 export function holdInherited(fd: number, protocol: 'tcp' | 'udp'): HeldSocket | undefined {
   const { adopter } = backend;
@@ -50,10 +51,10 @@ export function holdInherited(fd: number, protocol: 'tcp' | 'udp'): HeldSocket |
   throw wrongKind(fd, `a ${protocol.toUpperCase()} socket`, `a Unix socket. Use ${bootstrap}`);
 }
 
-/** More than this many connections or datagrams cannot all have been waiting, by default. */
+/** The most connections or datagrams that can wait in the kernel, with default settings. */
 const MAX_WAITING = 4096;
 
-/** Where a socket cannot be asked for what waits, lets the loop turn until a turn brings nothing. */
+/** Node's sockets get input only as the event loop turns, so wait for a turn without input. */
 export async function takeInWaiting(channel: PortChannel, isOverdue: () => boolean): Promise<void> {
   const port = channel.socket?.port;
   if (port?.arrivals === undefined) return;
@@ -76,7 +77,7 @@ export function bindPort(
   return channel.bind(address as Address);
 }
 
-/** What a closed channel has left undone. The first two fall if its handlers carry on. */
+/** A closed channel's unfinished work. The first two counts fall if its handlers continue. */
 export function leftUndone({ core }: Channel): {
   waitingMessages: number;
   runningCalls: number;

@@ -1,11 +1,14 @@
 import type { Output } from '../../channel/internal';
 import { releaseWritten, type StreamWrite } from '../backend/writes';
 
-/** Completes as many of the first `count` writes as `bytes` cover. Their listeners may add more behind them. */
+/**
+ * Completes as many of the first `count` writes as `bytes` cover. Their listeners may queue more
+ * writes meanwhile.
+ */
 export function completeWrites(writes: Output, count: number, bytes: number): void {
   let left = bytes;
   let done = 0;
-  // No user's code runs for a write that nobody listens to, so a run of those leaves together.
+  // Writes without listeners run no user code, so consecutive ones are dequeued together.
   if (writes.isWritable) {
     let last: StreamWrite | undefined;
     for (let write = writes.first as StreamWrite; done < count; write = write.next!, done++) {

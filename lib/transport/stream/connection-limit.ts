@@ -1,6 +1,6 @@
 /**
- * Counts the connections of all the listeners of one server, for `maxConnections`. The count is in
- * memory that threads share, and is exact however many of them accept at once.
+ * The number of connections on all of a server's listeners, for `maxConnections`. It is in shared
+ * memory, and stays exact when several threads accept at once.
  */
 export type ConnectionCount = Int32Array;
 
@@ -8,7 +8,7 @@ export function newConnectionCount(): ConnectionCount {
   return new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT));
 }
 
-/** Returns false if `limit` are taken. */
+/** Counts one more connection, or returns false if the count has reached `limit`. */
 export function tryAddConnection(connectionCount: ConnectionCount, limit: number): boolean {
   for (;;) {
     const taken = Atomics.load(connectionCount, 0);

@@ -12,7 +12,7 @@ const MIN_SHARE = 2000;
 
 type Outcome = [socket: StreamSocket, peer: Resolved] | Error;
 
-/** One connect of a stream: it tries each address of the name in turn, within one deadline. */
+/** Connects a stream by trying each of the host's addresses in turn, within one deadline. */
 export class Connector {
   private candidates: Resolved[] = [];
   /** The local addresses to choose from: none if the kernel is to choose. */
@@ -25,7 +25,7 @@ export class Connector {
   private attemptTimer: Timer | undefined;
   private isOver = false;
 
-  /** `done` is called once, unless `cancel` comes first. It then owns the socket. */
+  /** `done` is called once, unless `cancel` comes first, and takes ownership of the socket. */
   constructor(
     private readonly owner: SocketOwner,
     private readonly lookup: LookupFunction,

@@ -21,13 +21,13 @@ import { type ConnectionCount, tryAddConnection } from './connection-limit';
 import { SocketChannel } from './socket-channel';
 import type { StreamTransport } from './stream-transport';
 
-/** After an error that lasts, such as a lack of descriptors, accepting waits this many ms. */
+/** How many milliseconds accepting pauses after a lasting error, such as EMFILE. */
 const ACCEPT_PAUSE = 1000;
 
-/** A listener's transport. It reads connections, and starts those that pass the last handler. */
+/** A listener's transport. It accepts connections, and starts those that pass the last handler. */
 export class ListenerTransport extends SocketTransport<ListenerSocket> implements Transport {
   bindMode: BindMode = undefined;
-  /** For when a cluster's worker disconnects. The connections go on, as those of a `net.Server`. */
+  /** Runs when the cluster's worker disconnects. Connections stay open, as with a `net.Server`. */
   onClusterDisconnect = (): void => {
     this.drain();
     this.core.channel.close();
@@ -92,7 +92,7 @@ export class ListenerTransport extends SocketTransport<ListenerSocket> implement
     while (this.wantsInput && rounds-- > 0 && !this.onReadable());
   }
 
-  /** Returns whether no more connections can be had for now. */
+  /** Accepts a batch of connections. Returns true if the backlog is empty or accepting failed. */
   onReadable(): boolean {
     const { input, pipeline } = this.core;
     let result: ReturnType<ListenerSocket['accept']>;
@@ -106,13 +106,13 @@ export class ListenerTransport extends SocketTransport<ListenerSocket> implement
       if (result !== 'lost' && this.admit(result)) isAnswered = true;
     } while (++tries < MAX_READS && input.mayContinue);
     pipeline.fireChannelReadComplete();
-    // A read() is for a connection, and one that failed on the way does not count.
+    // A read() asks for a connection, so keep reading if none reached the pipeline.
     if (!isAnswered) input.request();
     if (isFailure(result)) this.pauseAfter(result);
     return result === undefined || isFailure(result);
   }
 
-  /** Returns whether the pipeline got it. */
+  /** Creates the connection's channel. Returns whether it was passed to the pipeline. */
   private admit(accepted: Accepted): boolean {
     const { core, counters, connectionCount } = this;
     const limit = core.settings.maxConnections;
@@ -138,14 +138,14 @@ export class ListenerTransport extends SocketTransport<ListenerSocket> implement
     return true;
   }
 
-  /** A seat that this takes is the connection's to free. */
+  /** Returns whether one more connection fits. If so, its close must decrease the shared count. */
   private countWithin(limit: number): boolean {
     return this.connectionCount
       ? tryAddConnection(this.connectionCount, limit)
       : this.counters[Counter.Connections] < limit;
   }
 
-  /** The connection stays in the backlog, so it would be reported again at once. */
+  /** Pauses accepting, because the connection stays in the backlog and would fail again at once. */
   private pauseAfter(error: Error): void {
     const { core } = this;
     this.counters[Counter.AcceptErrors]++;

@@ -30,12 +30,12 @@ import { completeWrites } from './complete-writes';
 import { FileWrite, writesBeforeFile } from '../backend/file-write';
 import { removeConnections, type ConnectionCount } from './connection-limit';
 
-/** Where the connections that belong to no listener count. Nobody reads it. */
+/** Counters for the connections that belong to no listener. They are never read. */
 const UNCOUNTED = new Float64Array(Counter.Count);
 
 /**
- * After two reads in a row whose handlers took more milliseconds than this, other channels have their
- * turn. One such read may only have met the garbage collector.
+ * The channel yields after two consecutive reads whose handlers took more than this many
+ * milliseconds. A single slow read may only be a garbage collection.
  */
 const SLOW_READ = 1;
 
@@ -44,7 +44,7 @@ export class StreamTransport
   extends SocketTransport<StreamSocket>
   implements transports.StreamTransport
 {
-  /** Those of its server, if it has taken one. */
+  /** The server's shared count, if this connection is included in it. */
   connectionCount: ConnectionCount | undefined = undefined;
   private connector: Connector | undefined = undefined;
   private isInRead = false;
@@ -60,14 +60,14 @@ export class StreamTransport
   }
 
   override getOption(name: keyof ChannelOptions): unknown {
-    // As a default it would cost each connection a system call.
+    // Not among the default settings, because applying it would cost each connection a system call.
     if (name === 'keepAlive') return this.core.settings.keepAlive ?? false;
     return super.getOption(name);
   }
 
   // Opening and closing.
 
-  /** Takes a listener's connection. `local` saves asking for the address, where it is known. */
+  /** Adopts an accepted connection. Passing `local` saves a system call. */
   accept(accepted: Accepted, local: SocketAddress | undefined, counters: Float64Array): void {
     const socket = (this.socket = accepted.open(this));
     this.counters = counters;
@@ -160,7 +160,7 @@ export class StreamTransport
     return this.socket?.inputEnd !== undefined;
   }
 
-  /** A file that has not begun counts too, since what was sent before it may have announced it. */
+  /** Whether a write is partly sent. An unsent file counts, as a header may have announced it. */
   get isInsideWrite(): boolean {
     const first = this.core.output.first as StreamWrite | FileWrite;
     if (first instanceof FileWrite) return first.sent < first.message.length;
@@ -211,7 +211,7 @@ export class StreamTransport
     if (hasDelivered || isEndDue) pipeline.fireChannelReadComplete();
     this.isInRead = false;
     if (!isEndDue || !core.isOpen) return;
-    // A write that met the reset has used the error up, and the read then looks like a clean end.
+    // If a write has consumed the reset's error, the read looks like a clean end.
     pipeline.fireChannelInputClosed(core.shutdownIfAny?.failure ?? end.cause);
   }
 
@@ -253,12 +253,12 @@ export class StreamTransport
     return new StreamWrite(payload, position, size + length, promise, prefix, size);
   }
 
-  /** A stream cannot go on with a piece missing. */
+  /** Resets the connection, because a stream cannot continue with bytes missing. */
   writeRefused(error: Error): void {
     this.core.reset(error);
   }
 
-  /** Whether there is something to send, and the socket can be asked to. */
+  /** Whether there are flushed writes, and the socket can accept a send. */
   private get canSend(): boolean {
     const { core } = this;
     if (core.output.flushed === 0 || !core.isServed) return false;
@@ -304,11 +304,11 @@ export class StreamTransport
     }
   }
 
-  /** None of the file has left, so the stream can go on without it. */
+  /** Fails a file of which nothing was sent. The stream can continue without it. */
   private failFile(write: FileWrite, error: Error): void {
     this.files--;
     releaseIfLive(write.message);
-    // Listeners hear at once, so that they can cut the stream before the next write leaves.
+    // Notify listeners now, so that they can close the stream before the next write is sent.
     write.promise.tryFailure(error);
     this.core.output.finish(error);
   }

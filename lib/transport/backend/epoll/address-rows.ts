@@ -53,7 +53,7 @@ export function holdsPath(table: Int32Array, at: number, { words, size }: PathAd
   return true;
 }
 
-/** Without an address it writes that there is none. */
+/** Writes `address` to a row, or marks the row as empty. */
 export function writeAddress(table: Int32Array, at: number, address: Resolved | undefined): void {
   const to = at + Endpoint.Address;
   if (address === undefined) {
@@ -74,7 +74,7 @@ export function writeAddress(table: Int32Array, at: number, address: Resolved | 
   }
 }
 
-/** Writes where an answer should leave from, to a datagram that came to `address`. */
+/** Writes the source address for a reply to a datagram that arrived on `address`. */
 export function writeSource(table: Int32Array, at: number, address: IpAddress | undefined): void {
   writeAddress(table, at, address);
   if (address === undefined) return;
@@ -83,7 +83,7 @@ export function writeSource(table: Int32Array, at: number, address: IpAddress | 
   if (address.family === 'IPv4') {
     if (address.second !== 0) table[to] = address.second;
   } else if ((address.first & 0xff) === 0xff) {
-    // A group is no source. The kernel picks one, on the group's interface.
+    // A multicast address cannot be a source. The kernel picks one on the group's interface.
     table.fill(0, to, to + 4);
   }
 }

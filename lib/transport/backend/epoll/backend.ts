@@ -17,7 +17,7 @@ import { EpollStream } from './stream-socket';
 
 type Kind<S> = SocketClass<S, SocketOwner>;
 
-/** A socket with its owner's options. */
+/** Opens a socket and applies its owner's options. */
 function open<S extends ChannelSocket>(Kind: Kind<S>, owner: SocketOwner, address: Resolved): S {
   const family = familyOf(address);
   const isStream = (Kind as unknown) !== EpollDatagrams;
@@ -25,7 +25,7 @@ function open<S extends ChannelSocket>(Kind: Kind<S>, owner: SocketOwner, addres
   return socket.prepare(() => applyOptions(socket, owner.core.settings));
 }
 
-/** A socket that has its port. `prepare` comes first, and `bind` may be tried at several ports. */
+/** Opens a bound socket. `prepare` runs first, and `bind` may be tried on several ports. */
 function openBound<S extends ChannelSocket>(
   Kind: Kind<S>,
   owner: SocketOwner,
@@ -44,7 +44,7 @@ function openBound<S extends ChannelSocket>(
   }
   const socket = open(Kind, owner, local);
   const isStream = !(socket instanceof EpollDatagrams);
-  // With one of these set, the kernel may pick a stranger's UDP port, and split its traffic.
+  // With either option, the kernel may pick another program's UDP port, and split its traffic.
   const mayCollide = !isStream && (settings.reusePort || settings.reuseAddress);
   const isAnyPort = local instanceof IpAddress && local.port === 0;
   return socket.prepare(() => {

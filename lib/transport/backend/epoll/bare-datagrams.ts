@@ -29,7 +29,7 @@ interface BareBatch {
   readonly senders: IpAddress[];
 }
 
-/** Its methods that return a number return a count or -errno. */
+/** Methods that return a number return a count or -errno. */
 export class BareDatagrams extends Socket {
   /** How many datagrams one `send` takes. */
   static readonly MAX_SENDS: number = Outgoing.MaxRows;
@@ -44,7 +44,7 @@ export class BareDatagrams extends Socket {
     super(fd, family);
   }
 
-  /** With `shared` it is a duplicate of that descriptor, which stays its owner's. */
+  /** Opens a socket, or duplicates the descriptor `shared`, which the caller still owns. */
   static open(isIPv6: boolean, owner: BareOwner, shared?: number): BareDatagrams {
     const family = isIPv6 ? Family.IPv6 : Family.IPv4;
     const fd =
@@ -69,7 +69,7 @@ export class BareDatagrams extends Socket {
     this.awaitRoom(false);
   }
 
-  /** Whether to hear of room to send in. */
+  /** Sets whether the owner is told when the socket becomes writable. */
   awaitRoom(isWanted: boolean): void {
     this.watch(isWanted ? Poll.In | Poll.Out : Poll.In);
   }
@@ -117,7 +117,7 @@ export class BareDatagrams extends Socket {
     let { sender } = this;
     for (let at = 0, end = count * Received.Words; at < end; at += Received.Words) {
       const length = rows[at + Received.Length];
-      // Only a run that GRO has joined, on a socket that came from elsewhere, can be too long.
+      // Only datagrams joined by GRO can be too long, and only a shared socket can have GRO on.
       if (length < 0) continue;
       if (sender === undefined || !holdsIp(rows, at + Received.Sender, sender, sender.port)) {
         sender = readIp(rows, at + Received.Sender);
@@ -128,7 +128,7 @@ export class BareDatagrams extends Socket {
       positions.push(rows[at + Received.Position]);
     }
     this.sender = sender;
-    // Apart from the allocations, which may throw and must not leave the list half filled.
+    // A separate loop, because an allocation may throw and must not leave the list half filled.
     for (let i = 0; i < messages.length; i++) {
       native.parts[iovecs.add(messages[i], 0, messages[i].length) + Part.Position] = positions[i];
     }

@@ -5,7 +5,7 @@ import { Socket } from './socket';
 import { applyOption, readOption } from './socket-options';
 import { type Family, Poll } from './tables';
 
-/** A socket that serves a channel. It watches for what its owner waits for, and tells it. */
+/** A channel's socket. It watches for the events that its owner needs, and reports them. */
 export class ChannelSocket extends Socket implements BackendSocket {
   isBusy = false;
 
@@ -31,15 +31,15 @@ export class ChannelSocket extends Socket implements BackendSocket {
 
   override onReady(events: number): void {
     const { owner } = this;
-    // A peer that has gone may have left an answer, which goes ahead of the write that will fail.
+    // A peer that has closed may have sent a reply. Read it before the write that will fail.
     const isTroubled = (events & Poll.Trouble) !== 0;
     if (isTroubled && owner.wantsInput) owner.onReadable();
     if (this.awaitsRoom && events & (Poll.Out | Poll.Trouble)) {
       this.isBusy = false;
       owner.onWritable();
     }
-    // Input that is no longer wanted is dropped from the watch only when it next occurs, which
-    // saves two system calls wherever reading stops and starts again in between.
+    // Stop watching for unwanted input only when some arrives. This saves two system calls if
+    // reading resumes before then.
     let wanted = isTroubled || events & Poll.In ? 0 : this.watched & Poll.In;
     if (!isTroubled && events & Poll.In && owner.wantsInput) {
       wanted = Poll.In;
@@ -52,7 +52,7 @@ export class ChannelSocket extends Socket implements BackendSocket {
     this.watchFor(this.watched | this.interest);
   }
 
-  /** Also for when the kernel has no room: either way the next step is that it is writable. */
+  /** Waits until the socket is writable. Also used when the kernel's buffer is full. */
   yieldTurn(): void {
     this.isBusy = true;
     this.updateInterest();

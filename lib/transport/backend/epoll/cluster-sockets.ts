@@ -1,5 +1,5 @@
-// Sockets on a port of a cluster's primary. Node's own sockets obtain the port or its connections,
-// and only hold them: the reading and writing go through duplicates in our loop.
+// Sockets on a port that a cluster's primary has bound. Node's sockets obtain the port or its
+// connections and keep them open. All I/O goes through duplicate descriptors in our event loop.
 import type { Socket as NodeDatagrams } from 'node:dgram';
 import type { Socket as NodeConnection } from 'node:net';
 import { toError, UnsupportedOperationError } from '../../../common';
@@ -42,12 +42,12 @@ function takeOver(handle: SocketHandle, owner: SocketOwner): StreamSocket {
   return socket.prepare(() => applyOptions(socket, kernelOptionsOf(owner.core.settings)));
 }
 
-/** Gets its connections from the primary, or by the cluster's other policy from a shared socket. */
+/** Gets connections from the primary, or from a shared socket under `cluster.SCHED_NONE`. */
 export class ClusterListener extends NodeListener {
   private take: ((connection: Handover, release: () => void) => void) | undefined = undefined;
 
   override listen(local: Resolved, cluster: ClusterBinding, done: Done<ListenerSocket>): void {
-    // It counts those that wait. Beyond it, the primary tries another worker.
+    // This limits only unaccepted connections. Above the limit, the primary tries another worker.
     this.server.maxConnections = this.owner.core.settings.backlog!;
     super.listen(local, cluster, done);
   }
@@ -88,7 +88,7 @@ interface Offer extends Handover {
   settle(isTaken: boolean): void;
 }
 
-/** Has no socket. A server offers it connections that a `ClusterListener` has got. */
+/** A listener without a socket. The server offers it the connections of a `ClusterListener`. */
 export class OfferedListener extends QueuedSocket<Offer> implements ListenerSocket, Port {
   readonly isBusy = false;
 
@@ -113,7 +113,7 @@ export class OfferedListener extends QueuedSocket<Offer> implements ListenerSock
   accept(): Accepted | undefined {
     const offer = this.queue.shift() as Offer | undefined;
     if (offer === undefined) return undefined;
-    // The answer leaves in a later job, when `open` has run.
+    // The promise's callbacks run in a later job, after `open`.
     offer.settle(true);
     const peer = fromText(offer.host, offer.port) ?? UNKNOWN;
     return { peer, open: (owner) => takeOver(offer.handle, owner), refuse() {} };
@@ -135,7 +135,7 @@ export class OfferedListener extends QueuedSocket<Offer> implements ListenerSock
   }
 }
 
-/** Other processes read the socket too, so what waits on it is not this one's to refuse or drop. */
+/** A UDP socket that other processes read too, so its pending datagrams must not be dropped. */
 export class SharedDatagrams extends EpollDatagrams {
   private holder: NodeDatagrams | undefined = undefined;
   private isRefusing = false;
@@ -172,7 +172,7 @@ export class SharedDatagrams extends EpollDatagrams {
 
   setUp(): void {
     const { settings } = this.owner.core;
-    // Another process may have turned it on, and it cannot be turned off while runs may be queued.
+    // Another process may have enabled GRO, which must stay on while joined datagrams are queued.
     this.hadGro = readOption(this, 'gro') === true;
     applyUnboundOptions(this, this.hadGro ? { ...settings, gro: undefined } : settings);
     this.askForDestinations(this.localAddress());

@@ -11,16 +11,16 @@ import { native, Part, Received } from './tables';
 const rows = native.received;
 
 /**
- * Makes packets of the datagrams in the landing area. Each is copied into a buffer of its own size,
- * so one that is kept holds no more than that.
+ * Creates packets from the datagrams in the native receive buffer. Each is copied into a buffer of
+ * its own size, so a retained packet holds no extra memory.
  */
 export class DatagramReader {
-  // Datagrams come in runs, which can share their address objects.
+  // Consecutive datagrams often have the same addresses, and then share these objects.
   private sender: IpAddress | undefined = undefined;
   private unixSender: PathAddress | undefined = undefined;
   private arrival: IpAddress | undefined = undefined;
 
-  /** For the first `count` rows. The error is the allocator's, if some had to be discarded. */
+  /** Reads the first `count` rows. If an allocation fails, the result has the allocator's error. */
   read(
     count: number,
     maxSize: number,

@@ -12,7 +12,7 @@ import { EpollPort } from './shared-port';
 import { Family, native, Received } from './tables';
 
 const MAX_UDP_SIZE = 65535;
-/** Above what a Unix socket can send unless `net.core.wmem_max` is more than 256 KiB. */
+/** More than a Unix socket can send, unless `net.core.wmem_max` exceeds 256 KiB. */
 const MAX_UNIX_SIZE = 512 * 1024;
 /** The wait for a full Unix recipient doubles from 1 up to this many milliseconds. */
 const MAX_RETRY_DELAY = 32;
@@ -33,7 +33,7 @@ export class EpollDatagrams extends ChannelSocket implements DatagramSocket {
     super.bind(address);
   }
 
-  /** A reply must leave from the address that the request came to, so the kernel has to tell it. */
+  /** Asks the kernel for each datagram's destination, which the reply must use as its source. */
   protected askForDestinations(address: Resolved): void {
     if (address instanceof IpAddress && address.isWildcard) {
       this.set('IP_PKTINFO', true);
@@ -54,7 +54,7 @@ export class EpollDatagrams extends ChannelSocket implements DatagramSocket {
     const before = this.localAddress();
     checked(this.tryConnect(undefined), 'disconnect');
     const after = this.localAddress();
-    // The kernel gives up a port that it chose itself, and the channel would go deaf.
+    // A disconnect releases a port that the kernel chose, so bind it again to keep receiving.
     if (after instanceof IpAddress && after.port === 0) {
       this.bind(after.withPort((before as IpAddress).port));
     }
@@ -91,7 +91,8 @@ export class EpollDatagrams extends ChannelSocket implements DatagramSocket {
     try {
       result = iovecs.send(this.fd, describeDatagrams(first, count));
       if (result < 0 && this.mayConcernEarlier(result, first)) {
-        // The kernel gives such an error once, in place of sending. If it comes again it is this one's.
+        // The kernel reports a pending ICMP error once, in place of sending. If the retry fails the
+        // same way, the error belongs to this datagram.
         const earlier = result;
         result = iovecs.send(this.fd, describeDatagrams(first, count));
         if (result !== earlier) {
@@ -109,7 +110,7 @@ export class EpollDatagrams extends ChannelSocket implements DatagramSocket {
     return result;
   }
 
-  /** An error stays pending through a disconnect. */
+  /** Whether the error may be an earlier datagram's. Errors stay pending after a disconnect. */
   private mayConcernEarlier(errno: number, { length }: DatagramWrite): boolean {
     return this.family !== Family.Unix && length <= MAX_UDP_SIZE && ICMP_ERRORS.includes(errno);
   }
@@ -123,7 +124,7 @@ export class EpollDatagrams extends ChannelSocket implements DatagramSocket {
       this.yieldTurn();
       return 0;
     }
-    // It is the recipient's queue that is full. epoll knows nothing of that, and would spin.
+    // The recipient's queue is full. epoll would still report us as writable, so use a timer.
     const retry = (): void => {
       this.retryTimer = undefined;
       this.isBusy = false;

@@ -8,16 +8,16 @@ import { native, Ready } from './tables';
 
 export interface Registration {
   readonly fd: number;
-  /** Tells an event for a closed socket from one for a new socket with the same descriptor. */
+  /** Detects a stale event for a closed socket whose descriptor has been reused. */
   readonly generation: number;
   /** The async context of `onReady`. */
   readonly scope: AsyncResource;
   onReady(events: number): void;
-  /** Comes before `onReady`, and lets a stream have its read made with others. Runs no handler. */
+  /** Called before `onReady`, so that a stream can join the batched read. Runs no handler. */
   joinBatch(events: number): void;
 }
 
-/** By descriptor. */
+/** The open sockets, indexed by descriptor. */
 const sockets: (Registration | undefined)[] = [];
 let users = 0;
 let keepingAlive = 0;
@@ -40,7 +40,7 @@ function serve(row: number): void {
     // eslint-disable-next-line @typescript-eslint/unbound-method -- It is called on its socket.
     socket?.scope.runInAsyncScope(socket.onReady, socket, eventsAt(row));
   } catch (error) {
-    // Pipelines catch what handlers throw. Anything else must not cost the rest of the batch.
+    // Pipelines catch what handlers throw. Any other error must not abort the rest of the batch.
     throwLater(error);
   }
 }
@@ -61,14 +61,14 @@ function serveAll(count: number): void {
 }
 
 /**
- * For use while a socket's event is served. `step` runs before any other I/O, as a callback of its
- * own: after the ticks and promise jobs of what came before it, and in no async context.
+ * Runs `step` as a separate callback, after pending ticks and promise jobs but before any other
+ * I/O, and outside any async context. Call this only while a socket's event is being handled.
  */
 export function afterTicks(step: () => void): void {
   steps.push(step);
 }
 
-/** Node has run the ticks and promise jobs of the last call. */
+/** Called once Node has run the ticks and promise jobs of the previous callback. */
 function takeStep(): void {
   const step = steps.shift();
   if (step === undefined) return flushes.endJobs();
@@ -85,7 +85,7 @@ function dispatch(count: number): void {
   if (flushes.endWakeUp(steps.length > 0)) callAgain[0] = 1;
 }
 
-/** Keeps the set in being until the matching `leave`. */
+/** Keeps the epoll set open until the matching `leave`. */
 export function enter(): void {
   if (users === 0) {
     const mayUseRing = environmentFlag('millrace', 'MILLRACE_IO_URING') ?? true;
@@ -111,7 +111,7 @@ export function unregister(socket: Registration): void {
   sockets[socket.fd] = undefined;
 }
 
-/** Counts one socket in, or out of, those that keep the process alive. */
+/** Adds or removes one socket in the count of those that keep the process alive. */
 export function keepAlive(keep: boolean): void {
   keepingAlive += keep ? 1 : -1;
   if (keepingAlive === (keep ? 1 : 0)) native.keepAlive(keep ? 1 : 0);

@@ -34,7 +34,7 @@ export function gather(first: StreamWrite, count: number): number {
       if (added < unsent) break;
     }
   } catch (error) {
-    // Other streams may have listed theirs already.
+    // Keep the entries of the other streams in the batch.
     iovecs.count = before;
     throw error;
   }
@@ -62,12 +62,12 @@ export function describeDatagrams(first: DatagramWrite, limit: number): number {
   return count;
 }
 
-/** Returns false if the datagram must wait to be the first of a batch. */
+/** Returns false if the datagram does not fit, and must start the next batch. */
 function addBytes({ message, position, length }: DatagramWrite, isFirst: boolean): boolean {
   try {
     if (iovecs.addRange(message.storage, position, length) === length) return true;
     if (!isFirst) return false;
-    // It has more components than one call takes.
+    // The buffer has more components than one system call accepts, so send a copy.
     iovecs.clear();
     iovecs.add(message.toBuffer(position - message.base, length), 0, length);
     return true;

@@ -1,5 +1,5 @@
-// Adopting a socket that the process was started with. Whoever passed it may keep it for the next
-// process, so nothing here changes it in a way that would hurt that one.
+// Adopts inherited sockets. The parent may pass the same socket to a later process, so nothing here
+// changes a socket in a way that would harm that process.
 import { constants } from 'node:os';
 import type { ChannelOptions } from '../../../channel';
 import type { SocketAdopter, Port } from '../backend';
@@ -46,7 +46,7 @@ function describe(fd: number): Description {
   };
 }
 
-/** Makes a socket over a duplicate. The original is taken last, so that a failure leaves it open. */
+/** Duplicates the descriptor. The original is taken over last, so a failure leaves it open. */
 function take<S extends Socket, Owner>(
   description: Description,
   Kind: SocketClass<S, Owner>,
@@ -59,15 +59,15 @@ function take<S extends Socket, Owner>(
   return socket.prepare(() => {
     setUp?.(socket);
     const result = native.control.inherit(socket.fd, fd);
-    // Another thread has been quicker.
+    // Another thread adopted the descriptor first.
     if (result === -constants.errno.EBUSY) throw alreadyAdopted(fd);
     checked(result, 'fcntl', `fd ${fd}`);
   });
 }
 
-/** The connections that wait on it at the close are left for the next process. */
+/** Connections that are pending when this listener closes are left for the next process. */
 export class InheritedListener extends EpollListener {
-  /** Connections that were waiting before now inherit nothing from the listener. */
+  /** Sets every option on each connection, because those already pending inherit none. */
   protected override setChildOptions(forChildren: ChannelOptions): void {
     this.forEach = kernelOptionsOf(forChildren);
   }
@@ -79,7 +79,7 @@ export class InheritedListener extends EpollListener {
 
 class InheritedStream extends EpollStream {
   override close(): void {
-    // The channel counts on the close to send the end, but this may not be the last descriptor.
+    // The close should send the FIN, but another descriptor may keep the socket open.
     if (this.fd >= 0 && this.owner.core.shutdownIfAny?.halfClose.isSent)
       native.shutDownOutput(this.fd);
     super.close();

@@ -3,12 +3,12 @@ import { IllegalStateError } from '../../../common';
 import { native, Part } from './tables';
 
 const table = native.parts;
-/** How many of the latest memories are searched before another is listed. */
+/** How many of the most recent arrays are searched for a match before a new one is listed. */
 const RECENT = 4;
 
 /**
- * The ranges of memory that the next native transfer uses. There is one list for the thread, so no
- * handler may run between the first `add` and the transfer, which empties it.
+ * The memory ranges for the next native read or write, kept in the addon's `parts` table. A thread
+ * has one list, so no handler may run between the first `add` and the call that empties the list.
  */
 class IovecList {
   count = 0;
@@ -19,7 +19,7 @@ class IovecList {
     return this.count === (Part.MaxRows as number);
   }
 
-  /** There must be room. Returns the row's offset in the table. */
+  /** Returns the row's offset in the table. The list must not be full. */
   add(memory: Uint8Array, offset: number, length: number): number {
     const at = Part.Words * this.count++;
     table[at + Part.Memory] = this.indexOf(memory);
@@ -28,7 +28,7 @@ class IovecList {
     return at;
   }
 
-  /** Adds some of the four bytes of `word`, which travel in the row. There must be room. */
+  /** Adds up to four bytes of `word`, stored in the row itself. The list must not be full. */
   addWord(word: number, offset: number, length: number): void {
     const at = Part.Words * this.count++;
     table[at + Part.Memory] = Part.InRow;

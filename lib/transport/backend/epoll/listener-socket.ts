@@ -10,7 +10,7 @@ import { applyOption, applyOptions, kernelOptionsOf } from './socket-options';
 import { EpollStream } from './stream-socket';
 import { Family, native } from './tables';
 
-/** What `fastOpen: true` stands for. */
+/** The queue length for `fastOpen: true`. */
 const FAST_OPEN_QUEUE = 256;
 
 class Connection implements Accepted {
@@ -41,7 +41,7 @@ export class EpollListener extends ChannelSocket implements ListenerSocket {
     return new EpollPort(this, true);
   }
 
-  /** Comes before `listen`. */
+  /** Must be called before `listen`. */
   setUp(forChildren: ChannelOptions): void {
     const { fastOpen } = this.owner.core.settings;
     if (fastOpen && this.family !== Family.Unix) {

@@ -45,7 +45,7 @@ export function changeMembership(
   return native.setMembership(socket.fd, join ? 1 : 0, word, index);
 }
 
-/** The kernel finds an interface by its address only where both that and the group are IPv4. */
+/** The kernel can find an interface by address only if the address and the group are both IPv4. */
 function interfaceFor(group: IpAddress, nameOrAddress: string | undefined): IpAddress | number {
   if (nameOrAddress === undefined) return group.scope;
   const address = IpAddress.parse(nameOrAddress, 0);
@@ -68,7 +68,7 @@ export function setMembership(
 
 export function setMulticastInterface(socket: Socket, nameOrAddress: string): void {
   const address = IpAddress.parse(nameOrAddress, 0);
-  // An IPv4 address goes to the kernel as it is, which makes it the source as well.
+  // An IPv4 address is passed unchanged, so the kernel also uses it as the source address.
   const word = address?.family === 'IPv4' ? address.first : undefined;
   const index = word === undefined ? findInterface(nameOrAddress) : 0;
   const result = native.setIPv4MulticastInterface(socket.fd, word ?? 0, index);

@@ -1,4 +1,4 @@
-// How a socket comes by a port that several are to share: by binding first, or from another thread.
+// Ports that several sockets share: binding the first socket, and duplicating another thread's.
 import { fstatSync } from 'node:fs';
 import type { ChannelOptions } from '../../../channel';
 import { IllegalStateError } from '../../../common';
@@ -9,13 +9,13 @@ import { duplicateDescriptor, openDescriptor, Socket, type SocketClass } from '.
 import { applyOptions } from './socket-options';
 import { type Family, native, Received } from './tables';
 
-/** Ends the count of a socket that goes on receiving, where the kernel cannot refuse its input. */
+/** Bounds the discarding, in case the kernel cannot refuse input and datagrams keep arriving. */
 const MAX_DISCARDED_BATCHES = 65_536;
 
 /**
- * Has `bind` bind a socket to a port that nobody else has. With `SO_REUSEPORT` a bind would join a
- * stranger's sockets, even at port 0, and socket(7) wants the option set before the bind. So a
- * socket without the option tries the port first.
+ * Calls `bind` with a port that no other socket uses. With `SO_REUSEPORT`, a bind could join
+ * another program's sockets, even for port 0, and socket(7) requires the option before the bind. So
+ * a probe socket without the option tries the port first.
  */
 export function bindToFreePort(
   family: Family,
@@ -64,7 +64,7 @@ export function createHandle(
   return { fd, family, isStream, inode: inodeOf(fd), isClusterPort };
 }
 
-/** A socket with this thread's own descriptor for the handle's, unless that has been closed. */
+/** Duplicates the handle's socket for this thread. Returns `undefined` if it has been closed. */
 export function tryDuplicate<S extends Socket, Owner>(
   { fd, family, inode }: SocketHandle,
   Kind: SocketClass<S, Owner>,
@@ -72,7 +72,7 @@ export function tryDuplicate<S extends Socket, Owner>(
 ): S | undefined {
   if (inode === undefined || inodeOf(fd) !== inode) return undefined;
   const socket = new Kind(duplicateDescriptor(fd, family), family, owner);
-  // The other thread runs meanwhile.
+  // Check again, because the other thread may have closed the socket meanwhile.
   if (inodeOf(socket.fd) === inode) return socket;
   socket.close();
   return undefined;
@@ -101,7 +101,7 @@ export class EpollPort implements SharedPort {
 
   balance(count: number): void {
     const result = native.balanceRandomly(this.socket.fd, count);
-    // With 0 it fails where there is nothing to undo.
+    // With a count of 0, the call fails harmlessly if the port had no random balance.
     if (count > 0) checked(result, 'setsockopt', 'for random balance');
   }
 

@@ -1,4 +1,4 @@
-// Channel options as the kernel knows them.
+// Maps channel options to socket options.
 import type { ChannelOptions, KeepAlive } from '../../../channel';
 import { IllegalStateError } from '../../../common';
 import { checked } from '../../errors';
@@ -9,7 +9,7 @@ import { Family, native } from './tables';
 
 type Name = keyof ChannelOptions;
 
-/** The options that are one number, and what each is called on IPv4, on IPv6 and on Unix. */
+/** The options whose value is one number, with their names for IPv4, IPv6 and Unix sockets. */
 const NUMERIC: Partial<Record<Name, readonly [v4?: string, v6?: string, unix?: string]>> = {
   reusePort: ['SO_REUSEPORT', 'SO_REUSEPORT'],
   reuseAddress: ['SO_REUSEADDR', 'SO_REUSEADDR'],
@@ -48,7 +48,7 @@ export function applyOption(socket: Socket, name: Name, options: ChannelOptions)
   if (value === undefined) return;
   if (name === 'gro' && value === false) {
     if (!readOption(socket, name)) return;
-    // The kernel would hand over the runs that it has queued, and no longer say where to split them.
+    // The kernel would deliver queued, joined datagrams without saying where to split them.
     throw new IllegalStateError('The option "gro" cannot be turned off once the channel is bound');
   }
   const option = kernelName(socket, name);
@@ -63,7 +63,7 @@ export function applyOption(socket: Socket, name: Name, options: ChannelOptions)
   if (name === 'gso') checked(native.useGso(socket.fd, value ? 1 : 0), 'getsockopt');
 }
 
-/** Those of a connection's options that the kernel has to be told of. */
+/** The connection options that must be set on the socket. */
 export function kernelOptionsOf(options: ChannelOptions): ChannelOptions {
   const isForKernel = ([name, value]: [string, unknown]): boolean =>
     value !== undefined && (name in NUMERIC || name === 'keepAlive');
@@ -74,13 +74,13 @@ export function applyOptions(socket: Socket, options: ChannelOptions): void {
   for (const name in options) applyOption(socket, name as Name, options);
 }
 
-/** For a socket that somebody else has bound. */
+/** Applies all but the `BIND_OPTIONS`, for a socket that is bound already. */
 export function applyUnboundOptions(socket: Socket, options: ChannelOptions): void {
   const unbound = Object.fromEntries(BIND_OPTIONS.map((name) => [name, undefined]));
   applyOptions(socket, { ...options, ...unbound });
 }
 
-/** What the kernel has made of an option, where that can differ from what was asked for. */
+/** The option's effective value, for options where that can differ from the requested value. */
 export function readOption(socket: Socket, name: Name): number | boolean | undefined {
   if (name === 'gso') return native.maxSegment(socket.fd) > 0;
   const option = kernelName(socket, name);

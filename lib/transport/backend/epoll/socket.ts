@@ -9,23 +9,23 @@ let generations = 0;
 
 /** A descriptor in this thread's loop. Its methods throw system errors. */
 export class Socket implements loop.Registration {
-  /** -1 once closed, so that a late call cannot reach the socket that has the number by then. */
+  /** -1 once closed, so that a late call cannot reach a new socket with the same descriptor. */
   fd: number;
   readonly family: Family;
   readonly generation = (generations = (generations + 1) & 0x3fffffff);
-  /** The events that it is watched for. */
+  /** The epoll events that the socket is watched for. */
   watched = 0;
   private isReferenced = false;
   private keepsAlive = false;
 
-  /** Takes ownership of `fd`, for which the loop has been entered. */
+  /** Takes ownership of `fd`. The caller must have called `loop.enter()`. */
   constructor(fd: number, family: Family) {
     this.fd = fd;
     this.family = family;
     loop.register(this);
   }
 
-  // For the kinds of socket that are watched.
+  // Subclasses that watch for events override these three.
   get scope(): AsyncResource {
     return new AsyncResource('MILLRACE_SOCKET');
   }
@@ -43,7 +43,7 @@ export class Socket implements loop.Registration {
     }
   }
 
-  /** The file that this makes for a Unix socket goes with the close, or with the thread. */
+  /** A Unix socket's file is removed when the socket closes or the thread ends. */
   bind(address: Resolved): void {
     writeAddress(native.addresses, 0, address);
     checked(native.bind(this.fd), 'bind', address);
@@ -104,12 +104,12 @@ export function openDescriptor(family: Family, isStream: boolean): number {
   return enterWith('socket', () => native.open(family, isStream ? 1 : 0));
 }
 
-/** For a non-blocking socket that somebody else has opened. `original` stays theirs. */
+/** Duplicates a non-blocking socket. The caller still owns `original`. */
 export function duplicateDescriptor(original: number, family: Family): number {
   return enterWith('fcntl', () => native.duplicate(original, family));
 }
 
-/** The loop must exist before it can make a descriptor, and must not outlast a failure to. */
+/** Enters the loop, which must exist to create a descriptor, and leaves it after a failure. */
 function enterWith(syscall: string, makeDescriptor: () => number): number {
   loop.enter();
   const fd = makeDescriptor();

@@ -1,6 +1,6 @@
 // Code that runs just after a system call finds the processor's caches and predictors cold, and is
-// several times slower. So the streams of one wake-up are served in three runs: all their reads,
-// then all their handlers, then the flushes that those ended with.
+// several times slower. So the streams of one wake-up are served in three passes: all reads, then
+// all handlers, then all flushes.
 import type { ByteBuf } from '../../../buffer';
 import type { SendGroup } from '../../../channel/internal';
 import type { StreamWrite } from '../writes';
@@ -13,7 +13,7 @@ const rows = native.transfers;
 /** The buffers of one batch's reads add up to about this, so that they stay in the cache. */
 const MAX_READ_BYTES = 512 * 1024;
 
-/** A stream, to which a batch gives its count or -errno. */
+/** A stream in a batch. The batch stores the result on it, as a byte count or -errno. */
 export interface BatchedStream {
   readonly fd: number;
   readResult: number;
@@ -39,7 +39,7 @@ export function readAlone(fd: number, buffer: ByteBuf): number {
   return resultAt(0);
 }
 
-/** Writes the parts that have been listed to one stream. Returns a count or -errno. */
+/** Writes the listed iovecs to one stream. Returns a count or -errno. */
 export function writeAlone(fd: number): number {
   describe(0, fd, iovecs.count);
   iovecs.write(1);
@@ -54,7 +54,7 @@ class ReadBatch {
     return this.readers.length < (Transfer.MaxRows as number) && this.bytes < MAX_READ_BYTES;
   }
 
-  /** The stream keeps the buffer, which is new. */
+  /** `buffer` must be empty. The stream still owns it. */
   add(stream: BatchedStream, buffer: ByteBuf): void {
     describeRead(this.readers.length, stream.fd, buffer);
     this.readers.push(stream);
@@ -74,7 +74,7 @@ class ReadBatch {
 class WriteBatch implements SendGroup {
   private writers: BatchedStream[] = [];
 
-  /** Returns how many bytes it has listed. A batch that is full is sent, to make room. */
+  /** Returns how many bytes were added. A full batch is sent first, to make room. */
   add(stream: BatchedStream, first: StreamWrite, count: number): number {
     if (iovecs.isFull || this.writers.length === (Transfer.MaxRows as number)) this.sendOffered();
     const before = iovecs.count;

@@ -14,21 +14,21 @@ import { type BatchedStream, readAlone, readBatch, writeAlone, writeBatch } from
 import { Family, native, Poll } from './tables';
 
 const CLEAN_END = { cause: undefined };
-/** To a peer that keeps up, one sendfile could run for as long as the file lasts. */
+/** Without a limit, one sendfile call could send a whole file to a fast peer and block the loop. */
 const MAX_FILE_BYTES_PER_TURN = 2 * 1024 * 1024;
 
-/** A connection. Its read and its write may each be made ahead, in a batch with others. */
+/** A connection. A batch may perform its next read or write in advance. */
 export class EpollStream extends ChannelSocket implements StreamSocket, BatchedStream {
   mayHaveMore = false;
   inputEnd: StreamSocket['inputEnd'] = undefined;
-  /** The count or -errno of the read and the write that a batch has made. */
+  /** The results of the batched read and write, as a byte count or -errno. */
   readResult = 0;
   writeResult = 0;
 
   private readSize = FIRST_READ_SIZE;
-  /** The buffer of that read. */
+  /** The buffer of the batched read. */
   private readAhead: ByteBuf | undefined = undefined;
-  /** How many bytes that write was given, or -1 if there was none. */
+  /** How many bytes the batched write was given, or -1 if there was no such write. */
   private offered = -1;
   private onConnect: (() => void) | undefined = undefined;
 
@@ -36,7 +36,7 @@ export class EpollStream extends ChannelSocket implements StreamSocket, BatchedS
     const isDeferrable = this.askForFastOpen();
     let result = this.tryConnect(peer);
     if (isDeferrable && result === 0) result = this.sendWithSyn();
-    // A Unix socket's EAGAIN is a refusal, for a full backlog.
+    // For a Unix socket, EAGAIN is a failure too: the listener's backlog is full.
     if (result < 0 && result !== EINPROGRESS) throw systemError(result, 'connect', peer);
     this.watch(Poll.Out);
     this.onConnect = () => {
@@ -49,8 +49,8 @@ export class EpollStream extends ChannelSocket implements StreamSocket, BatchedS
   }
 
   /**
-   * With a cookie from the server, this option has `connect` succeed at once and send nothing until
-   * the first write. So it is used only if that write is at hand, and the handshake is still awaited.
+   * With a cookie from the server, Fast Open makes `connect` succeed at once and send nothing until
+   * the first write. So it is used only if a write is ready, and we still wait for the handshake.
    */
   private askForFastOpen(): boolean {
     const { settings, output } = this.owner.core;
@@ -60,7 +60,10 @@ export class EpollStream extends ChannelSocket implements StreamSocket, BatchedS
     return native.setOption(this.fd, 'TCP_FASTOPEN_CONNECT', 1) === 0;
   }
 
-  /** The writes stay queued for the next address, until the first `write` gives this result. */
+  /**
+   * Sends data with the SYN. The writes stay queued, in case another address must be tried, until
+   * the first `write` returns this result.
+   */
   private sendWithSyn(): number {
     const { output } = this.owner.core;
     gather(output.first as StreamWrite, writesBeforeFile(output));
@@ -82,7 +85,8 @@ export class EpollStream extends ChannelSocket implements StreamSocket, BatchedS
 
   closeOutput(): Error | undefined {
     const result = native.shutDownOutput(this.fd);
-    // The peer has reset the connection, perhaps after a clean end. As in Node, a read tells which.
+    // ENOTCONN means that the peer has reset the connection, perhaps after a clean end. As in Node,
+    // the next read reports which.
     return result < 0 && result !== ENOTCONN ? systemError(result, 'shutdown') : undefined;
   }
 
@@ -112,7 +116,7 @@ export class EpollStream extends ChannelSocket implements StreamSocket, BatchedS
     try {
       readBatch.add(this, (this.readAhead = this.newReadBuffer()));
     } catch {
-      // There is no memory. The channel tries again in its turn, and can report it then.
+      // Out of memory. The channel's own read will try again, and can report the error.
     }
   }
 
@@ -126,7 +130,7 @@ export class EpollStream extends ChannelSocket implements StreamSocket, BatchedS
     this.readAhead = undefined;
     if (buffer === undefined) result = readAlone(this.fd, (buffer = this.newReadBuffer()));
     if (result <= 0) return this.endRead(buffer, result);
-    // An index from the wire must not reach what another connection has left in the rest.
+    // Hide the unused capacity, which may hold another connection's old data.
     buffer.storage.truncate((buffer.writer = result));
     this.mayHaveMore = result === this.readSize;
     this.readSize = nextReadSize(this.readSize, result);
@@ -145,7 +149,7 @@ export class EpollStream extends ChannelSocket implements StreamSocket, BatchedS
       this.offered = writeBatch.add(this, first, count);
       return writeBatch;
     } catch {
-      // The write meets the same error, where handlers may run.
+      // The next `write` will meet the same error, at a point where handlers may run.
       return undefined;
     }
   }
@@ -169,7 +173,7 @@ export class EpollStream extends ChannelSocket implements StreamSocket, BatchedS
     const result = native.control.sendFile(this.fd, file.fd, file.start + sent, wanted);
     if (result === 0) throw file.endedAfter(sent);
     if (result < 0 && result !== EAGAIN) {
-      // The errno does not tell which side has failed. This read throws if the file has.
+      // The errno does not say whether the file or the socket failed. This throws for the file.
       file.hasByteAt(file.start + sent);
       return systemError(result, 'sendfile');
     }

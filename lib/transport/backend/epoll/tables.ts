@@ -1,5 +1,5 @@
-// The tables that native code and TypeScript describe batches in, as rows of 32-bit words. They
-// mirror the structs of native/binding/loop.h. Nothing in them survives a call of a handler.
+// The tables in which TypeScript and native code describe batches, as rows of 32-bit words. They
+// mirror the structs in native/binding/loop.h. Any call of a handler may overwrite them.
 import { addon } from '../../../addon';
 
 /** This folder is loaded only where there is an addon. */
@@ -20,7 +20,7 @@ export const enum Endpoint {
   Words = 28,
 }
 
-/** In place of the port of a datagram's source: another datagram has come to that address. */
+/** Stored as a source address's port, to mark an address on which a datagram has arrived. */
 export const IS_ARRIVAL = 1;
 
 export const enum Ready {
@@ -31,7 +31,7 @@ export const enum Ready {
 }
 
 export const enum Received {
-  /** -1 if it did not fit. */
+  /** -1 if the datagram was too long for the buffer. */
   Length = 0,
   /** The size of each datagram, if the kernel has joined several. */
   Segment = 1,
@@ -60,15 +60,15 @@ export const enum Transfer {
 }
 
 export const enum Part {
-  /** Which of the call's Uint8Arrays. */
+  /** The index of the Uint8Array among the native call's arguments. */
   Memory = 0,
   Offset = 1,
   Length = 2,
-  /** For a datagram that was received, where it lies in the landing area. */
+  /** For a received datagram, its offset in the native receive buffer. */
   Position = 3,
   Words = 4,
   MaxRows = 1024,
-  /** As the memory: the four bytes of the row's own position. */
+  /** A value for `Memory`: the bytes are stored in the row's own `Position` word. */
   InRow = -1,
 }
 
@@ -76,6 +76,6 @@ export const enum Part {
 export const enum Poll {
   In = 1,
   Out = 4,
-  /** An error or a hang-up, which are reported whatever was asked for. */
+  /** An error or a hang-up. epoll always reports these. */
   Trouble = 8 | 16,
 }

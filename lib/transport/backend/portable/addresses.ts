@@ -1,12 +1,12 @@
 // Addresses to and from the text that Node's sockets take and give.
 import { IpAddress, PathAddress } from '../../address';
 
-/** That of a Unix socket which is not bound. */
+/** The address of an unbound Unix socket. */
 export const UNNAMED = new PathAddress(Buffer.alloc(0));
-/** In place of one that the system no longer tells. */
+/** Stands in for an address that the system no longer reports. */
 export const UNKNOWN = IpAddress.parse('0.0.0.0', 0)!;
 
-/** A runtime has no address for a connection that was reset before anybody asked. */
+/** Returns `undefined` if Node has no address, as for a connection that was reset early. */
 export function fromText(
   host: string | undefined,
   port: number | undefined,
@@ -15,12 +15,12 @@ export function fromText(
   try {
     return IpAddress.parse(host, port);
   } catch {
-    // Its zone names an interface that has gone since.
+    // The address's zone names an interface that no longer exists.
     return IpAddress.parse(host.split('%')[0], port);
   }
 }
 
-/** A socket of IPv6 reaches IPv4 through mapped addresses. */
+/** An IPv6 socket reaches IPv4 hosts through mapped addresses. */
 export function toText({ family, host }: IpAddress, socketFamily: 'IPv4' | 'IPv6'): string {
   return family === 'IPv4' && socketFamily === 'IPv6' ? `::ffff:${host}` : host;
 }

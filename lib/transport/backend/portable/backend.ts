@@ -1,5 +1,5 @@
-// The back end for everywhere else: sockets of node:net and node:dgram. It uses only their
-// documented interface, which Bun and Deno have too.
+// The back end for systems without the addon. It uses the documented API of node:net and
+// node:dgram, which Bun and Deno have too.
 import { Socket } from 'node:net';
 import { IpAddress } from '../../address';
 import { type Backend, type BindMode, isFailure } from '../backend';

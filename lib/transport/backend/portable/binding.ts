@@ -1,4 +1,4 @@
-// How a socket comes by its port.
+// Binds Node's sockets.
 import dgram, { type BindOptions, type Socket, type SocketOptions } from 'node:dgram';
 import type { ChannelOptions } from '../../../channel';
 import { toError } from '../../../common';
@@ -7,11 +7,11 @@ import { type Done, isFailure, MAX_PICKS } from '../backend';
 import type { ClusterBinding } from '../../sharing/cluster-binding';
 import { reworded } from './errors';
 
-/** Taken now, since `millrace/dgram/register` replaces it. */
+/** Saved now, because `millrace/dgram/register` replaces `dgram.createSocket`. */
 const { createSocket } = dgram;
 
 const [major, minor] = process.versions.node.split('.').map(Number);
-/** Elsewhere the option fails the bind, and before Node 22.12 and 23.1 it is ignored. */
+/** Outside Linux `reusePort` fails the bind, and before Node 22.12 and 23.1 it is ignored. */
 const CAN_REUSE_PORT =
   process.platform === 'linux' && (major > 23 || minor >= ({ 22: 12, 23: 1 }[major] ?? Infinity));
 
@@ -39,7 +39,7 @@ export function bindFailure(thrown: unknown, local: Resolved, options: ChannelOp
   return error;
 }
 
-/** Node is given only IP addresses. By default it would put off each send to look one up. */
+/** Skips Node's lookup, which would delay each send. We pass only IP addresses. */
 const takeAsItIs: SocketOptions['lookup'] = (host, family, found) =>
   found(null, host, family as number);
 
@@ -80,8 +80,8 @@ function bindTo(socket: Socket, where: BindOptions, done: Done<Socket>): void {
 }
 
 /**
- * Binds a UDP socket. For port 0 another socket finds a free port first. Otherwise Linux might pick
- * a stranger's port for a socket that can share one, and would take the port back at a disconnect.
+ * Binds a UDP socket. For port 0, a probe socket finds a free port first. Otherwise Linux might
+ * give a sharable socket another program's port, and would release the port at a disconnect.
  */
 export function bindSocket(
   local: IpAddress,
@@ -105,7 +105,7 @@ export function bindSocket(
         }),
       );
     });
-  // A cluster's workers have to ask for port 0 itself, to be given the same.
+  // A cluster's workers must all ask for port 0 to be given the same port.
   if (local.port === 0 && !cluster) pick(1);
   else bindOnce(local, sharing, reuseAddr && local.port !== 0, cluster, finish);
 }

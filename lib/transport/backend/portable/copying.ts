@@ -1,5 +1,5 @@
-// Node keeps a write's memory until it has left, which can be after its channel has closed and its
-// buffer has gone to somebody else. So Node is given only copies.
+// Node uses a write's memory until it is sent, which can be after the channel has closed and the
+// buffer has been reused. So Node is given only copies.
 import { readSync } from 'node:fs';
 import type { Storage } from '../../../buffer/internal';
 import type { OpenRegion } from '../../../channel/internal';
@@ -31,20 +31,23 @@ export function copyOut(
   for (let i = 0; i < length; i++) target[at + i] = memory.bytes[offset + i];
 }
 
-/** The most that one write gives Node, and so the most that a stalled connection holds on to. */
+/** The largest write that Node is given, and so the most memory that a stalled connection holds. */
 const STAGE_SIZE = 256 * 1024;
 /** With less room than this left, the stage is replaced. */
 const MIN_ROOM = 64 * 1024;
 
 /**
- * Where the writes of this thread's streams are put together. Most leave inside the call, and the
- * next one then uses the same bytes.
+ * The buffer in which this thread's stream writes are assembled. Most writes are sent
+ * synchronously, so the next write reuses the same bytes.
  */
 class Stage {
   private bytes = Buffer.alloc(0);
   private start = 0;
 
-  /** The first unsent bytes of `count` writes. They are valid until the next call, unless kept. */
+  /**
+   * Copies the first unsent bytes of `count` writes. The result is valid until the next call,
+   * unless it is passed to `keep`.
+   */
   gather(first: StreamWrite, count: number): Buffer {
     this.makeRoom();
     const { bytes, start } = this;
@@ -65,7 +68,7 @@ class Stage {
     return bytes.subarray(start, at);
   }
 
-  /** The same for the bytes of `file` behind its first `sent`. It waits for the disk, as sendfile does. */
+  /** Like `gather`, for `file` from the offset `sent`. It blocks on the disk, as sendfile does. */
   read(file: OpenRegion, sent: number): Buffer {
     this.makeRoom();
     const { bytes, start } = this;
@@ -81,7 +84,7 @@ class Stage {
     this.start = 0;
   }
 
-  /** Leaves the last result to whoever has it. */
+  /** Protects the last result from being overwritten. */
   keep(gathered: Buffer): void {
     this.start += gathered.length;
   }

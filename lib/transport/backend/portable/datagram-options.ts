@@ -1,4 +1,4 @@
-// Options and multicast groups, as node:dgram knows them.
+// Maps channel options and multicast groups to node:dgram.
 import type { Socket } from 'node:dgram';
 import { networkInterfaces } from 'node:os';
 import type { ChannelOptions } from '../../../channel';

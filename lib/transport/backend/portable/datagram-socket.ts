@@ -21,9 +21,9 @@ import { applyOption, readOption, setMembership } from './datagram-options';
 import { refusal, reworded, unsupported } from './errors';
 import { QueuedSocket } from './queued-socket';
 
-/** What a datagram counts for beside its bytes. The kernel's own figure is higher. */
+/** The bytes that a datagram counts for on top of its length. The kernel counts more. */
 const OVERHEAD = 256;
-/** Node is given no more datagrams while it has yet to report on this many bytes. */
+/** Sending pauses while this many bytes are waiting for Node's callbacks. */
 const MAX_UNREPORTED = 2 * 1024 * 1024;
 const MAX_BATCH = 64;
 const MAX_UDP_SIZE = 65535;
@@ -38,15 +38,15 @@ interface Arrival {
 /** A UDP socket that is bound. */
 export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSocket, Port {
   private peer: IpAddress | undefined = undefined;
-  /** The bytes that the queue holds, and may hold: as many as the kernel's buffer. */
+  /** The bytes in the queue, and their limit, which is the size of the kernel's receive buffer. */
   private queued = 0;
   private capacity = 0;
   private drops = 0;
-  /** Writes wait for a connect that has not ended inside its call. */
+  /** Whether an asynchronous connect is under way. Writes wait for it. */
   private isDialing = false;
   private isRefusing = false;
   private unreported = 0;
-  /** Takes the place of each promise that waits for Node's report. */
+  /** A completed promise. It replaces a write's own promise, which waits for Node's callback. */
   private readonly handedOver: ChannelPromise;
 
   constructor(
@@ -126,7 +126,7 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
     };
     this.disconnect();
     this.socket.connect(peer.port, toText(peer, this.family), look);
-    // Node connects inside the call, and says so a tick later: too late for a disconnect or a close.
+    // Node connects at once but calls back a tick later, too late for a disconnect or a close.
     look();
   }
 
@@ -162,7 +162,7 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
     if (this.isRefusing || this.queued >= this.capacity) return void this.drops++;
     this.queued += bytes.length + OVERHEAD;
     this.queue.push({ bytes, from });
-    // Node brings the datagrams of a turn one by one. They cost less as a batch, at its end.
+    // Node delivers datagrams one by one. A batch at the end of the turn is cheaper to pass on.
     if (this.queued >= this.capacity) this.offerQueue();
     else this.updateInterest();
   }
@@ -199,7 +199,7 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
   }
 
   refuseInput(): void {
-    // What arrives from now on is for the next process, so Node must not take it from the kernel.
+    // On an inherited socket, later datagrams are for the next process, so Node must stop reading.
     if (!this.isInherited || !tryStopReading(this.socket)) this.isRefusing = true;
   }
 
@@ -234,8 +234,8 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
   }
 
   /**
-   * Node sends inside the call, but tells the result a tick later. To wait for that would hold up
-   * the writes behind, and a close would lose them. So the write leaves the queue without its promise.
+   * Node sends synchronously but reports the result a tick later. Waiting would delay later writes,
+   * and a close would lose them. So the write leaves the queue now, and its promise settles later.
    */
   private handOver(write: DatagramWrite): void {
     const { peer } = this;
@@ -254,7 +254,7 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
     write.promise = this.handedOver;
   }
 
-  /** `earlier` is what the first try failed with. */
+  /** `earlier` is the error of the first attempt, if this is a retry. */
   private transmit(
     bytes: Buffer,
     to: IpAddress,
@@ -264,7 +264,8 @@ export class NodeDatagrams extends QueuedSocket<Arrival> implements DatagramSock
     const { socket, peer } = this;
     const report = (thrown: Error | null): void => {
       const error: SystemError | undefined = thrown ? reworded(thrown, 'send', to) : undefined;
-      // The system gives such an error once, in place of sending. If it comes again it is this one's.
+      // The system reports a pending ICMP error once, in place of sending. If the retry fails the
+      // same way, the error belongs to this datagram.
       const mayRetry = earlier === undefined && !this.isClosed && peer === this.peer;
       if (error && mayRetry && ICMP_ERRORS.includes(error.errno!)) {
         return this.transmit(bytes, to, promise, error);

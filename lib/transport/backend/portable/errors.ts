@@ -9,14 +9,14 @@ export function unsupported(what: string, reason: string): Error {
   return new UnsupportedOperationError(`The portable transport does not have ${what}: ${reason}`);
 }
 
-/** A system's error as the native transport words it. Each runtime has its own way. */
+/** Rewrites a system error in the native transport's wording, because each runtime has its own. */
 export function reworded(thrown: unknown, syscall: string, subject?: Address | string): Error {
   const error: NodeJS.ErrnoException = toError(thrown);
   const errno = errnoOf(error.code);
   return errno === undefined ? error : systemError(errno, syscall, subject);
 }
 
-/** The error that the system gives for something that Node would not pass on to it. */
+/** The system error for a call that Node would reject before making it. */
 export function refusal(
   code: keyof typeof constants.errno,
   syscall: string,

@@ -1,4 +1,4 @@
-// What this folder lends to the rest of the library. None of it is public by being here.
+// Exports for the rest of the library. They are not public API.
 
 export { fromText, UNKNOWN } from './addresses';
 export { portable } from './backend';

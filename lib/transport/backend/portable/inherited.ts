@@ -1,4 +1,4 @@
-// Adopting a socket that the process was started with, through Node's own `{ fd }`.
+// Adopts inherited sockets through Node's own `{ fd }` option.
 import { fstatSync } from 'node:fs';
 import { Socket } from 'node:net';
 import { PathAddress } from '../../address';

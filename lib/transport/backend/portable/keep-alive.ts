@@ -1,4 +1,4 @@
-// A socket of Node's that is not reading lets the process end. A channel that has paused must not.
+// A Node socket that is not reading lets the process exit. A paused channel must keep it alive.
 import { MAX_MILLISECONDS, realClock, type Timer } from '../../../common';
 
 let holders = 0;
@@ -8,7 +8,7 @@ function arm(): void {
   timer = realClock.after(MAX_MILLISECONDS, arm, { keepsAlive: true });
 }
 
-/** Counts one socket in, or out of, those that keep the process alive. */
+/** Adds or removes one socket in the count of those that keep the process alive. */
 export function keepAlive(keep: boolean): void {
   holders += keep ? 1 : -1;
   if (holders === 0) timer!.cancel();

@@ -43,7 +43,7 @@ export class NodeListener extends QueuedSocket<Socket> implements ListenerSocket
     });
   }
 
-  /** `name` is that of a Unix socket, which Node does not tell. */
+  /** `name` is a Unix socket's path, which Node does not report. */
   adopt(fd: number, name: Resolved | undefined, done: Done<ListenerSocket>): void {
     this.start({ fd }, (error) => {
       if (error) return done(error);

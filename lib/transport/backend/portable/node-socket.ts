@@ -5,10 +5,10 @@ import type { SocketOwner } from '../backend';
 
 const settled = Promise.resolve();
 const endJobs = (): void => flushes.endJobs();
-/** A tick that a promise job asks for comes when no job is left. */
+/** A tick that is requested from a promise job runs after all the promise jobs. */
 const endJobsBehindAll = (): void => nextTick(endJobs);
 
-/** What these are on any system, if they have not been set. */
+/** The system's defaults for these options, on every platform. */
 const DEFAULTS: ChannelOptions = {
   reusePort: false,
   reuseAddress: false,
@@ -17,7 +17,7 @@ const DEFAULTS: ChannelOptions = {
   multicastLoopback: true,
 };
 
-/** What the three kinds of socket have in common: how they call their owner, and take turns. */
+/** The base of the portable sockets. It calls the owner, and yields to other sockets. */
 export abstract class NodeSocket {
   protected isClosed = false;
   protected isYielding = false;
@@ -28,7 +28,7 @@ export abstract class NodeSocket {
   abstract setOption(name: keyof ChannelOptions, settings: ChannelOptions): void;
   abstract close(): void;
 
-  /** Gives it its owner's options, and runs `setUp`. Closes it if either throws. */
+  /** Applies the owner's options and runs `setUp`. Closes the socket if either throws. */
   prepare(setUp?: () => void): this {
     const { settings } = this.owner.core;
     try {
@@ -41,7 +41,7 @@ export abstract class NodeSocket {
     }
   }
 
-  /** Node reads few options back, so most are what was asked for. */
+  /** Node can read few options back, so this returns the requested value. */
   getOption(name: keyof ChannelOptions): unknown {
     return this.owner.core.settings[name] ?? DEFAULTS[name];
   }
@@ -58,7 +58,7 @@ export abstract class NodeSocket {
     if (!this.isClosed && !this.isBusy) this.inScope(this.tellWritable);
   }
 
-  /** For a callback of Node's that has brought input. */
+  /** Tells the owner that Node has delivered input. */
   protected announceInput(): void {
     if (this.isClosed || !this.owner.wantsInput) return;
     flushes.beginWakeUp();

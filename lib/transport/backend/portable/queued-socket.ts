@@ -2,8 +2,8 @@ import { nextTurn, Queue } from '../../../common';
 import { NodeSocket } from './node-socket';
 
 /**
- * A socket that Node cannot be told to stop taking input from. What its owner does not want yet
- * waits in a queue, which stands in for the kernel's.
+ * A socket whose input Node cannot pause. Input that the owner does not want yet waits in a queue,
+ * in place of the kernel's.
  */
 export abstract class QueuedSocket<Item> extends NodeSocket {
   arrivals = 0;
@@ -24,7 +24,7 @@ export abstract class QueuedSocket<Item> extends NodeSocket {
     this.offerQueue();
   }
 
-  /** The system keeps one pending error, however many the network reports. */
+  /** Queues an error only if the queue is empty, as the kernel keeps only one pending error. */
   protected arriveUnlessWaiting(error: Error): void {
     if (this.queue.length === 0) this.arrive(error);
   }

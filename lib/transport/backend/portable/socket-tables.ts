@@ -1,5 +1,5 @@
-// Node cannot say what kind of socket a descriptor is, and would listen on one that is not meant to.
-// Linux lists its sockets under /proc.
+// Finds a socket's kind in Linux's tables under /proc. Node cannot report the kind, and would call
+// listen() on a socket that is not a listener.
 import { readFileSync } from 'node:fs';
 import type { Description } from '../../sharing/inherited';
 
@@ -36,7 +36,7 @@ function findInet(inode: string): Listing | undefined {
   return undefined;
 }
 
-/** The table shows each zero byte as an @. Only the first, and any padding, are likely to be one. */
+/** The table shows each zero byte as @. Only a leading @ and the padding are likely to be zeros. */
 const abstractName = (shown: string): string =>
   shown.replace(/@+$|^@/g, (zeros) => '\0'.repeat(zeros.length));
 

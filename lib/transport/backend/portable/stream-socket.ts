@@ -16,25 +16,25 @@ type InputEnd = NonNullable<StreamSocket['inputEnd']>;
 
 const CLEAN_END = { cause: undefined };
 
-/** A connection. Node has one write of it at a time, and stops reading when its owner does. */
+/** A connection. Node is given one write at a time, and is paused when the owner stops reading. */
 export class NodeStream extends NodeSocket implements StreamSocket {
   inputEnd: InputEnd | undefined = undefined;
 
   private readonly chunks = new Queue<Buffer>();
-  /** What follows those. */
+  /** The end of the input, which is reported after the queued chunks. */
   private comingEnd: InputEnd | undefined = undefined;
   private isFlowing = false;
-  /** The bytes of the write that did not leave inside its call. */
+  /** The length of the write that Node could not send synchronously. */
   private leaving = 0;
-  /** Those that have left since, and that the owner has yet to hear of. */
+  /** The bytes that Node has sent since then, which the next `write` reports to the owner. */
   private left = 0;
-  /** How many writes Node has yet to call back for. The one that is leaving is the last. */
+  /** How many write callbacks are outstanding. The last belongs to the unfinished write. */
   private callbacks = 0;
   private failure: Error | undefined = undefined;
   private onConnect: Done | undefined = undefined;
   private keepsAlive = false;
 
-  /** `listening` is the address of the listener that has accepted it. */
+  /** For an accepted connection, `listening` is the listener's address. */
   constructor(
     private readonly socket: Socket,
     owner: SocketOwner,
@@ -99,11 +99,11 @@ export class NodeStream extends NodeSocket implements StreamSocket {
       try {
         socket.resetAndDestroy();
       } catch {
-        // Not every runtime has it.
+        // Some runtimes lack `resetAndDestroy`.
         socket.destroy();
       }
     };
-    // While a shutdown is under way libuv refuses, and Node would then leak the descriptor.
+    // libuv refuses a reset during a shutdown, and Node would then leak the descriptor.
     if (socket.writableEnded && !socket.writableFinished) socket.once('finish', reset);
     else reset();
   }
@@ -146,7 +146,7 @@ export class NodeStream extends NodeSocket implements StreamSocket {
       .writeBytes(chunk);
   }
 
-  /** Node is paused only once it has brought a chunk too many, as reading often resumes before. */
+  /** Pauses Node only when an unwanted chunk arrives, as reading often resumes before then. */
   private readonly onData = (chunk: Buffer): void => {
     this.chunks.push(chunk);
     this.announceInput();
@@ -161,7 +161,7 @@ export class NodeStream extends NodeSocket implements StreamSocket {
     this.announceInput();
   }
 
-  /** Node has closed the socket, but still has what it had read ahead. */
+  /** Node has closed the socket by now, but its read buffer may still hold data. */
   private onError(error: Error): void {
     if (this.onConnect !== undefined) {
       const isOfBind = (error as NodeJS.ErrnoException).syscall === 'bind';
@@ -189,7 +189,7 @@ export class NodeStream extends NodeSocket implements StreamSocket {
     return this.takeOutcome() ?? this.send(stage.read(file, sent));
   }
 
-  /** What has become of an earlier write, if the owner has yet to hear of that. */
+  /** The result of an earlier write, if the owner has not received it yet. */
   private takeOutcome(): number | Error | undefined {
     const { socket, left } = this;
     this.left = 0;
@@ -225,7 +225,7 @@ export class NodeStream extends NodeSocket implements StreamSocket {
   closeOutput(): Error | undefined {
     const { socket } = this;
     if (socket.errored) return reworded(socket.errored, 'shutdown');
-    // Every write has left, so there is nothing to wait for: a close that comes first sends the end.
+    // Every write has been sent, so there is no need to wait. An earlier close also sends the FIN.
     socket.end();
     return undefined;
   }
