@@ -4,6 +4,8 @@ const {
   Bootstrap,
   LengthFieldBasedFrameDecoder,
   LengthFieldPrepender,
+  ProtobufVarint32FrameDecoder,
+  ProtobufVarint32LengthFieldPrepender,
 } = require('millrace');
 const { buildJava } = require('../../out/bench/support/peers');
 const { consume } = require('../support/decoding');
@@ -58,5 +60,27 @@ describe.each([
     await exchange(await Promise.race([accepted, client.ended.then(client.checkRunning)]), client);
     expect(await client.ended).toBe(0);
     await server.close();
+  });
+});
+
+describe('with varint lengths', () => {
+  afterEach(stopPrograms);
+
+  test('our client exchanges frames with a Netty server', async () => {
+    const [java, ...args] = buildJava('test/interop/FramingPeer.java');
+    const server = await startServer([java, '-XX:TieredStopAtLevel=1', ...args, '0', 'varint']);
+    const client = (await new Bootstrap().connect(server.address))
+      .chain()
+      .add(new ProtobufVarint32FrameDecoder())
+      .add(new ProtobufVarint32LengthFieldPrepender())
+      .map({ decode: (frame) => frame.toBuffer() })
+      .requester();
+    const frames = [...SIZES, 16_383, 16_384].map((outputLength) =>
+      createHash('shake128', { outputLength }).digest(),
+    );
+    const replies = await Promise.all(frames.map((frame) => client.request(frame)));
+    const matches = replies.map((reply, i) => reply.reverse().equals(frames[i]));
+    expect(matches).toEqual(frames.map(() => true));
+    await client.close();
   });
 });

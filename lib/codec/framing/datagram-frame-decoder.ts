@@ -19,7 +19,8 @@ export class DatagramFrameDecoder extends MessageToMessageDecoder<DatagramPacket
   constructor(framer: FrameDecoder) {
     super();
     if (!(framer instanceof FrameDecoder)) {
-      const expected = 'a length-field, line, delimiter or fixed-length frame decoder';
+      const expected =
+        'a length-field, varint, line, syslog, delimiter or fixed-length frame decoder';
       throw new InvalidArgumentError('framer', expected, framer);
     }
     this.#framer = framer;

@@ -7,5 +7,8 @@ export type { LengthFieldLength } from './length-field';
 export * from './length-field-based-frame-decoder';
 export * from './length-field-prepender';
 export * from './line-based-frame-decoder';
+export * from './protobuf-varint32-frame-decoder';
+export * from './protobuf-varint32-length-field-prepender';
 export * from './string-decoder';
 export * from './string-encoder';
+export * from './syslog-frame-decoder';

@@ -19,6 +19,7 @@ import {
   RESET,
   THROW_PENDING,
 } from './frame-decoder';
+import { FrameSkipper } from './frame-skipper';
 import { getLength, LENGTH_FIELD_RULES, type LengthFieldLength } from './length-field';
 
 /**
@@ -73,11 +74,7 @@ export class LengthFieldBasedFrameDecoder extends FrameDecoder {
   readonly #bytesToStrip: number;
   readonly #isLittleEndian: boolean;
   readonly #failFast: boolean;
-
-  /** How many bytes of a too-long frame are still to be discarded. */
-  #bytesToDiscard = 0;
-  /** The error for that frame, if it is reported only at the frame's end. */
-  #error: TooLongFrameError | undefined = undefined;
+  readonly #skipper = new FrameSkipper();
 
   /** Each channel needs its own decoder. Throws if an option is unknown or invalid. */
   constructor(options: LengthFieldBasedFrameDecoderOptions = {}) {
@@ -103,7 +100,7 @@ export class LengthFieldBasedFrameDecoder extends FrameDecoder {
   }
 
   protected decode(_ctx: ChannelHandlerContext, input: ByteBuf, out: ByteBuf[]): void {
-    if (this.#bytesToDiscard > 0) return this.#discard(input);
+    if (this.#skipper.isSkipping) return this.#skipper.skip(input);
     const available = input.writer - input.reader;
     if (available < this.#headerLength) return;
     const fieldIndex = input.reader + this.#fieldOffset;
@@ -130,15 +127,12 @@ export class LengthFieldBasedFrameDecoder extends FrameDecoder {
 
   /** @internal */
   override [RESET](): void {
-    this.#bytesToDiscard = 0;
-    this.#error = undefined;
+    this.#skipper.reset();
   }
 
   /** @internal */
   override [THROW_PENDING](): void {
-    const error = this.#error;
-    this.#error = undefined;
-    if (error) throw error;
+    this.#skipper.throwPending();
   }
 
   #corrupt(input: ByteBuf, length: number, minimum: number, what: string): CorruptedFrameError {
@@ -150,20 +144,12 @@ export class LengthFieldBasedFrameDecoder extends FrameDecoder {
 
   #refuse(input: ByteBuf, length: number): void {
     const isCountable = length < Number.MAX_SAFE_INTEGER - 2 ** 32;
-    this.#error = new TooLongFrameError(
+    const error = new TooLongFrameError(
       `A frame of ${isCountable ? length : `about ${length.toPrecision(3)}`} bytes is longer ` +
         `than maxFrameLength (${this.#maxFrameLength})`,
     );
-    this.#bytesToDiscard = isCountable ? length : Infinity;
-    this.#discard(input);
-    // Report the error now, because the end of a frame this long would never arrive.
-    if (this.#failFast || !isCountable) this[THROW_PENDING]();
-  }
-
-  #discard(input: ByteBuf): void {
-    const count = Math.min(this.#bytesToDiscard, input.readableBytes) | 0;
-    input.skipBytes(count);
-    this.#bytesToDiscard -= count;
-    if (this.#bytesToDiscard === 0) this[THROW_PENDING]();
+    // A frame of petabytes never ends, so its error cannot wait for the end.
+    if (isCountable) this.#skipper.start(input, length, error, this.#failFast);
+    else this.#skipper.start(input, Infinity, error, true);
   }
 }

@@ -1,19 +1,15 @@
-import { isUint8Array } from 'node:util/types';
-import { ByteBuf, type ByteBufAllocator, type ByteOrder, Unpooled } from '../../buffer';
-import { releaseIfLive } from '../../buffer/internal';
-import {
-  type ChannelHandler,
-  type ChannelHandlerContext,
-  type ChannelPromise,
-  DatagramPacket,
-  type Encodes,
-  FileRegion,
-  type StreamWritable,
-  UnsupportedMessageError,
+import { ByteBuf, type ByteOrder } from '../../buffer';
+import type {
+  ChannelHandler,
+  ChannelHandlerContext,
+  ChannelPromise,
+  Encodes,
+  StreamWritable,
 } from '../../channel';
 import { boolean, checkOptions, className, type Rules } from '../../common';
 import { EncoderError } from '../errors';
 import { LENGTH_FIELD_RULES, type LengthFieldLength, toWord, writeLength } from './length-field';
+import { type MakeHeader, prependHeader } from './prepend-header';
 
 /**
  * The form of the length field. By default it has 4 bytes, big-endian, and counts only the payload.
@@ -33,9 +29,6 @@ const RULES: Rules<LengthFieldPrependerOptions> = {
   ...LENGTH_FIELD_RULES,
   lengthIncludesLengthFieldLength: boolean,
 };
-
-/** Up to this many bytes, copying a payload costs less than making a composite. */
-const MAX_COPIED = 8192;
 
 /**
  * Puts a length field before each `ByteBuf`, `Uint8Array`, string (as UTF-8) or `DatagramPacket`'s
@@ -71,7 +64,7 @@ export class LengthFieldPrepender implements ChannelHandler {
    */
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
     if (message instanceof ByteBuf && this.#tryWriteApart(ctx, message, promise)) return;
-    ctx.write(this.#join(ctx.alloc, message), promise);
+    ctx.write(prependHeader(this, ctx.alloc, message, this.#header), promise);
   }
 
   /** Saves a buffer and a copy when no other handler lies between this one and the socket. */
@@ -82,54 +75,13 @@ export class LengthFieldPrepender implements ChannelHandler {
     return ctx.tryWritePrefixed(toWord(field, size, this.#isLittleEndian), size, payload, promise);
   }
 
-  #join(alloc: ByteBufAllocator, message: unknown): unknown {
-    if (message instanceof ByteBuf) return this.#frame(alloc, message);
-    if (typeof message === 'string') return this.#frameText(alloc, message);
-    if (isUint8Array(message)) return this.#frameBytes(alloc, message);
-    if (message instanceof FileRegion) {
-      // If it were passed on, the socket would send it without a length field.
-      const accepted = 'no FileRegion, which its LengthFieldPrepender cannot frame';
-      throw new UnsupportedMessageError(message, accepted);
-    }
-    if (!(message instanceof DatagramPacket)) return message;
-    return message.replace(this.#frame(alloc, message.content));
-  }
-
-  /** Takes ownership of `payload`, even if it throws. */
-  #frame(alloc: ByteBufAllocator, payload: ByteBuf): ByteBuf {
-    const length = payload.readableBytes;
-    const copies = length <= MAX_COPIED;
-    let frame: ByteBuf | undefined;
-    try {
-      frame = this.#header(alloc, length, copies ? length : 0);
-      // Copy by index, because other holders of the payload share its reader index.
-      if (copies) frame.writeBytes(payload, payload.readerIndex, length);
-    } catch (error) {
-      frame?.release();
-      releaseIfLive(payload);
-      throw error;
-    }
-    if (!copies) return Unpooled.wrappedBuffer(frame, payload);
-    payload.release();
-    return frame;
-  }
-
-  #frameText(alloc: ByteBufAllocator, text: string): ByteBuf {
-    const length = Buffer.byteLength(text);
-    return this.#header(alloc, length, length).writeString(text);
-  }
-
-  #frameBytes(alloc: ByteBufAllocator, bytes: Uint8Array): ByteBuf {
-    return this.#header(alloc, bytes.length, bytes.length).writeBytes(bytes);
-  }
-
-  #header(alloc: ByteBufAllocator, payloadLength: number, room: number): ByteBuf {
+  readonly #header: MakeHeader = (alloc, payloadLength, room) => {
     const field = payloadLength + this.#adjustment;
     if (field < 0 || field > this.#maxField) throw this.#doesNotFit(payloadLength, field);
     const header = alloc.buffer(this.#fieldLength + room);
     writeLength(header, field, this.#fieldLength, this.#isLittleEndian);
     return header;
-  }
+  };
 
   #doesNotFit(payloadLength: number, field: number): EncoderError {
     return new EncoderError(

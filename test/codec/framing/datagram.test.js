@@ -3,7 +3,9 @@ const {
   DatagramPacket,
   LengthFieldBasedFrameDecoder,
   LineBasedFrameDecoder,
+  ProtobufVarint32FrameDecoder,
   StringDecoder,
+  SyslogFrameDecoder,
 } = require('millrace');
 const { consume, pooled, recordingChannel } = require('../../support/decoding');
 const { thrownBy } = require('../../support/helpers');
@@ -43,4 +45,25 @@ test.each([true, false])('discarding ends with the datagram, with failFast %s', 
 test('only a frame decoder can be wrapped', () => {
   const error = thrownBy(() => new DatagramFrameDecoder(new StringDecoder()));
   expect(error.code).toBe('ERR_MILLRACE_INVALID_ARGUMENT');
+});
+
+test('a CR, a varint or a syslog count does not reach into the next datagram', () => {
+  const lines = new LineBasedFrameDecoder({ loneCr: true });
+  expect(decodeDatagrams(lines, ['a\r', '\nb\r\n'])).toEqual(['0:a', '1:', '1:b']);
+  const varints = new ProtobufVarint32FrameDecoder({ maxFrameLength: 4 });
+  expect(decodeDatagrams(varints, ['\x01a\0\x80', '\x09b', '\x01c'])).toEqual([
+    '0:a',
+    '0:',
+    TRUNCATED,
+    TOO_LONG,
+    '2:c',
+  ]);
+  const syslog = new SyslogFrameDecoder({ maxFrameLength: 4, partialFrame: 'emit' });
+  expect(decodeDatagrams(syslog, ['<1>a', '9 b', '3 c', '1 d<2>\n'])).toEqual([
+    '0:<1>a',
+    TOO_LONG,
+    TRUNCATED,
+    '3:d',
+    '3:<2>',
+  ]);
 });
