@@ -175,6 +175,10 @@ export interface RequesterOptions<Request = unknown, Response = unknown, Key = u
   readonly maxPendingRequests?: number;
   /** Called with each message that answers no request. The message is released afterwards. */
   readonly onUnmatched?: (message: Response) => void;
+  /** Whether the peer sent a message of its own accord. Such a push answers no request. */
+  readonly isPush?: (message: Response) => boolean;
+  /** Called with each message for which `isPush` is true. The message is released afterwards. */
+  readonly onPush?: (message: Response) => void;
 }
 
 /** Options for one call of `request()`. */

@@ -12,6 +12,7 @@ import {
   boolean,
   callback,
   checkFunction,
+  checkOption,
   checkOptions,
   IllegalStateError,
   integer,
@@ -37,6 +38,7 @@ const key = rule(
     return callback.accepts(given?.ofRequest) && callback.accepts(given?.ofResponse);
   },
 );
+const pushTest = rule('a function that picks the messages for onPush', callback.accepts);
 
 const MAP_RULES: Rules<AnyMapping> = { decode: callback, encode: callback };
 const SERVICE_RULES: Rules<ServiceOptions> = {
@@ -57,6 +59,8 @@ const REQUESTER_RULES: Rules<RequesterOptions> = {
   keyHoldTime: milliseconds,
   maxPendingRequests: count,
   onUnmatched: callback,
+  isPush: callback,
+  onPush: callback,
 };
 const DATAGRAM_REQUESTER_RULES: Rules<RequesterOptions> = {
   ...REQUESTER_RULES,
@@ -109,6 +113,7 @@ class ChainBuilder {
       options,
       this.#isDatagram ? DATAGRAM_REQUESTER_RULES : REQUESTER_RULES,
     );
+    if (options.onPush) checkOption('requester', 'isPush', options.isPush, pushTest);
     this.#end();
     const handler = new RequestHandler(channel, { ...options });
     channel.pipeline.addLast(handler);

@@ -5,19 +5,24 @@ import { describe, MillraceError } from '../common';
 export class RequestTimeoutError extends MillraceError {
   readonly code = 'ERR_MILLRACE_REQUEST_TIMEOUT';
 
-  /** `timeout` is the limit that passed, in ms. */
-  constructor(timeout: number) {
-    super(`No reply came within ${timeout} ms`);
+  /** `timeout` is the limit that passed, in ms. `cause` says why the request could not be sent. */
+  constructor(timeout: number, options?: { readonly cause: Error }) {
+    const reason = options ? `. The request was not sent: ${options.cause.message}` : '';
+    super(`No reply came within ${timeout} ms${reason}`, options);
   }
 }
 
-/** A request was refused because `maxPendingRequests` others are waiting for replies. */
+/** A request was refused because `maxPendingRequests` others wait for replies or a connection. */
 export class TooManyPendingRequestsError extends MillraceError {
   readonly code = 'ERR_MILLRACE_TOO_MANY_PENDING_REQUESTS';
 
-  /** `limit` is the requester's `maxPendingRequests`. */
-  constructor(limit: number) {
-    super(`The peer owes too many replies: maxPendingRequests is ${limit}`);
+  /** `limit` is the requester's `maxPendingRequests`, and `awaited` is what the others wait for. */
+  constructor(limit: number, awaited: 'reply' | 'connection' = 'reply') {
+    const problem =
+      awaited === 'reply'
+        ? 'The peer owes too many replies'
+        : 'Too many requests wait for a connection';
+    super(`${problem}: maxPendingRequests is ${limit}`);
   }
 }
 

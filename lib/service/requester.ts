@@ -34,9 +34,13 @@ import {
 } from './errors';
 import { HeldKeys } from './held-keys';
 
-const RULES: Rules<RequestOptions> = { signal: abortSignal, timeout: milliseconds, retry: boolean };
+export const REQUEST_RULES: Rules<RequestOptions> = {
+  signal: abortSignal,
+  timeout: milliseconds,
+  retry: boolean,
+};
 const NO_OPTIONS: RequestOptions = {};
-const DEFAULT_MAX_PENDING = 65_536;
+export const DEFAULT_MAX_PENDING = 65_536;
 const DEFAULT_KEY_HOLD_TIME = 30_000;
 
 interface Pending {
@@ -55,6 +59,10 @@ interface Pending {
 /** The end of a chain for `requester`: it gives each reply to the request that waits for it. */
 export class RequestHandler implements ChannelHandler {
   pendingCount = 0;
+  /** Whether any request has had its reply. */
+  hasReplied = false;
+  /** Called once no reply can come any more, and every request has settled. */
+  onEnd: (() => void) | undefined = undefined;
   private ctx: ChannelHandlerContext | undefined = undefined;
   /**
    * The requests whose replies are owed. Where replies match by order, the key is a serial number,
@@ -68,12 +76,19 @@ export class RequestHandler implements ChannelHandler {
   private answered = 0;
   /** Why no reply can come any more. */
   private end: Error | undefined = undefined;
+  /** It stays true after the peer's end for as long as an async step may pass a push on. */
+  private takesPushes = true;
 
   constructor(
     private readonly channel: Channel,
-    private readonly options: RequesterOptions,
+    readonly options: RequesterOptions,
   ) {
     this.held = new HeldKeys(options.keyHoldTime ?? DEFAULT_KEY_HOLD_TIME);
+  }
+
+  /** Whether every further request would be refused without being sent. */
+  get hasEnded(): boolean {
+    return this.end !== undefined;
   }
 
   request(message: unknown, options = NO_OPTIONS): Promise<unknown> {
@@ -110,7 +125,8 @@ export class RequestHandler implements ChannelHandler {
 
   /** Returns the request's key, or throws why it cannot be sent. */
   private admit(message: unknown, options: RequestOptions): unknown {
-    if (options !== NO_OPTIONS) throwIfAborted(checkOptions('request', options, RULES).signal);
+    if (options !== NO_OPTIONS)
+      throwIfAborted(checkOptions('request', options, REQUEST_RULES).signal);
     const { key, maxPendingRequests = DEFAULT_MAX_PENDING } = this.options;
     const end = this.channel.closedError ?? this.end;
     if (end !== undefined) throw end;
@@ -195,6 +211,8 @@ export class RequestHandler implements ChannelHandler {
   private endWith(error: Error): void {
     this.rejectAll((this.end ??= error));
     this.held.clear();
+    this.takesPushes = false;
+    this.onEnd?.();
   }
 
   /** The network's error does not say which datagram was refused, so the others may be answered. */
@@ -226,14 +244,21 @@ export class RequestHandler implements ChannelHandler {
     let waiter: Pending | undefined;
     let shown: unknown;
     try {
-      const pending = this.take(reply);
-      if (pending !== undefined) waiter = this.settle(pending);
-      else if (this.end === undefined) shown = this.options.onUnmatched?.(reply);
+      if (this.options.isPush?.(reply)) {
+        if (this.takesPushes) shown = this.options.onPush?.(reply);
+      } else {
+        const pending = this.take(reply);
+        if (pending !== undefined) waiter = this.settle(pending);
+        else if (this.end === undefined) shown = this.options.onUnmatched?.(reply);
+      }
     } catch (error) {
       releaseIfLive(reply);
       throw error;
     }
-    if (waiter !== undefined) return waiter.resolve(reply);
+    if (waiter !== undefined) {
+      this.hasReplied = true;
+      return waiter.resolve(reply);
+    }
     if (!isAsync(shown)) return void releaseIfLive(reply);
     // The pipeline is not given the promise: replies must not wait for it.
     Promise.resolve(shown)
@@ -260,8 +285,9 @@ export class RequestHandler implements ChannelHandler {
   }
 
   channelInputClosed(ctx: ChannelHandlerContext, cause: Error | undefined): void {
-    // An async step may have a reply yet to pass on.
-    const busy = cause === undefined && this.pendingCount > 0 && ctx.whenReadsSettle();
+    // An async step may have a reply or a push yet to pass on.
+    const wantsInput = this.pendingCount > 0 || this.options.onPush !== undefined;
+    const busy = cause === undefined && wantsInput && ctx.whenReadsSettle();
     if (busy) {
       this.end ??= inputEnded();
       return void busy.then(() => ctx.run(() => this.channelInputClosed(ctx, undefined)));

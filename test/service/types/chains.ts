@@ -36,11 +36,15 @@ import {
   MessageToMessageDecoder,
   MessageToMessageEncoder,
   perChannel,
+  ProtobufVarint32FrameDecoder,
+  ProtobufVarint32LengthFieldPrepender,
+  reconnecting,
   ReplayingDecoder,
   SimpleChannelInboundHandler,
   type SocketChannel,
   type StreamWritable,
   StringDecoder,
+  SyslogFrameDecoder,
   StringEncoder,
   TlsHandler,
   ZlibEncoder,
@@ -287,4 +291,23 @@ export function files(): void {
     .respond(() => region);
   gzipped().respond(() => region); // error: FileRegion
   misordered().respond(() => createReadStream('file')); // error: ReadStream
+}
+
+export async function clientsThatReconnect(): Promise<string> {
+  const texts = () =>
+    stream
+      .chain()
+      .add(new ProtobufVarint32FrameDecoder())
+      .add(new ProtobufVarint32LengthFieldPrepender())
+      .add(new StringDecoder());
+  texts().requester({ isPush: (text: number) => text > 0 }); // error: number
+  const client = reconnecting(() =>
+    Promise.resolve(texts().requester({ isPush: (text) => text.startsWith('!') })),
+  );
+  await client.request(7); // error: number
+  stream
+    .chain()
+    .add(new SyslogFrameDecoder())
+    .receive((message) => void message.readableBytes);
+  return client.request('text');
 }
