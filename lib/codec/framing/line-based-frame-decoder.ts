@@ -48,6 +48,7 @@ export class LineBasedFrameDecoder extends DelimitedFrameDecoder {
     this.#loneCr = loneCr;
   }
 
+  /** Takes the next line, if its ending has arrived. */
   protected override decode(ctx: ChannelHandlerContext, input: ByteBuf, out: ByteBuf[]): void {
     this.#loneCr?.skipLineFeed(input);
     super.decode(ctx, input, out);

@@ -64,6 +64,7 @@ export class SyslogFrameDecoder extends DelimitedFrameDecoder {
     this.#lineEnds = lineEnds;
   }
 
+  /** Takes the next message, in the framing that its first byte shows. */
   protected override decode(ctx: ChannelHandlerContext, input: ByteBuf, out: ByteBuf[]): void {
     if (this.#skipper.isSkipping) return this.#skipper.skip(input);
     if (this.#position === 'inCorruptLine') return this.#skipLine(input);
