@@ -30,7 +30,7 @@ class SampledClock {
   /** Reads the clock now, and again after the next handler. */
   read(): number {
     this.distrust();
-    return (this.last = now());
+    return now();
   }
 }
 

@@ -45,8 +45,8 @@ export interface StreamTransport extends Transport {
   readonly hasPeerFinished: boolean;
   /** Whether the flushed writes have been stopped at an arbitrary byte. There must be one. */
   readonly isInsideWrite: boolean;
-  /** How many sent bytes the peer has yet to acknowledge. 0 if the system does not tell. */
-  unacknowledgedBytes(): number;
+  /** How many sent bytes the peer has yet to acknowledge. `undefined` if there may be some. */
+  unacknowledgedBytes(): number | undefined;
   /** As `prepareWrite` for `payload` behind up to four bytes, unless that could fail or must copy. */
   preparePrefixed(
     prefix: number,

@@ -179,7 +179,7 @@ export class DecoderDriver {
     this.isDecoding = false;
     if (!input.isReadable() || this.isBroken) this.cumulation.clear();
     const isPartial = isShort && !isStuck && !isLast && this.cumulation.buffer !== undefined;
-    ctx.expectInput(isPartial && (!this.hasHadLastMessage || ctx.channel.isOutputShutdown));
+    ctx.setPartial(isPartial && (!this.hasHadLastMessage || ctx.channel.isOutputShutdown));
     // A read() that came in meanwhile, and that the input held here could not answer.
     if (this.isAsked && !this.isResuming && !isLast && !isSuspended(ctx)) this.forwardRead(ctx);
     return !isStuck;

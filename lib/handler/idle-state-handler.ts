@@ -179,7 +179,8 @@ export class IdleStateHandler implements ChannelHandler {
     if (!ctx.channel.isOpen) return;
     this.#isReading = false;
     this.#isPaused = ctx.channel.isReadingPaused;
-    if (this.#isPaused) this.#excusePause(ctx);
+    // The socket is not read either while a decoder works through what it has.
+    if (this.#isPaused || ctx.core.input.isHeld) this.#excusePause(ctx);
     const last = Math.max(
       watch.state === 'WRITER_IDLE' ? 0 : this.#lastRead,
       watch.state === 'READER_IDLE' ? 0 : this.#lastWrite,

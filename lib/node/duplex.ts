@@ -253,7 +253,14 @@ export class ChannelDuplex extends Duplex {
   /** @internal */
   override _writev(entries: { chunk: Buffer }[], callback: Callback): void {
     stopAwaitingInitializer(this.channel);
-    this.#send(entries, 0, 0, callback);
+    const { work } = this.channel.core;
+    // A graceful end waits for every round. The callback starts the chunks that the stream holds.
+    work.writes++;
+    this.#send(entries, 0, 0, (error) => {
+      work.writes--;
+      work.signal();
+      callback(error);
+    });
   }
 
   /** @internal */
@@ -315,7 +322,7 @@ export class ChannelDuplex extends Duplex {
         ctx.fireChannelReadComplete();
       },
       userEventTriggered: (ctx, event) => {
-        if (event instanceof ChannelInputShutdownEvent) this.#endInput();
+        if (event instanceof ChannelInputShutdownEvent) ctx.afterCalls(() => this.#endInput());
         ctx.fireUserEventTriggered(event);
       },
       exceptionCaught: (_ctx, error) => this.#fail(error),

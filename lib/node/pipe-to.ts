@@ -89,8 +89,10 @@ class WritableSink implements ChannelHandler {
   channelInputClosed(ctx: ChannelHandlerContext, cause: Error | undefined): void {
     if (this.badInput) return;
     if (cause) return this.fail(cause);
-    this.endInput();
-    ctx.fireChannelInputClosed();
+    ctx.afterCalls(() => {
+      this.endInput();
+      ctx.fireChannelInputClosed();
+    });
   }
 
   exceptionCaught(ctx: ChannelHandlerContext, error: Error): void {

@@ -1,7 +1,7 @@
 import { ByteBuf } from '../buffer';
 import { releaseIfLive } from '../buffer/internal';
 import type { Chain, ChannelHandler, ChannelHandlerContext, HandlerSelector } from '../channel';
-import { checkFunction, IllegalStateError, InvalidArgumentError } from '../common';
+import { checkFunction, IllegalStateError, InvalidArgumentError, isAsync } from '../common';
 
 /** A message in the old protocol must never pass for one in the new, as after a STARTTLS. */
 export function lateMessageError(): Error {
@@ -55,8 +55,8 @@ export class Succession {
     for (const ctx of this.leaving.toReversed()) ctx.resumeMessages();
   }
 
-  /** Throws if it cannot be done. The connection is then of no more use. */
-  complete(): void {
+  /** Rejects if it cannot be done. The connection is then of no more use. */
+  async complete(): Promise<void> {
     const { pipeline, channel } = this.end;
     const leftovers = new Leftovers();
     pipeline.addAfter(this.end.name, leftovers);
@@ -64,7 +64,8 @@ export class Succession {
     for (const ctx of [this.end, ...this.leaving.toReversed()]) {
       if (!ctx.isRemoved) pipeline.remove(ctx.name);
     }
-    this.setUp(channel.chain<unknown, unknown>());
+    const result = this.setUp(channel.chain<unknown, unknown>());
+    if (isAsync(result)) await result;
     // Not before a close, so that whatever cannot be delivered is released.
     if (!channel.isOpen) return;
     const ctx = pipeline.context(leftovers)!.resumeMessages();

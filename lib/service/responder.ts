@@ -466,15 +466,17 @@ export class Responder implements ChannelHandler {
     void (ctx.whenReadsSettle() ?? RESOLVED).then(() => ctx.run(() => this.handOver(succession)));
   }
 
-  private handOver(succession: Succession): void {
+  private async handOver(succession: Succession): Promise<void> {
     const { channel } = this;
     if (succession !== this.succession || this.ctx.isRemoved || !this.canReply) return;
+    this.ctx.beginWork('call');
     try {
       if (this.arrivals > this.lastSerial + 1) throw lateMessageError();
-      succession.complete();
+      await succession.complete();
     } catch (error) {
       this.warn(toError(error), false);
       channel.end({ waitForReads: false });
     }
+    this.ctx.endWork('call');
   }
 }

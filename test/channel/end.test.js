@@ -1,6 +1,6 @@
 // A graceful end, beside peers of node:net.
 const { once } = require('node:events');
-const { Readable } = require('node:stream');
+const { PassThrough, Readable } = require('node:stream');
 const millrace = require('millrace');
 const { closing } = require('../support/closing');
 const datagrams = require('../support/datagrams');
@@ -105,6 +105,40 @@ describe('channel.end()', () => {
     closed.close();
     await closed.end();
     expect(thrownBy(() => closed.end({ wait: true })).option).toBe('wait');
+  });
+
+  test('sends all that a Duplex holds', async () => {
+    const { channel, peer } = await pair();
+    const duplex = channel.toDuplex().resume();
+    for (let i = 0; i < 3; i++) duplex.write(Buffer.alloc(2 ** 23));
+    channel.end();
+    expect((await readFrom(peer)).length).toBe(3 * 2 ** 23);
+  });
+
+  test("does not wait for the rest of a frame that the program's own pause keeps out", async () => {
+    const channelRead = (ctx) => void ctx.pauseReading().write('bye').channel.end();
+    const { peer } = await pair({ handlers: [...asLines(), { channelRead }] });
+    peer.write('a\nb');
+    expect([String(await readFrom(peer)), peer.errored]).toEqual(['bye', null]);
+  });
+
+  test('waits for a decoder that has consumed a header, and says that it expects more', async () => {
+    const hasHeader = deferred();
+    class Decoder extends millrace.ByteToMessageDecoder {
+      decode(ctx, input, out) {
+        if (this.length === undefined) hasHeader.resolve((this.length = input.readByte()));
+        else out.push(input.readString(this.length));
+        ctx.expectInput(out.length === 0);
+      }
+    }
+    const channelRead = (ctx, text) => void ctx.write(text);
+    const { channel, peer } = await pair({ handlers: [new Decoder(), { channelRead }] });
+    peer.write('\x05');
+    await hasHeader;
+    channel.end();
+    await sleep(20);
+    peer.write('hello');
+    expect(String(await readFrom(peer))).toBe('hello');
   });
 
   test('waits for the work that a handler declares', () => {
@@ -298,6 +332,25 @@ test("a server's deadline resets a connection that is owed a reply", async () =>
   const [[error]] = await Promise.all([once(peer, 'error'), served.server.close({ timeout: 0 })]);
   expect(error.code).toBe('ECONNRESET');
   expect(warnings.splice(0)).toMatchObject([{ cutConnections: 1, unfinishedCalls: 1 }]);
+});
+
+test.each([
+  ['a for await loop', (channel) => Readable.from(channel).toArray()],
+  ['a Duplex', (channel) => channel.toDuplex().toArray()],
+  [
+    'pipeTo',
+    async (channel) => {
+      const target = new PassThrough();
+      return (await Promise.all([target.toArray(), millrace.pipeTo(channel, target)]))[0];
+    },
+  ],
+])('the end of the input reaches %s behind the messages of an async step', async (_, collect) => {
+  const channelRead = async (ctx, line) => void ctx.fireChannelRead(await sleep(20, line));
+  const handlers = [...asLines(), { channelRead }];
+  const { channel, peer } = await pair({ options: { allowHalfOpen: true }, handlers });
+  channel.pipeline.remove(channel.pipeline.last());
+  peer.end('a\nb\n');
+  expect((await collect(channel)).join('')).toBe('ab');
 });
 
 describe.each(['allIdleTime', 'readerIdleTime'])('%s', (option) => {

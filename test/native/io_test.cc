@@ -129,7 +129,7 @@ TEST_F(IoTest, EventsCarryTheirGenerationAndRepeatUntilTheSocketIsRead) {
   close(copy);
 }
 
-TEST_F(IoTest, TheLandingAreaServesEverySizeLimit) {
+TEST_F(IoTest, TheStagingAreaServesEverySizeLimit) {
   for (const size_t limit : {size_t{2}, DatagramReceiver::kMaxSize, size_t{65535}, size_t{3}}) {
     ASSERT_EQ(Send({"abc"}), 1);
     EXPECT_EQ(Receive(limit), Texts{limit < 3 ? "!" : "abc"});

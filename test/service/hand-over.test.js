@@ -31,7 +31,7 @@ describe.each(LAYERS)('over $name', (layer) => {
         lines(chain).respond(switching(pairs), { concurrency }),
       );
       const { channel, ended } = await client(served);
-      channel.writeAndFlush(concurrency === 1 ? 'switch\na\nbc' : 'first\nswitch\na\nbc');
+      channel.writeAndFlush('first\nswitch\na\nbc');
       channel.shutdownOutput();
       expect((await ended).slice(-4)).toEqual(['switch', '<a', '>', '<bc>']);
     },
@@ -88,6 +88,16 @@ test('a call that fails hands nothing over, and ends the stream', async () => {
   );
   send('switch', 'unanswered');
   expect([await ended, next.mock.calls]).toEqual([['refused'], []]);
+});
+
+test('the bytes wait for an async setUp, and its failure ends the stream with a warning', async () => {
+  const exchange = async (setUp) => {
+    const served = await serve(TCP, (chain) => lines(chain).respond(switching(setUp)));
+    return String(await readFrom((await netConnect(served.address)).end('switch\nab')));
+  };
+  expect(await exchange(async (chain) => pairs(await sleep(20, chain)))).toBe('switch\n<ab>\n');
+  expect(await exchange(() => Promise.reject(new Error('No such user')))).toBe('switch\n');
+  expect(warnings.splice(0).map(String)).toEqual([expect.stringContaining('No such user')]);
 });
 
 test('a server that closes meanwhile ends the next chain', async () => {

@@ -83,7 +83,15 @@ export class Input {
     this.updatePause();
   }
 
-  updatePause(): void {
+  /** Counts a handler that begins or ceases to need more input. */
+  changeExpected(isExpected: boolean): void {
+    const { work } = this.core;
+    work.expectedInputs += isExpected ? 1 : -1;
+    this.updatePause();
+    work.signal();
+  }
+
+  private updatePause(): void {
     const { core } = this;
     const isPaused = this.pauses > 0 || (this.holds > 0 && core.work.expectedInputs === 0);
     if (isPaused === this.isPaused) return;

@@ -59,7 +59,7 @@ class MessageReader implements ChannelHandler {
 
   userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
     ctx.fireUserEventTriggered(event);
-    if (event instanceof ChannelInputShutdownEvent) this.end();
+    if (event instanceof ChannelInputShutdownEvent) ctx.afterCalls(() => this.end());
   }
 
   exceptionCaught(ctx: ChannelHandlerContext, error: Error): void {

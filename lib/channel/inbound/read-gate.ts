@@ -21,6 +21,9 @@ export class ReadGate {
   private watchesClose = false;
   /** Whether a close has cost a message. None may follow it, or the stream would have a gap. */
   private hasDropped = false;
+  /** Events that would have come behind a decoder's messages, if its turn had been long enough. */
+  private laterEvents: (() => void)[] | undefined = undefined;
+  private owesReadComplete = false;
 
   constructor(private readonly ctx: ChannelHandlerContext) {
     this.waiting = new InboundQueue(ctx.core);
@@ -28,6 +31,12 @@ export class ReadGate {
 
   get isSuspended(): boolean {
     return this.resume !== undefined;
+  }
+
+  /** Whether a decoder has stopped only to let other channels have the thread. */
+  get awaitsTurn(): boolean {
+    const { core } = this.ctx;
+    return this.resume !== undefined && core.input.turn.isOver && core.isOpen;
   }
 
   private get isBlocked(): boolean {
@@ -65,6 +74,16 @@ export class ReadGate {
     if (!outlastsClose || this.watchesClose) return;
     this.watchesClose = true;
     core.closeFuture.listen(() => this.drain());
+  }
+
+  /** Calls `deliver` once the gate no longer `awaitsTurn`, whether or not input is left then. */
+  afterTurns(deliver: () => void): void {
+    (this.laterEvents ??= []).push(deliver);
+  }
+
+  /** Takes the end of a batch, if the decoder has only been interrupted in that batch. */
+  holdsBackReadComplete(): boolean {
+    return (this.owesReadComplete = this.awaitsTurn);
   }
 
   /** Delivers nothing until `unlock`, because the handler is inside a call. */
@@ -156,6 +175,14 @@ export class ReadGate {
     this.isDraining = false;
     this.update();
     if (isInBatch && core.isOpen) ctx.deliverReadComplete();
+    if (!this.awaitsTurn) this.deliverLaterEvents();
+  }
+
+  private deliverLaterEvents(): void {
+    if (this.owesReadComplete) this.ctx.fireChannelReadComplete();
+    const { laterEvents } = this;
+    this.laterEvents = undefined;
+    laterEvents?.forEach((deliver) => deliver());
   }
 
   /** A removed handler's input cannot wait, since new input no longer comes through here. */
@@ -202,6 +229,7 @@ export class ReadGate {
     const isQueueing = waiting.length > 0 && this.resume === undefined;
     this.stop = isQueueing ? Stop.Pause : this.isBlocked ? Stop.Hold : Stop.None;
     if (this.stop !== before) ctx.core.input.changeStop(before, this.stop);
-    ctx.setFull(waiting.isFull || this.resume !== undefined);
+    // A handler that holds its messages may be about to replace the decoders before it.
+    ctx.setFull(waiting.isFull || this.resume !== undefined || (isQueueing && this.isHeld));
   }
 }

@@ -57,7 +57,10 @@ export class Turn {
       const wasOver = this.isOver;
       this.isNextAwaited = this.isOver = false;
       this.deadline = 0;
-      if (wasOver) this.core.input.resumeHandlers();
+      if (!wasOver) return;
+      // A channel that uses up its turns is busy, although its socket shows no traffic.
+      this.core.shutdownIfAny?.limits.noteInput(false);
+      this.core.input.resumeHandlers();
     });
   }
 }

@@ -60,6 +60,8 @@ const enum Request {
   Input = 2,
   /** It can take no more input. */
   Full = 4,
+  /** It is a decoder that has a part of a message. */
+  Partial = 8,
 }
 
 /**
@@ -199,17 +201,25 @@ export class ChannelHandlerContext {
     return this.core.work.whenCallsSettle();
   }
 
+  /** Runs `task` once no async step can have a message yet to pass on, which may be now. @internal */
+  afterCalls(task: () => void): void {
+    const settled = this.whenReadsSettle();
+    if (settled === undefined) task();
+    else void settled.then(() => this.run(task));
+  }
+
   /**
    * Says whether this handler needs more input for something that has begun, such as half a frame
    * or a handshake. A graceful end goes on reading for it, and waits until it needs no more.
    */
   expectInput(isExpected: boolean): this {
-    if (!this.change(Request.Input, isExpected)) return this;
-    const { work, input } = this.core;
-    work.expectedInputs += isExpected ? 1 : -1;
-    input.updatePause();
-    work.signal();
+    if (this.change(Request.Input, isExpected)) this.core.input.changeExpected(isExpected);
     return this;
+  }
+
+  /** As `expectInput`, for the library's part of a decoder, so that the user's part has its own say. @internal */
+  setPartial(isPartial: boolean): void {
+    if (this.change(Request.Partial, isPartial)) this.core.input.changeExpected(isPartial);
   }
 
   /**
@@ -286,7 +296,9 @@ export class ChannelHandlerContext {
 
   /** Withdraws the requests of a handler that has been removed. @internal */
   letGo(): void {
-    if (this.requests !== 0) this.expectInput(false).resumeReading().setFull(false);
+    if (this.requests === 0) return;
+    this.setPartial(false);
+    this.expectInput(false).resumeReading().setFull(false);
   }
 
   /** Returns whether that is a change. A handler that has been removed can make no new request. */
@@ -383,6 +395,7 @@ export class ChannelHandlerContext {
 
   /** Calls `channelReadComplete` on the next handler that has that method. */
   fireChannelReadComplete(): this {
+    if (this.gate?.holdsBackReadComplete() === true) return this;
     this.inbound(Method.channelReadComplete).deliverReadComplete();
     return this;
   }
@@ -393,12 +406,12 @@ export class ChannelHandlerContext {
   fireUserEventTriggered(event: unknown): this {
     const target = this.inbound(Method.userEventTriggered);
     noteHandler(event, target.name);
-    // Other events need not wait their turn.
-    if (target.gate === undefined || event !== ChannelInputShutdownEvent.INSTANCE) {
-      target.deliverEvent(event);
-    } else {
-      target.gate.inOrder(() => target.deliverEvent(event), false);
-    }
+    const { gate } = target;
+    const deliver = (): void => target.deliverEvent(event);
+    if (gate !== undefined && event === ChannelInputShutdownEvent.INSTANCE) gate.inOrder(deliver, false);
+    // Other events, such as that of an idle peer, must not wait for a handler that is stuck.
+    else if (gate?.awaitsTurn === true) gate.afterTurns(deliver);
+    else deliver();
     return this;
   }
 

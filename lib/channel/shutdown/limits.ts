@@ -40,7 +40,7 @@ export class ShutdownLimits {
   private stateBegan = 0;
   private lastActivity = 0;
   private pendingAtFailure = 0;
-  private isSlowReader = false;
+  private mayBeSlowReader = false;
 
   constructor(
     private readonly core: ChannelCore,
@@ -99,8 +99,8 @@ export class ShutdownLimits {
     if (this.shutdown.state === State.Open) return;
     // A handler's longer wait is for the peer's first words, such as session tickets.
     if (this.shutdown.state === State.Lingering) this.quietTime = QUIET_TIME;
-    if (isDiscarded) this.lastActivity = now();
-    else this.noteProgress();
+    this.lastActivity = now();
+    if (!isDiscarded) this.lastProgress = userClock.now();
   }
 
   /** Starts the limits of a new state. */
@@ -158,8 +158,9 @@ export class ShutdownLimits {
     const { stream, output } = this.core;
     const before = this.unacknowledged;
     const isWaiting = output.flushed > 0 || this.shutdown.state === State.Lingering;
-    this.unacknowledged = isWaiting ? (stream?.unacknowledgedBytes() ?? 0) : 0;
-    if (this.unacknowledged > 0) this.isSlowReader = true;
+    const count = isWaiting && stream !== undefined ? stream.unacknowledgedBytes() : 0;
+    this.unacknowledged = count ?? 0;
+    if (count !== 0) this.mayBeSlowReader = true;
     if (this.unacknowledged < before) this.noteProgress();
   }
 
@@ -193,12 +194,12 @@ export class ShutdownLimits {
   private deadline(): number {
     const { shutdown, lastActivity } = this;
     const { output, work, input } = this.core;
-    if (shutdown.state === State.Failed) return lastActivity + QUIET_TIME;
+    if (shutdown.state === State.Failed) return (input.turn.isOver ? now() : lastActivity) + QUIET_TIME;
     if (shutdown.state === State.Finishing) {
       return shutdown.hasGrace && output.flushed === 0 ? lastActivity + GRACE_TIME : Infinity;
     }
     if (shutdown.state !== State.Lingering || this.unacknowledged > 0) return Infinity;
-    if (output.sent > ONE_READ && this.isSlowReader) return Infinity;
+    if (output.sent > ONE_READ && this.mayBeSlowReader) return Infinity;
     const silence = Math.max(this.quietTime, output.sent > ONE_READ ? GRACE_TIME : 0);
     if (shutdown.readsToEnd) {
       // While the channel is not reading, silence says nothing about the peer.

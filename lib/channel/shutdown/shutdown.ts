@@ -271,11 +271,13 @@ export class Shutdown {
   }
 
   private get isFinished(): boolean {
-    const { work, output, isActive, channel } = this.core;
+    const { work, input, output, isActive, channel } = this.core;
     // An initializer may write and end before its channel has started.
     if (!isActive) return output.pending === 0 && channel.parent === undefined;
     if (work.writes > 0 || (work.keptWrites > 0 && this.waitsForKeptWrites)) return false;
-    return this.reads === Reads.Ignore || !(work.hasReads || this.expectsInput);
+    if (this.reads === Reads.Ignore) return true;
+    // With no work left, nothing promises that a pause will end and let the input come.
+    return !work.hasReads && (input.isPaused || !this.expectsInput);
   }
 
   private get hasPeerFinished(): boolean {

@@ -68,8 +68,8 @@ export interface StreamSocket extends BackendSocket {
   writeFile(file: OpenRegion, sent: number): number | Error;
   /** Sends the end of the stream. Called only after every write has been sent. */
   closeOutput(): Error | undefined;
-  /** How many sent bytes the peer has not acknowledged yet, or 0 if that is unknown. */
-  unacknowledgedBytes(): number;
+  /** How many sent bytes the peer has not acknowledged yet. `undefined` if there may be some. */
+  unacknowledgedBytes(): number | undefined;
   /** Closes a TCP connection so that the peer gets a reset. `close` then does nothing. */
   reset(): void;
   tcpInfo(): TcpInfo;

@@ -152,8 +152,8 @@ export class StreamTransport
     return this.socket!.closeOutput();
   }
 
-  unacknowledgedBytes(): number {
-    return this.socket?.unacknowledgedBytes() ?? 0;
+  unacknowledgedBytes(): number | undefined {
+    return this.socket === undefined ? 0 : this.socket.unacknowledgedBytes();
   }
 
   get hasPeerFinished(): boolean {

@@ -2,7 +2,7 @@ import type { Socket } from 'node:net';
 import type { ByteBuf } from '../../../buffer';
 import type { ChannelOptions } from '../../../channel';
 import type { OpenRegion } from '../../../channel/internal';
-import { Queue } from '../../../common';
+import { now, Queue } from '../../../common';
 import type { IpAddress, Resolved } from '../../address';
 import type { Done, SocketOwner, StreamSocket } from '../backend';
 import type { StreamWrite } from '../writes';
@@ -15,6 +15,8 @@ import { NodeSocket } from './node-socket';
 type InputEnd = NonNullable<StreamSocket['inputEnd']>;
 
 const CLEAN_END = { cause: undefined };
+/** For this many milliseconds after a write, its bytes are taken to be on their way. */
+const DELIVERY_TIME = 10_000;
 
 /** A connection. Node is given one write at a time, and is paused when the owner stops reading. */
 export class NodeStream extends NodeSocket implements StreamSocket {
@@ -30,6 +32,7 @@ export class NodeStream extends NodeSocket implements StreamSocket {
   private left = 0;
   /** How many write callbacks are outstanding. The last belongs to the unfinished write. */
   private callbacks = 0;
+  private lastWrite = -Infinity;
   private failure: Error | undefined = undefined;
   private onConnect: Done | undefined = undefined;
   private keepsAlive = false;
@@ -201,6 +204,7 @@ export class NodeStream extends NodeSocket implements StreamSocket {
     const { socket } = this;
     if (bytes.length === 0) return 0;
     this.callbacks++;
+    this.lastWrite = now();
     socket.write(bytes, this.onWritten);
     if (socket.errored) return this.fail(socket.errored);
     if (socket.writableLength === 0) return bytes.length;
@@ -230,7 +234,8 @@ export class NodeStream extends NodeSocket implements StreamSocket {
     return undefined;
   }
 
-  unacknowledgedBytes(): number {
-    return 0;
+  /** Node cannot read the kernel's queue. */
+  unacknowledgedBytes(): number | undefined {
+    return now() - this.lastWrite < DELIVERY_TIME ? undefined : 0;
   }
 }

@@ -1,0 +1,70 @@
+// A read that takes many turns to handle behaves as one that takes a single turn.
+const { gzipSync } = require('node:zlib');
+const millrace = require('millrace');
+const { until } = require('../support/helpers');
+const { netConnect, pair, readFrom } = require('../support/streams');
+const { lines, serve, TCP } = require('../service/support');
+
+const { LineBasedFrameDecoder, ReadTimeoutHandler, StringDecoder, ZlibDecoder } = millrace;
+const cell = new Int32Array(new SharedArrayBuffer(4));
+const asLines = () => [new LineBasedFrameDecoder(), new StringDecoder()];
+
+/** Takes a turn's time for every two lines. */
+function slowly(action = () => {}) {
+  const handler = {
+    count: 0,
+    errors: [],
+    channelRead(ctx, line) {
+      Atomics.wait(cell, 0, 0, 1);
+      action(ctx, line, handler.count++);
+    },
+    exceptionCaught: (ctx, error) => void handler.errors.push(error.code),
+  };
+  return handler;
+}
+
+test('all lines of a sender that has left are delivered, although each reply fails', async () => {
+  const padding = 'a'.repeat(40);
+  const handler = slowly((ctx) => ctx.writeAndFlush('ok\n').addListener(() => {}));
+  const { channel, peer } = await pair({ handlers: [...asLines(), handler] });
+  peer.write(`${padding}\n`.repeat(1200), () => peer.destroy());
+  await channel.closeFuture;
+  expect(handler.count).toBe(1200);
+});
+
+test('a read timeout does not take the time for silence', async () => {
+  const handler = slowly();
+  const handlers = [new ReadTimeoutHandler({ timeout: 200 }), ...asLines(), handler];
+  const { channel, peer } = await pair({ handlers });
+  peer.end('a\n'.repeat(500));
+  await channel.closeFuture;
+  expect([handler.count, handler.errors]).toEqual([500, []]);
+});
+
+test('drainTimeout does not take it for a stall', async () => {
+  const handler = slowly((ctx) => ctx.channel.end());
+  const handlers = [new ZlibDecoder(), ...asLines(), handler];
+  const { peer } = await pair({ options: { drainTimeout: 100 }, handlers });
+  peer.write(gzipSync('a\n'.repeat(300)));
+  await readFrom(peer);
+  expect([handler.count, handler.errors, peer.errored]).toEqual([300, [], null]);
+});
+
+test('channelReadComplete follows the last message of the read', async () => {
+  const handler = slowly((ctx) => ctx.write('.'));
+  handler.channelReadComplete = (ctx) => ctx.flush().close();
+  const { peer } = await pair({ handlers: [...asLines(), handler] });
+  peer.write('a\n'.repeat(20));
+  expect((await readFrom(peer)).length).toBe(20);
+});
+
+test('so does an event that comes meanwhile', async () => {
+  const handler = slowly((ctx, line, index) => {
+    if (index === 0) setImmediate(() => ctx.pipeline.fireUserEventTriggered('event'));
+  });
+  let countAtEvent;
+  handler.userEventTriggered = () => (countAtEvent = handler.count);
+  const served = await serve(TCP, (chain) => lines(chain).add(handler));
+  (await netConnect(served.address)).write('a\n'.repeat(20));
+  expect(await until(() => countAtEvent)).toBe(20);
+});
