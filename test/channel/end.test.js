@@ -109,7 +109,7 @@ describe('channel.end()', () => {
 
   test('sends all that a Duplex holds', async () => {
     const { channel, peer } = await pair();
-    const duplex = channel.toDuplex().resume();
+    const duplex = millrace.toDuplex(channel).resume();
     for (let i = 0; i < 3; i++) duplex.write(Buffer.alloc(2 ** 23));
     channel.end();
     expect((await readFrom(peer)).length).toBe(3 * 2 ** 23);
@@ -336,7 +336,7 @@ test("a server's deadline resets a connection that is owed a reply", async () =>
 
 test.each([
   ['a for await loop', (channel) => Readable.from(channel).toArray()],
-  ['a Duplex', (channel) => channel.toDuplex().toArray()],
+  ['a Duplex', (channel) => millrace.toDuplex(channel).toArray()],
   [
     'pipeTo',
     async (channel) => {

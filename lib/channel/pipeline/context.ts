@@ -408,7 +408,8 @@ export class ChannelHandlerContext {
     noteHandler(event, target.name);
     const { gate } = target;
     const deliver = (): void => target.deliverEvent(event);
-    if (gate !== undefined && event === ChannelInputShutdownEvent.INSTANCE) gate.inOrder(deliver, false);
+    if (gate !== undefined && event === ChannelInputShutdownEvent.INSTANCE)
+      gate.inOrder(deliver, false);
     // Other events, such as that of an idle peer, must not wait for a handler that is stuck.
     else if (gate?.awaitsTurn === true) gate.afterTurns(deliver);
     else deliver();

@@ -194,7 +194,8 @@ export class ShutdownLimits {
   private deadline(): number {
     const { shutdown, lastActivity } = this;
     const { output, work, input } = this.core;
-    if (shutdown.state === State.Failed) return (input.turn.isOver ? now() : lastActivity) + QUIET_TIME;
+    if (shutdown.state === State.Failed)
+      return (input.turn.isOver ? now() : lastActivity) + QUIET_TIME;
     if (shutdown.state === State.Finishing) {
       return shutdown.hasGrace && output.flushed === 0 ? lastActivity + GRACE_TIME : Infinity;
     }
