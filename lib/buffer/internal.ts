@@ -9,3 +9,4 @@ export { onShortage } from './pool/arena';
 export { releaseIfLive, warnOfRelease } from '../common';
 export { MAX_CAPACITY, Storage } from './storage';
 export { bytesOfText } from './text';
+export { copy } from './transfer';

@@ -2,7 +2,7 @@ import { now } from '../common';
 
 /** Handlers that take less than this many milliseconds each are fast. */
 const FAST = 0.01;
-const MAX_STRIDE = 8;
+const MAX_STRIDE = 16;
 
 /**
  * Tells the time between handlers. Reading the clock costs a twentieth of a small request, so while
@@ -13,9 +13,13 @@ class SampledClock {
   private stride = 1;
   private skips = 0;
 
-  /** The time at the latest reading. */
+  /** Counts a handler that has run. Returns whether it is time for a `sample`. */
+  tick(): boolean {
+    return --this.skips <= 0;
+  }
+
+  /** Reads the clock, and decides from the handlers' speed when to read it next. */
   sample(): number {
-    if (--this.skips > 0) return this.last;
     const time = now();
     const isFast = time - this.last < FAST * this.stride;
     this.skips = this.stride = isFast ? Math.min(2 * this.stride, MAX_STRIDE) : 1;

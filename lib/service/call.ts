@@ -53,25 +53,29 @@ export class Call implements CallContext {
 
 /** The calls of a channel in order of arrival. Any of them can leave in constant time. */
 export class Calls {
-  first: Call | undefined = undefined;
   size = 0;
-  private last: Call | undefined = undefined;
+  /** A new object for each run of calls, since V8 is slow to store a new call in an old object. */
+  private ends: { first: Call; last: Call } | undefined = undefined;
+
+  get first(): Call | undefined {
+    return this.ends?.first;
+  }
 
   add(call: Call): void {
-    call.previous = this.last;
-    if (this.last === undefined) this.first = call;
-    else this.last.next = call;
-    this.last = call;
+    const { ends } = this;
     this.size++;
+    if (ends === undefined) return void (this.ends = { first: call, last: call });
+    call.previous = ends.last;
+    ends.last = ends.last.next = call;
   }
 
   delete(call: Call): void {
     const { previous, next } = call;
-    if (previous === undefined) this.first = next;
+    if (--this.size === 0) return (this.ends = undefined);
+    if (previous === undefined) this.ends!.first = next!;
     else previous.next = next;
-    if (next === undefined) this.last = previous;
+    if (next === undefined) this.ends!.last = previous!;
     else next.previous = previous;
     call.previous = call.next = undefined;
-    this.size--;
   }
 }

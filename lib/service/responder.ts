@@ -1,4 +1,4 @@
-import { isReferenceCounted } from '../buffer';
+import { ByteBuf, isReferenceCounted } from '../buffer';
 import { releaseIfLive } from '../buffer/internal';
 import {
   type CallContext,
@@ -227,7 +227,9 @@ export class Responder implements ChannelHandler {
   private toReply(call: Call, result: unknown): unknown {
     if (result === undefined) return undefined;
     // Any other message stays, for `onError` to see if the reply cannot be encoded.
-    if (isReferenceCounted(call.message)) {
+    if (result === call.message && result instanceof ByteBuf) {
+      call.message = undefined;
+    } else if (isReferenceCounted(call.message)) {
       if (typeof result === 'string') this.releaseMessage(call);
       else if (inherit(result, call.message)) call.message = undefined;
     }
@@ -278,6 +280,7 @@ export class Responder implements ChannelHandler {
   private answer(call: Call, reply: unknown): void {
     if (reply !== undefined && this.mayAnswer(call)) {
       this.hasReplied = this.isFlushDue = true;
+      if (this.mayJoin && this.ctx.tryJoin(reply)) return this.finish(call);
       const written = writeReply(this.ctx, reply, call.packet, this.addresses);
       if (!written.isSuccess && this.isFollowed(call, reply)) return this.follow(call, written);
       const error = written.cause && written.addListener(ignore).cause;
@@ -286,6 +289,14 @@ export class Responder implements ChannelHandler {
       discardBody(reply);
       releaseIfLive(reply);
     }
+    this.finish(call);
+  }
+
+  private get mayJoin(): boolean {
+    return !this.mayReadPackets && this.succession === undefined;
+  }
+
+  private finish(call: Call): void {
     this.calls.delete(call);
     this.releaseMessage(call);
     this.ctx.endWork('call');

@@ -40,8 +40,12 @@ export class Turn {
     this.check();
   }
 
-  /** Looks at the clock, between two handlers. */
+  /** Comes between two handlers. */
   check(): void {
+    if (clock.tick()) this.lookAtClock();
+  }
+
+  private lookAtClock(): void {
     const time = clock.sample();
     flushes.sendIfDue(time);
     if (this.deadline === 0) this.deadline = clock.read() + TURN_TIME;

@@ -171,10 +171,16 @@ class Flushes {
     if (this.phase !== Phase.WakeUp && !isFirst) this.sendIfDue();
   }
 
+  /** For the middle of a channel's replies, where a send costs a second system call for the rest. */
+  sendIfOverdue(): void {
+    if (this.phase !== Phase.WakeUp && clock.tick()) this.sendIfDue(clock.sample() - MAX_DELAY);
+  }
+
   /** Is called between handlers. `time` saves a look at the clock. */
   sendIfDue(time?: number): void {
     if (this.waiters.length === 0 && this.deferred.length === 0) return;
-    if (this.writes < MAX_WAITING_WRITES && (time ?? clock.sample()) <= this.deadline) return;
+    time ??= clock.tick() ? clock.sample() : -Infinity;
+    if (this.writes < MAX_WAITING_WRITES && time <= this.deadline) return;
     this.sendAll();
     // The next wait counts from here, so that the flush of a slow handler does not sit out another.
     if (this.phase === Phase.WakeUp) this.deadline = clock.read() + MAX_DELAY;

@@ -2,9 +2,10 @@ import type { ByteBuf } from '../../buffer';
 import { releaseIfLive } from '../../buffer/internal';
 import type { ChannelCore } from '../core';
 import { TooManyPendingBytesError } from '../errors';
-import type { ChannelPromise } from '../future/future';
+import { type ChannelPromise, PendingPromise } from '../future/future';
 import type { ChannelHandlerContext } from '../pipeline/context';
 import { type DeferredFlush, flushes, type SendGroup, type Waiter } from './flush-scheduler';
+import { isJoinable, join, MAX_JOINED } from './joined-write';
 import { backedUp } from './memory-pressure';
 import type { HeldWrite } from './pending-write-queue';
 import { MESSAGE_OVERHEAD, type QueuedWrite, WriteQueue } from './write-queue';
@@ -37,6 +38,8 @@ export class Output extends WriteQueue implements Waiter, DeferredFlush {
   handlerQueues: WriteQueue<HeldWrite>[] | undefined = undefined;
 
   private state = State.Idle;
+  /** The buffer of the last write, while that is unflushed and made by `tryJoin`. */
+  private joined: ByteBuf | undefined = undefined;
   /** The pending bytes when the flush that waits was made. */
   private waitingBytes = 0;
   /** Where the flush starts that `flushSoon` has put off. */
@@ -132,7 +135,31 @@ export class Output extends WriteQueue implements Waiter, DeferredFlush {
     return write !== undefined;
   }
 
+  /**
+   * Queues a small message that needs no future, in one buffer with its neighbours. Returns false,
+   * and does nothing, if the write must go the usual way, as the first of a flush does.
+   */
+  tryJoin(message: unknown): boolean {
+    const { core, joined } = this;
+    if (this.count === this.flushed || !this.isWritable || this.isStalled) return false;
+    if (this.pending + MAX_JOINED + MESSAGE_OVERHEAD > core.maxPendingBytes) return false;
+    const buffer = isJoinable(message) ? join(joined, message, core) : undefined;
+    if (buffer === undefined) return false;
+    if (buffer === joined) {
+      const write = this.last!;
+      this.pending += buffer.writer - write.length;
+      write.length = buffer.writer;
+    } else {
+      const write = core.transport.prepareWrite(buffer, new PendingPromise(core.channel));
+      this.push(write, this);
+      this.joined = write.message === buffer ? buffer : undefined;
+    }
+    this.pendingRose();
+    return true;
+  }
+
   private add(write: QueuedWrite): void {
+    this.joined = undefined;
     const refusal = this.admit(write.length);
     if (refusal !== undefined) {
       releaseIfLive(write.message);
@@ -177,6 +204,7 @@ export class Output extends WriteQueue implements Waiter, DeferredFlush {
   flush(): void {
     const added = this.count - this.flushed;
     this.flushed = this.count;
+    this.joined = undefined;
     if (this.count === 0 || this.state === State.Sending) return;
     if (!this.wouldWait) return this.send();
     this.waitingBytes = this.pending;
@@ -194,7 +222,7 @@ export class Output extends WriteQueue implements Waiter, DeferredFlush {
     // A flush from the tail passes the places of both handlers.
     if (flushFrom !== ctx) this.flushFrom = flushFrom === undefined ? ctx : core.pipeline.tail;
     if (flushFrom === undefined) flushes.addDeferred(this, this.wouldWait);
-    flushes.count(1);
+    else flushes.sendIfOverdue();
   }
 
   flushDeferred(): void {

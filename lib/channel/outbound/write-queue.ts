@@ -20,7 +20,7 @@ export interface QueuedWrite {
   /** The queue owns it. */
   message: unknown;
   /** The bytes that it counts for, beside `MESSAGE_OVERHEAD`. */
-  readonly length: number;
+  length: number;
   readonly promise: ChannelPromise;
   next: QueuedWrite | undefined;
 }

@@ -535,6 +535,13 @@ export class ChannelHandlerContext {
     return output.writePrefixed(prefix, size, payload, promise);
   }
 
+  /** As `write` without a future, if a socket's queue comes next and can join the message. @internal */
+  tryJoin(message: unknown): boolean {
+    const { output, capabilities } = this.core;
+    const isDirect = capabilities.socket && this.outbound(Method.write).handler === HEAD;
+    return isDirect && output.tryJoin(message);
+  }
+
   private trackWrite(result: PromiseLike<unknown>, promise: ChannelPromise): void {
     this.beginWork('write');
     result.then(

@@ -12,7 +12,7 @@ export class StreamWrite implements QueuedWrite {
   /** Where the bytes start in the buffer's storage. */
   readonly position: number;
   /** Includes the prefix. */
-  readonly length: number;
+  length: number;
   readonly promise: ChannelPromise;
   /** Up to four bytes that go before the buffer's, lowest first. */
   readonly prefix: number;
