@@ -12,14 +12,13 @@ import {
 } from './endpoint';
 import { addLosses } from './losses';
 import type { Service } from './options';
-import { type Entry, Roster } from './roster';
 
 /** One listener of a server, with the connections that it has accepted. */
 export class TcpEndpoint implements Endpoint {
   readonly channel: ServerSocketChannel;
   readonly initializer = undefined;
   /** The connections that are open, or whose initializer or handlers are still running. */
-  private readonly connections = new Roster<Channel>();
+  private readonly connections = new Set<Channel>();
   /** Those that were open when the close began. */
   private atClose: Set<Channel> | undefined = undefined;
   /** The async initializers that are running, perhaps in a `for await` over their connection. */
@@ -34,8 +33,8 @@ export class TcpEndpoint implements Endpoint {
   ) {
     this.allocator = childOptions.allocator ?? PooledByteBufAllocator.DEFAULT;
     const admit = (connection: SocketChannel): unknown => {
-      const entry = this.connections.add(connection);
-      connection.closeFuture.listen(() => this.forget(entry));
+      this.connections.add(connection);
+      connection.closeFuture.listen(() => this.forget(connection));
       const result = initializer(connection);
       return isAsync(result) ? this.follow(connection, Promise.resolve(result)) : undefined;
     };
@@ -78,7 +77,7 @@ export class TcpEndpoint implements Endpoint {
   countLosses(): void {
     const { atClose, losses } = this;
     let unfinishedCalls = this.initializing.size;
-    for (const connection of this.connections.values) {
+    for (const connection of this.connections) {
       if (!atClose?.has(connection)) unfinishedCalls += leftUndone(connection).runningCalls;
     }
     addLosses(losses, { unfinishedCalls });
@@ -87,7 +86,7 @@ export class TcpEndpoint implements Endpoint {
   }
 
   private remaining(): Channel[] {
-    return this.connections.values.filter((connection) => connection.isOpen);
+    return [...this.connections].filter((connection) => connection.isOpen);
   }
 
   private follow(connection: Channel, initialized: Promise<unknown>): Promise<unknown> {
@@ -97,17 +96,17 @@ export class TcpEndpoint implements Endpoint {
   }
 
   /** A connection has closed. Its running code may need what `teardown` frees. */
-  private forget(entry: Entry<Channel>): void {
-    const { core } = entry.value;
+  private forget(connection: Channel): void {
+    const { core } = connection;
     if (core.wasCutOff) addLosses(this.losses, { cutConnections: 1 });
     // After channelInactive, in which a decoder may yet start a handler.
-    core.defer(() => this.removeWhenFinished(entry));
+    core.defer(() => this.removeWhenFinished(connection));
   }
 
-  private removeWhenFinished(entry: Entry<Channel>): void {
-    const running = this.initializing.get(entry.value) ?? entry.value.core.work.whenCallsSettle();
-    if (running !== undefined) return void running.then(() => this.removeWhenFinished(entry));
-    this.connections.remove(entry);
+  private removeWhenFinished(connection: Channel): void {
+    const running = this.initializing.get(connection) ?? connection.core.work.whenCallsSettle();
+    if (running !== undefined) return void running.then(() => this.removeWhenFinished(connection));
+    this.connections.delete(connection);
     if (this.connections.size === 0) this.onDrained?.();
   }
 }
