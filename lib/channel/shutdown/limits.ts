@@ -126,7 +126,8 @@ export class ShutdownLimits {
 
   private checkProgress(timeout: number): void {
     const { core, shutdown } = this;
-    this.readKernelQueue();
+    // A longer timeout has had the regular looks, which know better when the peer took its bytes.
+    if (timeout <= 2 * QUIET_TIME) this.readKernelQueue();
     let left = this.lastProgress + timeout - userClock.now();
     const why = left > 0 ? undefined : this.describeStall();
     if (why !== undefined) {
