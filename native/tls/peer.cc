@@ -88,7 +88,11 @@ Chain PeerChain(const Ssl* ssl, const Handshake& handshake, bool with_issuers) {
                                     [&](Certificate* each) { return HasIssued(each, last); });
     if (found != sent.end()) {
       last = *found;
-      sent.erase(found);
+      // Node stops looking among the sent certificates once it has taken the last in the list.
+      if (found + 1 == sent.end())
+        sent.clear();
+      else
+        sent.erase(found);
     } else {
       // As in Node, nothing that the peer sent is shown as the issuer of a trusted certificate.
       sent.clear();

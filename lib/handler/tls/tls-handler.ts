@@ -91,7 +91,11 @@ export class TlsHandler implements ChannelHandler {
     return this.#agreement?.servername;
   }
 
-  /** The peer's certificate with its chain of issuers, as on a `TLSSocket`, or `undefined`. */
+  /**
+   * The peer's certificate with its chain of issuers, as on a `TLSSocket`, or `undefined`. Only the
+   * first certificate is verified: an `issuerCertificate` can be one that the peer has merely sent.
+   * To pin an authority, give only that authority as `ca`.
+   */
   getPeerCertificate(detailed: true): DetailedPeerCertificate | undefined;
   /** The peer's certificate, as on a `TLSSocket`, or `undefined`. */
   getPeerCertificate(detailed?: boolean): PeerCertificate | undefined;

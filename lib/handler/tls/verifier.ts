@@ -3,7 +3,7 @@ import { toError } from '../../common';
 import { Agreement, type Handshake } from './agreement';
 import { dhSizeError } from './errors';
 import { loadTls } from './node-modules';
-import type { TlsClientOptions, TlsHandlerOptions } from './options';
+import { type TlsClientOptions, type TlsHandlerOptions, toBuffer } from './options';
 import { seal } from './sessions';
 
 const DEFAULT_MIN_DH_SIZE = 1024;
@@ -56,6 +56,11 @@ export class Verifier {
     if (fault && this.rejectsUnauthorized) return this.refuse(fault);
     // The user's check may have closed the channel.
     if (this.isClosed) return undefined;
+    // OpenSSL announces no session when TLS 1.2 resumes, and the one that was offered stays valid.
+    const reusesOffer = !this.agreement && handshake.isResumed && handshake.protocol !== 'TLSv1.3';
+    if (reusesOffer && !options.isServer && options.session) {
+      this.session ??= Buffer.from(toBuffer(options.session));
+    }
     const authorized = wantsCertificate && !fault;
     this.agreement = new Agreement(handshake, authorized, fault && (fault.code || fault.message));
     return undefined;

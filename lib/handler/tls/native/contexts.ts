@@ -15,10 +15,14 @@ const isTraced = /--(tls[-_]keylog|trace[-_]tls)\b/.test(
   [...process.execArgv, process.env.NODE_OPTIONS].join(' '),
 );
 
+/** Node's object must live as long as ours, because it keeps a `privateKeyEngine` initialized. */
+const secureContexts = new WeakMap<NativeContext, unknown>();
+
 const cache = new CredentialsCache((options) => {
   const tls = loadNativeTls()!;
-  // Returning the secure context keeps it from the collector until the addon has its share.
-  const context = tls.adoptContext(() => createSecureContext(options));
+  let secureContext: unknown;
+  const context = tls.adoptContext(() => (secureContext = createSecureContext(options)));
+  if (context) secureContexts.set(context, secureContext);
   if (context && options.ticketKeys) {
     // OpenSSL's own tickets take longer keys than Node's.
     const { hkdfSync } = loadCrypto();
