@@ -1,4 +1,4 @@
-import type { InetAddress } from '../channel';
+import type { Address, SocketAddress } from '../channel';
 import { Queue } from '../common';
 import { DatagramChannel, ServerSocketChannel } from '../transport';
 import {
@@ -48,21 +48,15 @@ export class ClusterPort {
         : new ServerSocketChannel(listenerSettings(options), childSettings({}), () => {});
   }
 
-  get address(): InetAddress {
-    return this.channel.localAddress as InetAddress;
+  get address(): SocketAddress | undefined {
+    return this.channel.localAddress;
   }
 
   /** Resolves to the handle with which the server's channels use the socket. */
-  async bind(
-    host: string | undefined,
-    port: number,
-    onClusterDisconnect: () => void,
-  ): Promise<SocketHandle> {
+  async bind(address: Address, onClusterDisconnect: () => void): Promise<SocketHandle> {
     const { channel } = this;
     if (!channel.isActive) {
-      await launch(channel, undefined, () =>
-        bindPort(channel, { host, port }, onClusterDisconnect),
-      );
+      await launch(channel, undefined, () => bindPort(channel, address, onClusterDisconnect));
       openPortOf(channel).divert?.((connection, release) => this.offer({ connection, release }));
     }
     return openPortOf(channel).handle!();

@@ -3,16 +3,20 @@ export type { LossStats } from './losses';
 export type {
   CloseOptions,
   InitializerContext,
+  ServerContext,
   ServerInitializer,
   ServerOptions,
+  SetupContext,
   TcpServerOptions,
   UdpServerOptions,
+  UnixServerOptions,
 } from './options';
 export {
   bindTcp,
   bindUdp,
   type Server,
-  type SocketStats,
   type TcpServer,
   type UdpServer,
+  type UnixServer,
 } from './server';
+export type { SocketStats } from './stats';

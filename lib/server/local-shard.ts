@@ -1,4 +1,3 @@
-import type { InetAddress } from '../channel';
 import { realClock, type Timer, untilNextTurn } from '../common';
 import { ServerSocketChannel } from '../transport';
 import {
@@ -16,6 +15,7 @@ import type { Endpoint } from './endpoint';
 import type { Service } from './options';
 import { loadServiceModule, type ServiceModule } from './service-module';
 import type { BindPlan, Bound, Offer, Place, Shard } from './shard';
+import type { StatsReader } from './stats';
 import { TcpEndpoint } from './tcp-endpoint';
 import { UdpEndpoint } from './udp-endpoint';
 
@@ -31,7 +31,10 @@ export class LocalShard implements Shard {
   private closeBegun: Promise<Promise<void>[]> | undefined;
   private onStop: (() => void) | undefined;
 
-  constructor(private readonly service: Service) {}
+  constructor(
+    private readonly service: Service,
+    private readonly stats: StatsReader,
+  ) {}
 
   async prepare(): Promise<void> {
     const { initializer, compiler, data } = this.service;
@@ -44,7 +47,7 @@ export class LocalShard implements Shard {
       if (compiler) await startCompiler(compiler);
       const module = await loadServiceModule(initializer);
       step = `setup() of ${initializer}`;
-      await module.setup?.(data);
+      await module.setup?.(data, Object.freeze({ stats: this.stats }));
       this.module = module;
     } catch (error) {
       throw startError(step, error);
@@ -54,12 +57,15 @@ export class LocalShard implements Shard {
   async open(place: Place): Promise<void> {
     const { index, counters, losses, connectionCount } = place;
     const { protocol, data } = this.service;
-    const context = Object.freeze({ index, data });
+    // `stats` is not enumerable, so that the context can be cloned.
+    const context = Object.freeze(
+      Object.defineProperty({ index, data }, 'stats', { value: this.stats }),
+    );
     const { initializer } = this.module!;
     const endpoint = new (protocol === 'udp' ? UdpEndpoint : TcpEndpoint)(
       this.service,
       losses,
-      (channel) => initializer(channel as never, context),
+      (channel) => initializer(channel as never, context as never),
     );
     const { channel } = endpoint;
     transportOf(channel).counters = counters;
@@ -84,7 +90,7 @@ export class LocalShard implements Shard {
     // that was killed may have left its own there.
     const port = openPortOf(channel);
     if (mode === 'join') port.balance?.(spreadOver ?? 0);
-    return { address: channel.localAddress as InetAddress, handle: port.handle?.() };
+    return { address: channel.localAddress!, handle: port.handle?.() };
   }
 
   async untilClosed(): Promise<void> {

@@ -1,4 +1,4 @@
-import { resolve } from 'node:path';
+import { isAbsolute, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import type { Channel, DatagramOptions, ListenerOptions, StreamOptions } from '../channel';
 import {
@@ -13,10 +13,11 @@ import {
   rule,
   type Rules,
 } from '../common';
-import type { DatagramChannel, SocketChannel } from '../transport';
+import type { DatagramChannel, DatagramStats, ListenerStats, SocketChannel } from '../transport';
 import { canSharePorts } from '../transport/internal';
 import type { Compiler } from './compilers';
 import { usableCores } from './cores';
+import type { SocketStats } from './stats';
 
 /** What an initializer is told about the socket that its channel belongs to. */
 export interface InitializerContext<Data = unknown> {
@@ -26,6 +27,16 @@ export interface InitializerContext<Data = unknown> {
   readonly data: Data;
 }
 
+/** The second argument of a module's `setup`. `Counts` is `DatagramStats` for a UDP server. */
+export interface SetupContext<Counts = ListenerStats> {
+  /** The same as the server's `stats()`: one entry for each socket, of every thread. */
+  readonly stats: () => Promise<SocketStats<Counts>[]>;
+}
+
+/** The second argument of a server's initializer. `Counts` is `DatagramStats` for a UDP server. */
+export interface ServerContext<Data = unknown, Counts = ListenerStats>
+  extends InitializerContext<Data>, SetupContext<Counts> {}
+
 /** Sets up a UDP socket or a TCP connection of a server, mostly by adding handlers. It may be async. */
 export type ServerInitializer<C extends Channel, Data = unknown> = (
   channel: C,
@@ -33,7 +44,15 @@ export type ServerInitializer<C extends Channel, Data = unknown> = (
 ) => unknown;
 
 /** The options that {@link bindUdp} and {@link bindTcp} share. */
-export interface ServerOptions<C extends Channel, Data = unknown> {
+export interface ServerOptions<
+  C extends Channel,
+  Data = unknown,
+  Counts = C extends DatagramChannel
+    ? DatagramStats
+    : C extends SocketChannel
+      ? ListenerStats
+      : unknown,
+> {
   /** By default every address, of both families if the machine has IPv6. */
   readonly host?: string;
   /** With 0, the default, the system picks one port for all the sockets. */
@@ -45,10 +64,11 @@ export interface ServerOptions<C extends Channel, Data = unknown> {
   readonly fd?: number;
   /**
    * Sets up each UDP socket or TCP connection. It can also be the path or URL of a module that
-   * exports it as default. That module may export `setup(data)` and `teardown()` as well, which are
-   * awaited once in each thread: before its sockets are bound, and after they are closed.
+   * exports it as default. That module may export `setup(data, context)` and `teardown()` as well,
+   * which are awaited once in each thread: before its sockets are bound, and after they are closed.
    */
-  readonly initializer: ServerInitializer<C, Data> | string | URL;
+  readonly initializer:
+    ((channel: C, context: ServerContext<Data, Counts>) => unknown) | string | URL;
   /** For the initializer and `setup`. Each worker thread gets a structured clone. */
   readonly data?: Data;
   /** Worker threads, with a socket each; `'auto'` is one for each core, within a CPU quota. It needs a module. */
@@ -75,17 +95,32 @@ export interface TcpServerOptions<Data = unknown> extends ServerOptions<SocketCh
   readonly childOptions?: StreamOptions;
 }
 
+/** The options of {@link bindTcp} for a Unix socket. */
+export interface UnixServerOptions<Data = unknown> extends Omit<
+  TcpServerOptions<Data>,
+  'host' | 'port' | 'fd' | 'balance'
+> {
+  /** The absolute path of a file that does not exist yet, or on Linux an abstract name after `\0`. */
+  readonly path: string;
+}
+
+/** @internal */
+export type AnyServerOptions = TcpServerOptions & { readonly path?: string };
+
 /** The options of a server's `close`. */
 export interface CloseOptions {
   /** How long to wait for work under way before it is cut off. 5000 ms by default. */
   readonly timeout?: number;
 }
 
+/** An initializer of either protocol. @internal */
+export type ServiceInitializer = (channel: never, context: never) => unknown;
+
 /** What one thread needs to serve its sockets. With a module as initializer it can be cloned. @internal */
 export interface Service {
   readonly protocol: 'udp' | 'tcp';
   /** A function, or the URL of a module. */
-  readonly initializer: ServerInitializer<never> | string;
+  readonly initializer: ServiceInitializer | string;
   /** What a worker thread must start before it loads the module. */
   readonly compiler?: Compiler;
   readonly data: unknown;
@@ -114,7 +149,11 @@ export const UDP_RULES: Rules<UdpServerOptions> = {
 };
 
 /** @internal */
-export const TCP_RULES: Rules<TcpServerOptions> = { ...UDP_RULES, childOptions: object };
+export const TCP_RULES: Rules<AnyServerOptions> = {
+  ...UDP_RULES,
+  path: name("a Unix socket's path"),
+  childOptions: object,
+};
 
 /**
  * Throws if the options ask for a Unix socket, and names the `bootstrap` that can bind one.
@@ -129,10 +168,29 @@ export function refusePath(owner: string, config: object, bootstrap: string): vo
 }
 
 /** Throws if options that are valid separately conflict with each other. @internal */
-export function checkCombination(owner: string, config: TcpServerOptions): void {
+export function checkCombination(owner: string, config: AnyServerOptions): void {
   const refuse = (option: string, reason: string): never => {
     throw new InvalidOptionError(option, `${owner}: option "${option}" ${reason}`);
   };
+  if (config.path !== undefined) {
+    // A worker's replacement may bind the path again, after the working directory has changed.
+    if (!isAbsolute(config.path) && !config.path.startsWith('\0')) {
+      refuse(
+        'path',
+        'must be absolute. Pass it through path.resolve(), or use new ServerBootstrap({ initializer }).bind({ path })',
+      );
+    }
+    for (const option of ['host', 'port', 'fd'] as const) {
+      if (config[option] !== undefined)
+        refuse('path', `cannot go with ${option}: give one address`);
+    }
+    if (config.balance !== undefined) {
+      refuse('balance', 'cannot go with path: there is one socket, which whoever is free reads');
+    }
+    if (config.options?.reusePort) {
+      refuse('reusePort', 'cannot go with path: only one server can bind a Unix socket');
+    }
+  }
   if (config.balance === 'random' && config.options?.reusePort) {
     refuse('balance', "cannot be 'random' with reusePort: the port's other servers would starve");
   }

@@ -1,5 +1,4 @@
-import type { AllocatorMetrics } from '../buffer';
-import type { InetAddress } from '../channel';
+import type { InetAddress, SocketAddress, UnixAddress } from '../channel';
 import { checkOptions, milliseconds, toError, untilNextTurn, warn } from '../common';
 import type { DatagramStats, ListenerStats } from '../transport';
 import {
@@ -12,9 +11,9 @@ import {
   listenerStats,
   parseAddress,
 } from '../transport/internal';
-import { allocationStats } from './allocation';
-import { type LossStats, lossStats, warnOfLosses } from './losses';
+import { lossStats, warnOfLosses } from './losses';
 import {
+  type AnyServerOptions,
   checkCombination,
   type CloseOptions,
   moduleUrl,
@@ -25,49 +24,32 @@ import {
   type TcpServerOptions,
   UDP_RULES,
   type UdpServerOptions,
+  type UnixServerOptions,
 } from './options';
 import { SocketGroup } from './socket-group';
+import type { SocketStats } from './stats';
 
 const CLOSE_TIMEOUT = 5000;
 
-/**
- * The counters of one socket of a server, which accumulate across replaced workers, and the current
- * metrics of its channels' allocator.
- */
-export type SocketStats<Counts> = Counts &
-  LossStats &
-  AllocatorMetrics & {
-    /** How many times its worker has been replaced. */
-    readonly restarts: number;
-  };
-
-/** Sockets that serve one port, from {@link bindUdp} or {@link bindTcp}. */
-export class Server<Counts> {
+/** Sockets that serve one port or path, from {@link bindUdp} or {@link bindTcp}. */
+export class Server<Counts, Local extends SocketAddress = InetAddress> {
   /** Where it is bound, with the port that the system picked if it was asked for port 0. */
-  readonly address: InetAddress;
+  readonly address: Local;
   readonly #group: SocketGroup;
-  readonly #read: (counters: Float64Array) => Counts;
   #closed: Promise<void> | undefined;
 
   /** @hidden */
   constructor(...onlyTheLibraryMakesOne: never);
   /** @internal */
-  constructor(group: SocketGroup, read: (counters: Float64Array) => Counts);
-  constructor(group: SocketGroup, read: (counters: Float64Array) => Counts) {
-    this.address = group.address!;
+  constructor(group: SocketGroup);
+  constructor(group: SocketGroup) {
+    this.address = group.address as Local;
     this.#group = group;
-    this.#read = read;
   }
 
   /** One entry for each socket. It still works after the close. */
   async stats(): Promise<SocketStats<Counts>[]> {
-    await this.#group.refresh();
-    return this.#group.slots.map(({ counters, losses, allocation, restarts }) => ({
-      ...this.#read(counters),
-      ...lossStats([losses]),
-      ...allocationStats(allocation),
-      restarts,
-    }));
+    return (await this.#group.stats()) as SocketStats<Counts>[];
   }
 
   /**
@@ -87,7 +69,7 @@ export class Server<Counts> {
       await this.#group.stop(timeout);
     } finally {
       warnOfLosses(
-        `The server on port ${this.address.port} closed with work left`,
+        `The server on ${this.address.path ?? `port ${this.address.port}`} closed with work left`,
         lossStats(losses, known),
         `close() waits up to its timeout, here ${timeout} ms, and ServerClosingEvent tells handlers to finish`,
       );
@@ -118,16 +100,20 @@ export class Server<Counts> {
 export type UdpServer = Server<DatagramStats>;
 /** What {@link bindTcp} resolves to. */
 export type TcpServer = Server<ListenerStats>;
+/** What {@link bindTcp} resolves to when it is given a `path`. */
+export type UnixServer = Server<ListenerStats, UnixAddress>;
 
 async function start(
   owner: string,
   protocol: Service['protocol'],
-  config: TcpServerOptions,
+  config: AnyServerOptions,
+  readCounters: (counters: Float64Array) => object,
 ): Promise<SocketGroup> {
   checkCombination(owner, config);
-  const { host, port = 0, fd, initializer, data, options, childOptions } = config;
+  const { host, port = 0, path, fd, initializer, data, options, childOptions } = config;
+  const address = path === undefined ? { host, port } : { path };
   // Validate the address before any thread is started or any module is set up.
-  parseAddress({ host, port }, '::');
+  parseAddress(address, '::');
   // Node's own sockets reach a cluster's port only from the main thread, and would close an
   // inherited socket with a worker that dies.
   const canUseThreads = canSharePorts || (fd === undefined && !usesClusterPort(options ?? {}));
@@ -139,19 +125,22 @@ async function start(
       options: { ...options },
       childOptions: { ...childOptions },
     },
-    host,
-    port,
+    address,
     fd,
     size: socketCount(config),
     isThreaded: config.threads !== undefined && canUseThreads,
     isRandom: config.balance === 'random',
+    readCounters,
     onWorkerError: config.onWorkerError,
   });
   await group.start();
   return group;
 }
 
-function closeAfter<S extends Server<unknown>>(disconnect: Promise<void>, server: S): S {
+function closeAfter<S extends Server<unknown, SocketAddress>>(
+  disconnect: Promise<void>,
+  server: S,
+): S {
   disconnect
     .then(() => server.close())
     .catch((error) => {
@@ -167,21 +156,25 @@ export async function bindUdp<Data = undefined>(
   refusePath('bindUdp', config, 'new Bootstrap({ channel: DatagramChannel, initializer })');
   checkOptions('bindUdp', config, UDP_RULES);
   datagramSettings(config.options ?? {});
-  const group = await start('bindUdp', 'udp', config as never);
-  return closeAfter(group.clusterDisconnected, new Server(group, datagramStats));
+  const group = await start('bindUdp', 'udp', config as never, datagramStats);
+  return closeAfter(group.clusterDisconnected, new Server<DatagramStats>(group));
 }
 
+/** Serves a Unix socket, and removes its file at the close. All threads share the one socket. */
+export function bindTcp<Data = undefined>(config: UnixServerOptions<Data>): Promise<UnixServer>;
 /** Serves a TCP port with one or more listeners. If any of them fails to start, none stays open. */
-export async function bindTcp<Data = undefined>(
-  config: TcpServerOptions<Data>,
-): Promise<TcpServer> {
-  refusePath('bindTcp', config, 'new ServerBootstrap({ initializer })');
+export function bindTcp<Data = undefined>(config: TcpServerOptions<Data>): Promise<TcpServer>;
+export async function bindTcp(
+  config: AnyServerOptions,
+): Promise<Server<ListenerStats, SocketAddress>> {
   checkOptions('bindTcp', config, TCP_RULES);
   listenerSettings(config.options ?? {});
   childSettings(config.childOptions ?? {});
-  const group = await start('bindTcp', 'tcp', config as never);
+  const hasLimit = config.options?.maxConnections !== undefined;
+  const group = await start('bindTcp', 'tcp', config, (counters) =>
+    listenerStats(counters, hasLimit),
+  );
   // As with a net.Server, a cluster disconnect lets open connections finish.
   const retired = group.clusterDisconnected.then(() => group.retire());
-  const hasLimit = config.options?.maxConnections !== undefined;
-  return closeAfter(retired, new Server(group, (counters) => listenerStats(counters, hasLimit)));
+  return closeAfter(retired, new Server<ListenerStats, SocketAddress>(group));
 }

@@ -2,13 +2,13 @@ import { createRequire } from 'node:module';
 import { dirname, extname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { describe, textOf, toError } from '../common';
-import type { ServerInitializer } from './options';
+import type { ServiceInitializer, SetupContext } from './options';
 import { hasRequireHook } from './require-hooks';
 
 /** The functions that a server's module exports. */
 export interface ServiceModule {
-  readonly initializer: ServerInitializer<never>;
-  readonly setup?: (data: unknown) => unknown;
+  readonly initializer: ServiceInitializer;
+  readonly setup?: (data: unknown, context: SetupContext<unknown>) => unknown;
   readonly teardown?: () => unknown;
 }
 

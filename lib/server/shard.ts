@@ -1,4 +1,4 @@
-import type { Address, InetAddress } from '../channel';
+import type { Address, SocketAddress } from '../channel';
 import type { InheritedSocket } from '../transport';
 import type {
   Handover,
@@ -27,7 +27,7 @@ export interface BindPlan {
 }
 
 export interface Bound {
-  readonly address: InetAddress;
+  readonly address: SocketAddress;
   readonly handle: SocketHandle | undefined;
 }
 

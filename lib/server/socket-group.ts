@@ -1,6 +1,7 @@
-import type { InetAddress } from '../channel';
+import type { Address, SocketAddress } from '../channel';
 import { realClock, type Timer, toError, warn } from '../common';
 import {
+  canSharePorts,
   usesClusterPort,
   Counter,
   removeConnections,
@@ -9,14 +10,16 @@ import {
   newConnectionCount,
   type ServerBindMode,
 } from '../transport/internal';
-import { newAllocation } from './allocation';
+import { allocationStats, newAllocation } from './allocation';
 import { ClusterPort } from './cluster-port';
 import { startError } from './errors';
 import { LocalShard } from './local-shard';
-import { addLosses, newLosses } from './losses';
+import { addLosses, lossStats, newLosses } from './losses';
 import type { Service } from './options';
 import type { BindPlan, Place, Shard } from './shard';
 import { SocketKeeper } from './socket-keeper';
+import type { StatsReader } from './stats';
+import { UnixListener } from './unix-listener';
 import { WorkerShard } from './worker-shard';
 
 /** The wait before a worker is replaced doubles between these, in milliseconds. */
@@ -25,13 +28,13 @@ const MAX_BACK_OFF = 10_000;
 
 interface GroupPlan {
   readonly service: Service;
-  readonly host: string | undefined;
-  readonly port: number;
-  /** An inherited socket, used instead of `host` and `port`. */
+  readonly address: Address;
+  /** An inherited socket, used instead of `address`. */
   readonly fd: number | undefined;
   readonly size: number;
   readonly isThreaded: boolean;
   readonly isRandom: boolean;
+  readonly readCounters: (counters: Float64Array) => object;
   readonly onWorkerError: ((error: Error, index: number) => unknown) | undefined;
 }
 
@@ -44,14 +47,15 @@ interface Slot extends Place {
   timer: Timer | undefined;
 }
 
-/** The sockets that share a port, and the threads that serve them. */
+/** The sockets that share a port or a path, and the threads that serve them. */
 export class SocketGroup {
   readonly slots: readonly Slot[];
-  address: InetAddress | undefined;
+  address: SocketAddress | undefined;
   /** Resolves when the cluster's worker disconnects, if the port is the cluster's. */
   readonly clusterDisconnected: Promise<void>;
   private onClusterDisconnect!: () => void;
   private readonly clusterPort: ClusterPort | undefined;
+  private readonly unixListener: UnixListener | undefined;
   /** Binds go one at a time, since each depends on whether another socket has the port. */
   private lastBind: Promise<unknown> = Promise.resolve();
   private readonly keeper = new SocketKeeper();
@@ -79,12 +83,13 @@ export class SocketGroup {
       timer: undefined,
     }));
     this.clusterDisconnected = new Promise((resolve) => (this.onClusterDisconnect = resolve));
-    if (
-      plan.fd === undefined &&
-      usesClusterPort(plan.service.options) &&
-      (plan.isThreaded || plan.size > 1)
-    ) {
+    if (plan.fd !== undefined || (!plan.isThreaded && plan.size === 1)) return;
+    const { path } = plan.address;
+    // A cluster's primary does not share an abstract name.
+    if (usesClusterPort(plan.service.options) && !path?.startsWith('\0')) {
       this.clusterPort = new ClusterPort(plan.service, this.slots);
+    } else if (path !== undefined && canSharePorts) {
+      this.unixListener = new UnixListener(plan.service);
     }
   }
 
@@ -97,7 +102,7 @@ export class SocketGroup {
     const { slots, plan } = this;
     if (plan.fd !== undefined) this.held = holdInherited(plan.fd, plan.service.protocol);
     try {
-      const local = plan.isThreaded ? undefined : new LocalShard(plan.service);
+      const local = plan.isThreaded ? undefined : new LocalShard(plan.service, this.stats);
       for (const slot of slots) slot.shard = local ?? this.spawn();
       // Wait for all shards, so that every module that was set up is also torn down.
       const prepared = this.shards.map((shard, i) => this.withIndex(slots[i], shard.prepare()));
@@ -114,9 +119,15 @@ export class SocketGroup {
     for (const slot of slots) if (slot.shard instanceof WorkerShard) this.watch(slot, slot.shard);
   }
 
-  async refresh(): Promise<void> {
+  readonly stats: StatsReader = async () => {
     await Promise.all(this.shards.map((shard) => shard.refresh()));
-  }
+    return this.slots.map(({ counters, losses, allocation, restarts }) => ({
+      ...this.plan.readCounters(counters),
+      ...lossStats([losses]),
+      ...allocationStats(allocation),
+      restarts,
+    }));
+  };
 
   reference(isReferenced: boolean): void {
     this.isReferenced = isReferenced;
@@ -134,6 +145,7 @@ export class SocketGroup {
     this.isStopping = true;
     for (const { timer } of this.slots) timer?.cancel();
     this.clusterPort?.close();
+    this.unixListener?.close();
     this.held?.release(false);
   }
 
@@ -158,7 +170,7 @@ export class SocketGroup {
 
   private spawn(): WorkerShard {
     try {
-      return new WorkerShard(this.plan.service);
+      return new WorkerShard(this.plan.service, this.stats);
     } catch (error) {
       throw startError('Starting a worker thread', error);
     }
@@ -172,18 +184,24 @@ export class SocketGroup {
     await shard.open({ index, counters, losses, allocation, connectionCount });
     const bound = this.lastBind.then(async () => {
       if (this.isStopping) return;
-      const { clusterPort, plan } = this;
-      const clusterHandle =
-        clusterPort && (await clusterPort.bind(plan.host, plan.port, this.onClusterDisconnect));
+      const { clusterPort, unixListener, plan } = this;
+      const shared = await (clusterPort?.bind(plan.address, this.onClusterDisconnect) ??
+        unixListener?.bind(plan.address));
       if (this.isStopping) return;
       const how =
-        plan.fd === undefined ? this.ownPort(slot, clusterHandle) : this.inherited(slot, plan.fd);
+        plan.fd === undefined ? this.ownPort(slot, shared) : this.inherited(slot, plan.fd);
       if (typeof how.mode === 'string') counters[Counter.DropsSeen] = 0;
       const { address, handle } = await shard.bind(how);
       this.address ??= Object.freeze(address);
       slot.isBound = true;
       if (clusterPort !== undefined) return clusterPort.offerWaiting();
-      if (!plan.isThreaded || this.held !== undefined || this.isStopping) return;
+      if (
+        !plan.isThreaded ||
+        this.held !== undefined ||
+        unixListener !== undefined ||
+        this.isStopping
+      )
+        return;
       if (handle !== undefined) this.keeper.keep(slot, handle);
       // This rejects if the worker ends first. `watch` handles that case.
       shard.untilClosed().then(
@@ -195,11 +213,11 @@ export class SocketGroup {
     return bound;
   }
 
-  private ownPort(slot: Slot, clusterHandle: ServerBindMode | undefined): BindPlan {
-    const { host, port } = this.address ?? this.clusterPort?.address ?? this.plan;
+  private ownPort(slot: Slot, shared: ServerBindMode | undefined): BindPlan {
+    const { host, port, path } = this.address ?? this.clusterPort?.address ?? this.plan.address;
     const spreadOver = this.plan.isRandom ? this.slots.length : undefined;
-    const mode = clusterHandle ?? this.keeper.handOver(slot) ?? this.bindModeFor(port);
-    return { address: { host, port }, mode, spreadOver };
+    const mode = shared ?? this.keeper.handOver(slot) ?? this.bindModeFor(port);
+    return { address: path === undefined ? { host, port } : { path }, mode, spreadOver };
   }
 
   private inherited({ index }: Slot, fd: number): BindPlan {
@@ -213,7 +231,7 @@ export class SocketGroup {
    * Chooses how to bind. With SO_REUSEPORT set, a bind could join another program's sockets, even
    * when it asks for port 0.
    */
-  private bindModeFor(port: number): ServerBindMode {
+  private bindModeFor(port: number | undefined): ServerBindMode {
     const { options } = this.plan.service;
     if (usesClusterPort(options)) return this.onClusterDisconnect;
     const { reusePort } = options;

@@ -6,6 +6,7 @@ import { compilerInUse } from './compilers';
 import { type PackedError, unpack, WorkerExitError } from './errors';
 import type { Service } from './options';
 import type { BindPlan, Bound, Offer, Place, Shard } from './shard';
+import type { SocketStats, StatsReader } from './stats';
 
 export interface Request {
   readonly id: number;
@@ -17,6 +18,15 @@ export interface Reply {
   readonly id: number;
   readonly result?: unknown;
   readonly error?: PackedError;
+}
+
+/** A worker asks for the whole server's stats. */
+export interface StatsRequest {
+  readonly statsId: number;
+}
+
+export interface StatsReply extends StatsRequest {
+  readonly stats: SocketStats<unknown>[];
 }
 
 /** If a worker does not answer within this many ms, its counters are read without a refresh. */
@@ -61,12 +71,18 @@ export class WorkerShard implements Shard {
   private stopped: Promise<void> | undefined;
   private isTerminating = false;
 
-  constructor(service: Service) {
+  constructor(service: Service, readStats: StatsReader) {
     const worker = (this.worker = startWorker(service));
     let cause: Error | undefined;
     worker.on('error', (error) => (cause ??= toError(error)));
-    worker.on('message', (message: { millrace?: Reply } | null | undefined) => {
-      if (message?.millrace) this.calls.get(message.millrace.id)?.(message.millrace);
+    worker.on('message', (message: { millrace?: Reply | StatsRequest } | null | undefined) => {
+      const body = message?.millrace;
+      if (!body) return;
+      const { statsId } = body as Partial<StatsRequest>;
+      if (statsId === undefined) return this.calls.get((body as Reply).id)?.(body as Reply);
+      void readStats().then((stats) => {
+        worker.postMessage({ millrace: { statsId, stats } satisfies StatsReply });
+      });
     });
     this.ended = new Promise((resolve) => {
       worker.once('exit', (status) => {

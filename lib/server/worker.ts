@@ -5,9 +5,21 @@ import '../service';
 import { pack } from './errors';
 import { LocalShard } from './local-shard';
 import type { Service } from './options';
-import type { Reply, Request } from './worker-shard';
+import type { StatsReader } from './stats';
+import type { Reply, Request, StatsReply, StatsRequest } from './worker-shard';
 
-const shard = new LocalShard(workerData as Service);
+const statsCalls = new Map<number, (stats: StatsReply['stats']) => void>();
+let statsCallsMade = 0;
+
+/** Asks the server's own thread, which alone can have every worker refresh its counters. */
+const readStats: StatsReader = () =>
+  new Promise((resolve) => {
+    const statsId = ++statsCallsMade;
+    statsCalls.set(statsId, resolve);
+    parentPort!.postMessage({ millrace: { statsId } satisfies StatsRequest });
+  });
+
+const shard = new LocalShard(workerData as Service, readStats);
 
 /**
  * Waits for stdout and stderr, which pass through the parent and lose queued output at the exit.
@@ -30,4 +42,8 @@ async function answer({ id, method, argument }: Request): Promise<void> {
 }
 
 // The user's module shares this port, so the library's messages use the key `millrace`.
-parentPort!.on('message', ({ millrace }: { millrace: Request }) => void answer(millrace));
+parentPort!.on('message', ({ millrace }: { millrace: Request | StatsReply }) => {
+  if ('method' in millrace) return void answer(millrace);
+  statsCalls.get(millrace.statsId)!(millrace.stats);
+  statsCalls.delete(millrace.statsId);
+});

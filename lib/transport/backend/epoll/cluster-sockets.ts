@@ -16,7 +16,7 @@ import {
   type StreamSocket,
 } from '../backend';
 import { type ClusterBinding, stopReading } from '../../sharing/cluster-binding';
-import { bindSocket, fromText, NodeListener, QueuedSocket, UNKNOWN } from '../portable';
+import { bindSocket, fromText, NodeListener, QueuedSocket, UNKNOWN, UNNAMED } from '../portable';
 import { familyOf } from './address-rows';
 import { EpollDatagrams } from './datagram-socket';
 import { createHandle, duplicate } from './shared-port';
@@ -115,7 +115,8 @@ export class OfferedListener extends QueuedSocket<Offer> implements ListenerSock
     if (offer === undefined) return undefined;
     // The promise's callbacks run in a later job, after `open`.
     offer.settle(true);
-    const peer = fromText(offer.host, offer.port) ?? UNKNOWN;
+    const peer =
+      this.local.family === 'Unix' ? UNNAMED : (fromText(offer.host, offer.port) ?? UNKNOWN);
     return { peer, open: (owner) => takeOver(offer.handle, owner), refuse() {} };
   }
 

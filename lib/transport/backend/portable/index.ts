@@ -1,6 +1,6 @@
 // Exports for the rest of the library. They are not public API.
 
-export { fromText, UNKNOWN } from './addresses';
+export { fromText, UNKNOWN, UNNAMED } from './addresses';
 export { portable } from './backend';
 export { bindSocket } from './binding';
 export { NodeListener } from './listener-socket';
