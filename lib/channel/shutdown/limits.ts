@@ -41,6 +41,7 @@ export class ShutdownLimits {
   private lastActivity = 0;
   private pendingAtFailure = 0;
   private mayBeSlowReader = false;
+  private isQueueUnknown = false;
 
   constructor(
     private readonly core: ChannelCore,
@@ -69,10 +70,10 @@ export class ShutdownLimits {
     this.core.close(new ClosedChannelError(why));
   }
 
-  /** Whether the kernel holds more than the end of the stream, which counts as one byte. */
+  /** Whether the kernel may hold more than the end of the stream, which counts as one byte. */
   mayHaveUnsent(): boolean {
     this.readKernelQueue();
-    return this.unacknowledged > 1;
+    return this.unacknowledged > 1 || (this.isQueueUnknown && this.core.output.sent > ONE_READ);
   }
 
   /** Lifts `drainTimeout`. */
@@ -135,7 +136,10 @@ export class ShutdownLimits {
         `The channel is ending, and ${why} within drainTimeout, ${timeout} ms`,
       );
     }
-    if (left <= 0 && shutdown.state === State.Lingering && !core.work.hasReads) return core.close();
+    if (left <= 0 && shutdown.state === State.Lingering && !core.work.hasReads) {
+      core.wasCutOff = this.mayHaveUnsent();
+      return core.close();
+    }
     if (left <= 0) left = timeout;
     this.drainTimer = core.schedule(left, () => this.checkProgress(timeout));
   }
@@ -161,6 +165,7 @@ export class ShutdownLimits {
     const isWaiting = output.flushed > 0 || this.shutdown.state === State.Lingering;
     const count = isWaiting && stream !== undefined ? stream.unacknowledgedBytes() : 0;
     this.unacknowledged = count ?? 0;
+    this.isQueueUnknown = count === undefined;
     if (count !== 0) this.mayBeSlowReader = true;
     if (this.unacknowledged < before) this.noteProgress();
   }
