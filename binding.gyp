@@ -25,6 +25,7 @@
         "native/codec/xxh32.cc",
         "native/binding/direct_watches.cc",
         "native/binding/loop_binding.cc",
+        "native/binding/shared_memory_binding.cc",
         "native/binding/socket_binding.cc",
         "native/binding/tls_binding.cc",
         "native/binding/transfer_binding.cc",

@@ -13,7 +13,8 @@ const layers = {
   handler: ['common', 'addon', 'buffer', 'channel'],
   pool: ['common', 'buffer', 'channel'],
   service: ['common', 'buffer', 'channel'],
-  server: ['common', 'buffer', 'channel', 'transport', 'service'],
+  topic: ['common', 'addon', 'buffer', 'channel', 'service'],
+  server: ['common', 'buffer', 'channel', 'transport', 'service', 'topic'],
   node: ['common', 'buffer', 'channel', 'transport', 'codec', 'handler'],
 };
 

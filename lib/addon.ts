@@ -113,6 +113,10 @@ interface Addon {
   interfaceName(index: number): string;
   /** handler/tls/native/binding.ts describes it. */
   createTls(): object | undefined;
+  /** Memory that all threads of the process share. topic/directory.ts has its layout. */
+  processMemory(): ArrayBuffer;
+  /** Sets a 32-bit word of that memory to 0 when this thread ends, however it ends. */
+  clearAtThreadEnd(index: number): void;
   createArena(
     pageSize: number,
     maxOrder: number,

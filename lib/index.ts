@@ -19,6 +19,7 @@ export { serveHttp } from './node/serve-http';
 export * from './pool';
 export * from './server';
 export * from './service';
+export * from './topic';
 export * from './transport';
 export { type TransportInfo, transportInfo } from './transport-choice';
 export * from './node/compress-streams';

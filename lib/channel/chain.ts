@@ -12,6 +12,7 @@ import type {
 } from './chain-types';
 import type { Channel } from './channel';
 import type { DatagramPacket } from './datagram-packet';
+import type { ChannelFuture } from './future/future';
 import type { FileRegion } from './outbound/file-region';
 import type { ChannelHandler } from './pipeline/handler';
 import type { HandlerSelector } from './pipeline/pipeline';
@@ -62,21 +63,21 @@ export interface Chain<Reads, Writes, Kind extends ChainKind = 'stream'> {
 
   /**
    * Ends the chain, and calls `fn` with each message. The message is released when `fn` returns, or
-   * when its promise settles.
+   * when its promise settles. Returns the peer, for messages that the server sends by itself.
    */
   receive(
-    fn: (message: Reads, context: CallContext) => unknown,
+    fn: (message: Reads, context: CallContext<Writes>) => unknown,
     options?: ServiceOptions<Reads, Writes, Kind>,
-  ): void;
+  ): Peer<Writes> & void;
 
   /**
    * Like `receive`, but sends what `fn` returns as the reply. `undefined` sends nothing. `fn` may
    * return the message itself, or a slice of it, without a `retain`.
    */
   respond(
-    fn: (message: Reads, context: CallContext) => Reply<Writes>,
+    fn: (message: Reads, context: CallContext<Writes>) => Reply<Writes>,
     options?: ServiceOptions<Reads, Writes, Kind>,
-  ): void;
+  ): Peer<Writes> & void;
 
   /** Ends the chain as a client, which matches replies to requests. Datagrams need a `key`. */
   requester<Key = unknown>(
@@ -110,9 +111,33 @@ export interface MessageContext {
 }
 
 /** The second argument of the function given to `receive` or `respond`. */
-export interface CallContext extends MessageContext {
+export interface CallContext<Writes = never> extends MessageContext {
+  /** The other end of the channel. It is the same object for all of the chain's calls. */
+  readonly peer: Peer<Writes>;
+  /** As `peer.send`, but in this call's place in the order, before its reply. */
+  readonly send: (message: Writes) => boolean;
   /** Makes this message the last of its chain, and gives the connection to a new one. */
   readonly handOver: HandOver;
+}
+
+/**
+ * The other end of a chain, for messages that answer no request. `receive` and `respond` return it, in a
+ * type that also fits where `void` is expected.
+ */
+export interface Peer<Writes> {
+  /** The channel that leads to it. */
+  readonly channel: Channel;
+  /** Aborts when nothing can be sent any more. */
+  readonly signal: AbortSignal;
+  /**
+   * Sends `message`, and takes ownership of it. Where replies are ordered, it leaves behind the replies
+   * to all requests that have begun. Returns false if the peer is behind, or has gone and gets nothing.
+   */
+  readonly send: (message: Writes) => boolean;
+  /** Resolves when the peer can take more, and rejects if it has gone. */
+  ready(): Promise<void>;
+  /** Ends the connection behind all that has been sent, as `channel.end()` does. */
+  end(): ChannelFuture;
 }
 
 /**
@@ -133,6 +158,11 @@ export interface ServiceOptions<
 > {
   /** How many messages of one channel may be unanswered. The channel's `maxConcurrency` by default. */
   readonly concurrency?: number;
+  /**
+   * Ends a connection on which, for this many ms, no call has run, no whole message has arrived and no
+   * byte has left. 0, the default, is no limit.
+   */
+  readonly idleTimeout?: Kind extends 'datagram' ? 0 : number;
   /**
    * Handles errors from the function and from earlier steps, and may return a reply. `message` is
    * set if the function failed on it. Without `onError`, an error is a process warning and closes a

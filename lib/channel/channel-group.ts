@@ -1,11 +1,12 @@
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf, type ByteBufAllocator, retain } from '../buffer';
+import { ByteBuf, type ByteBufAllocator } from '../buffer';
 import { releaseIfLive } from '../buffer/internal';
 import { callback, checkOptions, InvalidArgumentError, isBody, type Rules } from '../common';
 import { Channel } from './channel';
 import { DatagramPacket } from './datagram-packet';
 import { FileRegion } from './outbound/file-region';
 import { flushes } from './outbound/flush-scheduler';
+import { share } from './outbound/shared-message';
 import type { ChannelFuture } from './future/future';
 import { ChannelGroupFuture } from './future/group-future';
 
@@ -36,14 +37,6 @@ function membershipsOf(channel: Channel): Set<Set<Channel>> {
 function checkSharable(message: unknown): void {
   if (!isBody(message) || message instanceof FileRegion) return;
   throw new InvalidArgumentError("A group's message", 'a chunk and not a whole stream', message);
-}
-
-/** A reference for one member. A buffer gets indexes of its own, which an encoder may move. */
-function share(message: unknown): unknown {
-  if (message instanceof ByteBuf) return message.retainedDuplicate();
-  if (message instanceof DatagramPacket)
-    return message.replace(message.content.retainedDuplicate());
-  return retain(message);
 }
 
 /** Whether the socket of `channel` would make its own copy of `message`, in pooled memory. */

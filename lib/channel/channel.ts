@@ -171,6 +171,15 @@ export abstract class Channel {
     return this.core.output.sent;
   }
 
+  /**
+   * How many of `sentBytes` the peer has yet to acknowledge. It costs a system call, and is `undefined`
+   * where the transport cannot tell.
+   */
+  get unacknowledgedBytes(): number | undefined {
+    const { stream, isActive } = this.core;
+    return stream !== undefined && isActive ? stream.unacknowledgedBytes() : 0;
+  }
+
   /** How many more pending bytes would make `isWritable` false. 0 if it is false already. */
   get bytesBeforeUnwritable(): number {
     return this.core.output.bytesBeforeUnwritable;

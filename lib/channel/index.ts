@@ -7,6 +7,7 @@ export type {
   HandOver,
   Mapping,
   MessageContext,
+  Peer,
   Reply,
   Requester,
   RequesterOptions,

@@ -42,6 +42,7 @@ export {
   text,
 } from './options';
 export { Queue } from './queue';
+export { realProcess } from './real-timers';
 export { hasReferenceCount, releaseIfLive, warnOfRelease } from './release';
 export {
   afterWaitingInput,

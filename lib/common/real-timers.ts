@@ -8,7 +8,7 @@ import { runInThisContext } from 'node:vm';
 type Alarm = (delay: number, task: () => void, keepsAlive: boolean) => () => void;
 
 /** Under jest, `process` is a copy that fake timers change. */
-const realProcess = runInThisContext('process') as NodeJS.Process;
+export const realProcess = runInThisContext('process') as NodeJS.Process;
 
 export const nextTick: (task: () => void) => void = realProcess.nextTick.bind(realProcess);
 

@@ -1,4 +1,5 @@
 import { realClock, type Timer, untilNextTurn } from '../common';
+import { settleTopics } from '../topic/internal';
 import { ServerSocketChannel } from '../transport';
 import {
   bindPort,
@@ -132,6 +133,8 @@ export class LocalShard implements Shard {
       for (const { channel } of this.endpoints) await takeInWaiting(channel, isOverdue);
       if (this.isRandom)
         for (const { channel } of this.endpoints) channel.socket?.port?.balance?.(0);
+      // What was published before the close must reach the subscribers before their end.
+      settleTopics();
       return this.endpoints.map((endpoint) => endpoint.drain());
     }));
   }

@@ -1,5 +1,6 @@
 import type { InetAddress, SocketAddress, UnixAddress } from '../channel';
 import { checkOptions, milliseconds, toError, untilNextTurn, warn } from '../common';
+import { settleTopics } from '../topic/internal';
 import type { DatagramStats, ListenerStats } from '../transport';
 import {
   usesClusterPort,
@@ -65,6 +66,7 @@ export class Server<Counts, Local extends SocketAddress = InetAddress> {
   async #stop(timeout: number): Promise<void> {
     const losses = this.#group.slots.map((slot) => slot.losses);
     const known = lossStats(losses);
+    settleTopics();
     try {
       await this.#group.stop(timeout);
     } finally {

@@ -1,9 +1,11 @@
-import type { CallContext, Channel, DatagramPacket, HandOver, SocketAddress } from '../channel';
+import type { CallContext, Channel, DatagramPacket, HandOver, Peer, SocketAddress } from '../channel';
 
 /** What a call needs of its `Responder`. */
 interface Owner {
   readonly channel: Channel;
   readonly signal: AbortSignal;
+  readonly peer: Peer<unknown>;
+  sendBefore(call: Call, message: unknown): boolean;
   closeBehind(call: Call): void;
   handOverBehind(call: Call, ...args: Parameters<HandOver>): void;
 }
@@ -12,7 +14,7 @@ interface Owner {
  * One message, or one error, from its arrival until its reply has been written. It is also the
  * context that the user's functions get, so nothing is looked up or made until they ask for it.
  */
-export class Call implements CallContext {
+export class Call implements CallContext<unknown> {
   previous: Call | undefined = undefined;
   next: Call | undefined = undefined;
   /** Set while the reply waits for an earlier one, or for the channel to be writable. */
@@ -42,6 +44,14 @@ export class Call implements CallContext {
     return this.owner.signal;
   }
 
+  get peer(): Peer<unknown> {
+    return this.owner.peer;
+  }
+
+  get send(): (message: unknown) => boolean {
+    return (message) => this.owner.sendBefore(this, message);
+  }
+
   get close(): () => void {
     return () => this.owner.closeBehind(this);
   }
@@ -59,6 +69,10 @@ export class Calls {
 
   get first(): Call | undefined {
     return this.ends?.first;
+  }
+
+  has(call: Call): boolean {
+    return call.previous !== undefined || call === this.first;
   }
 
   add(call: Call): void {

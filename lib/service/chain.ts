@@ -2,6 +2,7 @@ import {
   type Channel,
   type ChannelHandler,
   type Mapping,
+  type Peer,
   type Requester,
   type RequesterOptions,
   type RequestKey,
@@ -43,11 +44,13 @@ const pushTest = rule('a function that picks the messages for onPush', callback.
 const MAP_RULES: Rules<AnyMapping> = { decode: callback, encode: callback };
 const SERVICE_RULES: Rules<ServiceOptions> = {
   concurrency: count,
+  idleTimeout: milliseconds,
   onError: callback,
   ordered: boolean,
 };
 const DATAGRAM_SERVICE_RULES: Rules<ServiceOptions> = {
   ...SERVICE_RULES,
+  idleTimeout: rule('0 for datagrams, which have no connection to end', (value) => value === 0),
   ordered: rule(
     'false for datagrams, whose replies leave as they are ready',
     (value) => value === false,
@@ -98,12 +101,12 @@ class ChainBuilder {
     return this;
   }
 
-  receive(fn: Serve, options: ServiceOptions = {}): void {
-    this.#serve('receive', fn, options);
+  receive(fn: Serve, options: ServiceOptions = {}): Peer<unknown> {
+    return this.#serve('receive', fn, options);
   }
 
-  respond(fn: Serve, options: ServiceOptions = {}): void {
-    this.#serve('respond', fn, options);
+  respond(fn: Serve, options: ServiceOptions = {}): Peer<unknown> {
+    return this.#serve('respond', fn, options);
   }
 
   requester(options: RequesterOptions = {}): Requester<unknown, unknown> {
@@ -120,7 +123,7 @@ class ChainBuilder {
     return requesterOf(channel, handler);
   }
 
-  #serve(step: 'receive' | 'respond', fn: Serve, options: ServiceOptions): void {
+  #serve(step: 'receive' | 'respond', fn: Serve, options: ServiceOptions): Peer<unknown> {
     const { channel } = this;
     checkFunction('fn', fn);
     const rules = this.#isDatagram ? DATAGRAM_SERVICE_RULES : SERVICE_RULES;
@@ -131,7 +134,9 @@ class ChainBuilder {
     }
     const addresses = channel.pipeline.get(Addresses);
     if (addresses) channel.pipeline.addLast(new EnvelopeMaker(addresses));
-    channel.pipeline.addLast(new Responder(channel, fn, step === 'respond', options, addresses));
+    const responder = new Responder(channel, fn, step === 'respond', options, addresses);
+    channel.pipeline.addLast(responder);
+    return responder.peer;
   }
 
   /** Returns the keeper of addresses, on a channel that may read datagrams. */

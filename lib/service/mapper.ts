@@ -61,11 +61,13 @@ export class MapDecoder implements ChannelHandler {
   }
 }
 
+const applyEncode = (message: unknown, encode: Convert): unknown => apply(encode, 'encode', message);
+
 /** The `encode` of a `map`. An error fails that write alone. */
 export class MapEncoder implements ChannelHandler {
   constructor(private readonly encode: Convert) {}
 
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
-    ctx.write(apply(this.encode, 'encode', message), promise);
+    ctx.write(ctx.encodeOnce(this.encode, message, applyEncode, this.encode), promise);
   }
 }

@@ -30,9 +30,11 @@ import { type Addresses, Envelope, writeReply } from './addresses';
 import { Call, Calls } from './call';
 import { isDeparture } from './errors';
 import { lateMessageError, Succession } from './hand-over';
+import { IdleTimeout } from './idle-timeout';
 import { inherit } from './ownership';
+import { ChainPeer } from './peer';
 
-export type Serve = (message: unknown, context: CallContext) => unknown;
+export type Serve = (message: unknown, context: CallContext<unknown>) => unknown;
 
 const ignore = (): void => {};
 const RESOLVED = Promise.resolve();
@@ -46,12 +48,15 @@ const NO_LAST = -1;
  * work, and leaves it to the channel to keep messages waiting and to end the stream.
  */
 export class Responder implements ChannelHandler {
+  readonly peer = new ChainPeer(this);
   private ctx!: ChannelHandlerContext;
   private readonly isStream: boolean;
   private readonly mayReadPackets: boolean;
   private readonly isOrdered: boolean;
   private readonly concurrency: number;
   private readonly onError: ServiceOptions['onError'];
+  private readonly idleTimeout: number;
+  private idle: IdleTimeout | undefined = undefined;
 
   private readonly calls = new Calls();
   private arrivals = 0;
@@ -78,7 +83,7 @@ export class Responder implements ChannelHandler {
     private readonly serve: Serve,
     /** Whether what `serve` returns is a reply. */
     private readonly responds: boolean,
-    { concurrency = Infinity, onError, ordered = true }: ServiceOptions,
+    { concurrency = Infinity, idleTimeout = 0, onError, ordered = true }: ServiceOptions,
     private readonly addresses: Addresses | undefined,
   ) {
     this.isStream = channel.capabilities.stream;
@@ -86,14 +91,29 @@ export class Responder implements ChannelHandler {
     this.isOrdered = ordered && this.isStream;
     this.concurrency = Math.min(concurrency, channel.getOption('maxConcurrency')!);
     this.onError = onError;
+    this.idleTimeout = idleTimeout;
   }
 
   handlerAdded(ctx: ChannelHandlerContext): void {
     this.ctx = ctx;
     // A sender that awaits no replies could not tell that an end has discarded its input.
     ctx.readToEnd(!this.responds);
+    if (this.idleTimeout > 0) this.idle = new IdleTimeout(ctx, this.idleTimeout, () => this.isWorking);
+    this.peer.writeDue();
     // The end of the input has passed this place already.
     if (ctx.channel.isActive && ctx.channel.isInputShutdown) this.end();
+  }
+
+  handlerRemoved(): void {
+    this.idle?.cancel();
+    this.peer.leave();
+  }
+
+  /** Whether the program has a call to finish that does not wait for the peer. */
+  private get isWorking(): boolean {
+    if (this.peer.isAwaited && this.channel.pendingBytes > 0) return false;
+    const stalledBodies = this.channel.isWritable ? 0 : this.sending;
+    return this.calls.size > this.waiting + stalledBodies;
   }
 
   // Calls.
@@ -211,6 +231,7 @@ export class Responder implements ChannelHandler {
 
   /** Takes the result of a call. `isInRead`: more messages may follow at once. */
   private settle(call: Call, result?: unknown, isInRead = false): void {
+    this.idle?.noteActivity();
     const reply = this.responds || call.hasFailed ? this.toReply(call, result) : undefined;
     const isNext = this.keepsOrder(call) ? call === this.calls.first : !this.unordered?.length;
     if (reply === undefined || (isNext && this.hasRoom) || !this.mayAnswer(call)) {
@@ -240,18 +261,21 @@ export class Responder implements ChannelHandler {
   /** Writes the replies that can leave now, and then does whatever that has made possible. */
   private proceed(isInRead = false): void {
     if (this.isAnswering) return;
-    const { ctx, calls, channel } = this;
+    const { calls, channel } = this;
     if (this.waiting > 0) this.answerWaiting(false);
     if (this.isFlushDue) {
       this.isFlushDue = false;
-      // Replies that are ready together share one flush, and so one TLS record or compressed block.
-      const mayJoin = isInRead ? channel.pendingBytes < WORTH_A_FLUSH : calls.size > 0;
-      if (mayJoin && channel.isWritable) ctx.flushSoon();
-      else ctx.flush();
+      this.flushWritten(isInRead ? channel.pendingBytes < WORTH_A_FLUSH : calls.size > 0);
     }
     const isPlain = this.waiting === 0 && this.sending === 0 && channel.isWritable;
     if (!isPlain || this.isHolding || channel.isReadingPaused) this.updateReading();
     if (this.lastSerial !== NO_LAST) this.leaveIfAnswered();
+  }
+
+  /** Messages that are ready together share one flush, and so one TLS record or compressed block. */
+  private flushWritten(mayWait: boolean): void {
+    if (mayWait && this.channel.isWritable) this.ctx.flushSoon();
+    else this.ctx.flush();
   }
 
   private answerWaiting(ignoresRoom: boolean): void {
@@ -299,6 +323,7 @@ export class Responder implements ChannelHandler {
   private finish(call: Call): void {
     this.calls.delete(call);
     this.releaseMessage(call);
+    if (this.peer.hasWaiting) this.writePushes();
     this.ctx.endWork('call');
   }
 
@@ -331,10 +356,61 @@ export class Responder implements ChannelHandler {
     releaseIfLive(message);
   }
 
+  // Pushes.
+
+  get canPush(): boolean {
+    return this.canReply && this.ctx?.isRemoved !== true && this.channel.isOpen;
+  }
+
+  get goneError(): Error {
+    const closed = this.silence?.() ?? this.channel.closedError;
+    return closed ?? new ClosedChannelError('The chain of this peer has ended');
+  }
+
+  get lastPlace(): number {
+    return 2 * (this.lastSerial === NO_LAST ? this.arrivals : this.lastSerial + 1) - 1;
+  }
+
+  get duePlace(): number {
+    // Until the handlers have been added, a write would pass the encoders by.
+    if (this.ctx === undefined) return -Infinity;
+    const first = this.isOrdered && this.responds ? this.calls.first : undefined;
+    // Behind the last reply before a hand-over, the stream belongs to the next protocol.
+    const last = this.succession === undefined ? Infinity : this.lastSerial;
+    return 2 * Math.min(first?.serial ?? Infinity, last);
+  }
+
+  /** Does what `context.send` says. */
+  sendBefore(call: Call, message: unknown): boolean {
+    const { peer } = this;
+    if (call.packet !== undefined && !peer.isGone) {
+      this.writePush(message, call.packet);
+      return !peer.isBehind;
+    }
+    const place = this.calls.has(call) ? 2 * call.serial : this.lastPlace;
+    return peer.sendAt(Math.min(place, this.lastPlace), message);
+  }
+
+  writePush(message: unknown, packet?: DatagramPacket): void {
+    if (this.mayReadPackets || !this.ctx.tryJoin(message)) {
+      writeReply(this.ctx, message, packet, this.addresses);
+    }
+    this.flushWritten(this.channel.pendingBytes < WORTH_A_FLUSH);
+  }
+
+  /** No reply may start from inside these writes, since it would overtake the rest of them. */
+  private writePushes(): void {
+    const { isAnswering } = this;
+    this.isAnswering = true;
+    this.peer.writeDue();
+    this.isAnswering = isAnswering;
+  }
+
   // Back-pressure.
 
   channelWritabilityChanged(ctx: ChannelHandlerContext): void {
     if (ctx.channel.isWritable && this.waiting > 0) this.proceed();
+    this.peer.noteRoom();
     this.updateReading();
     ctx.fireChannelWritabilityChanged();
   }
@@ -379,6 +455,7 @@ export class Responder implements ChannelHandler {
     if (this.silence !== undefined) return;
     const closed = this.channel.isOpen ? undefined : this.channel;
     this.silence = () => closed?.closedError ?? new ClosedChannelError(why, cause && { cause });
+    this.peer.leave();
     // The call that these replies wait for may never settle.
     this.unordered = undefined;
     const calls = [];
@@ -401,7 +478,9 @@ export class Responder implements ChannelHandler {
 
   closeOutput(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     this.writeReady();
+    this.peer.noteEnd();
     ctx.closeOutput(promise);
+    if (ctx.channel.isOutputShutdown) this.peer.leave();
     // An end goes on delivering to `receive`, whose calls must not be aborted for that.
     const isReading = !this.responds && ctx.channel.isEnding;
     if (ctx.channel.isOutputShutdown && !isReading)

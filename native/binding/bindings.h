@@ -9,6 +9,7 @@ void ExportArena(Napi::Object exports);
 void ExportCodec(Napi::Object exports);
 void ExportInterfaces(Napi::Object exports);
 void ExportLoop(Napi::Object exports);
+void ExportSharedMemory(Napi::Object exports);
 void ExportTls(Napi::Object exports);
 
 }  // namespace millrace

@@ -23,6 +23,7 @@ import type { ChannelPipeline } from './pipeline';
 import { HEAD } from './head-and-tail';
 import { Stop } from '../inbound/input';
 import { flushes } from '../outbound/flush-scheduler';
+import { encodeOnce } from '../outbound/shared-message';
 import { ReadGate } from '../inbound/read-gate';
 
 export const enum Stage {
@@ -540,6 +541,16 @@ export class ChannelHandlerContext {
     const { output, capabilities } = this.core;
     const isDirect = capabilities.socket && this.outbound(Method.write).handler === HEAD;
     return isDirect && output.tryJoin(message);
+  }
+
+  /** Lets the subscribers of a topic share an encoder's work. See `shared-message.ts`. @internal */
+  encodeOnce<Message, Context, Result>(
+    key: unknown,
+    message: Message,
+    encode: (message: Message, context: Context) => Result,
+    context: Context,
+  ): Result {
+    return encodeOnce(key, message, encode, context);
   }
 
   private trackWrite(result: PromiseLike<unknown>, promise: ChannelPromise): void {

@@ -1,4 +1,4 @@
-import { ByteBuf, type ByteOrder } from '../../buffer';
+import { ByteBuf, type ByteBufAllocator, type ByteOrder } from '../../buffer';
 import type {
   ChannelHandler,
   ChannelHandlerContext,
@@ -43,6 +43,8 @@ export class LengthFieldPrepender implements ChannelHandler {
   readonly #adjustment: number;
   readonly #maxField: number;
   readonly #isLittleEndian: boolean;
+  /** The same for all prependers that write the same bytes. */
+  readonly #format: string;
 
   /** One instance can serve many channels. Throws if an option is unknown or invalid. */
   constructor(options: LengthFieldPrependerOptions = {}) {
@@ -56,6 +58,7 @@ export class LengthFieldPrepender implements ChannelHandler {
       lengthAdjustment + (options.lengthIncludesLengthFieldLength ? lengthFieldLength : 0);
     this.#maxField = 2 ** (8 * Math.min(lengthFieldLength, 4)) - 1;
     this.#isLittleEndian = options.order === 'LE';
+    this.#format = `length ${lengthFieldLength} ${this.#adjustment} ${this.#isLittleEndian}`;
   }
 
   /**
@@ -64,8 +67,11 @@ export class LengthFieldPrepender implements ChannelHandler {
    */
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
     if (message instanceof ByteBuf && this.#tryWriteApart(ctx, message, promise)) return;
-    ctx.write(prependHeader(this, ctx.alloc, message, this.#header), promise);
+    ctx.write(ctx.encodeOnce(this.#format, message, this.#frame, ctx.alloc), promise);
   }
+
+  readonly #frame = (message: unknown, alloc: ByteBufAllocator): unknown =>
+    prependHeader(this, alloc, message, this.#header);
 
   /** Saves a buffer and a copy when no other handler lies between this one and the socket. */
   #tryWriteApart(ctx: ChannelHandlerContext, payload: ByteBuf, promise: ChannelPromise): boolean {

@@ -1,4 +1,4 @@
-import type { ByteBuf } from '../../buffer';
+import type { ByteBuf, ByteBufAllocator } from '../../buffer';
 import type {
   ChannelHandler,
   ChannelHandlerContext,
@@ -27,6 +27,9 @@ export class ProtobufVarint32LengthFieldPrepender implements ChannelHandler {
 
   /** Writes the length and the payload as one message. */
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
-    ctx.write(prependHeader(this, ctx.alloc, message, varintHeader), promise);
+    ctx.write(ctx.encodeOnce(varintHeader, message, this.#frame, ctx.alloc), promise);
   }
+
+  readonly #frame = (message: unknown, alloc: ByteBufAllocator): unknown =>
+    prependHeader(this, alloc, message, varintHeader);
 }

@@ -1,4 +1,4 @@
-import type { ByteBuf } from '../../buffer';
+import type { ByteBuf, ByteBufAllocator } from '../../buffer';
 import type { ChannelHandler, ChannelHandlerContext, ChannelPromise, Encodes } from '../../channel';
 import { checkOptions, className, rule, type Rules } from '../../common';
 import { asCodecError, EncoderError } from '../errors';
@@ -31,13 +31,16 @@ export class StringEncoder implements ChannelHandler {
   /** Encodes a string into a new buffer. Other messages pass by. */
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
     if (typeof message !== 'string') return void ctx.write(message, promise);
-    const bytes = ctx.alloc.buffer(Buffer.byteLength(message, this.#encoding));
+    ctx.write(ctx.encodeOnce(this.#encoding, message, this.#encode, ctx.alloc), promise);
+  }
+
+  readonly #encode = (text: string, alloc: ByteBufAllocator): ByteBuf => {
+    const bytes = alloc.buffer(Buffer.byteLength(text, this.#encoding));
     try {
-      bytes.writeString(message, this.#encoding);
+      return bytes.writeString(text, this.#encoding);
     } catch (error) {
       bytes.release();
       throw asCodecError(EncoderError, this, error);
     }
-    ctx.write(bytes, promise);
-  }
+  };
 }

@@ -1,10 +1,10 @@
 // The entries of a write queue. Each records its byte range and never moves the buffer's indexes,
 // so one retained buffer can be written to many channels.
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf } from '../../buffer';
+import { ByteBuf, type ByteBufAllocator } from '../../buffer';
 import { compacted, isWasteful, warnOfRelease } from '../../buffer/internal';
 import type { ChannelPromise } from '../../channel';
-import type { ChannelCore, QueuedWrite } from '../../channel/internal';
+import { type ChannelCore, encodeOnce, type QueuedWrite } from '../../channel/internal';
 import type { IpAddress, Resolved } from '../address';
 
 export class StreamWrite implements QueuedWrite {
@@ -65,12 +65,15 @@ export class DatagramWrite implements QueuedWrite {
 /** The message as a buffer to queue, or `undefined` if it is not bytes. */
 export function toBuffer(message: unknown, core: ChannelCore): ByteBuf | undefined {
   if (message instanceof ByteBuf) return keepable(message, core);
-  const alloc = core.allocator;
+  if (typeof message !== 'string' && !isUint8Array(message)) return undefined;
+  return encodeOnce(core.allocator, message, pooledCopy, core.allocator);
+}
+
+function pooledCopy(message: string | Uint8Array, alloc: ByteBufAllocator): ByteBuf {
   if (typeof message === 'string') {
     return alloc.ioBuffer(Buffer.byteLength(message), 'a write').writeString(message);
   }
-  if (isUint8Array(message)) return alloc.ioBuffer(message.length, 'a write').writeBytes(message);
-  return undefined;
+  return alloc.ioBuffer(message.length, 'a write').writeBytes(message);
 }
 
 /**

@@ -35,6 +35,7 @@ import {
   MessageToMessageCodec,
   MessageToMessageDecoder,
   MessageToMessageEncoder,
+  type Peer,
   perChannel,
   ProtobufVarint32FrameDecoder,
   ProtobufVarint32LengthFieldPrepender,
@@ -48,6 +49,7 @@ import {
   StringEncoder,
   TlsHandler,
   ZlibEncoder,
+  Topic,
 } from 'millrace';
 
 declare const stream: SocketChannel;
@@ -310,4 +312,26 @@ export async function clientsThatReconnect(): Promise<string> {
     .add(new SyslogFrameDecoder())
     .receive((message) => void message.readableBytes);
   return client.request('text');
+}
+
+export function peers(channel: SocketChannel): void {
+  type Event = { type: 'price'; value: number } | { type: 'hello' };
+  const encode = (event: Event): string => JSON.stringify(event);
+  const peer: Peer<Event> = channel
+    .chain()
+    .map({ encode })
+    .respond((_, { peer, send }) => {
+      send({ type: 'hello' });
+      send('hello'); // error: not assignable to parameter of type 'Event'
+      peer.send(7); // error: not assignable to parameter of type 'Event'
+    });
+  const prices = new Topic<Extract<Event, { type: 'price' }>>('prices');
+  prices.subscribe(peer, { whenSlow: 'latest' });
+  prices.publish({ type: 'price', value: 7 }, { except: peer });
+  prices.publish('7'); // error: not assignable to parameter
+  new Topic<number>('numbers').subscribe(peer); // error: not assignable to parameter of type 'Peer<number>'
+  const bytes = channel.chain().receive(() => {});
+  prices.subscribe(bytes); // error: not assignable to parameter
+  const asReleased = (): void => channel.chain().respond((bytes) => bytes);
+  asReleased();
 }

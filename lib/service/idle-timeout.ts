@@ -1,0 +1,43 @@
+import { type ChannelHandlerContext, ClosedChannelError, type ScheduledTask } from '../channel';
+import { userClock } from '../common';
+
+/** The kernel has no event for bytes that a peer takes, so they are looked at this often in a timeout. */
+const LOOKS = 8;
+
+/** Ends a connection on which no call has run, no message has arrived and no byte has left. */
+export class IdleTimeout {
+  private lastActivity = userClock.now();
+  /** How many bytes the peer had taken at the last look. */
+  private taken = 0;
+  private timer: ScheduledTask;
+
+  constructor(
+    private readonly ctx: ChannelHandlerContext,
+    private readonly timeout: number,
+    private readonly isWorking: () => boolean,
+  ) {
+    this.timer = ctx.schedule(timeout / LOOKS, this.look);
+  }
+
+  noteActivity(): void {
+    this.lastActivity = userClock.now();
+  }
+
+  cancel(): void {
+    this.timer.cancel();
+  }
+
+  private readonly look = (): void => {
+    const { ctx, timeout } = this;
+    const { channel } = ctx;
+    if (!channel.isOpen) return;
+    const hasSent = channel.sentBytes > this.taken;
+    const taken = hasSent ? channel.sentBytes - (channel.unacknowledgedBytes ?? 0) : this.taken;
+    if (taken > this.taken || this.isWorking() || !channel.isActive) this.noteActivity();
+    this.taken = Math.max(taken, this.taken);
+    const left = this.lastActivity + timeout - userClock.now();
+    if (left > 0) this.timer = ctx.schedule(Math.min(left, timeout / LOOKS), this.look);
+    else if (channel.pendingBytes === 0 && taken === channel.sentBytes) channel.end({ waitForReads: false });
+    else channel.reset(new ClosedChannelError(`No byte has left within idleTimeout, ${timeout} ms`));
+  };
+}

@@ -1,0 +1,2 @@
+export { SlowSubscriberError } from './errors';
+export { type PublishOptions, type SubscribeOptions, Topic, type TopicStats } from './topic';
