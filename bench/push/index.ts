@@ -1,10 +1,11 @@
-// usage: npm run bench -- push [file] [broadcast] [--rounds N] [--seconds N]
+// usage: npm run bench -- push [file] [broadcast] [topic] [threads] [many] [--rounds N] [--seconds N]
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { compare } from '../sockets/compare';
 import { commands, runParts, script, type Timing } from '../sockets/race';
 import { atLeast, printMachine } from '../support/report';
+import { many, threads } from './topics';
 
 const FILE_SIZE = 100 * 2 ** 20;
 const LOAD = { mode: 'fetch', protocol: 'tcp' } as const;
@@ -40,7 +41,14 @@ function broadcast(timing: Timing): Promise<unknown> {
   ]);
 }
 
+function topic(timing: Timing): Promise<unknown> {
+  const servers = { 'C loop': commands.c('tcp-broadcast'), Topic: server('topic') };
+  return compare('A topic: deliveries', servers, { ...LOAD, shapes: ['1000x64'] }, timing, [
+    ['To C', (rates) => atLeast(rates.Topic / rates['C loop'], 0.9)],
+  ]);
+}
+
 export function run(args: string[]): Promise<void> {
   printMachine();
-  return runParts(args, { file, broadcast });
+  return runParts(args, { file, broadcast, topic, threads, many });
 }

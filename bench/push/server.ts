@@ -1,5 +1,5 @@
 // Answers any input with a file, or with a message to every connection.
-// usage: server.js node|millrace [FILE]
+// usage: server.js node|millrace|topic [FILE]
 import { createReadStream } from 'node:fs';
 import { type AddressInfo, createServer, type Socket } from 'node:net';
 import { reportIn } from '../sockets/report-in';
@@ -40,5 +40,25 @@ async function serve(): Promise<void> {
   reportIn(server.address.port);
 }
 
+async function serveTopic(): Promise<void> {
+  const { bindTcp, Topic } = await import('millrace');
+  (await import('../sockets/variety.js')).useManyKinds();
+  const topic = new Topic<{ length: number }>('broadcast');
+  const encode = ({ length }: { length: number }): Buffer => MESSAGE.subarray(0, length);
+  const server = await bindTcp({
+    host: '127.0.0.1',
+    initializer(channel) {
+      const peer = channel
+        .chain()
+        .map({ encode })
+        .receive(() => topic.publish({ length: MESSAGE.length }));
+      peer.send({ length: GREETING.length });
+      topic.subscribe(peer);
+    },
+  });
+  reportIn(server.address.port);
+}
+
 if (kind === 'node') serveWithNode();
+else if (kind === 'topic') void serveTopic();
 else void serve();

@@ -1,4 +1,11 @@
-import type { CallContext, Channel, DatagramPacket, HandOver, Peer, SocketAddress } from '../channel';
+import type {
+  CallContext,
+  Channel,
+  DatagramPacket,
+  HandOver,
+  Peer,
+  SocketAddress,
+} from '../channel';
 
 /** What a call needs of its `Responder`. */
 interface Owner {

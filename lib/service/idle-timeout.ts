@@ -37,7 +37,9 @@ export class IdleTimeout {
     this.taken = Math.max(taken, this.taken);
     const left = this.lastActivity + timeout - userClock.now();
     if (left > 0) this.timer = ctx.schedule(Math.min(left, timeout / LOOKS), this.look);
-    else if (channel.pendingBytes === 0 && taken === channel.sentBytes) channel.end({ waitForReads: false });
-    else channel.reset(new ClosedChannelError(`No byte has left within idleTimeout, ${timeout} ms`));
+    else if (channel.pendingBytes === 0 && taken === channel.sentBytes)
+      channel.end({ waitForReads: false });
+    else
+      channel.reset(new ClosedChannelError(`No byte has left within idleTimeout, ${timeout} ms`));
   };
 }

@@ -61,7 +61,8 @@ export class MapDecoder implements ChannelHandler {
   }
 }
 
-const applyEncode = (message: unknown, encode: Convert): unknown => apply(encode, 'encode', message);
+const applyEncode = (message: unknown, encode: Convert): unknown =>
+  apply(encode, 'encode', message);
 
 /** The `encode` of a `map`. An error fails that write alone. */
 export class MapEncoder implements ChannelHandler {

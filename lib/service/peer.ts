@@ -1,10 +1,5 @@
 import { releaseIfLive } from '../buffer/internal';
-import {
-  type Channel,
-  type ChannelFuture,
-  type Peer,
-  TooManyPendingBytesError,
-} from '../channel';
+import { type Channel, type ChannelFuture, type Peer, TooManyPendingBytesError } from '../channel';
 import { discardBody } from '../common';
 import { type Push, pushOf, WaitingPushes } from './pushes';
 
@@ -81,7 +76,9 @@ export class ChainPeer implements Peer<unknown> {
 
   get isBehind(): boolean {
     const { channel } = this;
-    return this.#waiting === undefined ? !channel.isWritable : this.#waiting.bytes >= channel.bytesBeforeUnwritable;
+    return this.#waiting === undefined
+      ? !channel.isWritable
+      : this.#waiting.bytes >= channel.bytesBeforeUnwritable;
   }
 
   get hasWaiting(): boolean {

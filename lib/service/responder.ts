@@ -98,7 +98,8 @@ export class Responder implements ChannelHandler {
     this.ctx = ctx;
     // A sender that awaits no replies could not tell that an end has discarded its input.
     ctx.readToEnd(!this.responds);
-    if (this.idleTimeout > 0) this.idle = new IdleTimeout(ctx, this.idleTimeout, () => this.isWorking);
+    if (this.idleTimeout > 0)
+      this.idle = new IdleTimeout(ctx, this.idleTimeout, () => this.isWorking);
     this.peer.writeDue();
     // The end of the input has passed this place already.
     if (ctx.channel.isActive && ctx.channel.isInputShutdown) this.end();

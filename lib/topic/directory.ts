@@ -46,7 +46,8 @@ function inheritMemory(): SharedArrayBuffer {
   return memory;
 }
 
-let view: Int32Array | undefined = addon === undefined ? new Int32Array(inheritMemory()) : undefined;
+let view: Int32Array | undefined =
+  addon === undefined ? new Int32Array(inheritMemory()) : undefined;
 const words = (): Int32Array => (view ??= new Int32Array(addon!.processMemory()));
 
 export const usedSlots = (): number => Atomics.load(words(), USED);
@@ -74,7 +75,8 @@ export function claimSlot(): number {
     }
     Atomics.store(all, wordOf(slot, Entry.Backlog), 0);
     Atomics.store(all, owner, threadId + 1);
-    for (let used; (used = usedSlots()) <= slot;) Atomics.compareExchange(all, USED, used, slot + 1);
+    for (let used; (used = usedSlots()) <= slot;)
+      Atomics.compareExchange(all, USED, used, slot + 1);
     return slot;
   }
   throw new IllegalStateError(`At most ${MAX_THREADS} threads can use topics at once`);

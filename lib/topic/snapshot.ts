@@ -53,7 +53,9 @@ export class Snapshot {
       throw new InvalidArgumentError("A topic's message", expected, value);
     }
     const isOrdinary = Object.prototype.toString.call(value) === '[object Object]';
-    return isOrdinary ? this.copyFields(value as Record<string, unknown>, depth) : this.clone(value);
+    return isOrdinary
+      ? this.copyFields(value as Record<string, unknown>, depth)
+      : this.clone(value);
   }
 
   private copyFields(value: Record<string, unknown>, depth: number): object {

@@ -11,7 +11,13 @@ const MAX_PENDING_BYTES = 16 * 1024 * 1024;
 
 export type Counts = { -readonly [Name in keyof TopicStats]: number };
 
-export const newCounts = (): Counts => ({ published: 0, delivered: 0, skipped: 0, closed: 0, dropped: 0 });
+export const newCounts = (): Counts => ({
+  published: 0,
+  delivered: 0,
+  skipped: 0,
+  closed: 0,
+  dropped: 0,
+});
 
 /** One receiver of a topic's messages. */
 export interface Subscription {
@@ -135,7 +141,11 @@ export class Listener extends AsyncResource implements Subscription {
   }
 
   private report(error: unknown): void {
-    warn('MILLRACE_HANDLER_FAILED', `A listener of the topic ${describe(this.name)} failed`, toError(error));
+    warn(
+      'MILLRACE_HANDLER_FAILED',
+      `A listener of the topic ${describe(this.name)} failed`,
+      toError(error),
+    );
   }
 
   cancel(): void {}

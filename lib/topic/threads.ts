@@ -5,7 +5,15 @@
 // that before it knows the sender, so the first batches go to its lobby, which all senders share.
 import { BroadcastChannel, isMainThread, receiveMessageOnPort } from 'node:worker_threads';
 import { nextTick, realProcess } from '../common';
-import { addBacklog, claimSlot, directoryId, generationOf, mayWant, setWanted, usedSlots } from './directory';
+import {
+  addBacklog,
+  claimSlot,
+  directoryId,
+  generationOf,
+  mayWant,
+  setWanted,
+  usedSlots,
+} from './directory';
 import { type Form, restore, type Snapshot } from './snapshot';
 
 /** The weight of the messages that may wait for one thread. Further ones are dropped and counted. */
@@ -185,7 +193,8 @@ export class Threads {
     for (let at = HEADER; at < batch.length;) {
       const [name, form] = [batch[at] as string, batch[at + 1] as Form];
       const end = at + 3 + 2 * (batch[at + 2] as number);
-      for (at += 3; at < end; at += 2) this.deliver(name, restore(form, batch[at]), batch[at + 1] as number);
+      for (at += 3; at < end; at += 2)
+        this.deliver(name, restore(form, batch[at]), batch[at + 1] as number);
     }
     addBacklog(this.slot, -batch[1]);
   }

@@ -16,7 +16,13 @@ import {
 import { ChainPeer } from '../service/internal';
 import { hashOf, usedSlots } from './directory';
 import { Snapshot } from './snapshot';
-import { type Counts, Listener, newCounts, PeerSubscription, type Subscription } from './subscription';
+import {
+  type Counts,
+  Listener,
+  newCounts,
+  PeerSubscription,
+  type Subscription,
+} from './subscription';
 import { Threads } from './threads';
 
 /** Options for `topic.subscribe()`. */
@@ -100,7 +106,9 @@ const audiences = new Map<string, Audience>();
 let threads: Threads | undefined;
 
 function joinThreads(): Threads {
-  return (threads ??= new Threads((name, message, size) => deliver(name, new SharedMessage(message, size), undefined)));
+  return (threads ??= new Threads((name, message, size) =>
+    deliver(name, new SharedMessage(message, size), undefined),
+  ));
 }
 
 /** A message that a listener publishes waits here, so that it overtakes the present one nowhere. */
@@ -162,7 +170,8 @@ export class Topic<Message = unknown> {
     const own = this.#audience;
     const current = own.subscriptions === undefined ? audiences.get(this.name) : undefined;
     if (current === undefined) return own;
-    for (const name in own.counts) current.counts[name as keyof Counts] += own.counts[name as keyof Counts];
+    for (const name in own.counts)
+      current.counts[name as keyof Counts] += own.counts[name as keyof Counts];
     own.counts = newCounts();
     return (this.#audience = current);
   }
@@ -198,7 +207,11 @@ export class Topic<Message = unknown> {
   listen(listener: (message: Message) => unknown): () => void {
     checkFunction('listener', listener);
     const audience = this.#current;
-    const subscription = new Listener(listener as (message: unknown) => unknown, ++serial, this.name);
+    const subscription = new Listener(
+      listener as (message: unknown) => unknown,
+      ++serial,
+      this.name,
+    );
     audience.add(subscription, subscription);
     threads!.countListener(1);
     return () => void (audience.delete(subscription) && threads!.countListener(-1));
@@ -216,14 +229,19 @@ export class Topic<Message = unknown> {
       if (message instanceof ByteBuf) message.checkReadable(message.readableBytes);
       if (!isAlwaysCloneable(message)) snapshot = new Snapshot(message);
       if (usedSlots() > 0) {
-        counts.dropped += joinThreads().send(name, hash, () => (snapshot ??= new Snapshot(message)));
+        counts.dropped += joinThreads().send(
+          name,
+          hash,
+          () => (snapshot ??= new Snapshot(message)),
+        );
       }
     } catch (error) {
       releaseIfLive(message);
       throw error;
     }
     counts.published++;
-    if (audiences.has(name)) deliver(name, new SharedMessage(message, snapshot?.weight), options?.except);
+    if (audiences.has(name))
+      deliver(name, new SharedMessage(message, snapshot?.weight), options?.except);
     else releaseIfLive(message);
   }
 

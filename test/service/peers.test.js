@@ -157,7 +157,11 @@ describe('idleTimeout', () => {
       },
     ],
   ])('resets a peer that has stopped reading %s', async (_, fn) => {
-    const { served, firstPeer } = await start(TCP, fn, { ...options, concurrency: 1, onError() {} });
+    const { served, firstPeer } = await start(TCP, fn, {
+      ...options,
+      concurrency: 1,
+      onError() {},
+    });
     (await netConnect(served.address)).write('a\n'.repeat(1000));
     const { channel } = await firstPeer();
     await channel.closeFuture;
@@ -180,7 +184,8 @@ describe('idleTimeout', () => {
     const socket = await netConnect(served.address);
     socket.write('a\n');
     let received = 0;
-    for (let i = 0; i < 20; i++) received += (await sleep(25, await readFrom(socket, 2 ** 19))).length;
+    for (let i = 0; i < 20; i++)
+      received += (await sleep(25, await readFrom(socket, 2 ** 19))).length;
     expect(received + (await readFrom(socket)).length).toBe(400 * BLOCK.length + 1);
   });
 });

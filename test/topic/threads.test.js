@@ -101,7 +101,8 @@ test('a blocked thread has a bound, its losses are counted, and the others get e
 
 test('a thread that has died is sent nothing, and its successor gets messages', async () => {
   const result = await withWorkers(async ({ Topic }, spawn, once) => {
-    const echo = ({ Topic }, { parentPort }) => new Topic('a').listen((m) => parentPort.postMessage(m));
+    const echo = ({ Topic }, { parentPort }) =>
+      new Topic('a').listen((m) => parentPort.postMessage(m));
     const topic = new Topic('a');
     const got = [];
     for (const message of [1, 2]) {
@@ -120,10 +121,19 @@ test("a server's topic survives a worker's replacement, and delivers before a cl
   const main = async ({ bindTcp, Topic }, module) => {
     const { once } = require('node:events');
     const { setTimeout: sleep } = require('node:timers/promises');
-    const server = await bindTcp({ host: '127.0.0.1', port: 0, threads: 1, initializer: module, onWorkerError() {} });
+    const server = await bindTcp({
+      host: '127.0.0.1',
+      port: 0,
+      threads: 1,
+      initializer: module,
+      onWorkerError() {},
+    });
     const connect = async () => {
       const socket = require('node:net').connect(server.address.port, '127.0.0.1');
-      await once(socket.on('error', () => {}), 'data');
+      await once(
+        socket.on('error', () => {}),
+        'data',
+      );
       return socket.pause();
     };
     (await connect()).write('die\n');

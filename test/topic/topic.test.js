@@ -24,20 +24,29 @@ async function start({ layer = TCP, encode = toLine, fn = () => {}, onError, ...
   return { topic, peers, served, join };
 }
 
-test.each(LAYERS)('subscribers get each message in order, encoded once, over $name', async (layer) => {
-  const encode = jest.fn(toLine);
-  const { topic, peers, join } = await start({ layer, encode });
-  const [a, b, c] = [await join(), await join(), await join()];
-  topic.publish({ n: 1 });
-  new Topic(topic.name).publish({ n: 2 }, { except: peers[0] });
-  expect([topic.unsubscribe(peers[2]), topic.unsubscribe(peers[2])]).toEqual([true, false]);
-  topic.publish({ n: 3 });
-  for (const peer of peers) peer.end();
-  const numbers = async ({ ended }) => (await ended).map((line) => JSON.parse(line).n).join('');
-  expect(await Promise.all([a, b, c].map(numbers))).toEqual(['13', '123', '12']);
-  expect([encode.mock.calls.length, topic.size]).toEqual([3, 0]);
-  expect(topic.stats()).toEqual({ published: 3, delivered: 7, skipped: 0, closed: 0, dropped: 0 });
-});
+test.each(LAYERS)(
+  'subscribers get each message in order, encoded once, over $name',
+  async (layer) => {
+    const encode = jest.fn(toLine);
+    const { topic, peers, join } = await start({ layer, encode });
+    const [a, b, c] = [await join(), await join(), await join()];
+    topic.publish({ n: 1 });
+    new Topic(topic.name).publish({ n: 2 }, { except: peers[0] });
+    expect([topic.unsubscribe(peers[2]), topic.unsubscribe(peers[2])]).toEqual([true, false]);
+    topic.publish({ n: 3 });
+    for (const peer of peers) peer.end();
+    const numbers = async ({ ended }) => (await ended).map((line) => JSON.parse(line).n).join('');
+    expect(await Promise.all([a, b, c].map(numbers))).toEqual(['13', '123', '12']);
+    expect([encode.mock.calls.length, topic.size]).toEqual([3, 0]);
+    expect(topic.stats()).toEqual({
+      published: 3,
+      delivered: 7,
+      skipped: 0,
+      closed: 0,
+      dropped: 0,
+    });
+  },
+);
 
 test('encoders that differ give their own bytes, also from one reused array', async () => {
   const topic = new Topic(randomUUID());
@@ -84,7 +93,9 @@ describe('with one subscriber stalled', () => {
     const finish = async () => {
       const all = readFrom(stalled);
       peers[0].end();
-      return String(await all).match(/\d+/g).map(Number);
+      return String(await all)
+        .match(/\d+/g)
+        .map(Number);
     };
     return { topic, count, peer: peers[0], finish };
   }

@@ -21,14 +21,19 @@ let current: Encoding | undefined;
 /** A reference for one channel. A buffer gets indexes of its own, which an encoder may move. */
 export function share(message: unknown): unknown {
   if (message instanceof ByteBuf) return message.retainedDuplicate();
-  if (message instanceof DatagramPacket) return message.replace(message.content.retainedDuplicate());
+  if (message instanceof DatagramPacket)
+    return message.replace(message.content.retainedDuplicate());
   return retain(message);
 }
 
 function isSame(known: unknown, message: unknown): boolean {
   if (!(known instanceof ByteBuf && message instanceof ByteBuf)) return known === message;
   const isSameStart = known.base + known.reader === message.base + message.reader;
-  return known.storage === message.storage && isSameStart && known.readableBytes === message.readableBytes;
+  return (
+    known.storage === message.storage &&
+    isSameStart &&
+    known.readableBytes === message.readableBytes
+  );
 }
 
 /**
