@@ -57,6 +57,8 @@ interface Watch {
  * only notes the time, and never touches a timer.
  */
 export class IdleStateHandler implements ChannelHandler {
+  /** It changes no message, so a topic's subscribers may share theirs. @internal */
+  readonly sharesMessages = true;
   readonly #watches: Watch[];
   readonly #watchesWrites: boolean;
   readonly #observesOutput: boolean;

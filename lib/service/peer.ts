@@ -18,20 +18,27 @@ export interface PeerOwner {
   writePush(message: unknown): void;
 }
 
-/** Is told when a peer has caught up, and when it has gone. No method may throw. */
+/** Is told when a peer may have caught up, and when it has gone. No method may throw. */
 export interface PeerWatcher {
-  onReady(): void;
+  onRoom(): void;
   /** The output is about to end, whether or not the peer has caught up. */
   onEnd?(): void;
   onGone(): void;
 }
+
+/** Beside room in the channel, `ready` may wait until a place is due, or until few pushes wait. */
+type Awaited = number;
+const ROOM = -1;
+const FEW_PUSHES = -2;
 
 /** The `Peer` of a chain. It keeps the pushes that must not overtake replies. */
 export class ChainPeer implements Peer<unknown> {
   readonly #owner: PeerOwner;
   #waiting: WaitingPushes | undefined = undefined;
   #watchers: Set<PeerWatcher> | undefined = undefined;
-  #whenReady: Promise<void> | undefined = undefined;
+  /** What `ready` waits for. It follows the latest send, since a call must not wait for itself. */
+  #awaited: Awaited = ROOM;
+  #promises: Map<Awaited, Promise<void>> | undefined = undefined;
 
   constructor(owner: PeerOwner) {
     this.#owner = owner;
@@ -46,22 +53,35 @@ export class ChainPeer implements Peer<unknown> {
   }
 
   get send(): (message: unknown) => boolean {
-    return (message) => this.sendAt(this.#owner.lastPlace, message);
+    return (message) => this.#send(this.#owner.lastPlace, message, FEW_PUSHES);
   }
 
   ready(): Promise<void> {
-    if (!this.isGone && !this.isBehind) return Promise.resolve();
-    return (this.#whenReady ??= new Promise((resolve, reject) => {
+    const awaited = this.#awaited;
+    if (this.isGone) return Promise.reject(this.#owner.goneError);
+    if (this.#has(awaited)) return Promise.resolve();
+    const promises = (this.#promises ??= new Map<Awaited, Promise<void>>());
+    if (!promises.has(awaited)) promises.set(awaited, this.#waitFor(awaited));
+    return promises.get(awaited)!;
+  }
+
+  #has(awaited: Awaited): boolean {
+    if (awaited === FEW_PUSHES) return !this.isBehind;
+    return this.channel.isWritable && (awaited === ROOM || awaited <= this.#owner.duePlace);
+  }
+
+  #waitFor(awaited: Awaited): Promise<void> {
+    return new Promise((resolve, reject) => {
       const settle = (): void => {
+        if (!this.isGone && !this.#has(awaited)) return;
         this.unwatch(watcher);
-        if (this.isGone) return reject(this.#owner.goneError);
-        this.#whenReady = undefined;
-        resolve();
+        this.#promises!.delete(awaited);
+        if (this.isGone) reject(this.#owner.goneError);
+        else resolve();
       };
-      const watcher = { onReady: settle, onGone: settle };
-      if (this.isGone) settle();
-      else this.watch(watcher);
-    }));
+      const watcher = { onRoom: settle, onGone: settle };
+      this.watch(watcher);
+    });
   }
 
   end(): ChannelFuture {
@@ -87,7 +107,7 @@ export class ChainPeer implements Peer<unknown> {
 
   /** Whether the program waits in `ready()`. */
   get isAwaited(): boolean {
-    return this.#whenReady !== undefined;
+    return this.#promises !== undefined && this.#promises.size > 0;
   }
 
   get pendingBytes(): number {
@@ -99,8 +119,12 @@ export class ChainPeer implements Peer<unknown> {
     return this.#waiting === undefined && place <= this.#owner.duePlace;
   }
 
-  /** Takes ownership of `message`. Returns whether the peer can take more. */
+  /** As `send`, in the place of a call that is running. */
   sendAt(place: number, message: unknown): boolean {
+    return this.#send(place, message, place);
+  }
+
+  #send(place: number, message: unknown, awaited: Awaited): boolean {
     if (this.isGone) {
       discardBody(message);
       releaseIfLive(message);
@@ -109,11 +133,13 @@ export class ChainPeer implements Peer<unknown> {
     } else {
       this.#queue(place, pushOf(message));
     }
-    return !this.isGone && !this.isBehind;
+    const hasRoom = !this.isGone && (!this.isBehind || this.#has(awaited));
+    this.#awaited = hasRoom ? ROOM : awaited;
+    return hasRoom;
   }
 
   /** As `send`, for a message that many peers get. It stays the caller's. */
-  sendShared(shared: SharedPush): void {
+  sendShared(shared: SharedPush, watcher: { onDiscard(): void }): void {
     const owner = this.#owner;
     if (this.isDue(owner.lastPlace)) return shared.writeTo(owner);
     shared.retain();
@@ -123,7 +149,10 @@ export class ChainPeer implements Peer<unknown> {
         shared.writeTo(target);
         shared.release();
       },
-      discard: () => shared.release(),
+      discard() {
+        shared.release();
+        watcher.onDiscard();
+      },
     });
   }
 
@@ -156,10 +185,10 @@ export class ChainPeer implements Peer<unknown> {
     this.#watchers?.delete(watcher);
   }
 
-  /** Tells the watchers if the peer has caught up. */
+  /** Tells the watchers if the channel has room. */
   noteRoom(): void {
-    if (this.#watchers === undefined || this.isGone || this.isBehind) return;
-    for (const watcher of [...this.#watchers]) watcher.onReady();
+    if (this.#watchers === undefined || this.isGone || !this.channel.isWritable) return;
+    for (const watcher of [...this.#watchers]) watcher.onRoom();
   }
 
   /** The output is about to end. What watchers have kept for later must be written now. */

@@ -112,9 +112,11 @@ export class Responder implements ChannelHandler {
 
   /** Whether the program has a call to finish that does not wait for the peer. */
   private get isWorking(): boolean {
+    const { ctx } = this;
+    // A body whose source is slow holds its write, while the socket has nothing to send.
+    if (ctx.hasOnlyHeldWrites) return true;
     if (this.peer.isAwaited && this.channel.pendingBytes > 0) return false;
-    const stalledBodies = this.channel.isWritable ? 0 : this.sending;
-    return this.calls.size > this.waiting + stalledBodies;
+    return ctx.unfinishedCalls > this.waiting + this.sending;
   }
 
   // Calls.
@@ -388,15 +390,24 @@ export class Responder implements ChannelHandler {
       this.writePush(message, call.packet);
       return !peer.isBehind;
     }
-    const place = this.calls.has(call) ? 2 * call.serial : this.lastPlace;
-    return peer.sendAt(Math.min(place, this.lastPlace), message);
+    const hasPlace = this.calls.has(call) && 2 * call.serial < this.lastPlace;
+    return hasPlace ? peer.sendAt(2 * call.serial, message) : peer.send(message);
   }
 
   writePush(message: unknown, packet?: DatagramPacket): void {
     if (this.mayReadPackets || !this.ctx.tryJoin(message)) {
-      writeReply(this.ctx, message, packet, this.addresses);
+      const written = writeReply(this.ctx, message, packet, this.addresses);
+      // A reply from `onError` would answer no request, and put the peer out of step.
+      if (written.cause !== undefined && this.canPush)
+        this.warnOfPush(written.addListener(ignore).cause!);
     }
     this.flushWritten(this.channel.pendingBytes < WORTH_A_FLUSH);
+  }
+
+  private warnOfPush(error: Error): void {
+    const { channel } = this;
+    const summary = `A push to ${className(channel)} ${channel.id} could not be sent`;
+    if (!isDeparture(error)) channel.warnOfFailure('MILLRACE_UNHANDLED_ERROR', summary, error);
   }
 
   /** No reply may start from inside these writes, since it would overtake the rest of them. */

@@ -2,6 +2,7 @@
 // change the message meanwhile. `structuredClone` costs as much as posting the message alone would, so
 // ordinary data is copied here.
 import { isUint8Array } from 'node:util/types';
+import type * as V8 from 'node:v8';
 import { ByteBuf, Unpooled } from '../buffer';
 import { InvalidArgumentError, isBody } from '../common';
 
@@ -66,9 +67,18 @@ export class Snapshot {
 
   private clone(value: unknown): unknown {
     const copy = structuredClone(value);
-    // eslint-disable-next-line @typescript-eslint/no-require-imports -- Few programs need it.
-    this.weight += (require('node:v8') as typeof import('node:v8')).serialize(copy).length;
+    this.weight += weightOf(copy);
     return copy;
+  }
+}
+
+function weightOf(value: unknown): number {
+  try {
+    // eslint-disable-next-line @typescript-eslint/no-require-imports -- Few programs need it.
+    return (require('node:v8') as typeof V8).serialize(value).length;
+  } catch {
+    // Threads share the memory of a Blob or a SharedArrayBuffer, which cannot be serialized.
+    return VALUE_WEIGHT;
   }
 }
 

@@ -69,7 +69,7 @@ export class PeerSubscription implements Subscription, PeerWatcher {
       if (peer.pendingBytes >= this.limit) return this.cutOff(counts);
     }
     counts.delivered++;
-    peer.sendShared(message);
+    peer.sendShared(message, this);
   }
 
   private cutOff(counts: Counts): void {
@@ -87,17 +87,23 @@ export class PeerSubscription implements Subscription, PeerWatcher {
     this.topic.counts.skipped++;
   }
 
-  onReady(): void {
+  onRoom(): void {
+    if (this.latest !== undefined && !this.key.isBehind) this.onEnd();
+  }
+
+  onEnd(): void {
     const { latest } = this;
     if (latest === undefined) return;
     this.latest = undefined;
     this.topic.counts.delivered++;
-    this.key.sendShared(latest);
+    this.key.sendShared(latest, this);
     latest.release();
   }
 
-  onEnd(): void {
-    this.onReady();
+  /** The peer has gone while a message waited for its replies. */
+  onDiscard(): void {
+    this.topic.counts.delivered--;
+    this.topic.counts.skipped++;
   }
 
   onGone(): void {

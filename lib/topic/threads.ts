@@ -174,13 +174,18 @@ export class Threads {
     const slot = parseInt(address);
     const known = this.senders.get(slot);
     if (known?.address !== address) {
-      if (known !== undefined) takeWaiting(known.channel, (last) => this.take(last));
-      known?.channel.close();
+      // Not at once, since `takeDirect` may hold an earlier batch of the thread that has ended.
+      if (known !== undefined) nextTick(() => this.retire(known.channel));
       const channel = open(`${address}>${this.address}`, this.takeDirect);
       this.senders.set(slot, { address, channel });
       channel.postMessage(undefined);
     }
     this.take(batch);
+  }
+
+  private retire(channel: BroadcastChannel): void {
+    takeWaiting(channel, (last) => this.take(last));
+    channel.close();
   }
 
   private readonly takeDirect = (batch: Batch): void => {

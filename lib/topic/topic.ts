@@ -146,7 +146,8 @@ function fanOut(name: string, shared: SharedMessage, except: object | undefined)
 /** Sends the messages that wait for their batch, and delivers those that other threads have sent. */
 export function settleTopics(): void {
   threads?.flush();
-  threads?.takeWaiting();
+  // From inside a listener, later batches would overtake the rest of the present one.
+  if (!isDelivering) threads?.takeWaiting();
 }
 
 /**

@@ -3,7 +3,7 @@ const millrace = require('millrace');
 const datagrams = require('../support/datagrams');
 const { deferred, nextTurn, sleep, until } = require('../support/helpers');
 const { netConnect, readFrom } = require('../support/streams');
-const { client, LAYERS, lines, manual, serve, TCP } = require('./support');
+const { client, LAYERS, lines, manual, serve, TCP, warnings } = require('./support');
 
 const BLOCK = 'x'.repeat(32 * 1024);
 const asLines = (chain) => lines(chain).map({ encode: (text) => `${text}\n` });
@@ -75,6 +75,29 @@ test('send says when the peer is behind, and ready waits until it is not', async
   await waited;
   peer.end();
   expect((await all).length).toBe(count * (BLOCK.length + 1));
+});
+
+test('calls that await ready() between their sends wait for no push that waits for them', async () => {
+  const { served } = await start(TCP, async (name, { peer, send }) => {
+    for (let i = 0; i < 4; i++) peer.send(BLOCK);
+    for (let i = 0; i < 20; i++) if (!send(BLOCK)) await peer.ready();
+    return name;
+  });
+  const socket = await netConnect(served.address);
+  const text = String(await readFrom(socket.end('a\nb\n')));
+  const rows = (count) => '.'.repeat(count);
+  expect(text.replace(/x+\n/g, '.')).toBe(`${rows(20)}a\n${rows(24)}b\n${rows(4)}`);
+});
+
+test('a push that cannot be encoded is a warning, and gets no reply from onError', async () => {
+  const fn = (line, { send }) => (send(Symbol()), line);
+  const { served } = await start(TCP, fn, { onError: () => 'error' });
+  const { send, take } = await client(served);
+  send('a');
+  await take(1);
+  send('b');
+  expect(await take(2)).toEqual(['a', 'b']);
+  expect(String(warnings.splice(0)[0])).toMatch(/A push to .* could not be sent/);
 });
 
 test('a peer that has gone takes nothing, and what waited for it is released', async () => {
@@ -177,6 +200,20 @@ describe('idleTimeout', () => {
     expect(served.channels.map(({ isEnding }) => isEnding)).toEqual([false, false]);
     gate.resolve('done');
     expect(await slow.ended).toEqual(['done']);
+  });
+
+  test('spares a slow async step, and a body whose source is slow', async () => {
+    const channelRead = async (ctx, bytes) => void ctx.fireChannelRead(await sleep(450, bytes));
+    async function* body() {
+      yield 'first\n';
+      yield await sleep(450, 'second\n');
+    }
+    const served = await serve(TCP, (chain) =>
+      chain.add(new millrace.ChunkedWriteHandler()).add({ channelRead }).respond(body, options),
+    );
+    const { send, ended } = await client(served);
+    send('a');
+    expect(await ended).toEqual(['first', 'second']);
   });
 
   test('spares a slow download', async () => {

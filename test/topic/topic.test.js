@@ -1,6 +1,6 @@
 // Topics on one thread.
 const { randomUUID } = require('node:crypto');
-const { LengthFieldPrepender, Topic, Unpooled } = require('millrace');
+const { LengthFieldPrepender, StringEncoder, Topic, Unpooled } = require('millrace');
 const { nextTurn, thrownBy, until } = require('../support/helpers');
 const { netConnect, readFrom } = require('../support/streams');
 const { client, LAYERS, lines, manual, serve, TCP, warnings } = require('../service/support');
@@ -64,6 +64,36 @@ test('encoders that differ give their own bytes, also from one reused array', as
   topic.publish(10);
   const got = await Promise.all(sockets.map((socket) => readFrom(socket, 2)));
   expect(got.map((bytes) => bytes.toString('hex'))).toEqual(['010a', '010b', '00010c']);
+});
+
+test("a handler that changes its bytes in place changes no other subscriber's", async () => {
+  const topic = new Topic(randomUUID());
+  const write = (ctx, bytes, promise) =>
+    void ctx.write(bytes.setByte(0, bytes.getByte(0) + 1), promise);
+  const served = await serve(TCP, (chain) =>
+    topic.subscribe(
+      chain
+        .add({ write })
+        .add(new StringEncoder())
+        .receive(() => {}),
+    ),
+  );
+  const sockets = [await netConnect(served.address), await netConnect(served.address)];
+  await until(() => topic.size === 2);
+  topic.publish('a');
+  expect((await Promise.all(sockets.map((socket) => readFrom(socket, 1)))).join()).toBe('b,b');
+});
+
+test('a message that still waits for a reply at the close counts as skipped', async () => {
+  const fn = manual();
+  const { topic, peers, join } = await start({ fn });
+  (await join(netConnect)).write('a\n');
+  const [call] = await fn.take(1);
+  topic.publish({ memory: new SharedArrayBuffer(1) });
+  peers[0].channel.abort();
+  await until(() => topic.size === 0);
+  expect(topic.stats()).toMatchObject({ delivered: 0, skipped: 1 });
+  call.resolve();
 });
 
 test('a message leaves behind the replies to requests that have begun', async () => {

@@ -18,7 +18,6 @@ export interface PendingWrite {
   readonly start: number;
 }
 
-/** @internal */
 export interface HeldWrite extends QueuedWrite {
   length: number;
   readonly start: number;

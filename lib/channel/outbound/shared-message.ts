@@ -62,6 +62,23 @@ export function encodeOnce<Message, Context, Result>(
   return share(known.message) as Result;
 }
 
+export const isSharing = (): boolean => current !== undefined;
+
+/**
+ * The message to give to `handler`, whose ownership passes on. A handler may change what it is given,
+ * so the sharing ends at one that does not promise otherwise with `sharesMessages`.
+ */
+export function unshared(message: unknown, handler: object): unknown {
+  if ((handler as { sharesMessages?: boolean }).sharesMessages === true) return message;
+  current = undefined;
+  if (!(message instanceof ByteBuf)) return detached(message);
+  try {
+    return message.copy();
+  } finally {
+    message.release();
+  }
+}
+
 /** Whoever has made an array may fill it again as soon as its write returns. */
 function detached(message: unknown): unknown {
   if (Buffer.isBuffer(message)) return Buffer.from(message);

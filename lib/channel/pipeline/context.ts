@@ -23,7 +23,7 @@ import type { ChannelPipeline } from './pipeline';
 import { HEAD } from './head-and-tail';
 import { Stop } from '../inbound/input';
 import { flushes } from '../outbound/flush-scheduler';
-import { encodeOnce } from '../outbound/shared-message';
+import { encodeOnce, isSharing, unshared } from '../outbound/shared-message';
 import { ReadGate } from '../inbound/read-gate';
 
 export const enum Stage {
@@ -200,6 +200,16 @@ export class ChannelHandlerContext {
    */
   whenReadsSettle(): Promise<void> | undefined {
     return this.core.work.whenCallsSettle();
+  }
+
+  /** The channel's async reads, and its calls from `beginWork`. @internal */
+  get unfinishedCalls(): number {
+    return this.core.work.calls;
+  }
+
+  /** Whether handlers have writes, and none waits for the peer. @internal */
+  get hasOnlyHeldWrites(): boolean {
+    return this.core.output.isHeldByHandlers;
   }
 
   /** Runs `task` once no async step can have a message yet to pass on, which may be now. @internal */
@@ -504,6 +514,7 @@ export class ChannelHandlerContext {
     const { output } = this.core;
     const calls = (output.writeCalls = (output.writeCalls + 1) & 0xfffffff);
     try {
+      if (isSharing() && target.handler !== HEAD) message = unshared(message, target.handler);
       const result = target.onWrite!.call(target.handler, target, message, promise);
       if (result !== undefined && isAsync(result)) target.trackWrite(result, promise);
       // A handler with a `closeOutput`, such as the head, sees to its own writes at the end.

@@ -38,6 +38,9 @@ const MAX_RUN = 1;
  * `shutdownOutput()` waits for the body.
  */
 export class ChunkedWriteHandler implements ChannelHandler {
+  /** It changes no message, so a topic's subscribers may share theirs. @internal */
+  readonly sharesMessages = true;
+
   /** For the compiler only: a chain may write bodies behind this handler. */
   declare readonly chainTypes?: {
     /** Marks the handler. It does not exist at run time. */
