@@ -12,31 +12,31 @@ const BURST = 1000;
 const BURSTS = 20;
 const LONE_MESSAGES = 40;
 
-/** The receiver answers a message whose `left` is 0, with the time at which it arrived. */
-interface Tick {
-  readonly symbol: string;
-  readonly price: number;
-  readonly left: number;
-}
+/** The receiver answers the last message of a burst, with the time at which it arrived. */
+type Tick = string | { readonly symbol: string; readonly price: number; readonly left: number };
 
-const tick = (left: number): Tick => ({ symbol: 'ACME', price: 7.25, left });
+const KINDS = {
+  'A string': (left: number): Tick => `${left} is what is left of a burst of short messages`,
+  'An object': (left: number): Tick => ({ symbol: 'ACME', price: 7.25, left }),
+};
 
 if (!isMainThread) {
-  const receive = ({ left }: Tick): void => {
-    if (left === 0) parentPort!.postMessage(process.hrtime.bigint());
+  const receive = (tick: Tick): void => {
+    const isLast = typeof tick === 'string' ? tick[0] === '0' : tick.left === 0;
+    if (isLast) parentPort!.postMessage(process.hrtime.bigint());
   };
   new Topic<Tick>('ticks').listen(receive);
   new BroadcastChannel('ticks').onmessage = (event) => receive((event as { data: Tick }).data);
   parentPort!.postMessage('started');
 }
 
-type Send = (message: Tick) => void;
+type Send = (left: number) => void;
 
 /** Nanoseconds of both threads' CPU time for each message. */
 async function costInBursts(send: Send, worker: Worker): Promise<number> {
   const before = process.cpuUsage();
   for (let burst = 0; burst < BURSTS; burst++) {
-    for (let left = BURST - 1; left >= 0; left--) send(tick(left));
+    for (let left = BURST - 1; left >= 0; left--) send(left);
     await once(worker, 'message');
   }
   const { user, system } = process.cpuUsage(before);
@@ -49,7 +49,7 @@ async function delayAlone(send: Send, worker: Worker): Promise<number> {
   for (let i = 0; i < LONE_MESSAGES; i++) {
     await sleep(1);
     const sent = process.hrtime.bigint();
-    send(tick(0));
+    send(0);
     const [arrived] = (await once(worker, 'message')) as [bigint];
     delays.push(Number(arrived - sent));
   }
@@ -65,19 +65,21 @@ export async function threads(): Promise<void> {
     ['CPU time in bursts', costInBursts, 0.33],
     ['Delay of a lone message', delayAlone, 1.2],
   ] as const) {
-    const [peer, ours]: number[][] = [[], []];
-    for (let round = 0; round < ROUNDS; round++) {
-      peer.push(await measure((message) => channel.postMessage(message), worker));
-      ours.push(await measure((message) => topic.publish(message), worker));
+    for (const [kind, tick] of Object.entries(KINDS)) {
+      const [peer, ours]: number[][] = [[], []];
+      for (let round = 0; round < ROUNDS; round++) {
+        peer.push(await measure((left) => channel.postMessage(tick(left)), worker));
+        ours.push(await measure((left) => topic.publish(tick(left)), worker));
+      }
+      const ratio = median(ours.map((time, round) => time / peer[round]));
+      rows.push([name, kind, count(median(peer)), count(median(ours)), atMost(ratio, limit)]);
     }
-    const ratio = median(ours.map((time, round) => time / peer[round]));
-    rows.push([name, count(median(peer)), count(median(ours)), atMost(ratio, limit)]);
   }
   channel.close();
   await worker.terminate();
   printTable(
-    'A small object to another thread: ns',
-    ['', 'BroadcastChannel', 'Topic', 'Ratio'],
+    'A message to another thread: ns',
+    ['Measure', 'Message', 'BroadcastChannel', 'Topic', 'Ratio'],
     rows,
   );
 }

@@ -35,7 +35,17 @@ test('each kind of message crosses between sibling workers and back, as it was p
     await spawn(({ Topic, Unpooled }) => {
       const out = new Topic('out');
       const [state, bytes] = [{ list: [1], at: new Date(0) }, Buffer.from('ab')];
-      for (const each of ['é', state, bytes, Unpooled.copiedBuffer('c'), new Set([1n]), 'end']) {
+      for (const each of [
+        'é',
+        state,
+        bytes,
+        Unpooled.copiedBuffer('c'),
+        new Set([1n]),
+        { a: [null, 'b'] },
+        [-0, NaN],
+        { a: undefined },
+        'end',
+      ]) {
         out.publish(each);
       }
       state.list.push(2);
@@ -51,6 +61,9 @@ test('each kind of message crosses between sibling workers and back, as it was p
     '<Buffer 61 62>',
     "'<c>'",
     'Set(1) { 1n }',
+    "{ a: [ null, 'b' ] }",
+    '[ -0, NaN ]',
+    '{ a: undefined }',
   ]);
 });
 
