@@ -1,7 +1,7 @@
 // A read that takes many turns to handle behaves as one that takes a single turn.
 const { gzipSync } = require('node:zlib');
 const millrace = require('millrace');
-const { until } = require('../support/helpers');
+const { nextTurn, until } = require('../support/helpers');
 const { netConnect, pair, readFrom } = require('../support/streams');
 const { lines, serve, TCP } = require('../service/support');
 
@@ -58,7 +58,20 @@ test('channelReadComplete follows the last message of the read', async () => {
   expect((await readFrom(peer)).length).toBe(20);
 });
 
-test('so does an event that comes meanwhile', async () => {
+test('a flush waits for the replies to the rest of the read', async () => {
+  const left = [];
+  const channelRead = async (ctx) => {
+    Atomics.wait(cell, 0, 0, 3);
+    await nextTurn();
+    left.push(ctx.writeAndFlush('.').isDone);
+  };
+  const { peer } = await pair({ handlers: [...asLines(), { channelRead }] });
+  peer.write('a\nb\n');
+  await readFrom(peer, 2);
+  expect(left[0]).toBe(false);
+});
+
+test('an event that comes meanwhile follows the last message too', async () => {
   const handler = slowly((ctx, line, index) => {
     if (index === 0) setImmediate(() => ctx.pipeline.fireUserEventTriggered('event'));
   });

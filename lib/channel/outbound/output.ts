@@ -196,9 +196,9 @@ export class Output extends WriteQueue implements Waiter, DeferredFlush {
   /** Whether a flush that came now would wait. */
   get wouldWait(): boolean {
     const { core } = this;
-    return (
-      flushes.hasCompany(core.work.calls) && core.joinsFlushes && this.isWritable && core.isServed
-    );
+    // Input that waits for the channel's next turn is as good as one more call.
+    const unsettled = core.work.calls + Number(core.input.turn.isOver);
+    return flushes.hasCompany(unsettled) && core.joinsFlushes && this.isWritable && core.isServed;
   }
 
   flush(): void {
