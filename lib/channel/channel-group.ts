@@ -1,11 +1,12 @@
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf, type ByteBufAllocator } from '../buffer';
+import { ByteBuf } from '../buffer';
 import { releaseIfLive } from '../buffer/internal';
 import { callback, checkOptions, InvalidArgumentError, isBody, type Rules } from '../common';
 import { Channel } from './channel';
 import { DatagramPacket } from './datagram-packet';
 import { FileRegion } from './outbound/file-region';
 import { flushes } from './outbound/flush-scheduler';
+import { pooledCopy } from './outbound/pooled-copy';
 import { share } from './outbound/shared-message';
 import type { ChannelFuture } from './future/future';
 import { ChannelGroupFuture } from './future/group-future';
@@ -45,21 +46,6 @@ function wouldCopy(channel: Channel, message: unknown): message is ByteBuf | Uin
   if (message instanceof ByteBuf) return !message.isDirect;
   // A handler must be given the type that was written.
   return (typeof message === 'string' || isUint8Array(message)) && !channel.pipeline.handlesWrites;
-}
-
-function pooledCopy(message: ByteBuf | Uint8Array | string, alloc: ByteBufAllocator): ByteBuf {
-  const isBuffer = message instanceof ByteBuf;
-  const length = isBuffer ? message.readableBytes : Buffer.byteLength(message);
-  const copy = alloc.ioBuffer(length, 'a write to a group');
-  try {
-    if (typeof message === 'string') return copy.writeString(message);
-    return isBuffer
-      ? copy.writeBytes(message, message.readerIndex, length)
-      : copy.writeBytes(message);
-  } catch (error) {
-    copy.release();
-    throw error;
-  }
 }
 
 /**
@@ -111,7 +97,7 @@ export class ChannelGroup<Member extends Channel = Channel> implements Iterable<
     const write = (member: Member): ChannelFuture => {
       try {
         const sent = wouldCopy(member, message)
-          ? (copy ??= pooledCopy(message, member.alloc))
+          ? (copy ??= pooledCopy(message, member.alloc, 'a write to a group'))
           : message;
         return member.writeAndFlush(share(sent));
       } catch (error) {

@@ -15,6 +15,7 @@ export {
 } from './options';
 export { Stop } from './inbound/input';
 export type { Output } from './outbound/output';
+export { pooledCopy } from './outbound/pooled-copy';
 export { encodeOnce, SharedMessage } from './outbound/shared-message';
 export { TAIL } from './pipeline/head-and-tail';
 export { Reads } from './shutdown/shutdown';

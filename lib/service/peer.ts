@@ -26,8 +26,11 @@ export interface PeerWatcher {
   onGone(): void;
 }
 
-/** Beside room in the channel, `ready` may wait until a place is due, or until few pushes wait. */
-type Awaited = number;
+/**
+ * What `ready` waits for. `ROOM` is a writable channel. `FEW_PUSHES` also counts the pushes that wait
+ * for replies. Any other number is a call's place, which must be due while the channel is writable.
+ */
+type Condition = number;
 const ROOM = -1;
 const FEW_PUSHES = -2;
 
@@ -37,8 +40,8 @@ export class ChainPeer implements Peer<unknown> {
   #waiting: WaitingPushes | undefined = undefined;
   #watchers: Set<PeerWatcher> | undefined = undefined;
   /** What `ready` waits for. It follows the latest send, since a call must not wait for itself. */
-  #awaited: Awaited = ROOM;
-  #promises: Map<Awaited, Promise<void>> | undefined = undefined;
+  #awaited: Condition = ROOM;
+  #promises: Map<Condition, Promise<void>> | undefined = undefined;
 
   constructor(owner: PeerOwner) {
     this.#owner = owner;
@@ -60,17 +63,17 @@ export class ChainPeer implements Peer<unknown> {
     const awaited = this.#awaited;
     if (this.isGone) return Promise.reject(this.#owner.goneError);
     if (this.#has(awaited)) return Promise.resolve();
-    const promises = (this.#promises ??= new Map<Awaited, Promise<void>>());
+    const promises = (this.#promises ??= new Map<Condition, Promise<void>>());
     if (!promises.has(awaited)) promises.set(awaited, this.#waitFor(awaited));
     return promises.get(awaited)!;
   }
 
-  #has(awaited: Awaited): boolean {
+  #has(awaited: Condition): boolean {
     if (awaited === FEW_PUSHES) return !this.isBehind;
     return this.channel.isWritable && (awaited === ROOM || awaited <= this.#owner.duePlace);
   }
 
-  #waitFor(awaited: Awaited): Promise<void> {
+  #waitFor(awaited: Condition): Promise<void> {
     return new Promise((resolve, reject) => {
       const settle = (): void => {
         if (!this.isGone && !this.#has(awaited)) return;
@@ -124,7 +127,7 @@ export class ChainPeer implements Peer<unknown> {
     return this.#send(place, message, place);
   }
 
-  #send(place: number, message: unknown, awaited: Awaited): boolean {
+  #send(place: number, message: unknown, awaited: Condition): boolean {
     if (this.isGone) {
       discardBody(message);
       releaseIfLive(message);

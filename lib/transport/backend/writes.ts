@@ -1,10 +1,10 @@
 // The entries of a write queue. Each records its byte range and never moves the buffer's indexes,
 // so one retained buffer can be written to many channels.
 import { isUint8Array } from 'node:util/types';
-import { ByteBuf, type ByteBufAllocator } from '../../buffer';
+import { ByteBuf } from '../../buffer';
 import { compacted, isWasteful, warnOfRelease } from '../../buffer/internal';
 import type { ChannelPromise } from '../../channel';
-import { type ChannelCore, encodeOnce, type QueuedWrite } from '../../channel/internal';
+import { type ChannelCore, encodeOnce, pooledCopy, type QueuedWrite } from '../../channel/internal';
 import type { IpAddress, Resolved } from '../address';
 
 export class StreamWrite implements QueuedWrite {
@@ -67,13 +67,6 @@ export function toBuffer(message: unknown, core: ChannelCore): ByteBuf | undefin
   if (message instanceof ByteBuf) return keepable(message, core);
   if (typeof message !== 'string' && !isUint8Array(message)) return undefined;
   return encodeOnce(core.allocator, message, pooledCopy, core.allocator);
-}
-
-function pooledCopy(message: string | Uint8Array, alloc: ByteBufAllocator): ByteBuf {
-  if (typeof message === 'string') {
-    return alloc.ioBuffer(Buffer.byteLength(message), 'a write').writeString(message);
-  }
-  return alloc.ioBuffer(message.length, 'a write').writeBytes(message);
 }
 
 /**
