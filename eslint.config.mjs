@@ -83,6 +83,48 @@ const oneWayImports = [
   },
 ];
 
+/** A protocol uses the core as a user's program does: through `millrace`, and with no hidden member. */
+const protocols = { http: ['common'], websocket: ['common', 'addon', 'http'] };
+
+const noInternalMembers = {
+  create: (context) => ({
+    'MemberExpression > .property, ObjectPattern > Property > .key'(node) {
+      const { getSymbolAtLocation, getTypeAtLocation } = context.sourceCode.parserServices;
+      const owner = node.parent.type === 'Property' ? node.parent.parent : undefined;
+      const symbol = owner
+        ? getTypeAtLocation(owner).getProperty(node.name)
+        : getSymbolAtLocation(node);
+      const isHidden = symbol?.declarations?.some(
+        (declaration) =>
+          !/\/lib\/(http|websocket)\//.test(declaration.getSourceFile().fileName) &&
+          declaration
+            .getFullText()
+            .slice(0, declaration.getLeadingTriviaWidth())
+            .includes('@internal'),
+      );
+      if (isHidden) context.report({ node, message: likeUsers.message });
+    },
+  }),
+};
+
+const publicApiOnly = [
+  { plugins: { millrace: { rules: { 'no-internal-members': noInternalMembers } } } },
+  ...Object.entries(protocols).map(([protocol, allowed]) => {
+    const banned = [...Object.keys(layers), 'addon', ...Object.keys(protocols)].filter(
+      (other) => other !== protocol && !allowed.includes(other),
+    );
+    const message = `lib/${protocol} may import only lib/index.ts and: ${allowed.join(', ')}.`;
+    const patterns = [refusing(banned.join('|'), message), deepImports(allowed)];
+    return {
+      files: [`lib/${protocol}/**`],
+      rules: {
+        'no-restricted-imports': ['error', { patterns }],
+        'millrace/no-internal-members': 'error',
+      },
+    };
+  }),
+];
+
 /** common/timers.ts is the one source of time. */
 const oneClock = {
   files: ['lib/**'],
@@ -117,6 +159,7 @@ export default defineConfig(
     },
   },
   oneWayImports,
+  publicApiOnly,
   oneClock,
   { files: ['test/**'], languageOptions: { globals: globals.jest } },
 );
