@@ -13,7 +13,7 @@ export {
   snapshot,
   STREAM_RULES,
 } from './options';
-export { Stop } from './inbound/input';
+export { Demand, Stop } from './inbound/input';
 export type { Output } from './outbound/output';
 export { pooledCopy } from './outbound/pooled-copy';
 export { encodeOnce, SharedMessage } from './outbound/shared-message';

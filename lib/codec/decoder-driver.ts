@@ -1,5 +1,6 @@
 import { ByteBuf, Unpooled } from '../buffer';
 import { type ChannelHandlerContext, ChannelInputShutdownEvent } from '../channel';
+import { Demand } from '../channel/internal';
 import { className } from '../common';
 import { Cumulation, type Cumulator } from './cumulation';
 import { asCodecError, DecoderError, TooLongFrameError } from './errors';
@@ -179,7 +180,8 @@ export class DecoderDriver {
     this.isDecoding = false;
     if (!input.isReadable() || this.isBroken) this.cumulation.clear();
     const isPartial = isShort && !isStuck && !isLast && this.cumulation.buffer !== undefined;
-    ctx.setPartial(isPartial && (!this.hasHadLastMessage || ctx.channel.isOutputShutdown));
+    const isAwaited = !this.hasHadLastMessage || ctx.channel.isOutputShutdown;
+    ctx.core.input.demand(ctx, Demand.Partial, isPartial && isAwaited);
     // A read() that came in meanwhile, and that the input held here could not answer.
     if (this.isAsked && !this.isResuming && !isLast && !isSuspended(ctx)) this.forwardRead(ctx);
     return !isStuck;
@@ -196,7 +198,8 @@ export class DecoderDriver {
     const isPacedNow = this.isPaced && hadOutput;
     // Later decoders ask again only after a batch that gave them nothing, so each answer is one.
     if (isPacedNow && this.isAsked) ctx.fireChannelReadComplete();
-    if (ctx.isRemoved || !(ctx.mustSuspend || (isPacedNow && !this.isWanted(ctx)))) return false;
+    if (ctx.isRemoved || !(core.input.mustSuspend(ctx) || (isPacedNow && !this.isWanted(ctx))))
+      return false;
     this.suspend(ctx);
     return true;
   }
@@ -218,7 +221,8 @@ export class DecoderDriver {
 
   private resume(ctx: ChannelHandlerContext): void {
     const { core } = ctx;
-    const mustWait = core.isOpen && (ctx.mustSuspend || (this.isPaced && !this.isWanted(ctx)));
+    const mustWait =
+      core.isOpen && (core.input.mustSuspend(ctx) || (this.isPaced && !this.isWanted(ctx)));
     if (!ctx.isRemoved && mustWait) return this.suspend(ctx);
     this.isResuming = true;
     this.batchHadOutput = false;

@@ -57,8 +57,8 @@ interface Watch {
  * only notes the time, and never touches a timer.
  */
 export class IdleStateHandler implements ChannelHandler {
-  /** It changes no message, so a topic's subscribers may share theirs. @internal */
-  readonly sharesMessages = true;
+  /** It changes no message, so a topic's subscribers may share theirs. */
+  readonly sharesMessages: boolean = true;
   readonly #watches: Watch[];
   readonly #watchesWrites: boolean;
   readonly #observesOutput: boolean;
@@ -182,7 +182,9 @@ export class IdleStateHandler implements ChannelHandler {
     this.#isReading = false;
     this.#isPaused = ctx.channel.isReadingPaused;
     // The socket is not read either while a decoder works through what it has.
-    if (this.#isPaused || ctx.core.input.isHeld) this.#excusePause(ctx);
+    const { input } = ctx.core;
+    if (this.#isPaused || input.isHeld) this.#excusePause(ctx);
+    this.#lastRead = Math.max(this.#lastRead, input.lastFullAt);
     const last = Math.max(
       watch.state === 'WRITER_IDLE' ? 0 : this.#lastRead,
       watch.state === 'READER_IDLE' ? 0 : this.#lastWrite,

@@ -351,8 +351,7 @@ export class ChannelDuplex extends Duplex {
   }
 
   #setPausing(pausing: boolean): void {
-    if (pausing) this.#ctx?.pauseReading().setFull(true);
-    else this.#ctx?.resumeReading().setFull(false);
+    this.#ctx?.core.input.setFull(this.#ctx, pausing);
   }
 
   #endInput(): void {

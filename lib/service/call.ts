@@ -1,3 +1,4 @@
+import { releaseIfLive } from '../buffer/internal';
 import type {
   CallContext,
   Channel,
@@ -6,15 +7,24 @@ import type {
   Peer,
   SocketAddress,
 } from '../channel';
+import type { LastCall } from './last-call';
 
 /** What a call needs of its `Responder`. */
 interface Owner {
   readonly channel: Channel;
   readonly signal: AbortSignal;
-  readonly peer: Peer<unknown>;
-  sendBefore(call: Call, message: unknown): boolean;
+  readonly peer: Peer<unknown> & { sendBefore(call: Call, message: unknown): boolean };
   closeBehind(call: Call): void;
   handOverBehind(call: Call, ...args: Parameters<HandOver>): void;
+}
+
+/** Why a call has failed. */
+interface Failure {
+  /** The latest error, which may be that of `onError`. */
+  error: Error;
+  /** Whether the call was made for an error of an earlier step, and has no message. */
+  readonly isOfStep: boolean;
+  hasReachedOnError: boolean;
 }
 
 /**
@@ -26,8 +36,7 @@ export class Call implements CallContext<unknown> {
   next: Call | undefined = undefined;
   /** Set while the reply waits for an earlier one, or for the channel to be writable. */
   reply: unknown = undefined;
-  /** Whether `onError` has been called for it. */
-  hasFailed = false;
+  failure: Failure | undefined = undefined;
 
   constructor(
     private readonly owner: Owner,
@@ -56,7 +65,7 @@ export class Call implements CallContext<unknown> {
   }
 
   get send(): (message: unknown) => boolean {
-    return (message) => this.owner.sendBefore(this, message);
+    return (message) => this.owner.peer.sendBefore(this, message);
   }
 
   get close(): () => void {
@@ -66,11 +75,22 @@ export class Call implements CallContext<unknown> {
   get handOver(): HandOver {
     return (...args) => this.owner.handOverBehind(this, ...(args as Parameters<HandOver>));
   }
+
+  releaseMessage(): void {
+    const { message } = this;
+    if (message === undefined) return;
+    this.message = undefined;
+    releaseIfLive(message);
+  }
 }
 
 /** The calls of a channel in order of arrival. Any of them can leave in constant time. */
 export class Calls {
   size = 0;
+  /** How many messages and errors have come, which is the serial of the next. */
+  arrivals = 0;
+  /** Set once the chain takes no more. */
+  last: LastCall | undefined = undefined;
   /** A new object for each run of calls, since V8 is slow to store a new call in an old object. */
   private ends: { first: Call; last: Call } | undefined = undefined;
 
@@ -98,5 +118,9 @@ export class Calls {
     if (next === undefined) this.ends!.last = previous!;
     else next.previous = previous;
     call.previous = call.next = undefined;
+  }
+
+  *[Symbol.iterator](): IterableIterator<Call> {
+    for (let call = this.first; call !== undefined; call = call.next) yield call;
   }
 }

@@ -25,6 +25,7 @@ import {
   UnsupportedOperationError,
 } from '../common';
 import { Addresses, EnvelopeMaker } from './addresses';
+import { findDefaultReplier } from './default-reply';
 import { MapDecoder, MapEncoder } from './mapper';
 import { RequestHandler, requesterOf } from './requester';
 import { Responder, type Serve } from './responder';
@@ -47,6 +48,13 @@ const SERVICE_RULES: Rules<ServiceOptions> = {
   idleTimeout: milliseconds,
   onError: callback,
   ordered: boolean,
+};
+const ONE_REPLY_RULES: Rules<ServiceOptions> = {
+  ...SERVICE_RULES,
+  ordered: rule(
+    'true, since the protocol matches replies by their order',
+    (value) => value === true,
+  ),
 };
 const DATAGRAM_SERVICE_RULES: Rules<ServiceOptions> = {
   ...SERVICE_RULES,
@@ -126,7 +134,9 @@ class ChainBuilder {
   #serve(step: 'receive' | 'respond', fn: Serve, options: ServiceOptions): Peer<unknown> {
     const { channel } = this;
     checkFunction('fn', fn);
-    const rules = this.#isDatagram ? DATAGRAM_SERVICE_RULES : SERVICE_RULES;
+    const replier = this.#isDatagram ? undefined : findDefaultReplier(channel);
+    const streamRules = replier === undefined ? SERVICE_RULES : ONE_REPLY_RULES;
+    const rules = this.#isDatagram ? DATAGRAM_SERVICE_RULES : streamRules;
     const { concurrency = 1 } = checkOptions(step, options, rules);
     this.#end();
     if (concurrency > channel.getOption('maxConcurrency')!) {
@@ -134,7 +144,7 @@ class ChainBuilder {
     }
     const addresses = channel.pipeline.get(Addresses);
     if (addresses) channel.pipeline.addLast(new EnvelopeMaker(addresses));
-    const responder = new Responder(channel, fn, step === 'respond', options, addresses);
+    const responder = new Responder(channel, fn, step === 'respond', options, addresses, replier);
     channel.pipeline.addLast(responder);
     return responder.peer;
   }

@@ -1,5 +1,5 @@
-import { ClosedChannelError } from '../channel';
-import { describe, MillraceError } from '../common';
+import { type Channel, ClosedChannelError } from '../channel';
+import { className, describe, MillraceError } from '../common';
 
 /** No reply to a request came within its `timeout`. */
 export class RequestTimeoutError extends MillraceError {
@@ -57,4 +57,12 @@ export function isDeparture(error: Error): boolean {
   const { code = '', message } = error as NodeJS.ErrnoException;
   if (code === 'ERR_MILLRACE_TLS_HANDSHAKE') return message.endsWith('peer closed the connection');
   return DEPARTURES.has(code) || error instanceof ClosedChannelError;
+}
+
+/** Warns of an error that no `onError` has handled, or that `onError` has thrown. @internal */
+export function warnOfChain(channel: Channel, error: Error, isOfOnError = false): void {
+  const [code, what] = isOfOnError
+    ? (['MILLRACE_HANDLER_FAILED', 'onError failed'] as const)
+    : (['MILLRACE_UNHANDLED_ERROR', 'There is no onError'] as const);
+  channel.warnOfFailure(code, `${what} in the chain of ${className(channel)} ${channel.id}`, error);
 }

@@ -1,9 +1,43 @@
 import { ByteBuf } from '../buffer';
 import { releaseIfLive } from '../buffer/internal';
-import type { Chain, ChannelHandler, ChannelHandlerContext, HandlerSelector } from '../channel';
-import { checkFunction, IllegalStateError, InvalidArgumentError, isAsync } from '../common';
+import type {
+  Chain,
+  ChannelHandler,
+  ChannelHandlerContext,
+  FileRegion,
+  HandlerSelector,
+  StreamWritable,
+} from '../channel';
+import {
+  checkFunction,
+  IllegalStateError,
+  InvalidArgumentError,
+  isAsync,
+  toError,
+  UnsupportedOperationError,
+} from '../common';
+import { warnOfChain } from './errors';
 
-/** A message in the old protocol must never pass for one in the new, as after a STARTTLS. */
+type SetUp = (chain: Chain<unknown, unknown>) => unknown;
+
+/**
+ * For a handler that changes the protocol, as HTTP does for an upgrade. Its input stops at once. When
+ * the running calls have settled, it leaves with all handlers behind it, and `setUp` builds the next
+ * chain, which gets the bytes that have not been decoded. A failure warns, and ends the connection.
+ */
+export function handOver<Reads = ByteBuf, Writes = StreamWritable | FileRegion>(
+  ctx: ChannelHandlerContext,
+  setUp: (chain: Chain<Reads, Writes>) => unknown,
+): void {
+  if (!ctx.channel.capabilities.stream) {
+    throw new UnsupportedOperationError('Only a stream can be handed over');
+  }
+  if (ctx.isRemoved) throw new IllegalStateError('The handler has left the pipeline');
+  const succession = new Succession([ctx], undefined, setUp as SetUp);
+  succession.completeAfterCalls(() => ctx.channel.isOpen);
+}
+
+/** A message in the old protocol must never pass for one in the new, as after a STARTTLS. @internal */
 export function lateMessageError(): Error {
   return new IllegalStateError(
     'The connection cannot be handed over: more input has been decoded in the old protocol. ' +
@@ -26,44 +60,58 @@ class Leftovers implements ChannelHandler {
   }
 }
 
-/** The change from one chain to the next, from when a call asks for it until its reply has left. */
+/** The change from one chain to the next, from when it is asked for until it is made. @internal */
 export class Succession {
-  /** The handlers that will leave, first to last, apart from the chain's end. */
-  private readonly leaving: ChannelHandlerContext[];
-
   /** Stops the decoders at once, so that what follows the present message stays as bytes. */
   constructor(
-    private readonly end: ChannelHandlerContext,
-    from: HandlerSelector,
-    private readonly setUp: (chain: Chain<unknown, unknown>) => unknown,
+    /** The first of the handlers that will leave, and those behind it that must stop too. */
+    private readonly stopped: ChannelHandlerContext[],
+    /** The last that will leave. By default it is the last of the pipeline. */
+    private readonly end: ChannelHandlerContext | undefined,
+    private readonly setUp: SetUp,
   ) {
     checkFunction('setUp', setUp);
-    const { pipeline } = end;
-    const { names } = pipeline;
-    const [first, last] = [
-      names.indexOf(pipeline.context(from)?.name ?? ''),
-      names.indexOf(end.name),
-    ];
-    if (first < 0 || first > last) {
+    for (const ctx of stopped) ctx.holdMessages();
+  }
+
+  /** For the chain that ends in `end`, which goes on taking the messages that have been decoded. */
+  static ofChain(end: ChannelHandlerContext, from: HandlerSelector, setUp: SetUp): Succession {
+    const stopped = contextsFrom(end.pipeline.context(from));
+    const length = stopped.indexOf(end);
+    if (length < 0) {
       throw new InvalidArgumentError('from', 'a handler before the end of the chain', from);
     }
-    this.leaving = names.slice(first, last).map((name) => pipeline.context(name)!);
-    for (const ctx of this.leaving) ctx.holdMessages();
+    return new Succession(stopped.slice(0, length), end, setUp);
   }
 
   cancel(): void {
-    for (const ctx of this.leaving.toReversed()) ctx.resumeMessages();
+    for (const ctx of this.stopped.toReversed()) ctx.resumeMessages();
   }
 
-  /** Rejects if it cannot be done. The connection is then of no more use. */
-  async complete(): Promise<void> {
-    const { pipeline, channel } = this.end;
+  /** `isWanted` is asked at the last moment. It may throw, which ends the connection. */
+  completeAfterCalls(isWanted: () => boolean): void {
+    const ctx = this.end ?? this.stopped[0];
+    const complete = async (): Promise<void> => {
+      if (ctx.isRemoved) return;
+      ctx.beginWork('call');
+      try {
+        if (isWanted()) await this.complete(ctx);
+      } catch (error) {
+        warnOfChain(ctx.channel, toError(error));
+        ctx.channel.end({ waitForReads: false });
+      }
+      ctx.endWork('call');
+    };
+    // An async step may have a message yet to pass on, and a decoder may be inside its call.
+    void (ctx.whenReadsSettle() ?? Promise.resolve()).then(() => ctx.run(complete));
+  }
+
+  private async complete({ pipeline, channel }: ChannelHandlerContext): Promise<void> {
+    const leaving = this.end ? [...this.stopped, this.end] : contextsFrom(this.stopped[0]);
     const leftovers = new Leftovers();
-    pipeline.addAfter(this.end.name, leftovers);
+    pipeline.addAfter(leaving.at(-1)!.name, leftovers);
     // Later handlers hold the older input.
-    for (const ctx of [this.end, ...this.leaving.toReversed()]) {
-      if (!ctx.isRemoved) pipeline.remove(ctx.name);
-    }
+    for (const ctx of leaving.toReversed()) if (!ctx.isRemoved) pipeline.remove(ctx.name);
     const result = this.setUp(channel.chain<unknown, unknown>());
     if (isAsync(result)) await result;
     // Not before a close, so that whatever cannot be delivered is released.
@@ -72,4 +120,12 @@ export class Succession {
     if (leftovers.hasMessage) throw lateMessageError();
     if (!ctx.isRemoved) pipeline.remove(leftovers);
   }
+}
+
+/** `first`, and the contexts behind it. */
+function contextsFrom(first: ChannelHandlerContext | undefined): ChannelHandlerContext[] {
+  if (first === undefined) return [];
+  const { pipeline } = first;
+  const { names } = pipeline;
+  return names.slice(names.indexOf(first.name)).map((name) => pipeline.context(name)!);
 }

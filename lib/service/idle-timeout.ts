@@ -1,5 +1,14 @@
 import { type ChannelHandlerContext, ClosedChannelError, type ScheduledTask } from '../channel';
 import { userClock } from '../common';
+import type { ChainPeer } from './peer';
+import type { Replies } from './replies';
+
+/** What the timeout needs of its `Responder`. */
+interface Owner {
+  readonly ctx: ChannelHandlerContext;
+  readonly peer: ChainPeer;
+  readonly replies: Replies;
+}
 
 /** The kernel has no event for bytes that a peer takes, so they are looked at this often in a timeout. */
 const LOOKS = 8;
@@ -12,11 +21,10 @@ export class IdleTimeout {
   private timer: ScheduledTask;
 
   constructor(
-    private readonly ctx: ChannelHandlerContext,
+    private readonly owner: Owner,
     private readonly timeout: number,
-    private readonly isWorking: () => boolean,
   ) {
-    this.timer = ctx.schedule(timeout / LOOKS, this.look);
+    this.timer = owner.ctx.schedule(timeout / LOOKS, this.look);
   }
 
   noteActivity(): void {
@@ -27,13 +35,23 @@ export class IdleTimeout {
     this.timer.cancel();
   }
 
+  /** Whether the program has a call to finish that does not wait for the peer. */
+  private get isWorking(): boolean {
+    const { ctx, peer, replies } = this.owner;
+    // A body whose source is slow holds its write, while the socket has nothing to send.
+    if (ctx.hasOnlyHeldWrites) return true;
+    if (peer.isAwaited && ctx.channel.pendingBytes > 0) return false;
+    return ctx.unfinishedCalls > replies.waiting + replies.sending;
+  }
+
   private readonly look = (): void => {
-    const { ctx, timeout } = this;
+    const { timeout } = this;
+    const { ctx } = this.owner;
     const { channel } = ctx;
     if (!channel.isOpen) return;
     const hasSent = channel.sentBytes > this.taken;
     const taken = hasSent ? channel.sentBytes - (channel.unacknowledgedBytes ?? 0) : this.taken;
-    if (taken > this.taken || this.isWorking() || !channel.isActive) this.noteActivity();
+    if (taken > this.taken || this.isWorking || !channel.isActive) this.noteActivity();
     this.taken = Math.max(taken, this.taken);
     const left = this.lastActivity + timeout - userClock.now();
     if (left > 0) this.timer = ctx.schedule(Math.min(left, timeout / LOOKS), this.look);

@@ -66,8 +66,8 @@ const applyEncode = (message: unknown, encode: Convert): unknown =>
 
 /** The `encode` of a `map`. An error fails that write alone. */
 export class MapEncoder implements ChannelHandler {
-  /** It changes no message, so a topic's subscribers may share theirs. @internal */
-  readonly sharesMessages = true;
+  /** It changes no message, so a topic's subscribers may share theirs. */
+  readonly sharesMessages: boolean = true;
 
   constructor(private readonly encode: Convert) {}
 

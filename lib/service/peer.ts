@@ -1,21 +1,28 @@
 import { releaseIfLive } from '../buffer/internal';
-import { type Channel, type ChannelFuture, type Peer, TooManyPendingBytesError } from '../channel';
-import { discardBody } from '../common';
-import { type Push, pushOf, WaitingPushes } from './pushes';
+import {
+  type Channel,
+  type ChannelFuture,
+  type ChannelHandlerContext,
+  type DatagramPacket,
+  type Peer,
+  TooManyPendingBytesError,
+} from '../channel';
+import { className, discardBody } from '../common';
+import type { Call, Calls } from './call';
+import { duePlace, lastPlace, placeOf, type Push, pushOf, WaitingPushes } from './pushes';
+import type { Replies } from './replies';
 
-/** What a peer needs of its `Responder`. Places are those of {@link WaitingPushes}. */
+/** What a peer needs of its `Responder`. */
 export interface PeerOwner {
   readonly channel: Channel;
+  readonly ctx: ChannelHandlerContext | undefined;
+  readonly calls: Calls;
+  readonly replies: Replies;
+  readonly responds: boolean;
   readonly signal: AbortSignal;
-  readonly canPush: boolean;
+  readonly canReply: boolean;
   /** Why it cannot. */
   readonly goneError: Error;
-  /** The place behind the replies to all requests that have begun. */
-  readonly lastPlace: number;
-  /** The last place that waits for no reply. */
-  readonly duePlace: number;
-  /** Writes a push that is due, and sees to its flush. Takes ownership of it. */
-  writePush(message: unknown): void;
 }
 
 /** Is told when a peer may have caught up, and when it has gone. No method may throw. */
@@ -56,7 +63,7 @@ export class ChainPeer implements Peer<unknown> {
   }
 
   get send(): (message: unknown) => boolean {
-    return (message) => this.#send(this.#owner.lastPlace, message, FEW_PUSHES);
+    return (message) => this.#send(lastPlace(this.#owner.calls), message, FEW_PUSHES);
   }
 
   ready(): Promise<void> {
@@ -70,7 +77,7 @@ export class ChainPeer implements Peer<unknown> {
 
   #has(awaited: Condition): boolean {
     if (awaited === FEW_PUSHES) return !this.isBehind;
-    return this.channel.isWritable && (awaited === ROOM || awaited <= this.#owner.duePlace);
+    return this.channel.isWritable && (awaited === ROOM || awaited <= this.#duePlace);
   }
 
   #waitFor(awaited: Condition): Promise<void> {
@@ -94,7 +101,14 @@ export class ChainPeer implements Peer<unknown> {
   // The rest is for the library.
 
   get isGone(): boolean {
-    return !this.#owner.canPush;
+    const { canReply, ctx, channel } = this.#owner;
+    return !canReply || ctx?.isRemoved === true || !channel.isOpen;
+  }
+
+  get #duePlace(): number {
+    const { calls, ctx, replies, responds } = this.#owner;
+    // Until the handlers have been added, a write would pass the encoders by.
+    return ctx === undefined ? -Infinity : duePlace(calls, replies.isOrdered && responds);
   }
 
   get isBehind(): boolean {
@@ -119,12 +133,29 @@ export class ChainPeer implements Peer<unknown> {
 
   /** Whether a push in this place can be written now. */
   isDue(place: number): boolean {
-    return this.#waiting === undefined && place <= this.#owner.duePlace;
+    return this.#waiting === undefined && place <= this.#duePlace;
   }
 
-  /** As `send`, in the place of a call that is running. */
-  sendAt(place: number, message: unknown): boolean {
-    return this.#send(place, message, place);
+  /** Does what `context.send` says. */
+  sendBefore(call: Call, message: unknown): boolean {
+    if (call.packet !== undefined && !this.isGone) {
+      this.writePush(message, call.packet);
+      return !this.isBehind;
+    }
+    const { calls } = this.#owner;
+    const place = placeOf(call);
+    const hasPlace = calls.has(call) && place < lastPlace(calls);
+    return hasPlace ? this.#send(place, message, place) : this.send(message);
+  }
+
+  /** Writes a push that is due, and takes ownership of it. */
+  writePush(message: unknown, packet?: DatagramPacket): void {
+    const { channel, replies } = this.#owner;
+    const error = replies.writePush(message, packet);
+    if (error === undefined) return;
+    // A reply from `onError` would answer no request, and put the peer out of step.
+    const summary = `A push to ${className(channel)} ${channel.id} could not be sent`;
+    channel.warnOfFailure('MILLRACE_UNHANDLED_ERROR', summary, error);
   }
 
   #send(place: number, message: unknown, awaited: Condition): boolean {
@@ -132,7 +163,7 @@ export class ChainPeer implements Peer<unknown> {
       discardBody(message);
       releaseIfLive(message);
     } else if (this.isDue(place)) {
-      this.#owner.writePush(message);
+      this.writePush(message);
     } else {
       this.#queue(place, pushOf(message));
     }
@@ -143,10 +174,10 @@ export class ChainPeer implements Peer<unknown> {
 
   /** As `send`, for a message that many peers get. It stays the caller's. */
   sendShared(shared: SharedPush, watcher: { onDiscard(): void }): void {
-    const owner = this.#owner;
-    if (this.isDue(owner.lastPlace)) return shared.writeTo(owner);
+    const place = lastPlace(this.#owner.calls);
+    if (this.isDue(place)) return shared.writeTo(this);
     shared.retain();
-    this.#queue(owner.lastPlace, {
+    this.#queue(place, {
       size: shared.size,
       writeTo(target) {
         shared.writeTo(target);
@@ -174,8 +205,7 @@ export class ChainPeer implements Peer<unknown> {
   writeDue(): void {
     const waiting = this.#waiting;
     if (waiting === undefined) return;
-    const owner = this.#owner;
-    for (let push; (push = waiting.shift(owner.duePlace));) push.writeTo(owner);
+    for (let push; (push = waiting.shift(this.#duePlace));) push.writeTo(this);
     if (waiting.isEmpty && this.#waiting === waiting) this.#waiting = undefined;
     this.noteRoom();
   }

@@ -3,6 +3,7 @@ import { ByteBuf } from '../buffer';
 import { releaseIfLive } from '../buffer/internal';
 import { PendingBytes } from '../channel';
 import { discardBody, holdBody, isBody, Queue } from '../common';
+import type { Call, Calls } from './call';
 
 /** What a message counts for while it waits, if only its encoder could tell its size. */
 const UNKNOWN_SIZE = 1024;
@@ -35,10 +36,22 @@ function sizeOf(message: unknown): number {
   return typeof message === 'string' || isUint8Array(message) ? message.length : UNKNOWN_SIZE;
 }
 
-/**
- * The pushes that wait for replies. Each has a place in the order of the calls: `2 * serial` is just
- * before that call's reply, and the next place is just behind it.
- */
+/** A push has a place among the replies. This one is just before a call's, and the next just behind. */
+export const placeOf = ({ serial }: Call): number => 2 * serial;
+
+/** The place behind the replies to all requests that have begun. */
+export function lastPlace({ arrivals, last }: Calls): number {
+  return 2 * (last === undefined ? arrivals : last.serial + 1) - 1;
+}
+
+/** The last place that waits for no reply. */
+export function duePlace({ first, last }: Calls, isOrdered: boolean): number {
+  // Behind the last reply before a hand-over, the stream belongs to the next protocol.
+  const limit = last?.succession === undefined ? Infinity : 2 * last.serial;
+  return isOrdered && first !== undefined ? Math.min(placeOf(first), limit) : limit;
+}
+
+/** The pushes that wait for replies, by their places. */
 export class WaitingPushes {
   bytes = 0;
   private readonly places = new Map<number, Queue<Push>>();

@@ -1,4 +1,6 @@
+import { userClock } from '../../common';
 import type { ChannelCore } from '../core';
+import type { ChannelHandlerContext } from '../pipeline/context';
 import { InputRule } from '../shutdown/shutdown';
 import { Turn } from './turn';
 
@@ -9,6 +11,19 @@ export const enum Stop {
   Hold,
   Pause,
 }
+
+/** What a handler may ask of the reading. Its removal withdraws each of these. */
+export const enum Demand {
+  Pause = 1,
+  /** It can take no more input, which also stops the decoders before it. */
+  Full = 2,
+  /** It needs more input for something that has begun. */
+  Input = 4,
+  /** The same, from the library's part of a decoder, so that the user's part has its own say. */
+  Partial = 8,
+}
+
+const DEMANDS = [Demand.Partial, Demand.Input, Demand.Pause, Demand.Full];
 
 /**
  * A channel's reading. `read()` asks for input, with `autoRead` after every batch, and whoever
@@ -24,7 +39,9 @@ export class Input {
   /** Whether handlers have stopped the reading. */
   isPaused = false;
   /** How many handlers are full, which stops the socket and the decoders before them. */
-  fullHandlers = 0;
+  private fullHandlers = 0;
+  /** When, by the user's clock, a handler last ceased to be full. Until then the peer was not heard. */
+  lastFullAt = 0;
   readonly turn: Turn;
   private pauses = 0;
   private holds = 0;
@@ -76,19 +93,51 @@ export class Input {
     this.core.work.signal();
   }
 
-  /** Counts one handler's change. Reading stops whatever `autoRead` says. */
+  /** A handler that has been removed can make no new demand. */
+  demand(ctx: ChannelHandlerContext, demand: Demand, isOn: boolean): void {
+    if (((ctx.demands & demand) !== 0) === isOn || (isOn && ctx.isRemoved)) return;
+    const change = isOn ? 1 : -1;
+    ctx.demands ^= demand;
+    if (demand === Demand.Full) {
+      this.fullHandlers += change;
+      if (isOn) return;
+      this.lastFullAt = userClock.now();
+      this.resumeHandlers();
+    } else if (demand === Demand.Pause) {
+      this.pauses += change;
+      this.updatePause();
+    } else {
+      this.core.work.expectedInputs += change;
+      this.updatePause();
+      this.core.work.signal();
+    }
+  }
+
+  /** For a handler with a queue of its own. While that is full, it pauses and stops the decoders. */
+  setFull(ctx: ChannelHandlerContext, isFull: boolean): void {
+    this.demand(ctx, Demand.Pause, isFull);
+    this.demand(ctx, Demand.Full, isFull);
+  }
+
+  withdrawDemands(ctx: ChannelHandlerContext): void {
+    if (ctx.demands !== 0) for (const demand of DEMANDS) this.demand(ctx, demand, false);
+  }
+
+  /** Whether a decoder in the place of `ctx` should keep its next message as bytes for now. */
+  mustSuspend(ctx: ChannelHandlerContext): boolean {
+    if (this.turn.isOver || ctx.gate?.isHeld === true) return true;
+    if (this.fullHandlers === 0) return false;
+    for (let later = ctx.next; later !== this.core.pipeline.tail; later = later.next) {
+      if (later.demands & Demand.Full) return true;
+    }
+    return false;
+  }
+
+  /** Counts one gate's change. Reading stops whatever `autoRead` says. */
   changeStop(from: Stop, to: Stop): void {
     this.pauses += Number(to === Stop.Pause) - Number(from === Stop.Pause);
     this.holds += Number(to === Stop.Hold) - Number(from === Stop.Hold);
     this.updatePause();
-  }
-
-  /** Counts a handler that begins or ceases to need more input. */
-  changeExpected(isExpected: boolean): void {
-    const { work } = this.core;
-    work.expectedInputs += isExpected ? 1 : -1;
-    this.updatePause();
-    work.signal();
   }
 
   private updatePause(): void {

@@ -44,7 +44,7 @@ class MessageReader implements ChannelHandler {
     this.setBusy(true);
     if (this.takers.length > 0) return this.takers.shift()!.resolve(this.handOut(message));
     this.messages.push(message);
-    if (this.messages.isFull) ctx.pauseReading().setFull(true);
+    if (this.messages.isFull) ctx.core.input.setFull(ctx, true);
   }
 
   channelReadComplete(ctx: ChannelHandlerContext): void {
@@ -79,7 +79,7 @@ class MessageReader implements ChannelHandler {
   take(): Promise<IteratorResult<unknown>> {
     if (this.messages.length > 0) {
       const result = this.handOut(this.messages.shift());
-      if (this.messages.length === 0) this.ctx.resumeReading().setFull(false);
+      if (this.messages.length === 0) this.ctx.core.input.setFull(this.ctx, false);
       return Promise.resolve(result);
     }
     this.setBusy(false);

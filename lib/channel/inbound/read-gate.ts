@@ -1,6 +1,6 @@
 import type { ChannelHandlerContext } from '../pipeline/context';
 import { InboundQueue, QueuedEvent } from './inbound-queue';
-import { Stop } from './input';
+import { Demand, Stop } from './input';
 
 /**
  * Stands before one handler, and keeps its input waiting while the handler cannot take it. That is
@@ -230,6 +230,7 @@ export class ReadGate {
     this.stop = isQueueing ? Stop.Pause : this.isBlocked ? Stop.Hold : Stop.None;
     if (this.stop !== before) ctx.core.input.changeStop(before, this.stop);
     // A handler that holds its messages may be about to replace the decoders before it.
-    ctx.setFull(waiting.isFull || this.resume !== undefined || (isQueueing && this.isHeld));
+    const isFull = waiting.isFull || this.resume !== undefined || (isQueueing && this.isHeld);
+    ctx.core.input.demand(ctx, Demand.Full, isFull);
   }
 }

@@ -3,6 +3,7 @@ import { ByteBuf, retain } from '../../buffer';
 import { releaseIfLive } from '../../buffer/internal';
 import { isBody } from '../../common';
 import { DatagramPacket } from '../datagram-packet';
+import type { ChannelHandler } from '../pipeline/handler';
 import { estimateSize } from './write-queue';
 
 /** Channels whose encoders all differ have nothing to share, and must not make the search long. */
@@ -68,8 +69,8 @@ export const isSharing = (): boolean => current !== undefined;
  * The message to give to `handler`, whose ownership passes on. A handler may change what it is given,
  * so the sharing ends at one that does not promise otherwise with `sharesMessages`.
  */
-export function unshared(message: unknown, handler: object): unknown {
-  if ((handler as { sharesMessages?: boolean }).sharesMessages === true) return message;
+export function unshared(message: unknown, handler: ChannelHandler): unknown {
+  if (handler.sharesMessages === true) return message;
   current = undefined;
   if (!(message instanceof ByteBuf)) return detached(message);
   try {

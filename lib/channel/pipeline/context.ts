@@ -21,7 +21,7 @@ import type { ChannelHandler } from './handler';
 import { Method, methodsOf } from './handler-methods';
 import type { ChannelPipeline } from './pipeline';
 import { HEAD } from './head-and-tail';
-import { Stop } from '../inbound/input';
+import { Demand } from '../inbound/input';
 import { flushes } from '../outbound/flush-scheduler';
 import { encodeOnce, isSharing, unshared } from '../outbound/shared-message';
 import { ReadGate } from '../inbound/read-gate';
@@ -55,16 +55,6 @@ export interface LingerOptions {
   readonly quietTime?: number;
 }
 
-/** What a handler has asked of its channel, and what its removal undoes. */
-const enum Request {
-  Pause = 1,
-  Input = 2,
-  /** It can take no more input. */
-  Full = 4,
-  /** It is a decoder that has a part of a message. */
-  Partial = 8,
-}
-
 /**
  * A handler's place in a pipeline. The `fire…` methods pass an event to the handlers added after
  * this one. Operations such as `write` pass through the handlers added before it. Passing a message
@@ -88,7 +78,8 @@ export class ChannelHandlerContext {
   /** @internal */ stage = Stage.Pending;
   /** Exists once input may have to wait for the handler. @internal */
   gate: ReadGate | undefined = undefined;
-  private requests = 0;
+  /** What the handler asks of the channel's reading, as bits of `Demand`. @internal */
+  demands = 0;
 
   // The methods that run for every message or read. With many kinds of handler, V8 would have to
   // search for them on each call.
@@ -168,13 +159,13 @@ export class ChannelHandlerContext {
    * or is removed. Messages that have been decoded already may still arrive.
    */
   pauseReading(): this {
-    if (this.change(Request.Pause, true)) this.core.input.changeStop(Stop.None, Stop.Pause);
+    this.core.input.demand(this, Demand.Pause, true);
     return this;
   }
 
   /** Undoes this handler's `pauseReading`. Reading resumes once no handler is pausing it. */
   resumeReading(): this {
-    if (this.change(Request.Pause, false)) this.core.input.changeStop(Stop.Pause, Stop.None);
+    this.core.input.demand(this, Demand.Pause, false);
     return this;
   }
 
@@ -202,12 +193,12 @@ export class ChannelHandlerContext {
     return this.core.work.whenCallsSettle();
   }
 
-  /** The channel's async reads, and its calls from `beginWork`. @internal */
+  /** How many of the channel's async reads, and of its calls from `beginWork`, have not finished. */
   get unfinishedCalls(): number {
     return this.core.work.calls;
   }
 
-  /** Whether handlers have writes, and none waits for the peer. @internal */
+  /** Whether handlers hold writes, as for a body with a slow source, while none waits for the peer. */
   get hasOnlyHeldWrites(): boolean {
     return this.core.output.isHeldByHandlers;
   }
@@ -224,13 +215,8 @@ export class ChannelHandlerContext {
    * or a handshake. A graceful end goes on reading for it, and waits until it needs no more.
    */
   expectInput(isExpected: boolean): this {
-    if (this.change(Request.Input, isExpected)) this.core.input.changeExpected(isExpected);
+    this.core.input.demand(this, Demand.Input, isExpected);
     return this;
-  }
-
-  /** As `expectInput`, for the library's part of a decoder, so that the user's part has its own say. @internal */
-  setPartial(isPartial: boolean): void {
-    if (this.change(Request.Partial, isPartial)) this.core.input.changeExpected(isPartial);
   }
 
   /**
@@ -284,39 +270,6 @@ export class ChannelHandlerContext {
     const { core } = this;
     if (core.stream && core.isActive) core.shutdown.limits.limitClose(timeout, quietTime);
     return this;
-  }
-
-  /** Says whether the handler can take no more input, which stops the decoders before it. @internal */
-  setFull(isFull: boolean): void {
-    if (!this.change(Request.Full, isFull)) return;
-    const { input } = this.core;
-    input.fullHandlers += isFull ? 1 : -1;
-    if (!isFull) input.resumeHandlers();
-  }
-
-  /** Whether a decoder in this place should keep its next message as bytes for now. @internal */
-  get mustSuspend(): boolean {
-    const { input, pipeline } = this.core;
-    if (input.turn.isOver || this.gate?.isHeld === true) return true;
-    if (input.fullHandlers === 0) return false;
-    for (let later = this.next; later !== pipeline.tail; later = later.next) {
-      if (later.requests & Request.Full) return true;
-    }
-    return false;
-  }
-
-  /** Withdraws the requests of a handler that has been removed. @internal */
-  letGo(): void {
-    if (this.requests === 0) return;
-    this.setPartial(false);
-    this.expectInput(false).resumeReading().setFull(false);
-  }
-
-  /** Returns whether that is a change. A handler that has been removed can make no new request. */
-  private change(request: Request, isOn: boolean): boolean {
-    if (((this.requests & request) !== 0) === isOn || (isOn && this.isRemoved)) return false;
-    this.requests ^= request;
-    return true;
   }
 
   /**
@@ -547,14 +500,22 @@ export class ChannelHandlerContext {
     return output.writePrefixed(prefix, size, payload, promise);
   }
 
-  /** As `write` without a future, if a socket's queue comes next and can join the message. @internal */
-  tryJoin(message: unknown): boolean {
+  /**
+   * Writes a short string or `ByteBuf` by copying it behind the last unflushed write, which saves a
+   * future and a queue entry. Returns false, and leaves the message to the caller, if that is not
+   * possible, as when an earlier handler has a `write`. A later failure goes to `exceptionCaught`.
+   */
+  tryJoinWrite(message: unknown): boolean {
     const { output, capabilities } = this.core;
     const isDirect = capabilities.socket && this.outbound(Method.write).handler === HEAD;
     return isDirect && output.tryJoin(message);
   }
 
-  /** Lets the subscribers of a topic share an encoder's work. See `shared-message.ts`. @internal */
+  /**
+   * Returns `encode(message, context)`, which must take ownership of `message`. For a topic's message,
+   * subscribers whose encoders give the same `key` share one call and its result. So the result must
+   * depend on the key and the message alone, and the handler must set `sharesMessages`.
+   */
   encodeOnce<Message, Context, Result>(
     key: unknown,
     message: Message,

@@ -82,6 +82,8 @@ const NAMES = new Set([
   'acceptInboundMessage',
   'acceptOutboundMessage',
   'decodeLast',
+  'writeDefaultReply',
+  'isPeerError',
 ]);
 const BY_LOWER_CASE = new Map([...NAMES].map((name) => [name.toLowerCase(), name]));
 

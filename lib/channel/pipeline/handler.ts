@@ -14,6 +14,11 @@ import type { ChannelPromise } from '../future/future';
 export interface ChannelHandler<In = unknown, Out = unknown> {
   /** Whether one instance may be added more than once, to one pipeline or to many. */
   readonly sharable?: boolean;
+  /**
+   * Promises that `write` changes no message, apart from a buffer's indexes. Subscribers of a topic
+   * then share the message's bytes, and the work of `ctx.encodeOnce`. Other handlers get a copy.
+   */
+  readonly sharesMessages?: boolean;
 
   /** Called when the handler has joined a pipeline, before any event reaches it. */
   handlerAdded?(ctx: ChannelHandlerContext): unknown;
@@ -80,4 +85,13 @@ export interface ChannelHandler<In = unknown, Out = unknown> {
   write?(ctx: ChannelHandlerContext, message: Out, promise: ChannelPromise): unknown;
   /** Intercepts a flush. Write anything that the handler holds, then call `ctx.flush()`. */
   flush?(ctx: ChannelHandlerContext): unknown;
+
+  /**
+   * For a protocol that needs exactly one reply to each request, in order. A chain calls it in the
+   * place of a reply that it does not have, because the call has returned nothing or failed with
+   * `error`. A failed call then leaves the connection open. The chain flushes what this writes.
+   */
+  writeDefaultReply?(ctx: ChannelHandlerContext, error: Error | undefined): void;
+  /** Whether `error` is the peer's mistake. It then goes to `writeDefaultReply`, and not to `onError`. */
+  isPeerError?(error: Error): boolean;
 }

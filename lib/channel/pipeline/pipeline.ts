@@ -480,7 +480,7 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
     this.callLifecycle(context, 'handlerRemoved');
     // What waited for the handler is newer than what the handler itself has just passed on.
     context.gate?.drain();
-    context.letGo();
+    context.core.input.withdrawDemands(context);
   }
 
   private callLifecycle(

@@ -39,8 +39,8 @@ export class LengthFieldPrepender implements ChannelHandler {
   declare readonly chainTypes?: Encodes<StreamWritable, ByteBuf, 'passed'>;
 
   readonly sharable = true;
-  /** It changes no message, so a topic's subscribers may share theirs. @internal */
-  readonly sharesMessages = true;
+  /** It changes no message, so a topic's subscribers may share theirs. */
+  readonly sharesMessages: boolean = true;
   readonly #fieldLength: number;
   readonly #adjustment: number;
   readonly #maxField: number;

@@ -24,8 +24,8 @@ export class ProtobufVarint32LengthFieldPrepender implements ChannelHandler {
 
   /** One instance can serve many channels. */
   readonly sharable = true;
-  /** It changes no message, so a topic's subscribers may share theirs. @internal */
-  readonly sharesMessages = true;
+  /** It changes no message, so a topic's subscribers may share theirs. */
+  readonly sharesMessages: boolean = true;
 
   /** Writes the length and the payload as one message. */
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {

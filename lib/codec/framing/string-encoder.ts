@@ -21,8 +21,8 @@ export class StringEncoder implements ChannelHandler {
   declare readonly chainTypes?: Encodes<string, ByteBuf, 'passed'>;
 
   readonly sharable = true;
-  /** It changes no message, so a topic's subscribers may share theirs. @internal */
-  readonly sharesMessages = true;
+  /** It changes no message, so a topic's subscribers may share theirs. */
+  readonly sharesMessages: boolean = true;
   readonly #encoding: BufferEncoding;
 
   /** One instance can serve many channels. Throws if an option or the encoding is unknown. */

@@ -38,8 +38,8 @@ const MAX_RUN = 1;
  * `shutdownOutput()` waits for the body.
  */
 export class ChunkedWriteHandler implements ChannelHandler {
-  /** It changes no message, so a topic's subscribers may share theirs. @internal */
-  readonly sharesMessages = true;
+  /** It changes no message, so a topic's subscribers may share theirs. */
+  readonly sharesMessages: boolean = true;
 
   /** For the compiler only: a chain may write bodies behind this handler. */
   declare readonly chainTypes?: {
