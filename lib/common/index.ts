@@ -58,3 +58,4 @@ export {
   withRealTurns,
 } from './timers';
 export { emitWarning, printable, warn } from './warnings';
+export { checkZlib, zlib, ZlibEngine } from './zlib-engine';

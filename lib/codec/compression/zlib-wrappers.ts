@@ -1,10 +1,11 @@
 // The header and trailer around deflate data: gzip (RFC 1952), zlib (RFC 1950), or none.
 import type { ByteBuf } from '../../buffer';
+import { zlib } from '../../common';
 import { adler32 } from '../checksums';
+import { crc32 as plainCrc32 } from '../plain/checksums';
 import { Fault, type ZlibFormat } from './errors';
 import { compareChecksums, rangeOf, viewOf } from './ranges';
 import { GZIP, recognise, refuse, writeSignature } from './signatures';
-import { crc32 } from './zlib-engine';
 
 /** Serves one stream, in one direction. Buffers are big-endian, and bad input is a `Fault`. */
 export interface Wrapper {
@@ -185,4 +186,11 @@ class ZlibWrapper implements Wrapper {
     const given = this.dictionary ? 'another' : 'none';
     throw new Fault('unsupported', `the stream needs ${wanted}, and ${given} was given`);
   }
+}
+
+function crc32(bytes: Uint8Array, soFar: number): number {
+  // `zlib.crc32` is missing in Node 21, and in Node 22 before 22.2.
+  if (typeof zlib.crc32 !== 'function') return plainCrc32(bytes, soFar);
+  // Given no bytes, zlib may return its initial value in place of `soFar`.
+  return bytes.length === 0 ? soFar : zlib.crc32(bytes, soFar);
 }

@@ -2,13 +2,20 @@
 // own gzip reader drops bytes behind a stream, and does not tell where a stream ends.
 import { isUint8Array } from 'node:util/types';
 import type { ByteBuf, ByteBufAllocator } from '../../buffer';
-import { checkOptions, integer, InvalidOptionError, oneOf, rule } from '../../common';
+import {
+  checkOptions,
+  checkZlib,
+  integer,
+  InvalidOptionError,
+  oneOf,
+  rule,
+  ZlibEngine,
+} from '../../common';
 import { EncoderError } from '../errors';
 import { BlockCompressor } from './compressor';
 import { BlockDecompressor } from './decompressor';
 import { Fault, type ZlibFormat } from './errors';
 import { rangeOf, roomIn, viewOf } from './ranges';
-import { checkZlib, ZlibEngine } from './zlib-engine';
 import { newWrapper, type Wrapper } from './zlib-wrappers';
 
 /** The options of a {@link ZlibDecoder}. */
@@ -142,7 +149,8 @@ export class ZlibDecompressor extends BlockDecompressor {
       const plain = this.inflate(input);
       this.wrapper.add(plain);
       if (plain.length > 0) return alloc.buffer(plain.length).writeBytes(plain);
-      if (this.engine!.failure) throw this.engine!.failure;
+      const { failure, isDamaged } = this.engine!;
+      if (failure) throw isDamaged ? new Fault('corrupt', failure.message) : failure;
       // zlib signals the end of the data only by consuming no more input.
       if (input.readerIndex === start) this.stage = 'trailer';
     }

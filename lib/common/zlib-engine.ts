@@ -5,9 +5,7 @@
 // are made of: a stream's `_handle` and `_writeState`. No other file touches them, and
 // `checkZlib` tries them before they are trusted.
 import type { DeflateRaw, InflateRaw, ZlibOptions } from 'node:zlib';
-import { IllegalStateError, toError, UnsupportedOperationError } from '../../common';
-import { crc32 as plainCrc32 } from '../plain/checksums';
-import { Fault } from './errors';
+import { IllegalStateError, toError, UnsupportedOperationError } from './errors';
 
 interface Internals {
   readonly _handle: {
@@ -32,15 +30,17 @@ const Z_DATA_ERROR = -3;
 /** Node's minimum size for the stream's own output buffer, which is never used here. */
 const MIN_CHUNK = 64;
 
-/** Loaded on first use, since most programs never need it. */
-let zlib: typeof import('node:zlib');
+/** Loaded by `checkZlib`, since most programs never need it. */
+export let zlib: typeof import('node:zlib');
 
 /** One native zlib state. `checkZlib` must have passed. */
 export class ZlibEngine {
   /** How many bytes the last `run` took from its input. */
   consumed = 0;
-  /** Once it is set, `run` does nothing. Bad input is a `Fault`. */
+  /** Once it is set, `run` does nothing. */
   failure: Error | undefined = undefined;
+  /** Whether the failure is the input's fault. */
+  isDamaged = false;
   private readonly stream: (DeflateRaw | InflateRaw) & Internals;
   private readonly flush: number;
 
@@ -52,10 +52,9 @@ export class ZlibEngine {
     this.stream = create({ ...options, chunkSize: MIN_CHUNK }) as typeof this.stream;
     // Replace the stream's own error callback, which on Deno reports the error a tick late.
     this.stream._handle.onerror = (message, errno) => {
-      this.failure =
-        errno === Z_DATA_ERROR
-          ? new Fault('corrupt', `the deflate data is damaged: ${message}`)
-          : new Error(`zlib failed with ${errno}: ${message}`);
+      this.isDamaged = errno === Z_DATA_ERROR;
+      const what = this.isDamaged ? 'the deflate data is damaged' : `zlib failed with ${errno}`;
+      this.failure = new Error(`${what}: ${message}`);
     };
   }
 
@@ -96,13 +95,6 @@ export class ZlibEngine {
   }
 }
 
-export function crc32(bytes: Uint8Array, soFar: number): number {
-  // `zlib.crc32` is missing in Node 21, and in Node 22 before 22.2.
-  if (typeof zlib.crc32 !== 'function') return plainCrc32(bytes, soFar);
-  // Given no bytes, zlib may return its initial value in place of `soFar`.
-  return bytes.length === 0 ? soFar : zlib.crc32(bytes, soFar);
-}
-
 let isChecked = false;
 
 /** Throws unless this runtime's node:zlib does what `ZlibEngine` relies on. */
@@ -130,10 +122,11 @@ function tryEngine(): void {
   try {
     const length = engine.run(Buffer.concat([packed, plain]), output);
     const isRight = plain.equals(output.subarray(0, length)) && engine.consumed === packed.length;
-    if (!isRight || crc32(plain, 0) !== 0xcbf43926) throw new Error('a trial gave a wrong result');
+    const hasRightCrc = typeof zlib.crc32 !== 'function' || zlib.crc32(plain) === 0xcbf43926;
+    if (!isRight || !hasRightCrc) throw new Error('a trial gave a wrong result');
     engine.reset();
     engine.run(Buffer.of(0xff), output);
-    if (!(engine.failure instanceof Fault)) throw new Error('bad data went unnoticed');
+    if (!engine.isDamaged) throw new Error('bad data went unnoticed');
   } finally {
     engine.close();
   }
