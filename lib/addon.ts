@@ -157,6 +157,8 @@ interface NativeCodecs {
   /** These return as the pair for FastLZ does. */
   compressSnappy(...args: BlockRanges): number;
   decompressSnappy(...args: BlockRanges): number;
+  /** XORs the range with a WebSocket masking key. Returns whether the result is all ASCII. */
+  applyMask(bytes: Uint8Array, offset: number, length: number, key: number): boolean;
   /** Detaches an array that has its ArrayBuffer to itself. Returns whether it could. */
   freeArray(bytes: Uint8Array): boolean;
 }

@@ -5,6 +5,7 @@
 #include "codec/checksums.h"
 #include "codec/fastlz.h"
 #include "codec/lz4.h"
+#include "codec/mask.h"
 #include "codec/snappy.h"
 
 namespace millrace {
@@ -116,6 +117,12 @@ Napi::Value DecompressSnappy(const Info& info) {
   return Number(info, static_cast<int>(status));
 }
 
+Napi::Value Mask(const Info& info) {
+  const auto bytes = Range(info, 0);
+  const auto key = static_cast<uint32_t>(ToInt32(info[3]));
+  return Napi::Boolean::New(info.Env(), ApplyMask(bytes.data, bytes.size, key));
+}
+
 // Leaves an array alone if it shares its ArrayBuffer with other bytes, or that cannot be detached.
 Napi::Value FreeArray(const Info& info) {
   const size_t size = ToBytes(info[0]).size;
@@ -149,6 +156,7 @@ void ExportCodec(Napi::Object exports) {
   Export<DecompressLinkedLz4>(exports, "decompressLinkedLz4");
   Export<CompressSnappy>(exports, "compressSnappy");
   Export<DecompressSnappy>(exports, "decompressSnappy");
+  Export<Mask>(exports, "applyMask");
   Export<FreeArray>(exports, "freeArray");
 }
 
