@@ -6,6 +6,7 @@ import {
   checkOption,
   checkOptions,
   className,
+  object,
   ruleFor,
   toError,
   UnsupportedOperationError,
@@ -41,6 +42,8 @@ export interface EndOptions {
    * frame. On by default. Turn it off to await the end from inside such a call.
    */
   readonly waitForReads?: boolean;
+  /** The error that makes the program end the channel, for a protocol that tells the peer so. */
+  readonly cause?: Error;
 }
 
 let channelsMade = 0;
@@ -138,6 +141,11 @@ export abstract class Channel {
   /** Whether `end()` has been called, by your program or by a chain. */
   get isEnding(): boolean {
     return this.core.isEnding;
+  }
+
+  /** The `cause` that `end()` was given. A chain gives the error that no `onError` has handled. */
+  get endCause(): Error | undefined {
+    return this.core.shutdownIfAny?.endCause;
   }
 
   /** Whether a handler, or `maxConcurrency`, has stopped the reading for now. */
@@ -299,7 +307,10 @@ export abstract class Channel {
    * way, and fails if something was cut off. It is safe to ignore.
    */
   end(options?: EndOptions): ChannelFuture {
-    if (options !== undefined) checkOptions('end', options, { waitForReads: boolean });
+    if (options !== undefined) {
+      checkOptions('end', options, { waitForReads: boolean, cause: object });
+      this.core.shutdown.endCause ??= options.cause;
+    }
     if (options?.waitForReads === false) return this.core.shutdown.end(Reads.Ignore);
     // A loop is the program's own flow of control, and so the likeliest to be awaiting this end.
     return this.core.shutdown.end(isIterated(this) ? Reads.Grace : Reads.Await);

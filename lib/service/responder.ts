@@ -191,7 +191,7 @@ export class Responder implements ChannelHandler {
     }
     warnOfChain(this.channel, error, failure.hasReachedOnError);
     // Only a default reply keeps the peer in step, and only if the error belongs to a request.
-    if (replier === undefined || failure.isOfStep) this.closeBehind(call);
+    if (replier === undefined || failure.isOfStep) this.closeBehind(call, error);
     this.settle(call);
   }
 
@@ -324,12 +324,12 @@ export class Responder implements ChannelHandler {
   }
 
   /** The stream ends behind the reply to `call`. Later messages are dropped. */
-  closeBehind({ packet, serial }: Call): void {
+  closeBehind({ packet, serial }: Call, cause?: Error): void {
     if (!this.isStream || packet !== undefined || this.ctx.isRemoved) return;
     const last = (this.calls.last ??= new LastCall(this, serial, undefined));
     this.updateReading();
     last.closeBehind(serial);
-    this.channel.end();
+    this.channel.end({ cause });
     last.leaveIfAnswered();
   }
 

@@ -36,6 +36,8 @@ export class Input {
   isRequested = false;
   /** Whether a graceful end delivers the rest of the input, where it would discard it. */
   readsToEnd = false;
+  /** Whether a handler has called `useClosingHandshake`. */
+  hasClosingHandshake = false;
   /** Whether handlers have stopped the reading. */
   isPaused = false;
   /** How many handlers are full, which stops the socket and the decoders before them. */

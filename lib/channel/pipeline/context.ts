@@ -259,6 +259,21 @@ export class ChannelHandlerContext {
     return this;
   }
 
+  /** Whether a graceful end delivers the rest of the input, as a handler has asked with `readToEnd`. */
+  get readsToEnd(): boolean {
+    return this.core.shutdownIfAny?.readsToEnd ?? this.core.input.readsToEnd;
+  }
+
+  /**
+   * Says that the protocol ends with an exchange of messages, as WebSocket does. A graceful end then
+   * keeps the input that it would discard, and delivers it while `closeOutput` awaits the peer's
+   * answer. And after the handler's own `fireChannelInputClosed`, the channel still lingers.
+   */
+  useClosingHandshake(): this {
+    this.core.input.hasClosingHandshake = true;
+    return this;
+  }
+
   /**
    * Call this in `close`, before you write a trailer. When the close reaches the socket, all that
    * was written is then sent, and the channel waits for the peer to finish as `channel.end()` does.

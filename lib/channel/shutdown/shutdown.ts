@@ -51,6 +51,8 @@ export class Shutdown {
   future: ChannelFuture | undefined = undefined;
   /** Whether the end of the input has passed every handler. */
   hasInputEnded = false;
+  /** The first `cause` that `end` has been given. */
+  endCause: Error | undefined = undefined;
   /** What a write has failed with, or the cause of an abort. */
   failure: Error | undefined = undefined;
 
@@ -181,7 +183,10 @@ export class Shutdown {
   /** Whether the input has ended, and nothing that was delivered during the end is being handled. */
   get isInputDone(): boolean {
     const isHandling = this.future !== undefined && this.readsToEnd && this.core.work.hasReads;
-    return this.hasInputEnded && !isHandling;
+    const { input, stream, capabilities } = this.core;
+    const mayHaveMore =
+      input.hasClosingHandshake && capabilities.socket && !stream?.hasPeerFinished;
+    return this.hasInputEnded && !isHandling && !mayHaveMore;
   }
 
   /** Whether `end` has stopped the input before the peer did, so that its last bytes may be a part. */
@@ -195,6 +200,10 @@ export class Shutdown {
     if (state === State.Open || state >= State.Failed) return InputRule.Deliver;
     if (state !== State.Lingering && this.expectsInput) return InputRule.Deliver;
     if (this.core.stream === undefined) return InputRule.Wait;
+    if (this.core.input.hasClosingHandshake) {
+      if (this.hasInputEnded || state === State.Lingering) return InputRule.Discard;
+      return state === State.Finishing ? InputRule.Wait : InputRule.Deliver;
+    }
     if (this.readsToEnd) return state === State.Finishing ? InputRule.Wait : InputRule.Deliver;
     // Input that waits in the pipeline may turn out to end in half a frame.
     const isUndecided = state === State.Finishing && this.reads !== Reads.Ignore;
@@ -204,7 +213,9 @@ export class Shutdown {
   /** The transport has read some bytes. Returns whether it must discard them. */
   discardsInput(): boolean {
     this.hasDiscarded = this.inputRule === InputRule.Discard;
-    this.limits.noteInput(this.hasDiscarded);
+    // A peer that sends anything but its answer must not put off the end of a closing handshake.
+    const awaitsAnswer = this.state === State.Flushing && this.core.input.hasClosingHandshake;
+    this.limits.noteInput(this.hasDiscarded || awaitsAnswer);
     return this.hasDiscarded;
   }
 
