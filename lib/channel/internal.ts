@@ -21,4 +21,9 @@ export { TAIL } from './pipeline/head-and-tail';
 export { Reads } from './shutdown/shutdown';
 export type * as transports from './transport-interface';
 export type { ChannelKind, Transport } from './transport-interface';
-export { estimateSize, MESSAGE_OVERHEAD, type QueuedWrite } from './outbound/write-queue';
+export {
+  estimateSize,
+  MESSAGE_OVERHEAD,
+  type QueuedWrite,
+  WriteQueue,
+} from './outbound/write-queue';

@@ -15,12 +15,17 @@ export function estimateSize(message: unknown): number {
   return content instanceof ByteBuf ? content.readableBytes : 0;
 }
 
-/** A message that waits to be sent. The owner of the queue adds what it needs to know about it. */
-export interface QueuedWrite {
-  /** The queue owns it. */
-  message: unknown;
+/** What the queue needs of an entry. Its owner adds what it needs to know about it. */
+export interface QueueEntry {
   /** The bytes that it counts for, beside `MESSAGE_OVERHEAD`. */
   length: number;
+  next: QueueEntry | undefined;
+}
+
+/** A channel's message that waits to be sent. */
+export interface QueuedWrite extends QueueEntry {
+  /** The queue owns it. */
+  message: unknown;
   readonly promise: ChannelPromise;
   next: QueuedWrite | undefined;
 }
@@ -45,7 +50,7 @@ class Ends<Write> {
  * Writes in order, of which the first `flushed` may be sent. It keeps the channel's pending bytes up
  * to date, and leaves it to its owner to announce a change of writability.
  */
-export class WriteQueue<Write extends QueuedWrite = QueuedWrite> {
+export class WriteQueue<Write extends QueueEntry = QueuedWrite> {
   count = 0;
   flushed = 0;
   private ends: Ends<Write> | undefined = undefined;
@@ -85,7 +90,7 @@ export class WriteQueue<Write extends QueuedWrite = QueuedWrite> {
   }
 
   /** Frees every message and fails its promise, including those that listeners add meanwhile. */
-  failAll(cause: Error, total: PendingCount): void {
+  failAll(this: WriteQueue<QueuedWrite>, cause: Error, total: PendingCount): void {
     while (this.count > 0) {
       const { message, promise } = this.shift(total);
       releaseIfLive(message);

@@ -1,6 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
-import { flushes, MESSAGE_OVERHEAD } from '../../channel/internal';
-import { nextTick, Queue, warn } from '../../common';
+import { flushes, MESSAGE_OVERHEAD, WriteQueue } from '../../channel/internal';
+import { nextTick, warn } from '../../common';
 import { type BareDatagrams, bareSockets, EAGAIN, type IpAddress } from '../../transport/internal';
 import { addressError, ECANCELED, EMSGSIZE, ENOBUFS } from './errors';
 
@@ -41,6 +41,7 @@ interface Datagram {
   /** `undefined` for the peer of a connected socket. */
   readonly recipient: IpAddress | undefined;
   readonly completion: SendCompletion | undefined;
+  next: Datagram | undefined;
 }
 
 // Queued datagrams are copies, because programs reuse a buffer as soon as Node would have sent it.
@@ -66,28 +67,31 @@ const WAITER = {
 export class Outbox {
   /** Set once the socket is bound, which is before anything is added. */
   socket: BareDatagrams | undefined = undefined;
-  /** The datagrams that have been added since the last flush. */
-  private fresh: Datagram[] = [];
-  /** Batches that the kernel had no room for. */
-  private readonly backlog = new Queue<Datagram[]>();
-  backlogCount = 0;
+  /** The bytes in the queue, and those reserved for sends that wait for a bind or a lookup. */
+  pending = 0;
+  /** Its flushed datagrams are those that the kernel had no room for. */
+  private readonly queue = new WriteQueue<Datagram>();
+  /** The first datagram that is still in the staging buffer. */
+  private firstStaged: Datagram | undefined = undefined;
   backlogBytes = 0;
-  /** The bytes reserved for sends that wait for a bind or a lookup. */
-  private reserved = 0;
+
+  get backlogCount(): number {
+    return this.queue.flushed;
+  }
 
   /** Makes room for a send that cannot be added yet, or else fails it and returns false. */
   reserve(length: number, completion: SendCompletion | undefined): boolean {
     if (!this.admits(length, completion)) return false;
-    this.reserved += length + MESSAGE_OVERHEAD;
+    this.pending += length + MESSAGE_OVERHEAD;
     return true;
   }
 
   unreserve(length: number): void {
-    this.reserved -= length + MESSAGE_OVERHEAD;
+    this.pending -= length + MESSAGE_OVERHEAD;
   }
 
   private admits(length: number, completion: SendCompletion | undefined): boolean {
-    const waiting = this.reserved + this.backlogBytes + this.backlogCount * MESSAGE_OVERHEAD;
+    const waiting = this.pending;
     if (waiting < MAX_WAITING_BYTES) return true;
     if (completion !== undefined) completion.settle(ENOBUFS);
     else {
@@ -104,15 +108,25 @@ export class Outbox {
     completion: SendCompletion | undefined,
   ): void {
     const { length } = bytes;
+    const { queue } = this;
     if (length > MAX_DATAGRAM) return this.refuse(EMSGSIZE, completion);
     if (this.backlogCount > 0 && !this.admits(length, completion)) return;
-    if (staged + length > STAGING_SIZE || this.fresh.length === bareSockets!.MAX_SENDS) {
+    if (staged + length > STAGING_SIZE || queue.count - queue.flushed === bareSockets!.MAX_SENDS) {
       flushAll();
     }
     // A view whose memory has been detached is empty, and cannot be read.
     if (length > 0) staging.set(bytes, staged);
-    if (this.fresh.length === 0) due.push(this);
-    this.fresh.push({ memory: staging, offset: staged, length, recipient, completion });
+    const datagram = {
+      memory: staging,
+      offset: staged,
+      length,
+      recipient,
+      completion,
+      next: undefined,
+    };
+    if (this.firstStaged === undefined) due.push(this);
+    this.firstStaged ??= datagram;
+    queue.push(datagram, this);
     staged += length;
     if (isWaiting) return;
     isWaiting = true;
@@ -131,61 +145,51 @@ export class Outbox {
    * listener.
    */
   flush(): void {
-    const batch = this.fresh;
-    if (batch.length === 0) return;
-    this.fresh = [];
-    if (this.backlogCount === 0) {
-      const done = this.send(batch);
-      if (done === batch.length) return;
-      batch.splice(0, done);
+    const { queue } = this;
+    let datagram = this.firstStaged;
+    if (datagram === undefined) return;
+    this.firstStaged = undefined;
+    if (queue.flushed === 0) {
+      this.send(queue.count);
+      datagram = queue.first;
     }
-    for (const datagram of batch) {
+    for (; datagram !== undefined; datagram = datagram.next) {
       const { memory, offset, length } = datagram;
       datagram.memory = Buffer.from(memory.subarray(offset, offset + length));
       datagram.offset = 0;
-      this.backlogCount++;
       this.backlogBytes += length;
     }
-    this.backlog.push(batch);
-    this.socket!.awaitRoom(true);
+    queue.flushed = queue.count;
+    if (queue.count > 0) this.socket!.awaitRoom(true);
   }
 
   onWritable(): void {
-    const { backlog } = this;
-    for (let left = bareSockets!.MAX_SENDS; left > 0 && backlog.length > 0;) {
-      const batch = backlog.peek()!;
-      for (const { length } of batch.splice(0, this.send(batch))) {
-        this.backlogCount--;
-        this.backlogBytes -= length;
-        left--;
-      }
-      if (batch.length > 0) return;
-      backlog.shift();
-    }
-    if (backlog.length === 0) this.socket!.awaitRoom(false);
+    this.send(Math.min(this.queue.flushed, bareSockets!.MAX_SENDS));
+    if (this.queue.flushed === 0) this.socket!.awaitRoom(false);
   }
 
   /** Sends what it can, and cancels the rest. */
   close(): void {
     this.flush();
-    while (this.backlog.length > 0) {
-      for (const { completion } of this.backlog.shift()!) completion?.settle(ECANCELED);
-    }
-    this.backlogCount = this.backlogBytes = 0;
+    while (this.queue.count > 0) this.finishFirst(ECANCELED);
   }
 
-  /**
-   * Returns how many were sent or have failed. As in Node, a failure is reported only to a
-   * callback.
-   */
-  private send(batch: Datagram[]): number {
-    let done = 0;
-    while (done < batch.length) {
-      const result = this.socket!.send(batch, done);
-      if (result === EAGAIN) break;
-      if (result < 0) batch[done++].completion?.settle(result);
-      for (let i = 0; i < result; i++, done++) batch[done].completion?.settle(batch[done].length);
+  /** Sends the first `count` datagrams, or as many as the kernel has room for. */
+  private send(count: number): void {
+    while (count > 0) {
+      const result = this.socket!.send(this.queue.first!, count);
+      if (result === EAGAIN) return;
+      if (result < 0) this.finishFirst(result);
+      for (let i = 0; i < result; i++) this.finishFirst();
+      count -= result < 0 ? 1 : result;
     }
-    return done;
+  }
+
+  /** As in Node, a failure is reported only to a callback. */
+  private finishFirst(errno?: number): void {
+    const isBacklog = this.queue.flushed > 0;
+    const { length, completion } = this.queue.shift(this);
+    if (isBacklog) this.backlogBytes -= length;
+    completion?.settle(errno ?? length);
   }
 }

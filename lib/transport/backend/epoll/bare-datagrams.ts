@@ -22,6 +22,7 @@ interface BareDatagram {
   readonly length: number;
   /** `undefined` for the peer of a connected socket. */
   readonly recipient: IpAddress | undefined;
+  readonly next: BareDatagram | undefined;
 }
 
 interface BareBatch {
@@ -136,16 +137,17 @@ export class BareDatagrams extends Socket {
     return { messages, senders };
   }
 
-  /** Sends the datagrams from `start` on. An error concerns the first of them alone. */
-  send(batch: readonly BareDatagram[], start: number): number {
+  /** Sends up to `count` datagrams, from `first` on. An error concerns the first of them alone. */
+  send(first: BareDatagram, count: number): number {
     const rows = native.outgoing;
-    for (let i = start, at = 0; i < batch.length; i++, at += Outgoing.Words) {
-      const { memory, offset, length, recipient } = batch[i];
+    let datagram = first;
+    for (let at = 0; at < count * Outgoing.Words; at += Outgoing.Words, datagram = datagram.next!) {
+      const { memory, offset, length, recipient } = datagram;
       iovecs.add(memory, offset, length);
       rows[at + Outgoing.Parts] = 1;
       rows[at + Outgoing.Source] = Family.None;
       writeAddress(rows, at + Outgoing.Recipient, recipient);
     }
-    return iovecs.send(this.fd, batch.length - start);
+    return iovecs.send(this.fd, count);
   }
 }
