@@ -218,7 +218,10 @@ export class ChannelCore {
   }
 
   private retire(wasActive: boolean): void {
-    if (this.work.backlogs > 0) this.pipeline.drainGates();
+    const { work, input } = this;
+    if (work.backlogs > 0) this.pipeline.drainGates();
+    // The decoders' last messages come before channelInactive, however many turns they take.
+    if (work.backlogs > 0 && input.turn.isOver) return this.defer(() => this.retire(wasActive));
     // Failures that nobody listened to are reported while there are handlers to hear them.
     this.deferred.reportFailures();
     if (wasActive) this.pipeline.fireChannelInactive();
@@ -228,6 +231,7 @@ export class ChannelCore {
     }
     this.deferred.reportFailures();
     this.pipeline.destroy();
+    this.deferred.noteRetired();
     // Delayed writes have yet to fail, and the reason for that has been reported or counted already.
     const isExplained = this.wasCutOff || this.closeCause !== undefined;
     if (isExplained && this.work.hasWrites) this.deferred.markReported(this.closedError);

@@ -9,6 +9,8 @@ export class DeferredWork {
   private tasks: (() => void)[] | undefined = undefined;
   private failures: [isTaken: () => boolean, error: Error][] | undefined = undefined;
   private reported: WeakSet<Error> | undefined = undefined;
+  /** `null` once the channel has retired. */
+  private retirement: (() => void)[] | undefined | null = undefined;
 
   constructor(private readonly core: ChannelCore) {}
 
@@ -26,6 +28,17 @@ export class DeferredWork {
     this.tasks = undefined;
     for (const task of tasks ?? []) task();
     return tasks !== undefined;
+  }
+
+  /** Calls `task` once the channel has closed, and its handlers have been removed. */
+  whenRetired(task: () => void): void {
+    if (this.retirement === null) this.add(task);
+    else (this.retirement ??= []).push(task);
+  }
+
+  noteRetired(): void {
+    this.retirement?.forEach((task) => this.add(task));
+    this.retirement = null;
   }
 
   /** Notes that `error` has been to `exceptionCaught`. */

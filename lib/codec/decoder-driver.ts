@@ -16,7 +16,7 @@ export const PARTIAL_REMEDY = Symbol('partial frame remedy');
 export const PASS_ON = Symbol('pass on');
 export const REMOVED = Symbol('removed');
 
-/** After a close, so many messages are decoded however long that takes, to deliver or count them. */
+/** A decoder that cannot wait after a close gives so many messages, however long that takes. */
 const LAST_MESSAGES = 1024;
 
 /** What a driver needs of its `ByteToMessageDecoder`. */
@@ -44,6 +44,9 @@ export class DecoderDriver {
   private isBroken = false;
   /** Whether `decode` has been seen to retain the input. If so, it is not the one that freed it. */
   private retainsFrames = false;
+
+  /** Whether the last read has given no message and no error, as a header would. */
+  private hasKeptInput = false;
 
   private batchHadInput = false;
   private batchHadOutput = false;
@@ -128,6 +131,7 @@ export class DecoderDriver {
     this.checkInputIsLive(ctx);
     if (this.isBroken) return void message.release();
     this.batchHadInput = true;
+    this.hasKeptInput ||= message.isReadable();
     this.hasLateInput = ctx.core.isEnding;
     try {
       this.cumulation.append(ctx.alloc, message, this.cumulator);
@@ -179,19 +183,34 @@ export class DecoderDriver {
     }
     this.isDecoding = false;
     if (!input.isReadable() || this.isBroken) this.cumulation.clear();
-    const isPartial = isShort && !isStuck && !isLast && this.cumulation.buffer !== undefined;
-    const isAwaited = !this.hasHadLastMessage || ctx.channel.isOutputShutdown;
-    ctx.core.input.demand(ctx, Demand.Partial, isPartial && isAwaited);
+    this.declareInput(ctx, isShort && !isStuck && !isLast);
     // A read() that came in meanwhile, and that the input held here could not answer.
     if (this.isAsked && !this.isResuming && !isLast && !isSuspended(ctx)) this.forwardRead(ctx);
     return !isStuck;
+  }
+
+  /** Tells a graceful end whether the peer is inside a message. */
+  private declareInput(ctx: ChannelHandlerContext, wantsMore: boolean): void {
+    const { input } = ctx.core;
+    const isAwaited = wantsMore && (!this.hasHadLastMessage || ctx.channel.isOutputShutdown);
+    const isKept = this.hasKeptInput && (ctx.demands & Demand.Declares) === 0;
+    input.demand(ctx, Demand.Partial, isAwaited && this.cumulation.buffer !== undefined);
+    input.demand(ctx, Demand.Kept, isAwaited && isKept);
+  }
+
+  /**
+   * After a close a decoder still works through its bytes, turn by turn. But it cannot wait for a
+   * handler, and the output of a paced one has no bound.
+   */
+  private mayWait({ core, gate }: ChannelHandlerContext): boolean {
+    return core.isOpen || !(this.isPaced || core.wasCutOff || core.input.isStopped || gate?.isHeld);
   }
 
   /** Whether to stop although bytes are left. Unless they await new input, it suspends the decoder. */
   private stopsAfter(ctx: ChannelHandlerContext, hadOutput: boolean, steps: number): boolean {
     const { core } = ctx;
     if (hadOutput && this.decoder.singleDecode) return true;
-    if (!core.isOpen) {
+    if (!this.mayWait(ctx)) {
       const isLate = core.input.turn.isOver && (this.isPaced || steps >= LAST_MESSAGES);
       return (isLate || ctx.gate?.isHeld === true) && this.dropRest(ctx);
     }
@@ -221,9 +240,8 @@ export class DecoderDriver {
 
   private resume(ctx: ChannelHandlerContext): void {
     const { core } = ctx;
-    const mustWait =
-      core.isOpen && (core.input.mustSuspend(ctx) || (this.isPaced && !this.isWanted(ctx)));
-    if (!ctx.isRemoved && mustWait) return this.suspend(ctx);
+    const mustWait = core.input.mustSuspend(ctx) || (this.isPaced && !this.isWanted(ctx));
+    if (!ctx.isRemoved && mustWait && this.mayWait(ctx)) return this.suspend(ctx);
     this.isResuming = true;
     this.batchHadOutput = false;
     if (!core.isOpen && ctx.gate!.isHeld) this.dropRest(ctx);
@@ -246,7 +264,7 @@ export class DecoderDriver {
   passOn(ctx: ChannelHandlerContext, out: unknown[], mayStop = false): boolean {
     if (out.length === 0) return true;
     this.batchHadOutput = true;
-    this.isAsked = false;
+    this.isAsked = this.hasKeptInput = false;
     this.hasHadLastMessage = this.hasLateInput;
     if (out.length > 1) return this.passSeveral(ctx, out.splice(0), mayStop);
     // pop() keeps the array's storage, which setting its length would drop for every message.
@@ -260,6 +278,7 @@ export class DecoderDriver {
 
   private report(ctx: ChannelHandlerContext, thrown: unknown): void {
     const wasClosing = ctx.core.isClosing;
+    this.hasKeptInput = false;
     ctx.raise(asCodecError(DecoderError, this.decoder, thrown));
     // Whoever closes the channel over an error does not want the bytes behind it decoded.
     if (!wasClosing && ctx.core.isClosing) this.isBroken = true;

@@ -25,7 +25,7 @@ export interface Endpoint {
 
 /** Resolves when the channel has closed, and its handlers have been removed. */
 export function whenRetired({ core }: Channel): Promise<void> {
-  return new Promise((resolve) => core.closeFuture.listen(() => core.defer(resolve)));
+  return new Promise((resolve) => core.deferred.whenRetired(resolve));
 }
 
 export function announceClose(channel: Channel): void {

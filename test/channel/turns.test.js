@@ -1,7 +1,7 @@
 // A read that takes many turns to handle behaves as one that takes a single turn.
 const { gzipSync } = require('node:zlib');
 const millrace = require('millrace');
-const { nextTurn, until } = require('../support/helpers');
+const { deferred, nextTurn, until } = require('../support/helpers');
 const { netConnect, pair, readFrom } = require('../support/streams');
 const { lines, serve, TCP } = require('../service/support');
 
@@ -80,4 +80,58 @@ test('an event that comes meanwhile follows the last message too', async () => {
   const served = await serve(TCP, (chain) => lines(chain).add(handler));
   (await netConnect(served.address)).write('a\n'.repeat(20));
   expect(await until(() => countAtEvent)).toBe(20);
+});
+
+test("the peer's silence counts from the read's last message", async () => {
+  jest.useFakeTimers({ doNotFake: ['setImmediate', 'nextTick'] });
+  try {
+    const done = deferred();
+    const handler = slowly((ctx, line, index) => {
+      if (index === 10) jest.advanceTimersByTime(150);
+      if (index === 19) done.resolve();
+    });
+    const handlers = [new ReadTimeoutHandler({ timeout: 200 }), ...asLines(), handler];
+    const { peer } = await pair({ handlers });
+    peer.write('a\n'.repeat(20));
+    await done;
+    jest.advanceTimersByTime(199);
+    expect(handler.errors).toEqual([]);
+    jest.advanceTimersByTime(1);
+    expect(handler.errors).toEqual(['ERR_MILLRACE_READ_TIMEOUT']);
+  } finally {
+    jest.useRealTimers();
+  }
+});
+
+describe('after close()', () => {
+  async function closeAtFirstLine(channelRead, options) {
+    const inactive = deferred();
+    const seen = { lines: 0, turns: 0 };
+    const handler = {
+      channelRead(ctx) {
+        if (seen.lines++ === 0) ctx.close();
+        if (seen.lines % 100 === 0) Atomics.wait(cell, 0, 0, 3);
+        return channelRead(seen);
+      },
+      channelInactive: () => inactive.resolve({ ...seen }),
+    };
+    const { peer } = await pair({ options, handlers: [...asLines(), handler] });
+    peer.write('\n'.repeat(2000));
+    return inactive;
+  }
+
+  test('the rest of the read comes before channelInactive, and in several turns', async () => {
+    const { lines, turns } = await closeAtFirstLine((seen) => {
+      if (seen.lines === 500) setImmediate(() => (seen.turns = seen.lines));
+    });
+    expect(lines).toBe(2000);
+    expect(turns).toBeGreaterThan(0);
+    expect(turns).toBeLessThan(2000);
+  });
+
+  test('a handler that is at its limit gets a bounded number', async () => {
+    const { lines } = await closeAtFirstLine(() => deferred(), { maxConcurrency: 4 });
+    expect(lines).toBeGreaterThanOrEqual(1024);
+    expect(lines).toBeLessThan(1500);
+  });
 });

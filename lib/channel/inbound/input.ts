@@ -21,9 +21,13 @@ export const enum Demand {
   Input = 4,
   /** The same, from the library's part of a decoder, so that the user's part has its own say. */
   Partial = 8,
+  /** It is a decoder that has consumed bytes and given nothing for them, such as a header. */
+  Kept = 16,
+  /** It has called `expectInput`, so the library does not guess for it. Nothing withdraws this. */
+  Declares = 32,
 }
 
-const DEMANDS = [Demand.Partial, Demand.Input, Demand.Pause, Demand.Full];
+const DEMANDS = [Demand.Kept, Demand.Partial, Demand.Input, Demand.Pause, Demand.Full];
 
 /**
  * A channel's reading. `read()` asks for input, with `autoRead` after every batch, and whoever
@@ -59,6 +63,11 @@ export class Input {
   /** Whether the pipeline can take no input from the socket now. */
   get isHeld(): boolean {
     return this.isPaused || this.fullHandlers > 0;
+  }
+
+  /** Whether a handler takes no more messages for now. */
+  get isStopped(): boolean {
+    return this.pauses + this.holds > 0;
   }
 
   /** Whether a read may start. Input that is only discarded needs no request, and has no pause. */
@@ -109,7 +118,7 @@ export class Input {
       this.pauses += change;
       this.updatePause();
     } else {
-      this.core.work.expectedInputs += change;
+      this.core.work[demand === Demand.Kept ? 'keptInputs' : 'expectedInputs'] += change;
       this.updatePause();
       this.core.work.signal();
     }

@@ -35,8 +35,7 @@ export class ReadGate {
 
   /** Whether a decoder has stopped only to let other channels have the thread. */
   get awaitsTurn(): boolean {
-    const { core } = this.ctx;
-    return this.resume !== undefined && core.input.turn.isOver && core.isOpen;
+    return this.resume !== undefined && this.ctx.core.input.turn.isOver;
   }
 
   private get isBlocked(): boolean {
@@ -59,6 +58,10 @@ export class ReadGate {
     }
     // What a decoder gives up at the close has to arrive before channelInactive does, or never.
     if (this.resume !== undefined) this.drain();
+    if (this.resume !== undefined && !this.hasDropped) {
+      this.waiting.push(message);
+      return true;
+    }
     if (this.waiting.length === 0 && !this.hasDropped) return false;
     core.discard(message);
     core.work.messages++;

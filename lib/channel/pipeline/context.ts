@@ -215,6 +215,7 @@ export class ChannelHandlerContext {
    * or a handshake. A graceful end goes on reading for it, and waits until it needs no more.
    */
   expectInput(isExpected: boolean): this {
+    this.demands |= Demand.Declares;
     this.core.input.demand(this, Demand.Input, isExpected);
     return this;
   }

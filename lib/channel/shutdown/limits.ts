@@ -129,7 +129,13 @@ export class ShutdownLimits {
     const { core, shutdown } = this;
     // A longer timeout has had the regular looks, which know better when the peer took its bytes.
     if (timeout <= 2 * QUIET_TIME) this.readKernelQueue();
+    // One slow handler can take longer than the timeout, while its channel has more to deliver.
+    if (core.input.turn.isOver) this.noteInput(false);
     let left = this.lastProgress + timeout - userClock.now();
+    if (left <= 0 && shutdown.hasKeptInputs && core.output.pending === 0) {
+      this.drainTimer = undefined;
+      return shutdown.endGrace();
+    }
     const why = left > 0 ? undefined : this.describeStall();
     if (why !== undefined) {
       return shutdown.giveUp(

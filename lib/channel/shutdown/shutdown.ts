@@ -58,6 +58,7 @@ export class Shutdown {
 
   private reads = Reads.Await;
   private waitsForKeptWrites = true;
+  private waitsForKeptInputs = true;
   /** Whether a lingering close has passed the handlers, which have written their last bytes. */
   private hasClosePassed = false;
   /** After a gap in the input, nothing more can be delivered. */
@@ -171,8 +172,15 @@ export class Shutdown {
   /** Whether a handler waits for more of what the peer has begun, and can still get it. */
   get expectsInput(): boolean {
     const { work, input, stream } = this.core;
-    if (work.expectedInputs === 0 || this.hasDiscarded || this.hasInputEnded) return false;
+    if (work.expectedInputs === 0 && !this.hasKeptInputs) return false;
+    if (this.hasDiscarded || this.hasInputEnded) return false;
     return (input.isAuto || input.isRequested) && stream?.hasPeerFinished !== true;
+  }
+
+  /** Whether it waits for a decoder that may be inside a message. */
+  get hasKeptInputs(): boolean {
+    const mayWait = this.waitsForKeptInputs && this.state === State.Finishing;
+    return mayWait && this.core.work.keptInputs > 0;
   }
 
   /** Whether the program gets all that the peer sends, up to its end. */
@@ -250,12 +258,13 @@ export class Shutdown {
   /** Whether it waits for work that nothing promises to finish. */
   get hasGrace(): boolean {
     const hasKeptWrites = this.waitsForKeptWrites && this.core.work.keptWrites > 0;
-    return hasKeptWrites || this.reads === Reads.Grace;
+    return hasKeptWrites || this.hasKeptInputs || this.reads === Reads.Grace;
   }
 
   /** That work has stood still for too long. */
   endGrace(): void {
-    this.waitsForKeptWrites = false;
+    if (this.core.work.keptWrites > 0) this.waitsForKeptWrites = false;
+    this.waitsForKeptInputs = false;
     if (this.reads === Reads.Grace) this.reads = Reads.Ignore;
     this.advance();
   }

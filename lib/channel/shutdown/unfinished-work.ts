@@ -13,6 +13,8 @@ export class UnfinishedWork {
   backlogs = 0;
   /** Handlers that need more input for something that the peer has begun, such as half a frame. */
   expectedInputs = 0;
+  /** Decoders that have consumed input without a word. Nothing promises that more will follow. */
+  keptInputs = 0;
   /** Async calls of `write`, and writes that a handler has declared with `beginWork`. */
   writes = 0;
   /** Writes that a handler has kept without saying so. Nothing promises that they will go on. */
