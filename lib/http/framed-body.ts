@@ -1,0 +1,177 @@
+import { isUint8Array } from 'node:util/types';
+import {
+  type BodyReader,
+  InvalidArgumentError,
+  type Pulled,
+  readBody,
+  untilNextTurn,
+} from '../common';
+import { ByteBuf, type ByteBufAllocator, EncoderError, type StreamWritable } from '../index';
+import { formatFields, HttpHeaders, type HttpHeadersInit } from './headers';
+import { discard } from './response';
+
+export function sizeOf(content: StreamWritable): number {
+  if (typeof content === 'string') return Buffer.byteLength(content);
+  return content instanceof ByteBuf ? content.readableBytes : content.length;
+}
+
+/**
+ * A new buffer with `size` bytes of `content` between two Latin-1 texts. The caller owns it, and still
+ * owns `content`.
+ */
+export function joined(
+  alloc: ByteBufAllocator,
+  before: string,
+  content: StreamWritable,
+  size: number,
+  after = '',
+): ByteBuf {
+  const buffer = alloc.buffer(before.length + size + after.length);
+  try {
+    // Text that has a byte for each character is ASCII, so one call can write it all.
+    if (typeof content === 'string' && content.length === size) {
+      return buffer.writeString(before + content + after, 'latin1');
+    }
+    buffer.writeString(before, 'latin1');
+    if (typeof content === 'string') buffer.writeString(content);
+    else buffer.writeBytes(content, content instanceof ByteBuf ? content.readerIndex : 0, size);
+    return buffer.writeString(after, 'latin1');
+  } catch (error) {
+    buffer.release();
+    throw error;
+  }
+}
+
+export function lengthMismatch(stated: number, actual: number | string): Error {
+  return new EncoderError(`The Content-Length is ${stated}, but the body has ${actual} bytes`);
+}
+
+/** How a streamed body is to be sent. */
+export interface Framing {
+  /** The number of bytes, if the response states it. */
+  readonly length: number | undefined;
+  /** Whether a body of unknown length is sent in chunks. Otherwise the close ends it. */
+  readonly mayChunk: boolean;
+  /** When the head leaves. Until then the response can still be replaced by that for an error. */
+  readonly start: 'at once' | 'with a chunk' | 'measured if short';
+  readonly trailers: (() => HttpHeadersInit) | undefined;
+  /** Gives the head, just before that is written. */
+  head(length: number | undefined): string;
+}
+
+const DONE = { done: true, value: undefined } as const;
+
+/**
+ * A response's head and streamed body as the bytes that go on the wire. It only frames. A
+ * `ChunkedWriteHandler` pulls it at the client's pace, and resets the connection if it fails midway.
+ */
+export class FramedBody implements AsyncIterableIterator<ByteBuf> {
+  /** Whether the head has been given out. */
+  hasBegun = false;
+  /** Counts up when the source is asked and when it answers, so it is odd while the source is silent. */
+  sourceEvents = 0;
+  private readonly reader: BodyReader;
+  private length: number | undefined;
+  private sent = 0;
+  /** A read that was made to look ahead, and whose result has not been used. */
+  private ahead: Promise<Pulled> | undefined = undefined;
+  private hasEnded = false;
+
+  /** Takes ownership of `source`. */
+  constructor(
+    source: AsyncIterable<unknown>,
+    private readonly framing: Framing,
+    private readonly alloc: ByteBufAllocator,
+  ) {
+    this.reader = readBody(source);
+    this.length = framing.length;
+  }
+
+  [Symbol.asyncIterator](): this {
+    return this;
+  }
+
+  async next(): Promise<IteratorResult<ByteBuf>> {
+    if (this.hasEnded) return DONE;
+    if (!this.hasBegun && this.framing.start === 'at once') return this.frame('', 0, false);
+    const { done, value } = await this.pull();
+    try {
+      const chunk = done ? '' : checkChunk(value);
+      const size = sizeOf(chunk);
+      const isLast = done === true || (await this.endsWith(size));
+      return this.frame(chunk, size, isLast);
+    } finally {
+      if (!done) discard(value);
+    }
+  }
+
+  /** Frees the source, also while a read is pending. */
+  return(): Promise<IteratorResult<ByteBuf>> {
+    if (!this.hasEnded) this.reader.cancel();
+    this.hasEnded = true;
+    this.ahead?.then(({ value }) => discard(value), discard);
+    return Promise.resolve(DONE);
+  }
+
+  private async pull(): Promise<Pulled> {
+    const { ahead } = this;
+    this.ahead = undefined;
+    if (ahead !== undefined) return ahead;
+    this.sourceEvents++;
+    const pulled = await this.reader.next();
+    this.sourceEvents++;
+    return pulled;
+  }
+
+  /** Whether a chunk of `size` bytes is known to be the last. */
+  private async endsWith(size: number): Promise<boolean> {
+    const { length } = this;
+    if (length === undefined) {
+      if (this.hasBegun || this.hasEnded || this.framing.start !== 'measured if short') return false;
+      // A standard Response hides the length of a string, but gives its end without any I/O.
+      const pulled = await Promise.race([(this.ahead = this.pull()), untilNextTurn()]);
+      if (pulled?.done) this.length = size;
+      return pulled?.done === true;
+    }
+    let total = this.sent + size;
+    // The last bytes wait for the end, or the client would take a part of a longer body for all of it.
+    while (total === length && !this.hasEnded) {
+      const { done, value } = await this.pull();
+      if (done) return true;
+      try {
+        total += sizeOf(checkChunk(value));
+      } finally {
+        discard(value);
+      }
+      if (total === length) await untilNextTurn();
+    }
+    if (total > length) throw lengthMismatch(length, `at least ${total}`);
+    return false;
+  }
+
+  private frame(chunk: StreamWritable, size: number, isLast: boolean): IteratorResult<ByteBuf> {
+    if (this.hasEnded) return DONE;
+    const { length, framing } = this;
+    this.sent += size;
+    if (isLast && length !== undefined && this.sent !== length) {
+      throw lengthMismatch(length, this.sent);
+    }
+    const isChunked = length === undefined && framing.mayChunk;
+    let [before, after] = isChunked && size > 0 ? [`${size.toString(16)}\r\n`, '\r\n'] : ['', ''];
+    if (isChunked && isLast) after += `0\r\n${formatTrailers(framing.trailers?.())}\r\n`;
+    if (!this.hasBegun) before = framing.head(length) + before;
+    const value = joined(this.alloc, before, chunk, size, after);
+    this.hasBegun = true;
+    this.hasEnded = isLast;
+    return { done: false, value };
+  }
+}
+
+function checkChunk(chunk: unknown): StreamWritable {
+  if (typeof chunk === 'string' || chunk instanceof ByteBuf || isUint8Array(chunk)) return chunk;
+  throw new InvalidArgumentError('A chunk of a body', 'a string, bytes or a ByteBuf', chunk);
+}
+
+function formatTrailers(init: HttpHeadersInit | undefined): string {
+  return formatFields(new HttpHeaders(init).delete('content-length').delete('transfer-encoding'));
+}

@@ -1,0 +1,154 @@
+import { inspect, TextDecoder } from 'node:util';
+import { IllegalStateError } from '../common';
+import { HttpError } from './errors';
+import type { Exchange } from './exchange';
+import { HttpHeaders } from './headers';
+import type { RequestBody } from './request-body';
+import type { RequestHead } from './request-head';
+
+const UTF8 = new TextDecoder();
+
+/** A request that an `HttpServerCodec` has read. It stays valid after an `await`, and needs no release. */
+export class HttpRequest {
+  /** The method, such as `'GET'`. */
+  readonly method: string;
+  /** The target as it was sent, such as `'/search?q=mill'`. */
+  readonly url: string;
+
+  readonly #head: RequestHead;
+  readonly #exchange: Exchange;
+  #headers: HttpHeaders | undefined = undefined;
+  #query: URLSearchParams | undefined = undefined;
+  #whole: Promise<Buffer> | undefined = undefined;
+  #isStreamed = false;
+
+  /** @hidden */
+  constructor(...onlyTheLibraryMakesOne: never);
+  /** @internal */
+  constructor(exchange: Exchange);
+  constructor(exchange: Exchange) {
+    const head = (this.#head = exchange.head!);
+    this.#exchange = exchange;
+    this.method = head.method;
+    this.url = head.target;
+  }
+
+  /** The target without its query, and without the scheme and host of a URL. It is not decoded. */
+  get path(): string {
+    const { target, pathStart } = this.#head;
+    const end = target.indexOf('?');
+    return (end < 0 ? target.slice(pathStart) : target.slice(pathStart, end)) || '/';
+  }
+
+  /** The parameters of the target's query. */
+  get query(): URLSearchParams {
+    const { target } = this.#head;
+    const start = target.indexOf('?');
+    return (this.#query ??= new URLSearchParams(start < 0 ? '' : target.slice(start)));
+  }
+
+  /** The version of HTTP. */
+  get version(): '1.0' | '1.1' {
+    return this.#head.isHttp10 ? '1.0' : '1.1';
+  }
+
+  /**
+   * The host and port that the client asks for: those of the target if that is a URL, and otherwise the
+   * `Host` header. Only HTTP/1.0 may have none.
+   */
+  get host(): string | undefined {
+    return this.#head.host;
+  }
+
+  /** The headers, as they were sent. */
+  get headers(): HttpHeaders {
+    return (this.#headers ??= HttpHeaders.ofLines(this.#head.text, this.#head.fieldsStart));
+  }
+
+  /** The trailers of a chunked body. They are empty until the body has been read to its end. */
+  get trailers(): HttpHeaders {
+    return this.#exchange.body?.trailers ?? new HttpHeaders();
+  }
+
+  /** Aborts if the client closes its side, or the connection ends, before the response is complete. */
+  get signal(): AbortSignal {
+    return this.#exchange.signal;
+  }
+
+  /**
+   * The body in pieces, which arrive at the reader's pace and need no release. It has no limit on its
+   * size, and can be read once. Leaving the loop early discards the rest.
+   */
+  get body(): AsyncIterable<Buffer> {
+    return { [Symbol.asyncIterator]: () => this.#iterate() };
+  }
+
+  /** The whole body. It rejects with a 413 `HttpError` if that is longer than `maxBodySize`. */
+  bytes(): Promise<Buffer> {
+    return handled((this.#whole ??= this.#readWhole()));
+  }
+
+  /** The whole body as UTF-8 text, without a byte order mark. */
+  text(): Promise<string> {
+    return handled(this.bytes().then((bytes) => UTF8.decode(bytes)));
+  }
+
+  /** The whole body as JSON. It rejects with a 400 `HttpError` if the body is not JSON. */
+  json(): Promise<unknown> {
+    return handled(this.bytes().then(parseJson));
+  }
+
+  /** Shows the request line and the headers. */
+  [inspect.custom](): string {
+    return `<HttpRequest ${this.method} ${this.url} ${inspect(this.headers.toJSON())}>`;
+  }
+
+  /** Takes the body for a reader of its pieces. `undefined` if there is none. @internal */
+  takeBody(): RequestBody | undefined {
+    if (this.#isStreamed || this.#whole) {
+      throw new IllegalStateError('The body of the request has been read already');
+    }
+    this.#isStreamed = true;
+    return this.#exchange.body;
+  }
+
+  async #readWhole(): Promise<Buffer> {
+    return (await this.takeBody()?.readWhole()) ?? Buffer.alloc(0);
+  }
+
+  /** A generator could not be cancelled while it waits for the client. */
+  #iterate(): AsyncIterableIterator<Buffer> {
+    const body = this.takeBody();
+    let last: Promise<unknown> = Promise.resolve();
+    const next = async (): Promise<IteratorResult<Buffer>> => {
+      const value = await body?.read();
+      return value === undefined ? { done: true, value } : { done: false, value };
+    };
+    return {
+      [Symbol.asyncIterator]() {
+        return this;
+      },
+      next: () => (last = last.then(next, next)),
+      return() {
+        body?.cancel();
+        return Promise.resolve({ done: true, value: undefined });
+      },
+    };
+  }
+}
+
+/** A client can make a read fail at will. That must not end the process if nobody awaits it yet. */
+function handled<T>(promise: Promise<T>): Promise<T> {
+  promise.catch(ignore);
+  return promise;
+}
+
+function ignore(): void {}
+
+function parseJson(bytes: Buffer): unknown {
+  try {
+    return JSON.parse(UTF8.decode(bytes));
+  } catch (cause) {
+    throw new HttpError(400, `The body is not valid JSON: ${(cause as Error).message}`, { cause });
+  }
+}

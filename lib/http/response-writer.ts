@@ -1,0 +1,250 @@
+import { accessSync, constants, fstatSync, statSync } from 'node:fs';
+import { isUint8Array } from 'node:util/types';
+import { IllegalStateError } from '../common';
+import {
+  ByteBuf,
+  type ChannelHandlerContext,
+  type ChannelPromise,
+  ChunkedWriteHandler,
+  FileRegion,
+  FileRegionError,
+  type StreamWritable,
+} from '../index';
+import type { Exchange } from './exchange';
+import { FramedBody, type Framing, joined, lengthMismatch, sizeOf } from './framed-body';
+import { discard, type HttpBody, type HttpResponse } from './response';
+import { fieldsOf, formatHead, lengthLine, type OwnFields } from './response-head';
+
+/** Up to this many bytes, a body is copied behind its head. */
+const MAX_JOINED = 16 * 1024;
+/** Longer bytes or text are sent at the client's pace, and not copied into the pool at once. */
+const MAX_WHOLE = 1024 * 1024;
+const SLICE = 64 * 1024;
+
+const CLOSE = 'Connection: close\r\n';
+const KEEP_ALIVE = 'Connection: keep-alive\r\n';
+const CHUNKED = 'Transfer-Encoding: chunked\r\n';
+
+/** What the writer needs of its connection. */
+export interface WriterOwner {
+  /** Whether the connection may stay open behind the response to `exchange`. */
+  mayKeepAlive(exchange: Exchange): boolean;
+  /** A streamed body has been sent, or has failed. */
+  streamEnded(isAnswered: boolean): void;
+}
+
+/** Frames one connection's responses, and writes them. */
+export class ResponseWriter {
+  /** The body that is being streamed. No other response may be written meanwhile. */
+  stream: FramedBody | undefined = undefined;
+  /** Whether the latest head has told the client that the connection ends. */
+  hasSaidClose = false;
+  /** The handler that pulls bodies, if the codec had to add one. */
+  private pump: ChunkedWriteHandler | undefined = undefined;
+  private hasPump = false;
+
+  constructor(
+    private readonly ctx: ChannelHandlerContext,
+    private readonly owner: WriterOwner,
+  ) {}
+
+  /**
+   * Takes ownership of the response. If it throws, nothing has been written. A streamed body is
+   * still being sent on return, and `stream` is then set.
+   */
+  write(exchange: Exchange, response: HttpResponse, promise: ChannelPromise, mayBeShort = false): void {
+    const body = response.takeBody();
+    try {
+      const fields = fieldsOf(response);
+      const { status } = response;
+      if (status === 101 || status === 204 || status === 205 || status === 304) {
+        this.writeBodiless(exchange, response, fields, promise);
+      } else if (typeof body === 'string' || body === null) {
+        this.writeWhole(exchange, response, fields, body ?? '', promise);
+      } else if (body instanceof ByteBuf || isUint8Array(body)) {
+        this.writeWhole(exchange, response, fields, body, promise);
+      } else if (body instanceof FileRegion) {
+        return this.writeFile(exchange, response, fields, body, promise);
+      } else if (exchange.head?.method === 'HEAD') {
+        const framing = framingLine(exchange, fields.length);
+        this.writeHead(this.head(exchange, response, fields, framing), promise);
+      } else {
+        const start = mayBeShort ? 'measured if short' : 'with a chunk';
+        return this.writeStream(exchange, response, fields, body, fields.length, start, promise);
+      }
+    } catch (error) {
+      discard(body);
+      throw error;
+    }
+    if (typeof body !== 'string') discard(body);
+  }
+
+  writeContinue(): void {
+    this.ctx.writeAndFlush('HTTP/1.1 100 Continue\r\n\r\n').addListener(ignore);
+  }
+
+  /** Takes away what the writer has added to the pipeline. */
+  leave(): void {
+    const { pump, ctx } = this;
+    if (pump !== undefined && ctx.pipeline.context(pump)) ctx.pipeline.remove(pump);
+  }
+
+  private head(
+    exchange: Exchange,
+    response: HttpResponse,
+    fields: OwnFields,
+    framing: string,
+    endsWithClose = false,
+  ): string {
+    if (response.status === 101) return formatHead(response, fields, '', '');
+    this.hasSaidClose = endsWithClose || fields.closes || !this.owner.mayKeepAlive(exchange);
+    const connection = this.hasSaidClose ? CLOSE : exchange.head!.isHttp10 ? KEEP_ALIVE : '';
+    return formatHead(response, fields, framing, connection);
+  }
+
+  private writeHead(head: string, promise?: ChannelPromise): void {
+    const written = this.ctx.write(joined(this.ctx.alloc, head, '', 0), promise);
+    // The write of the body fails with the same error.
+    if (promise === undefined) written.addListener(ignore);
+  }
+
+  /** These statuses have no body, whatever the program has given. */
+  private writeBodiless(
+    exchange: Exchange,
+    response: HttpResponse,
+    fields: OwnFields,
+    promise: ChannelPromise,
+  ): void {
+    const { status } = response;
+    if (status === 101 && !exchange.head?.asksForUpgrade) {
+      throw new IllegalStateError('A 101 response needs a request that asks for an upgrade');
+    }
+    if (status === 101 && exchange.body?.isComplete === false) {
+      throw new IllegalStateError('A 101 response must wait for the whole body of its request');
+    }
+    const length = status === 205 ? 0 : status === 304 ? fields.length : undefined;
+    const framing = length === undefined ? '' : lengthLine(length);
+    this.writeHead(this.head(exchange, response, fields, framing), promise);
+  }
+
+  /** The caller still owns `body`. */
+  private writeWhole(
+    exchange: Exchange,
+    response: HttpResponse,
+    fields: OwnFields,
+    body: StreamWritable,
+    promise: ChannelPromise,
+  ): void {
+    const { ctx } = this;
+    const isHead = exchange.head?.method === 'HEAD';
+    const size = sizeOf(body);
+    // A reply to HEAD may state the length of a body that it has not made.
+    const length = fields.length ?? size;
+    if (length !== size && !(isHead && size === 0)) throw lengthMismatch(length, size);
+    if (size > MAX_WHOLE && !isHead && !(body instanceof ByteBuf)) {
+      const source = slices(typeof body === 'string' ? Buffer.from(body) : body);
+      return this.writeStream(exchange, response, fields, source, size, 'with a chunk', promise);
+    }
+    const isUnknown = isHead && response.body === null && fields.length === undefined;
+    const head = this.head(exchange, response, fields, isUnknown ? '' : lengthLine(length));
+    if (isHead) return this.writeHead(head, promise);
+    if (size <= MAX_JOINED) return void ctx.write(joined(ctx.alloc, head, body, size), promise);
+    const content = body instanceof ByteBuf ? body.retainedSlice() : body;
+    this.writeHead(head);
+    ctx.write(content, promise);
+  }
+
+  private writeFile(
+    exchange: Exchange,
+    response: HttpResponse,
+    fields: OwnFields,
+    region: FileRegion,
+    promise: ChannelPromise,
+  ): void {
+    const { ctx } = this;
+    const length = measure(region);
+    if (length !== (fields.length ?? length)) throw lengthMismatch(fields.length!, length);
+    const head = this.head(exchange, response, fields, lengthLine(length));
+    if (exchange.head?.method === 'HEAD') return this.writeHead(head, promise);
+    this.ensurePump();
+    this.writeHead(head);
+    const written = ctx.write(new FileRegion(region.file, { start: region.start, length }));
+    written.addListener(({ cause }) => {
+      // The head has promised bytes that will not come.
+      if (cause !== undefined) ctx.channel.reset(cause);
+    });
+    promise.follow(written);
+  }
+
+  private writeStream(
+    exchange: Exchange,
+    response: HttpResponse,
+    fields: OwnFields,
+    source: HttpBody,
+    length: number | undefined,
+    start: Framing['start'],
+    promise: ChannelPromise,
+  ): void {
+    const { ctx } = this;
+    if (response.trailers !== undefined && length !== undefined) {
+      throw new IllegalStateError('A response with trailers cannot have a Content-Length');
+    }
+    const framing: Framing = {
+      length,
+      mayChunk: !exchange.head!.isHttp10,
+      start: fields.isEventStream ? 'at once' : start,
+      trailers: response.trailers,
+      head: (known) => {
+        const line = framingLine(exchange, known);
+        return this.head(exchange, response, fields, line, line === '');
+      },
+    };
+    this.ensurePump();
+    const stream = new FramedBody(source as AsyncIterable<unknown>, framing, ctx.alloc);
+    this.stream = stream;
+    ctx.write(stream).addListener(async ({ cause }) => {
+      // Deferred, because the write may have failed at once, and the caller looks at `stream`.
+      await Promise.resolve();
+      this.stream = undefined;
+      if (cause !== undefined && stream.hasBegun) ctx.channel.reset(cause);
+      this.owner.streamEnded(stream.hasBegun);
+      if (cause === undefined) promise.trySuccess();
+      else promise.tryFailure(cause);
+    });
+  }
+
+  /** It is added only when it is needed, so that short responses do not pass one more handler. */
+  private ensurePump(): void {
+    if (this.hasPump) return;
+    const { pipeline, name } = this.ctx;
+    this.hasPump = true;
+    const { names } = pipeline;
+    const previous = names[names.indexOf(name) - 1];
+    if (previous !== undefined && pipeline.get(previous) instanceof ChunkedWriteHandler) return;
+    pipeline.addBefore(name, (this.pump = new ChunkedWriteHandler()));
+  }
+}
+
+function ignore(): void {}
+
+/** For a streamed body. It is empty for HTTP/1.0, where only the close can end a body of no length. */
+function framingLine({ head }: Exchange, length: number | undefined): string {
+  if (length !== undefined) return lengthLine(length);
+  return head!.isHttp10 ? '' : CHUNKED;
+}
+
+// eslint-disable-next-line @typescript-eslint/require-await -- A body must be an async iterable.
+async function* slices(bytes: Uint8Array): AsyncIterable<Uint8Array> {
+  for (let at = 0; at < bytes.length; at += SLICE) yield bytes.subarray(at, at + SLICE);
+}
+
+/** The length of a region. It throws what opening the file would, while no head has been written. */
+function measure({ file, start, length }: FileRegion): number {
+  const isHandle = typeof file === 'object' && 'fd' in file;
+  if (!isHandle) accessSync(file, constants.R_OK);
+  const stats = isHandle ? fstatSync(file.fd) : statSync(file);
+  if (!stats.isFile()) throw new FileRegionError('Cannot send a body that is not a regular file');
+  const end = start + (length ?? 0);
+  if (end <= stats.size) return length ?? stats.size - start;
+  throw new FileRegionError(`The file is shorter than the region: ${stats.size} bytes, not ${end}`);
+}

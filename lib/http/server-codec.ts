@@ -1,0 +1,132 @@
+import { IllegalStateError, warn } from '../common';
+import {
+  type ByteBuf,
+  ByteToMessageDecoder,
+  type ChannelHandlerContext,
+  type ChannelPromise,
+  type Decodes,
+  type Encodes,
+  ServerClosingEvent,
+} from '../index';
+import { Connection } from './connection';
+import { HttpError } from './errors';
+import { type HttpServerCodecOptions, type Settings, settingsOf } from './options';
+import type { HttpRequest } from './request';
+import type { HttpResponse } from './response';
+
+/** What answers a request. A string is a 200 response of plain text. */
+export type HttpReply = string | HttpResponse | Response;
+
+/**
+ * The server's side of HTTP/1.1. It reads `HttpRequest`s, and each write answers the oldest of them.
+ * It sees to framing, `Date`, HEAD, `100 Continue` and keep-alive, and answers bad requests itself.
+ * Each connection needs its own codec.
+ */
+export class HttpServerCodec extends ByteToMessageDecoder<HttpRequest> {
+  /** Tells `chain().add()` which types the handler takes and gives. It has no value at run time. */
+  declare readonly chainTypes?: Decodes<ByteBuf, HttpRequest, 'passed'> &
+    Encodes<HttpReply, ByteBuf, 'refused'>;
+
+  readonly #settings: Settings;
+  #connection: Connection | undefined = undefined;
+  #hasOrderedReplies = false;
+  /** The last write, if that has failed or may yet. Its request then waits for another response. */
+  #doubtfulWrite: ChannelPromise | undefined = undefined;
+
+  /** Throws if an option is unknown or invalid. */
+  constructor(options: HttpServerCodecOptions = {}) {
+    super();
+    this.#settings = settingsOf(options);
+  }
+
+  /** Starts the time limit for the first request. */
+  override handlerAdded(ctx: ChannelHandlerContext): void {
+    super.handlerAdded(ctx);
+    this.#connection = new Connection(ctx, this.#settings, () => this.actualReadableBytes > 0);
+    if (this.#hasOrderedReplies) this.#connection.allowPipelining();
+  }
+
+  /** Decodes the bytes. */
+  override channelRead(ctx: ChannelHandlerContext, message: unknown): void {
+    this.#connection!.noteRead();
+    super.channelRead(ctx, message);
+  }
+
+  /** Passes a request on as soon as its head has come. */
+  protected decode(_ctx: ChannelHandlerContext, input: ByteBuf, out: HttpRequest[]): void {
+    const request = this.#connection!.read(input);
+    if (request !== undefined) out.push(request);
+  }
+
+  /** Answers a request that the end of the input has cut short. */
+  protected override decodeLast(ctx: ChannelHandlerContext, input: ByteBuf): void {
+    input.skipBytes(input.readableBytes);
+    if (ctx.channel.isOpen) this.#connection!.inputEnded();
+  }
+
+  /** Fails the body that is arriving, and aborts the signals of unanswered requests. */
+  override channelInactive(ctx: ChannelHandlerContext): void {
+    this.#connection!.leave();
+    super.channelInactive(ctx);
+  }
+
+  /** Stops the timers. */
+  protected override decoderRemoved(): void {
+    this.#connection!.removed();
+  }
+
+  /** Takes no further request while the client does not read its responses. */
+  channelWritabilityChanged(ctx: ChannelHandlerContext): void {
+    this.#connection!.writabilityChanged();
+    ctx.fireChannelWritabilityChanged();
+  }
+
+  /** At a server's close, ends the connection behind the requests that have begun. */
+  override userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
+    if (event instanceof ServerClosingEvent) this.#connection!.serverIsClosing();
+    super.userEventTriggered(ctx, event);
+  }
+
+  /** Passes the error on. If it is that of a response, and no handler writes another, a 500 is sent. */
+  exceptionCaught(ctx: ChannelHandlerContext, error: Error): void {
+    ctx.fireExceptionCaught(error);
+    if (error !== this.#doubtfulWrite?.cause) return;
+    this.#connection!.writeError(error);
+    ctx.flush();
+  }
+
+  /** Answers the oldest request. A write that fails before its first byte leaves that unanswered. */
+  write(_ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
+    const connection = this.#connection!;
+    const mayBeOwed = !this.#hasOrderedReplies && connection.awaitsResponse;
+    this.#doubtfulWrite = mayBeOwed ? promise : undefined;
+    connection.write(message, promise);
+  }
+
+  /** For a chain: lets several requests be handled at once. */
+  repliesAreOrdered(): void {
+    this.#hasOrderedReplies = true;
+    this.#connection?.allowPipelining();
+  }
+
+  /** For a chain: whether the body of the last response is still being streamed. */
+  get isSendingReply(): boolean {
+    return this.#connection?.isStreaming === true;
+  }
+
+  /** Answers the oldest request with an `HttpError`'s status and message, or else with a bare 500. */
+  writeDefaultReply(ctx: ChannelHandlerContext, error: Error | undefined): void {
+    const connection = this.#connection!;
+    if (error === undefined && connection.awaitsResponse && !ctx.channel.isEnding) {
+      const mistake = new IllegalStateError('The function has returned no reply');
+      warn('MILLRACE_UNHANDLED_ERROR', 'An HTTP request is answered with a 500', mistake);
+    }
+    this.#doubtfulWrite = undefined;
+    connection.writeError(error);
+  }
+
+  /** For a chain: an `HttpError` is answered as it is, and so is an abort by a request's signal. */
+  isPeerError(error: Error): boolean {
+    return (error.name === 'AbortError' ? error.cause : error) instanceof HttpError;
+  }
+}

@@ -1,0 +1,114 @@
+import { userClock } from '../common';
+import { type ChannelHandlerContext, ClosedChannelError } from '../index';
+import { Deadline } from './deadline';
+import { HttpError } from './errors';
+import type { Settings } from './options';
+
+/** What a connection waits for. */
+export const enum Wait {
+  /** Only for the program, which has no limit. */
+  None,
+  /** For the first byte of a request. */
+  Request,
+  Head,
+  Body,
+  /** For the source of a streamed response, after the client has closed its side. */
+  Source,
+}
+
+/**
+ * A client that has closed its side has nearly always left, but only a write can show that. So its
+ * streamed response is given up once the source has been silent for this many ms.
+ */
+const SOURCE_SILENCE = 500;
+
+/** What the timeouts need of their connection. */
+export interface TimeoutOwner {
+  /** See `FramedBody`. */
+  readonly sourceEvents: number;
+  refuse(error: HttpError): void;
+  end(): void;
+}
+
+/** Gives each thing that a connection waits for its time limit. */
+export class Timeouts {
+  private readonly deadline: Deadline;
+  /** A new connection has the time of a head for its first request. */
+  private wait = Wait.Head;
+  private isNew = true;
+  /** When the head began, if it came in several reads. `requestTimeout` counts from then. */
+  private headBegan = 0;
+  private sourceEvents = 0;
+
+  constructor(
+    private readonly ctx: ChannelHandlerContext,
+    private readonly settings: Settings,
+    private readonly owner: TimeoutOwner,
+  ) {
+    this.deadline = new Deadline(ctx, () => this.expire());
+    this.deadline.set(this.headLimit);
+  }
+
+  /** Starts the limit for `wait`, unless that is running already. */
+  await(wait: Wait): void {
+    if (this.isNew && (wait === Wait.Request || wait === Wait.Head)) return;
+    if (wait === this.wait) return;
+    const hasSlowHead = this.wait === Wait.Head && !this.isNew;
+    this.isNew = false;
+    this.wait = wait;
+    if (wait !== Wait.Body || !hasSlowHead) return this.restart();
+    const { requestTimeout } = this.settings;
+    const left = this.headBegan + requestTimeout - userClock.now();
+    this.deadline.set(requestTimeout === 0 ? 0 : Math.max(1, left));
+  }
+
+  /** The client has taken a long response, so its time for the next request begins only now. */
+  noteDrained(): void {
+    if (this.wait === Wait.Request) this.restart();
+  }
+
+  cancel(): void {
+    this.deadline.cancel();
+  }
+
+  private get headLimit(): number {
+    const { headTimeout, requestTimeout } = this.settings;
+    return Math.min(headTimeout, requestTimeout) || Math.max(headTimeout, requestTimeout);
+  }
+
+  private restart(): void {
+    const { deadline, settings } = this;
+    switch (this.wait) {
+      case Wait.None:
+        return deadline.set(0);
+      case Wait.Request:
+        return deadline.set(settings.keepAliveTimeout);
+      case Wait.Head:
+        this.headBegan = userClock.now();
+        return deadline.set(this.headLimit);
+      case Wait.Body:
+        return deadline.set(settings.requestTimeout);
+      case Wait.Source:
+        this.sourceEvents = this.owner.sourceEvents;
+        return deadline.set(SOURCE_SILENCE);
+    }
+  }
+
+  private expire(): void {
+    const { owner, wait } = this;
+    const { channel } = this.ctx;
+    if (wait === Wait.Request) return owner.end();
+    if (wait === Wait.Body) return owner.refuse(late('request', this.settings.requestTimeout));
+    // The rest of a head may be waiting in the kernel, through no fault of the client.
+    if (wait === Wait.Head && !channel.isReadingPaused) {
+      return owner.refuse(late('head of the request', this.headLimit));
+    }
+    const isSilent = owner.sourceEvents === this.sourceEvents && this.sourceEvents % 2 === 1;
+    if (wait === Wait.Head || !isSilent) return this.restart();
+    channel.reset(new ClosedChannelError('The client has left during a streamed response'));
+  }
+}
+
+function late(what: string, limit: number): HttpError {
+  return new HttpError(408, `The ${what} has not arrived within the limit of ${limit} ms`);
+}
