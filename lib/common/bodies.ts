@@ -105,7 +105,9 @@ export function readBody(body: Body): BodyReader {
   };
 }
 
-/** Frees a message that will not be sent, if it is a body. It never throws. */
+/** Frees a message that will not be sent, if it is a body or a standard `Response`. It never throws. */
 export function discardBody(message: unknown): void {
-  if (isBody(message)) quietly(() => readBody(message).cancel());
+  if (isBody(message)) return quietly(() => readBody(message).cancel());
+  const tag = (message as { [Symbol.toStringTag]?: unknown } | undefined)?.[Symbol.toStringTag];
+  if (tag === 'Response') discardBody((message as Response).body);
 }

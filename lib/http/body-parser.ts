@@ -88,7 +88,8 @@ export class BodyParser {
       if (input.readableBytes < MAX_CHUNK_LINE) return false;
       throw new HttpError(413, `A chunk's size and extensions exceed ${MAX_CHUNK_LINE} bytes`);
     }
-    if (!CHUNK_LINE.test(line)) throw new HttpError(400, "A chunk's size or extension is malformed");
+    if (!CHUNK_LINE.test(line))
+      throw new HttpError(400, "A chunk's size or extension is malformed");
     const size = parseInt(line, 16);
     if (!Number.isSafeInteger(size)) throw new HttpError(400, "A chunk's size is too large");
     this.remaining = size;

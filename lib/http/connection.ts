@@ -309,7 +309,8 @@ export class Connection {
   end(): void {
     const { ctx } = this;
     this.leave();
-    ctx.channel.end({ waitForReads: false, quietTime: this.mayBeSending ? SENDER_QUIET_TIME : 0 });
+    const options = { waitForReads: false, quietTime: this.mayBeSending ? SENDER_QUIET_TIME : 0 };
+    ctx.channel.end({ waitForReads: options.waitForReads });
     ctx.expectInput(false).resumeMessages();
   }
 

@@ -127,7 +127,8 @@ export class FramedBody implements AsyncIterableIterator<ByteBuf> {
   private async endsWith(size: number): Promise<boolean> {
     const { length } = this;
     if (length === undefined) {
-      if (this.hasBegun || this.hasEnded || this.framing.start !== 'measured if short') return false;
+      if (this.hasBegun || this.hasEnded || this.framing.start !== 'measured if short')
+        return false;
       // A standard Response hides the length of a string, but gives its end without any I/O.
       const pulled = await Promise.race([(this.ahead = this.pull()), untilNextTurn()]);
       if (pulled?.done) this.length = size;

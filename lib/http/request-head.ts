@@ -92,12 +92,13 @@ export class RequestHead {
 
   private readFields(): void {
     const { text } = this;
-    for (let at = this.fieldsStart, first; (first = text.charCodeAt(at)) !== CR; ) {
+    for (let at = this.fieldsStart, first; (first = text.charCodeAt(at)) !== CR;) {
       const end = text.indexOf('\r', at);
       switch (first | LOWER_CASE) {
         case 0x63: // c
           if (isField(text, at, 'connection')) this.takeOptions(trimmed(text, at + 11, end));
-          else if (isField(text, at, 'content-length')) this.takeLength(trimmed(text, at + 15, end));
+          else if (isField(text, at, 'content-length'))
+            this.takeLength(trimmed(text, at + 15, end));
           break;
         case 0x65: // e
           if (isField(text, at, 'expect')) this.takeExpectation(trimmed(text, at + 7, end));

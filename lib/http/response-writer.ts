@@ -52,7 +52,12 @@ export class ResponseWriter {
    * Takes ownership of the response. If it throws, nothing has been written. A streamed body is
    * still being sent on return, and `stream` is then set.
    */
-  write(exchange: Exchange, response: HttpResponse, promise: ChannelPromise, mayBeShort = false): void {
+  write(
+    exchange: Exchange,
+    response: HttpResponse,
+    promise: ChannelPromise,
+    mayBeShort = false,
+  ): void {
     const body = response.takeBody();
     try {
       const fields = fieldsOf(response);

@@ -10,7 +10,11 @@ export function isStandardResponse(reply: unknown): reply is Response {
 export function fromStandard(response: Response): HttpResponse {
   const { status, statusText, headers, body, bodyUsed, type } = response;
   if (bodyUsed || body?.locked) throw new TypeError('The body of this Response has been used');
-  const converted = new HttpResponse(body, { status, statusText: statusText || undefined, headers });
+  const converted = new HttpResponse(body, {
+    status,
+    statusText: statusText || undefined,
+    headers,
+  });
   // What `fetch` returns has been decoded, and still has the headers of the encoded bytes.
   if (type !== 'default' && /^(gzip|x-gzip|deflate|br)$/i.test(headers.get('content-encoding')!)) {
     converted.headers.delete('content-encoding').delete('content-length');

@@ -99,7 +99,7 @@ export function forEachField(
   start: number,
   take: (name: string, value: string) => void,
 ): void {
-  for (let at = start; text.charCodeAt(at) !== CR; ) {
+  for (let at = start; text.charCodeAt(at) !== CR;) {
     const colon = text.indexOf(':', at);
     const end = text.indexOf('\r', colon);
     take(text.slice(at, colon), trimmed(text, colon + 1, end));

@@ -145,6 +145,7 @@ class ChainBuilder {
     const addresses = channel.pipeline.get(Addresses);
     if (addresses) channel.pipeline.addLast(new EnvelopeMaker(addresses));
     const responder = new Responder(channel, fn, step === 'respond', options, addresses, replier);
+    if (step === 'respond') replier?.handler.repliesAreOrdered?.();
     channel.pipeline.addLast(responder);
     return responder.peer;
   }

@@ -14,6 +14,7 @@ interface Owner {
   readonly calls: Calls;
   readonly peer: ChainPeer;
   readonly canReply: boolean;
+  readonly replier: ChannelHandlerContext | undefined;
   /** The reply to `call` could not be written. */
   fail(call: Call, error: unknown): void;
   /** Calls have finished, or their replies have begun to wait. */
@@ -142,7 +143,7 @@ export class Replies {
       releaseIfLive(reply);
       return this.finish(call);
     }
-    const { ctx, calls, channel } = this.owner;
+    const { ctx, calls, channel, replier } = this.owner;
     const handsOver = calls.last?.handsOverBehind(call) === true;
     this.hasReplied = this.isFlushDue = true;
     if (!this.mayReadPackets && !handsOver && ctx.tryJoinWrite(reply)) return this.finish(call);
@@ -153,7 +154,8 @@ export class Replies {
     const written = writeReply(ctx, reply, call.packet, this.addresses);
     if (written.isSuccess) return this.finish(call);
     const isStreamed = isBody(reply) && channel.capabilities.stream && call.packet === undefined;
-    if (handsOver || isStreamed) return this.follow(call, written);
+    if (handsOver || isStreamed || replier?.handler.isSendingReply)
+      return this.follow(call, written);
     const error = takeFailure(written);
     if (error === undefined) this.finish(call);
     else this.owner.fail(call, error);

@@ -62,7 +62,7 @@ export class Responder implements ChannelHandler {
     { concurrency = Infinity, idleTimeout = 0, onError, ordered = true }: ServiceOptions,
     private readonly addresses: Addresses | undefined,
     /** The handler that answers the requests to which the chain has no reply. */
-    private readonly replier: ChannelHandlerContext | undefined,
+    readonly replier: ChannelHandlerContext | undefined,
   ) {
     const { stream, datagrams } = channel.capabilities;
     this.mayReadPackets = datagrams;

@@ -84,6 +84,7 @@ const NAMES = new Set([
   'decodeLast',
   'writeDefaultReply',
   'isPeerError',
+  'repliesAreOrdered',
 ]);
 const BY_LOWER_CASE = new Map([...NAMES].map((name) => [name.toLowerCase(), name]));
 

@@ -94,4 +94,11 @@ export interface ChannelHandler<In = unknown, Out = unknown> {
   writeDefaultReply?(ctx: ChannelHandlerContext, error: Error | undefined): void;
   /** Whether `error` is the peer's mistake. It then goes to `writeDefaultReply`, and not to `onError`. */
   isPeerError?(error: Error): boolean;
+  /** Called on such a handler by `respond`, which keeps replies in order, so requests may overlap. */
+  repliesAreOrdered?(): void;
+  /**
+   * Whether such a handler is still sending the last reply, as when that has a streamed body. The call
+   * then lasts until the write is done, and fails if the write does.
+   */
+  readonly isSendingReply?: boolean;
 }

@@ -37,6 +37,8 @@ export class ShutdownLimits {
   /** The other limits go by the real clock. */
   private quietTimer: Timer | undefined = undefined;
   private quietTime = QUIET_TIME;
+  /** The `quietTime` of `channel.end()`. Unlike a handler's, it also holds after more input. */
+  private senderQuietTime = 0;
   private stateBegan = 0;
   private lastActivity = 0;
   private pendingAtFailure = 0;
@@ -61,6 +63,10 @@ export class ShutdownLimits {
     this.closeTimer?.cancel();
     if (timeout === Infinity) return;
     this.closeTimer = this.core.schedule(timeout, () => this.expireClose(timeout));
+  }
+
+  awaitSilence(quietTime: number): void {
+    this.senderQuietTime = Math.max(this.senderQuietTime, quietTime);
   }
 
   private expireClose(timeout: number): void {
@@ -213,7 +219,11 @@ export class ShutdownLimits {
     }
     if (shutdown.state !== State.Lingering || this.unacknowledged > 0) return Infinity;
     if (output.sent > ONE_READ && this.mayBeSlowReader) return Infinity;
-    const silence = Math.max(this.quietTime, output.sent > ONE_READ ? GRACE_TIME : 0);
+    const silence = Math.max(
+      this.quietTime,
+      this.senderQuietTime,
+      output.sent > ONE_READ ? GRACE_TIME : 0,
+    );
     if (shutdown.readsToEnd) {
       // While the channel is not reading, silence says nothing about the peer.
       const isBusy = work.hasReads || input.isHeld || !input.isAuto || shutdown.expectsInput;
