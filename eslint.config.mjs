@@ -57,7 +57,7 @@ const oneWayImports = [
   ),
   importsOf(
     'transport',
-    ['lib/transport/{address,bootstrap,datagram,sharing,stream}/**'],
+    ['lib/transport/{address,bootstrap,datagram,session,sharing,stream}/**'],
     deepImports(['address']),
     toBackEnd,
   ),
@@ -65,7 +65,7 @@ const oneWayImports = [
     'transport',
     ['lib/transport/backend/{epoll,portable}/**'],
     deepImports(['address', 'epoll', 'portable']),
-    refusing('stream|datagram', 'A back end only moves bytes, and knows no policy.'),
+    refusing('stream|datagram|session', 'A back end only moves bytes, and knows no policy.'),
   ),
   importsOf('handler', ['lib/handler/tls/**'], likeUsers),
   importsOf('codec', ['lib/codec/compression/**'], likeUsers),

@@ -30,6 +30,11 @@ export interface StartChain {
     /** Only datagram channels have this member, so it selects this signature. */
     joinGroup: unknown;
   }): Chain<Given<Reads>, Given<Writes>, 'datagram'>;
+  /** Starts a chain on a UDP session, which reads each datagram as a `ByteBuf`. */
+  <Reads = ByteBuf, Writes = StreamWritable>(this: {
+    /** Only sessions have this member, so it selects this signature. */
+    droppedDatagrams: number;
+  }): Chain<Given<Reads>, Given<Writes>>;
   /** Starts a chain on a stream, which reads `ByteBuf`s. */
   <Reads = ByteBuf, Writes = StreamWritable | FileRegion>(): Chain<Given<Reads>, Given<Writes>>;
 }

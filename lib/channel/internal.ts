@@ -7,18 +7,20 @@ export { stopAwaitingInitializer, untilInitialized } from './inbound/message-ite
 export { OpenRegion } from './outbound/open-region';
 export {
   COMMON_DEFAULTS,
+  COMMON_RULES,
   DATAGRAM_RULES,
   LISTENER_RULES,
   type Settings,
   snapshot,
   STREAM_RULES,
 } from './options';
+export { InboundQueue } from './inbound/inbound-queue';
 export { Demand, Stop } from './inbound/input';
 export type { Output } from './outbound/output';
 export { pooledCopy } from './outbound/pooled-copy';
 export { encodeOnce, SharedMessage } from './outbound/shared-message';
 export { TAIL } from './pipeline/head-and-tail';
-export { Reads } from './shutdown/shutdown';
+export { InputRule, Reads } from './shutdown/shutdown';
 export type * as transports from './transport-interface';
 export type { ChannelKind, Transport } from './transport-interface';
 export {

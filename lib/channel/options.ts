@@ -156,7 +156,7 @@ export function snapshot(name: string, value: unknown): unknown {
 
 const size = integer(0, Number.MAX_SAFE_INTEGER);
 
-const COMMON_RULES: Rules<CommonOptions> = {
+export const COMMON_RULES: Rules<CommonOptions> = {
   autoRead: boolean,
   allocator: rule('a ByteBufAllocator', (value) => value instanceof ByteBufAllocator),
   writeBufferWaterMark: rule('{ low, high }, integers with 0 <= low <= high', (value) => {

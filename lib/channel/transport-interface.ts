@@ -73,6 +73,8 @@ export interface ChannelCapabilities {
   readonly datagrams: boolean;
   /** It has a socket. Without one, as in a test, messages stay as they are and nothing waits. */
   readonly socket: boolean;
+  /** It is one peer's share of a UDP socket, and each buffer that it reads or writes is a datagram. */
+  readonly session?: boolean;
 }
 
 /** What all channels of one class share. */

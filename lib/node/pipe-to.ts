@@ -189,7 +189,7 @@ export function pipeTo(
 ): ChannelFuture {
   if (
     !(channel instanceof Channel) ||
-    !(channel.capabilities.stream || channel.capabilities.datagrams)
+    !(channel.capabilities.stream || channel.capabilities.datagrams || channel.capabilities.session)
   ) {
     throw new InvalidArgumentError('channel', 'a channel that reads messages', channel);
   }

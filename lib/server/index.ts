@@ -9,14 +9,17 @@ export type {
   SetupContext,
   TcpServerOptions,
   UdpServerOptions,
+  UdpSessionServerOptions,
   UnixServerOptions,
 } from './options';
 export {
   bindTcp,
   bindUdp,
+  bindUdpSessions,
   type Server,
   type TcpServer,
   type UdpServer,
+  type UdpSessionServer,
   type UnixServer,
 } from './server';
 export type { SocketStats } from './stats';

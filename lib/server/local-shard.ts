@@ -1,3 +1,4 @@
+import type { DatagramPacket } from '../channel';
 import { realClock, type Timer, untilNextTurn } from '../common';
 import { settleTopics } from '../topic/internal';
 import { ServerSocketChannel } from '../transport';
@@ -6,15 +7,17 @@ import {
   initialize,
   launch,
   openPortOf,
+  type SessionUsage,
   takeInWaiting,
   transportOf,
 } from '../transport/internal';
 import { noteAllocation } from './allocation';
 import { startCompiler } from './compilers';
 import { startError } from './errors';
-import type { Endpoint } from './endpoint';
+import type { Endpoint, Initializer } from './endpoint';
 import type { Service } from './options';
 import { loadServiceModule, type ServiceModule } from './service-module';
+import { SessionEndpoint } from './session-endpoint';
 import type { BindPlan, Bound, Offer, Place, Shard } from './shard';
 import type { StatsReader } from './stats';
 import { TcpEndpoint } from './tcp-endpoint';
@@ -27,6 +30,7 @@ export class LocalShard implements Shard {
   private readonly endpoints: Endpoint[] = [];
   /** That of each endpoint. */
   private readonly places: Place[] = [];
+  private readonly sessionUsage: SessionUsage = { sessions: 0, waitingBytes: 0 };
   private isRandom = false;
   /** Resolves, once the endpoints have been told to close, to the promises of their drains. */
   private closeBegun: Promise<Promise<void>[]> | undefined;
@@ -38,7 +42,7 @@ export class LocalShard implements Shard {
   ) {}
 
   async prepare(): Promise<void> {
-    const { initializer, compiler, data } = this.service;
+    const { initializer, compiler, data, sessions } = this.service;
     if (typeof initializer === 'function') {
       this.module = { initializer };
       return;
@@ -46,7 +50,7 @@ export class LocalShard implements Shard {
     let step = `Loading ${initializer}`;
     try {
       if (compiler) await startCompiler(compiler);
-      const module = await loadServiceModule(initializer);
+      const module = await loadServiceModule(initializer, sessions !== undefined);
       step = `setup() of ${initializer}`;
       await module.setup?.(data, Object.freeze({ stats: this.stats }));
       this.module = module;
@@ -57,17 +61,12 @@ export class LocalShard implements Shard {
 
   async open(place: Place): Promise<void> {
     const { index, counters, losses, connectionCount } = place;
-    const { protocol, data } = this.service;
+    const { data } = this.service;
     // `stats` is not enumerable, so that the context can be cloned.
     const context = Object.freeze(
       Object.defineProperty({ index, data }, 'stats', { value: this.stats }),
     );
-    const { initializer } = this.module!;
-    const endpoint = new (protocol === 'udp' ? UdpEndpoint : TcpEndpoint)(
-      this.service,
-      losses,
-      (channel) => initializer(channel as never, context as never),
-    );
+    const endpoint = this.newEndpoint(losses, context as never);
     const { channel } = endpoint;
     transportOf(channel).counters = counters;
     if (channel instanceof ServerSocketChannel)
@@ -81,6 +80,18 @@ export class LocalShard implements Shard {
       channel.abort(error);
       throw error;
     }
+  }
+
+  private newEndpoint(losses: Float64Array, context: never): Endpoint {
+    const { service } = this;
+    const module = this.module!;
+    const { initializer } = module;
+    const setUp: Initializer = (channel) => initializer(channel as never, context);
+    if (service.protocol === 'tcp') return new TcpEndpoint(service, losses, setUp);
+    if (service.sessions === undefined) return new UdpEndpoint(service, losses, setUp);
+    const accept = service.sessions.accept ?? module.accept;
+    const ask = accept && ((packet: DatagramPacket): unknown => accept(packet, context));
+    return new SessionEndpoint(service, losses, setUp, ask, this.sessionUsage);
   }
 
   async bind({ address, mode, spreadOver }: BindPlan): Promise<Bound> {

@@ -1,20 +1,36 @@
 import { isAbsolute, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import type { Channel, DatagramOptions, ListenerOptions, StreamOptions } from '../channel';
+import type {
+  Channel,
+  DatagramContent,
+  DatagramOptions,
+  DatagramPacket,
+  InetAddress,
+  ListenerOptions,
+  StreamOptions,
+} from '../channel';
 import {
   anything,
   callback,
   either,
   integer,
   InvalidOptionError,
+  milliseconds,
   object,
   oneOf,
   required,
   rule,
   type Rules,
 } from '../common';
-import type { DatagramChannel, DatagramStats, ListenerStats, SocketChannel } from '../transport';
-import { canSharePorts } from '../transport/internal';
+import type {
+  DatagramChannel,
+  DatagramStats,
+  ListenerStats,
+  SocketChannel,
+  UdpSessionChannel,
+  UdpSessionStats,
+} from '../transport';
+import { canSharePorts, usesClusterPort } from '../transport/internal';
 import type { Compiler } from './compilers';
 import { usableCores } from './cores';
 import type { SocketStats } from './stats';
@@ -87,6 +103,34 @@ export interface UdpServerOptions<Data = unknown> extends ServerOptions<Datagram
   readonly options?: DatagramOptions;
 }
 
+/** The options of {@link bindUdpSessions}. The initializer is called with each session. */
+export interface UdpSessionServerOptions<Data = unknown> extends ServerOptions<
+  UdpSessionChannel,
+  Data,
+  UdpSessionStats
+> {
+  /** For each socket. Those that every channel has, such as `maxConcurrency`, are for each session. */
+  readonly options?: DatagramOptions;
+  /** A sender must stay on one socket, so this cannot be `'random'`. */
+  readonly balance?: 'flow';
+  /**
+   * A session ends when its sender has been silent for this many ms, and no call of its handlers is
+   * running. What the server sends does not count. 60,000 by default; 0 is no limit.
+   */
+  readonly idleTimeout?: number;
+  /** While a thread has this many sessions, its newcomers are refused. 65,536 by default. */
+  readonly maxSessions?: number;
+  /**
+   * Decides about a datagram whose sender has no session. `true` opens one, which gets the datagram.
+   * `false` drops the datagram, and bytes are sent back with no session. It must not be async, nor
+   * release the packet. With `threads`, export `accept` from the initializer's module instead.
+   */
+  readonly accept?: (
+    packet: DatagramPacket<InetAddress>,
+    context: ServerContext<Data, UdpSessionStats>,
+  ) => boolean | DatagramContent;
+}
+
 /** The options of {@link bindTcp}. */
 export interface TcpServerOptions<Data = unknown> extends ServerOptions<SocketChannel, Data> {
   /** For the listeners. */
@@ -116,6 +160,9 @@ export interface CloseOptions {
 /** An initializer of either protocol. @internal */
 export type ServiceInitializer = (channel: never, context: never) => unknown;
 
+/** The function `accept` of a server with sessions. @internal */
+export type ServiceAccept = (packet: DatagramPacket, context: never) => unknown;
+
 /** What one thread needs to serve its sockets. With a module as initializer it can be cloned. @internal */
 export interface Service {
   readonly protocol: 'udp' | 'tcp';
@@ -126,6 +173,12 @@ export interface Service {
   readonly data: unknown;
   readonly options: DatagramOptions & ListenerOptions;
   readonly childOptions: StreamOptions;
+  /** Exists if each UDP sender gets a channel. */
+  readonly sessions?: {
+    readonly idleTimeout: number;
+    readonly maxSessions: number;
+    readonly accept: ServiceAccept | undefined;
+  };
 }
 
 const MAX_SOCKETS = 1024;
@@ -149,6 +202,16 @@ export const UDP_RULES: Rules<UdpServerOptions> = {
 };
 
 /** @internal */
+export const SESSION_RULES: Rules<UdpSessionServerOptions> = {
+  ...UDP_RULES,
+  balance: rule("'flow', which keeps each sender with its session", (value) => value === 'flow'),
+  idleTimeout: milliseconds,
+  // A Map holds no more entries than this.
+  maxSessions: integer(1, 2 ** 24),
+  accept: callback,
+};
+
+/** @internal */
 export const TCP_RULES: Rules<AnyServerOptions> = {
   ...UDP_RULES,
   path: name("a Unix socket's path"),
@@ -167,11 +230,34 @@ export function refusePath(owner: string, config: object, bootstrap: string): vo
   );
 }
 
-/** Throws if options that are valid separately conflict with each other. @internal */
-export function checkCombination(owner: string, config: AnyServerOptions): void {
-  const refuse = (option: string, reason: string): never => {
+const refuser =
+  (owner: string) =>
+  (option: string, reason: string): never => {
     throw new InvalidOptionError(option, `${owner}: option "${option}" ${reason}`);
   };
+
+/** Throws if the options would split a sender's datagrams among several tables of sessions. @internal */
+export function checkSessions(owner: string, config: UdpSessionServerOptions): void {
+  const refuse = refuser(owner);
+  const { accept, fd, options = {}, sockets, threads } = config;
+  const split = "a sender's datagrams would go to whoever is free, and not to its session";
+  if (fd !== undefined && (threads ?? sockets ?? 1) !== 1) {
+    refuse('fd', `cannot go with several threads or sockets: ${split}`);
+  }
+  if (fd === undefined && usesClusterPort(options)) {
+    refuse(
+      'reusePort',
+      `or "exclusive" is needed in a cluster's worker. On its one socket, ${split}`,
+    );
+  }
+  if (accept !== undefined && threads !== undefined) {
+    refuse('accept', "cannot cross threads. Export accept from the initializer's module");
+  }
+}
+
+/** Throws if options that are valid separately conflict with each other. @internal */
+export function checkCombination(owner: string, config: AnyServerOptions): void {
+  const refuse = refuser(owner);
   if (config.path !== undefined) {
     // A worker's replacement may bind the path again, after the working directory has changed.
     if (!isAbsolute(config.path) && !config.path.startsWith('\0')) {

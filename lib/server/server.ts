@@ -1,7 +1,7 @@
 import type { InetAddress, SocketAddress, UnixAddress } from '../channel';
 import { checkOptions, milliseconds, toError, untilNextTurn, warn } from '../common';
 import { settleTopics } from '../topic/internal';
-import type { DatagramStats, ListenerStats } from '../transport';
+import type { DatagramStats, ListenerStats, UdpSessionStats } from '../transport';
 import {
   usesClusterPort,
   canSharePorts,
@@ -11,28 +11,35 @@ import {
   listenerSettings,
   listenerStats,
   parseAddress,
+  sessionStats,
 } from '../transport/internal';
 import { lossStats, warnOfLosses } from './losses';
 import {
   type AnyServerOptions,
   checkCombination,
+  checkSessions,
   type CloseOptions,
   moduleUrl,
   refusePath,
   type Service,
+  type ServiceAccept,
+  SESSION_RULES,
   socketCount,
   TCP_RULES,
   type TcpServerOptions,
   UDP_RULES,
   type UdpServerOptions,
+  type UdpSessionServerOptions,
   type UnixServerOptions,
 } from './options';
 import { SocketGroup } from './socket-group';
 import type { SocketStats } from './stats';
 
 const CLOSE_TIMEOUT = 5000;
+const IDLE_TIMEOUT = 60_000;
+const MAX_SESSIONS = 65_536;
 
-/** Sockets that serve one port or path, from {@link bindUdp} or {@link bindTcp}. */
+/** Sockets that serve one port or path, from {@link bindUdp}, {@link bindUdpSessions} or {@link bindTcp}. */
 export class Server<Counts, Local extends SocketAddress = InetAddress> {
   /** Where it is bound, with the port that the system picked if it was asked for port 0. */
   readonly address: Local;
@@ -100,6 +107,8 @@ export class Server<Counts, Local extends SocketAddress = InetAddress> {
 
 /** What {@link bindUdp} resolves to. */
 export type UdpServer = Server<DatagramStats>;
+/** What {@link bindUdpSessions} resolves to. */
+export type UdpSessionServer = Server<UdpSessionStats>;
 /** What {@link bindTcp} resolves to. */
 export type TcpServer = Server<ListenerStats>;
 /** What {@link bindTcp} resolves to when it is given a `path`. */
@@ -110,6 +119,7 @@ async function start(
   protocol: Service['protocol'],
   config: AnyServerOptions,
   readCounters: (counters: Float64Array) => object,
+  sessions?: Service['sessions'],
 ): Promise<SocketGroup> {
   checkCombination(owner, config);
   const { host, port = 0, path, fd, initializer, data, options, childOptions } = config;
@@ -126,6 +136,7 @@ async function start(
       data,
       options: { ...options },
       childOptions: { ...childOptions },
+      sessions,
     },
     address,
     fd,
@@ -160,6 +171,20 @@ export async function bindUdp<Data = undefined>(
   datagramSettings(config.options ?? {});
   const group = await start('bindUdp', 'udp', config as never, datagramStats);
   return closeAfter(group.clusterDisconnected, new Server<DatagramStats>(group));
+}
+
+/** As {@link bindUdp}, but each sender gets a channel of its own, which the initializer sets up. */
+export async function bindUdpSessions<Data = undefined>(
+  config: UdpSessionServerOptions<Data>,
+): Promise<UdpSessionServer> {
+  const owner = 'bindUdpSessions';
+  checkOptions(owner, config, SESSION_RULES);
+  datagramSettings(config.options ?? {});
+  checkSessions(owner, config as UdpSessionServerOptions);
+  const { idleTimeout = IDLE_TIMEOUT, maxSessions = MAX_SESSIONS } = config;
+  const sessions = { idleTimeout, maxSessions, accept: config.accept as ServiceAccept | undefined };
+  const group = await start(owner, 'udp', config as never, sessionStats, sessions);
+  return closeAfter(group.clusterDisconnected, new Server<UdpSessionStats>(group));
 }
 
 /** Serves a Unix socket, and removes its file at the close. All threads share the one socket. */

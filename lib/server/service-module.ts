@@ -2,7 +2,7 @@ import { createRequire } from 'node:module';
 import { dirname, extname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { describe, textOf, toError } from '../common';
-import type { ServiceInitializer, SetupContext } from './options';
+import type { ServiceAccept, ServiceInitializer, SetupContext } from './options';
 import { hasRequireHook } from './require-hooks';
 
 /** The functions that a server's module exports. */
@@ -10,6 +10,7 @@ export interface ServiceModule {
   readonly initializer: ServiceInitializer;
   readonly setup?: (data: unknown, context: SetupContext<unknown>) => unknown;
   readonly teardown?: () => unknown;
+  readonly accept?: ServiceAccept;
 }
 
 type Exports = Record<string, unknown> | undefined;
@@ -65,15 +66,17 @@ async function load(url: string): Promise<Exports> {
 }
 
 /** Loads an ES module, a CommonJS one, or one compiled from the first kind to the second. */
-export async function loadServiceModule(url: string): Promise<ServiceModule> {
+export async function loadServiceModule(url: string, hasSessions: boolean): Promise<ServiceModule> {
   const namespace = await load(url);
   const inner = namespace?.default as Exports;
   const initializer = typeof inner === 'function' ? inner : inner?.default;
   const setup = namespace?.setup ?? inner?.setup;
   const teardown = namespace?.teardown ?? inner?.teardown;
-  for (const [name, value] of Object.entries({ default: initializer, setup, teardown })) {
+  // The module of any other server may use that name as it likes.
+  const accept = hasSessions ? (namespace?.accept ?? inner?.accept) : undefined;
+  for (const [name, value] of Object.entries({ default: initializer, setup, teardown, accept })) {
     if (typeof value === 'function' || (value === undefined && name !== 'default')) continue;
     throw new TypeError(`its export "${name}" must be a function, but is ${describe(value)}`);
   }
-  return { initializer, setup, teardown } as ServiceModule;
+  return { initializer, setup, teardown, accept } as ServiceModule;
 }

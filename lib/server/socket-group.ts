@@ -58,13 +58,17 @@ export class SocketGroup {
   private readonly unixListener: UnixListener | undefined;
   /** Binds go one at a time, since each depends on whether another socket has the port. */
   private lastBind: Promise<unknown> = Promise.resolve();
-  private readonly keeper = new SocketKeeper();
+  private readonly keeper: SocketKeeper;
   /** The inherited socket, which outlives any worker. */
   private held: HeldSocket | undefined;
   private isStopping = false;
   private isReferenced = true;
 
   constructor(private readonly plan: GroupPlan) {
+    // A TCP connection stays with its thread in any case.
+    this.keeper = new SocketKeeper(
+      plan.service.protocol === 'udp' && !plan.isRandom && plan.size > 1,
+    );
     // Two cache lines each, so that threads do not contend for one.
     const stride = Math.ceil(Counter.Count / 16) * 128;
     const memory = new SharedArrayBuffer(stride * plan.size);

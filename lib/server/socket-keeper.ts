@@ -13,7 +13,9 @@ interface Entry {
    * bind the port at all.
    */
   readonly user: number | undefined;
-  /** The timer that closes the socket. It runs only while the socket has no worker. */
+  /** Whether the socket has no worker. */
+  isVacant: boolean;
+  /** The timer that closes a vacant socket. */
   expiry: Timer | undefined;
 }
 
@@ -26,6 +28,12 @@ const canBindAgain = ({ user }: Entry): boolean => user === process.geteuid?.();
 export class SocketKeeper {
   private readonly entries = new Map<Place, Entry>();
 
+  /**
+   * With `keepsFlows`, a socket waits for its next worker however long that takes. The kernel picks a
+   * sender's socket by its position among the port's sockets, and closing one changes all positions.
+   */
+  constructor(private readonly keepsFlows: boolean) {}
+
   get isEmpty(): boolean {
     return this.entries.size === 0;
   }
@@ -34,7 +42,8 @@ export class SocketKeeper {
   keep(place: Place, handle: SocketHandle): void {
     if (this.entries.has(place)) return;
     const socket = keepSocket?.(handle);
-    if (socket) this.entries.set(place, { socket, user: process.geteuid?.(), expiry: undefined });
+    const user = process.geteuid?.();
+    if (socket) this.entries.set(place, { socket, user, isVacant: false, expiry: undefined });
   }
 
   /**
@@ -45,6 +54,7 @@ export class SocketKeeper {
     if (entry === undefined) return undefined;
     entry.expiry?.cancel();
     entry.expiry = undefined;
+    entry.isVacant = false;
     return entry.socket.handle();
   }
 
@@ -54,8 +64,10 @@ export class SocketKeeper {
    */
   vacate(place: Place): void {
     const entry = this.entries.get(place);
-    if (entry === undefined || entry.expiry !== undefined) return;
+    if (entry === undefined || entry.isVacant) return;
     const { socket } = entry;
+    entry.isVacant = true;
+    if (this.keepsFlows && !socket.isConnected()) return;
     // Closing the socket moves its traffic to the others at once, so keep it only if input is
     // waiting or it cannot be bound again. A socket that a handler has connected would receive only
     // from its old peer.
@@ -73,7 +85,7 @@ export class SocketKeeper {
     const entries = [...this.entries];
     // Workers also restore the default balance, but all of them may be dead.
     if (isRandom) for (const [, { socket }] of entries) socket.balance(0);
-    for (const [place, { expiry }] of entries) if (expiry !== undefined) this.abandon(place);
+    for (const [place, { isVacant }] of entries) if (isVacant) this.abandon(place);
     for (const [place] of entries) this.release(place);
   }
 
@@ -88,14 +100,14 @@ export class SocketKeeper {
     const summary = `Worker ${place.index} of a server shares the socket of worker ${index}`;
     const reason = 'its own was given up, and the process has changed its user since it bound';
     warn('MILLRACE_SOCKET_SHARED', summary, new Error(reason));
-    const entry = { socket, user, expiry: undefined };
+    const entry = { socket, user, isVacant: false, expiry: undefined };
     this.entries.set(place, entry);
     return entry;
   }
 
   private awaitWorker(place: Place, entry: Entry): void {
     entry.expiry = realClock.after(MAX_UNSERVED, () => {
-      const isAnyServed = [...this.entries.values()].some(({ expiry }) => expiry === undefined);
+      const isAnyServed = [...this.entries.values()].some(({ isVacant }) => !isVacant);
       if (isAnyServed || canBindAgain(entry)) this.giveUp(place);
       // Keep the socket: no other would get its traffic, and it could not be bound again.
       else this.awaitWorker(place, entry);

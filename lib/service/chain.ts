@@ -84,11 +84,11 @@ class ChainBuilder {
   #hasEnded = false;
 
   constructor(readonly channel: Channel) {
-    const { stream, datagrams } = channel.capabilities;
-    if (!stream && !datagrams) {
+    const { stream, datagrams, session } = channel.capabilities;
+    if (!stream && !datagrams && !session) {
       throw new UnsupportedOperationError('A listener has no chain. Make one for each connection');
     }
-    this.#isDatagram = !stream;
+    this.#isDatagram = !stream && !session;
   }
 
   add(handler: ChannelHandler, ...more: unknown[]): this {

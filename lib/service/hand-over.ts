@@ -29,7 +29,8 @@ export function handOver<Reads = ByteBuf, Writes = StreamWritable | FileRegion>(
   ctx: ChannelHandlerContext,
   setUp: (chain: Chain<Reads, Writes>) => unknown,
 ): void {
-  if (!ctx.channel.capabilities.stream) {
+  const { stream, session } = ctx.channel.capabilities;
+  if (!stream && !session) {
     throw new UnsupportedOperationError('Only a stream can be handed over');
   }
   if (ctx.isRemoved) throw new IllegalStateError('The handler has left the pipeline');

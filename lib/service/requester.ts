@@ -299,7 +299,7 @@ export class RequestHandler implements ChannelHandler {
   exceptionCaught(ctx: ChannelHandlerContext, error: Error): void {
     if (error instanceof ClosedChannelError) return;
     const isHeard = this.pendingCount > 0;
-    if (!this.channel.capabilities.stream) {
+    if (!this.channel.capabilities.stream && this.options.key !== undefined) {
       // Anyone can send a datagram that cannot be decoded, and it fails no request.
       if (isDeparture(error)) this.failDatagrams(error);
       else ctx.fireExceptionCaught(error);

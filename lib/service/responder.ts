@@ -64,9 +64,9 @@ export class Responder implements ChannelHandler {
     /** The handler that answers the requests to which the chain has no reply. */
     readonly replier: ChannelHandlerContext | undefined,
   ) {
-    const { stream, datagrams } = channel.capabilities;
+    const { datagrams } = channel.capabilities;
     this.mayReadPackets = datagrams;
-    this.replies = new Replies(this, ordered && stream, datagrams, addresses);
+    this.replies = new Replies(this, ordered && this.isConnection, datagrams, addresses);
     this.concurrency = Math.min(concurrency, channel.getOption('maxConcurrency')!);
     this.onError = onError;
     this.idleTimeout = idleTimeout;
@@ -74,6 +74,10 @@ export class Responder implements ChannelHandler {
 
   private get isStream(): boolean {
     return this.channel.capabilities.stream;
+  }
+
+  private get isConnection(): boolean {
+    return this.isStream || this.channel.capabilities.session === true;
   }
 
   handlerAdded(ctx: ChannelHandlerContext): void {
@@ -325,7 +329,7 @@ export class Responder implements ChannelHandler {
 
   /** The stream ends behind the reply to `call`. Later messages are dropped. */
   closeBehind({ packet, serial }: Call, cause?: Error): void {
-    if (!this.isStream || packet !== undefined || this.ctx.isRemoved) return;
+    if (!this.isConnection || packet !== undefined || this.ctx.isRemoved) return;
     const last = (this.calls.last ??= new LastCall(this, serial, undefined));
     this.updateReading();
     last.closeBehind(serial);
@@ -334,7 +338,7 @@ export class Responder implements ChannelHandler {
   }
 
   handOverBehind({ packet, serial }: Call, ...[from, setUp]: Parameters<HandOver>): void {
-    if (!this.isStream || packet !== undefined) {
+    if (!this.isConnection || packet !== undefined) {
       throw new UnsupportedOperationError('Only a stream can be handed over');
     }
     if (this.calls.last !== undefined) {

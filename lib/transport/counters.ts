@@ -21,6 +21,22 @@ export interface DatagramStats {
   readonly sendErrors: number;
 }
 
+/** The counts of one socket of `bindUdpSessions`, and of its sessions. */
+export interface UdpSessionStats extends DatagramStats {
+  /** Sessions that are open now. */
+  readonly sessions: number;
+  /** Sessions that have been opened so far. */
+  readonly accepted: number;
+  /** Sessions that `idleTimeout` has ended. */
+  readonly expired: number;
+  /** Datagrams of newcomers that got no session: for `maxSessions`, from `accept`, or at the close. */
+  readonly refused: number;
+  /** Datagrams of newcomers that `accept` has answered with bytes. They are not in `refused`. */
+  readonly challenged: number;
+  /** Datagrams that a session has dropped, because it was busy or ending. */
+  readonly dropped: number;
+}
+
 /** The counts of one listening socket and its connections. */
 export interface ListenerStats {
   /** Connections given to the pipeline so far. */
@@ -50,9 +66,13 @@ export const enum Counter {
   Discarded,
   SendErrors,
   Accepted,
+  /** Open connections, or open sessions. */
   Connections,
   AcceptErrors,
   Refused,
+  Expired,
+  Challenged,
+  Dropped,
   Count,
 }
 
@@ -66,6 +86,18 @@ export function datagramStats(counters: Float64Array): DatagramStats {
     truncated: counters[Counter.Truncated],
     discarded: counters[Counter.Discarded],
     sendErrors: counters[Counter.SendErrors],
+  };
+}
+
+export function sessionStats(counters: Float64Array): UdpSessionStats {
+  return {
+    ...datagramStats(counters),
+    sessions: counters[Counter.Connections],
+    accepted: counters[Counter.Accepted],
+    expired: counters[Counter.Expired],
+    refused: counters[Counter.Refused],
+    challenged: counters[Counter.Challenged],
+    dropped: counters[Counter.Dropped],
   };
 }
 

@@ -59,7 +59,11 @@ test('a replacement that fails is tried again, ever later, on the same port', as
 nativeOnly('A portable server has one socket');
 test('a replacement whose initializer never settles holds up no other, nor the close', async () => {
   const stallsOnce = scratch('stall');
-  const { server, address, restarted } = await watched(UDP, { threads: 2, data: { stallsOnce } });
+  const { server, address, restarted } = await watched(UDP, {
+    threads: 2,
+    balance: 'random',
+    data: { stallsOnce },
+  });
   writeFileSync(stallsOnce, '');
   await UDP.tell(address, 'exit');
   await until(() => !existsSync(stallsOnce));

@@ -141,6 +141,8 @@ export class Output extends WriteQueue implements Waiter, DeferredFlush {
    */
   tryJoin(message: unknown): boolean {
     const { core, joined } = this;
+    // A session's messages must stay apart, since each is a datagram.
+    if (core.stream === undefined) return false;
     if (this.count === this.flushed || !this.isWritable || this.isStalled) return false;
     if (this.pending + MAX_JOINED + MESSAGE_OVERHEAD > core.maxPendingBytes) return false;
     const buffer = isJoinable(message) ? join(joined, message, core) : undefined;
@@ -201,12 +203,13 @@ export class Output extends WriteQueue implements Waiter, DeferredFlush {
     return flushes.hasCompany(unsettled) && core.joinsFlushes && this.isWritable && core.isServed;
   }
 
-  flush(): void {
+  /** A session, whose flush waits in its socket's queue, decides `mayWait` for that queue. */
+  flush(mayWait?: boolean): void {
     const added = this.count - this.flushed;
     this.flushed = this.count;
     this.joined = undefined;
     if (this.count === 0 || this.state === State.Sending) return;
-    if (!this.wouldWait) return this.send();
+    if (this.core.capabilities.session || !(mayWait ?? this.wouldWait)) return this.send();
     this.waitingBytes = this.pending;
     if (this.state === State.Idle) {
       this.state = State.Waiting;

@@ -17,7 +17,7 @@ export interface StringDecoderOptions<Encoding extends string = BufferEncoding> 
   readonly encoding?: Encoding;
   /**
    * Whether each buffer is a whole message, so that no character continues in the next buffer. By
-   * default, true if one of the library's frame decoders comes earlier in the pipeline.
+   * default, true on a UDP session, or behind one of the library's frame decoders.
    */
   readonly framed?: boolean;
   /** Make invalid bytes a `CorruptedFrameError` instead of U+FFFD. Off by default. */
@@ -104,7 +104,7 @@ export class StringDecoder extends MessageToMessageDecoder<ByteBuf, string> {
   #start(ctx: ChannelHandlerContext): TextStream {
     const stream = new TextStream(
       this.#settings,
-      () => this.#framed ?? framerBefore(ctx) !== undefined,
+      () => this.#framed ?? ctx.channel.capabilities.session ?? framerBefore(ctx) !== undefined,
     );
     this.#streams.set(ctx, stream);
     this.#checkPlace(ctx);

@@ -34,8 +34,8 @@ export class DatagramTransport
   /** How many datagrams were unread at the close. They are counted only after `refuseInput`. */
   unreadAtClose: number | undefined = undefined;
   private isInherited = false;
-  /** Whether a graceful end is waiting for a read to find the socket empty. */
-  private isDraining = false;
+  /** Exists while a graceful end waits for the datagrams in the kernel. */
+  private draining: { readonly until: number; readonly done: () => void } | undefined = undefined;
   private readonly inbox = new DatagramInbox(this);
   private readonly outbox = new DatagramOutbox(this);
 
@@ -154,10 +154,18 @@ export class DatagramTransport
   /** Delivers the datagrams that wait in the kernel, and then ends the channel gracefully. */
   drainAndEnd(): void {
     const { core } = this;
-    this.isDraining = true;
     core.work.expectedInputs++;
     core.shutdown.end(Reads.Await);
     core.shutdown.limits.waive();
+    this.drain(Infinity, () => {
+      core.work.expectedInputs--;
+      core.work.signal();
+    });
+  }
+
+  /** Calls `done` when a read finds the socket empty, or `limit` more datagrams have been delivered. */
+  drain(limit: number, done: () => void): void {
+    this.draining = { until: this.counters[Counter.Received] + limit, done };
     this.updateInterest();
   }
 
@@ -171,15 +179,16 @@ export class DatagramTransport
 
   protected override get holdsInput(): boolean {
     // Only a read can tell that the socket is empty.
-    return this.inbox.size > 0 || this.isDraining;
+    return this.inbox.size > 0 || this.draining !== undefined;
   }
 
   onReadable(): void {
-    const { work } = this.core;
-    if (!this.inbox.read() || !this.isDraining) return;
-    this.isDraining = false;
-    work.expectedInputs--;
-    work.signal();
+    const isEmpty = this.inbox.read();
+    const { draining } = this;
+    if (draining === undefined) return;
+    if (!isEmpty && this.counters[Counter.Received] < draining.until) return;
+    this.draining = undefined;
+    draining.done();
   }
 
   prepareWrite(message: unknown, promise: ChannelPromise): DatagramWrite {

@@ -1,4 +1,5 @@
 import type { DatagramPacket } from '../../channel';
+import type { ChannelCore, InboundQueue } from '../../channel/internal';
 import { Counter } from '../counters';
 import { MAX_READS } from '../socket-transport';
 import type { DatagramTransport } from './datagram-transport';
@@ -7,6 +8,15 @@ import type { DatagramTransport } from './datagram-transport';
 const DROP_SAMPLE_BATCHES = 4096;
 
 const NOTHING: DatagramPacket[] = [];
+
+/**
+ * Whether an end waits for nothing but the datagrams in `waiting`, which the channel is not taking.
+ * With no work left, nothing promises that it ever will.
+ */
+export function holdsUpEnd({ input, work, isEnding }: ChannelCore, waiting: InboundQueue): boolean {
+  if (!isEnding || work.calls > 0 || work.messages > waiting.length) return false;
+  return input.isPaused || !(input.isAuto || input.isRequested);
+}
 
 /** Holds a batch of received datagrams until the pipeline takes them. */
 export class DatagramInbox {
