@@ -56,3 +56,13 @@ export function buildJava(file: string, jars: readonly string[] = NETTY): string
   }
   return ['java', '-cp', classPath, name];
 }
+
+/** The command that runs a script, given from the project's root, on the Bun that the tests pin. */
+export async function onBun(file: string): Promise<string[]> {
+  const { installTools } = (await import(join(ROOT, 'test/support/tools.js'))) as {
+    installTools: (folder: string) => Promise<string>;
+  };
+  const tools = await installTools(join(ROOT, 'test/interop/package/tools'));
+  const bun = join(tools, '@oven/bun-linux-x64/bin/bun');
+  return ['env', 'DO_NOT_TRACK=1', bun, '--no-install', join(ROOT, file)];
+}
