@@ -16,7 +16,7 @@ const INTERNAL_ENTRIES = [
   'codec/compression/packages',
   'codec/plain/checksums',
   'codec/plain/fastlz',
-  'handler/tls/node/client-hello',
+  'handler/tls/client-hello',
 ];
 
 /** The file for the modules of lib/transport that the epoll back end imports. */

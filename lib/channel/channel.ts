@@ -24,7 +24,8 @@ import {
   doneFuture,
   PendingPromise,
 } from './future/future';
-import { isIterated, iterateMessages } from './inbound/message-iterator';
+import { keepInput, stopKeepingInput } from './inbound/input-keeper';
+import { isIterated, iterateMessages, stopAwaitingInitializer } from './inbound/message-iterator';
 import { type ChannelOptions, type Settings, snapshot } from './options';
 import { ChannelPipeline } from './pipeline/pipeline';
 import { Reads } from './shutdown/shutdown';
@@ -286,6 +287,25 @@ export abstract class Channel {
     return this;
   }
 
+  /**
+   * Lets the channel start without waiting for its async initializer, which can then await input.
+   * If the initializer fails afterwards, the channel still closes.
+   */
+  startEarly(): this {
+    stopAwaitingInitializer(this);
+    return this;
+  }
+
+  /**
+   * Makes messages that pass the last handler wait, where they would be released. They go to the
+   * next handlers that are added, and so does a `ServerClosingEvent`. After `startEarly()`, what
+   * passes those handlers waits in turn, until the initializer has finished.
+   */
+  keepInput(): this {
+    keepInput(this);
+    return this;
+  }
+
   /** Binds the channel to a local address. Port 0 picks a free port. */
   bind(address: Address, promise?: ChannelPromise): ChannelFuture {
     return this.register().pipeline.bind(address, promise);
@@ -311,6 +331,7 @@ export abstract class Channel {
       checkOptions('end', options, { waitForReads: boolean, cause: object });
       this.core.shutdown.endCause ??= options.cause;
     }
+    stopKeepingInput(this);
     if (options?.waitForReads === false) return this.core.shutdown.end(Reads.Ignore);
     // A loop is the program's own flow of control, and so the likeliest to be awaiting this end.
     return this.core.shutdown.end(isIterated(this) ? Reads.Grace : Reads.Await);

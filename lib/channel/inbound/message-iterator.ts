@@ -16,6 +16,8 @@ interface Taker {
 const initializing = new WeakMap<Channel, () => void>();
 /** Those whose initializer may be waiting for them in turn. */
 const awaited = new WeakSet<Channel>();
+/** Those that have started ahead of their initializer, each with a promise of its end. */
+const running = new WeakMap<Channel, PromiseLike<unknown>>();
 
 /** The last handler of a channel that is being iterated. It holds messages until they are taken. */
 class MessageReader implements ChannelHandler {
@@ -152,6 +154,11 @@ export function stopAwaitingInitializer(channel: Channel): void {
   initializing.get(channel)?.();
 }
 
+/** If the channel has started while its initializer still runs, a promise that resolves after that. */
+export function runningInitializer(channel: Channel): PromiseLike<unknown> | undefined {
+  return running.get(channel);
+}
+
 /**
  * Settles as an async initializer does, or resolves when that starts to iterate the channel or uses
  * its Duplex, since each would otherwise wait for the other. A failure after that closes the channel.
@@ -167,8 +174,13 @@ export function untilInitialized(channel: Channel, result: PromiseLike<unknown>)
       };
       resolve(undefined);
     };
-    if (awaited.has(channel)) stopWaiting();
-    else initializing.set(channel, stopWaiting);
+    const startEarly = (): void => {
+      const forget = (): boolean => running.delete(channel);
+      running.set(channel, result.then(forget, forget));
+      stopWaiting();
+    };
+    if (awaited.has(channel)) startEarly();
+    else initializing.set(channel, startEarly);
     result.then(stopWaiting, (error) => fail(error));
   });
 }

@@ -47,6 +47,8 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   /** While reads are held, the contexts that have called `read()`. @internal */
   heldReads: Set<ChannelHandlerContext> | undefined = undefined;
   private readHolds = 0;
+  /** They hear of each handler that is added. See `input-keeper.ts`. @internal */
+  additionListeners: Set<(added: ChannelHandlerContext) => void> | undefined = undefined;
 
   /** @hidden */
   constructor(...onlyTheLibraryMakesOne: never);
@@ -468,6 +470,7 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
       context.stage = Stage.Added;
       context.open();
     }
+    this.additionListeners?.forEach((listener) => listener(context));
     this.callLifecycle(context, 'handlerAdded');
   }
 

@@ -16,6 +16,7 @@ import {
   type Timer,
   toError,
 } from '../../common';
+import { ChoosingEngine } from './choosing-engine';
 import type { Engine, EngineOwner } from './engine';
 import { TlsHandshakeError, TlsHandshakeTimeoutError } from './errors';
 import { TlsHandshakeCompletionEvent } from './events';
@@ -24,7 +25,7 @@ import type { TlsHandlerOptions } from './options';
 import { Outbox } from './outbox';
 import type { Setup } from './setup';
 
-const HANDSHAKE_TIMEOUT = 10_000;
+export const HANDSHAKE_TIMEOUT = 10_000;
 const CLOSE_TIMEOUT = 3000;
 /** How long a close waits for a silent peer. It is short, since a peer may keep its half open. */
 const QUIET_TIME = 250;
@@ -39,7 +40,6 @@ export class Connection implements EngineOwner {
   engine: Engine | undefined = undefined;
 
   private readonly channel: Channel;
-  private readonly options: TlsHandlerOptions;
   private readonly handshake: ChannelPromise;
   private readonly outbox: Outbox;
   /** Limits the handshake, or the sending of an alert. */
@@ -67,9 +67,10 @@ export class Connection implements EngineOwner {
 
   constructor(
     private readonly ctx: ChannelHandlerContext,
-    private readonly setup: Setup,
+    /** It changes once, if an `SniHandler` chooses the context. */
+    public setup: Setup,
   ) {
-    const options = (this.options = setup.options);
+    const { options } = setup;
     const channel = (this.channel = ctx.channel);
     this.handshake = ctx.newPromise();
     this.handshakeFuture = this.handshake.asFuture();
@@ -81,6 +82,14 @@ export class Connection implements EngineOwner {
     // An accepted connection uses up a descriptor even while its initializer keeps it inactive.
     if (channel.parent) this.startTimer();
     channel.closeFuture.addListener(() => this.closed());
+  }
+
+  private get options(): TlsHandlerOptions {
+    return this.setup.options;
+  }
+
+  private get handshakeTimeout(): number {
+    return this.options.handshakeTimeout ?? HANDSHAKE_TIMEOUT;
   }
 
   /** Whether the channel is closed, or only what is left to send keeps it open. */
@@ -260,6 +269,7 @@ export class Connection implements EngineOwner {
   }
 
   private step(): void {
+    if (this.engine instanceof ChoosingEngine && !this.failure) this.followChoice(this.engine);
     const { engine, inbox, outbox, channel } = this;
     if (engine && !this.failure) {
       inbox.feed(engine);
@@ -270,6 +280,24 @@ export class Connection implements EngineOwner {
       if (this.handshake.isSuccess && channel.isOpen) this.exchange(engine);
     }
     if (this.failure && !outbox.isSending) this.passFailure(this.failure);
+  }
+
+  /** Replaces the engine once the context has been chosen, and gives the new one the hello. */
+  private followChoice(choosing: ChoosingEngine): void {
+    this.inbox.feed(choosing);
+    if (choosing.chosen === undefined || this.isEnding) return;
+    const timeout = this.handshakeTimeout;
+    this.setup = choosing.chosen;
+    this.inbox.requiresCloseNotify = this.options.requireCloseNotify === true;
+    if (this.handshakeTimeout !== timeout) this.stopTimers();
+    this.startTimer();
+    const engine = (this.engine = this.setup.createEngine(this, undefined));
+    const input = choosing.takeInput();
+    try {
+      engine.decrypt(input);
+    } finally {
+      input.release();
+    }
   }
 
   /** After the handshake the error goes behind the plaintext that later handlers still hold. */
@@ -368,7 +396,7 @@ export class Connection implements EngineOwner {
   }
 
   private startTimer(): void {
-    const timeout = this.options.handshakeTimeout ?? HANDSHAKE_TIMEOUT;
+    const timeout = this.handshakeTimeout;
     if (timeout === 0) return;
     this.timer ??= this.ctx.schedule(timeout, () => {
       this.fail(new TlsHandshakeTimeoutError(timeout));

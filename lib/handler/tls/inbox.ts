@@ -33,7 +33,7 @@ export class Inbox {
   constructor(
     private readonly ctx: ChannelHandlerContext,
     private readonly handshake: ChannelFuture,
-    private readonly requiresCloseNotify: boolean,
+    public requiresCloseNotify: boolean,
   ) {}
 
   /** Whether the engine has had all the records that there will be. */

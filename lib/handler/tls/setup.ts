@@ -1,7 +1,10 @@
 import { isIP } from 'node:net';
 import { domainToASCII } from 'node:url';
 import { environmentChoice, InvalidOptionError, normalizeHost } from '../../common';
+import { type Choose, ChoosingEngine } from './choosing-engine';
+import type { ReadHello } from './client-hello';
 import { type Engine, type EngineOwner, ENGINES, type TlsEngineName } from './engine';
+import { loadNativeTls } from './native/binding';
 import { nativeCredentials, obstacleIn } from './native/contexts';
 import { NativeEngine } from './native/engine';
 import { nodeCredentials } from './node/contexts';
@@ -17,7 +20,7 @@ import { clientScope, serverScope } from './sessions';
 /** The engine that a set of options gets, with its context built. Connections can share one. */
 interface Factory {
   readonly name: TlsEngineName;
-  readonly create: (options: TlsHandlerOptions, owner: EngineOwner) => Engine;
+  readonly create: (options: TlsHandlerOptions, owner: EngineOwner, chosenBy?: ReadHello) => Engine;
 }
 
 /** Options that have been checked, and all that can be made of them before there is a connection. */
@@ -26,7 +29,16 @@ export class Setup {
   constructor(
     readonly options: TlsHandlerOptions,
     private readonly factory = chooseFactory(options),
+    /** The hello for which an `SniHandler` has chosen these options, if one has. */
+    readonly chosenBy?: ReadHello,
   ) {}
+
+  /** For a server whose real setup depends on the client's hello. */
+  static choosing(handshakeTimeout: number | undefined, choose: Choose): Setup {
+    const name = wantedEngine({}) !== 'node' && loadNativeTls() ? 'native' : 'node';
+    const create: Factory['create'] = (_options, owner) => new ChoosingEngine(choose, owner);
+    return new Setup({ isServer: true, handshakeTimeout }, { name, create });
+  }
 
   get engineName(): TlsEngineName {
     return this.factory.name;
@@ -40,10 +52,19 @@ export class Setup {
     return mayDiffer ? new Setup(options) : new Setup(options, this.factory);
   }
 
+  /** The same for a client that has been given this setup for its hello. */
+  forHello(hello: ReadHello): Setup {
+    return new Setup(this.options, this.factory, hello);
+  }
+
   /** `dialed` is the host that a client has connected to. */
   createEngine(owner: EngineOwner, dialed: string | undefined): Engine {
-    const { options } = this;
-    return this.factory.create(options.isServer ? options : named(options, dialed), owner);
+    const { options, chosenBy } = this;
+    return this.factory.create(
+      options.isServer ? options : named(options, dialed),
+      owner,
+      chosenBy,
+    );
   }
 }
 
@@ -62,9 +83,12 @@ function nameInCertificate(given: string): string {
   return /^[ -~]*$/.test(host) ? host : domainToASCII(host) || host;
 }
 
+function wantedEngine({ engine }: TlsHandlerOptions): TlsEngineName | undefined {
+  return engine ?? environmentChoice('millrace', 'MILLRACE_TLS_ENGINE', ENGINES);
+}
+
 function chooseFactory(options: TlsHandlerOptions): Factory {
-  const wanted = options.engine ?? environmentChoice('millrace', 'MILLRACE_TLS_ENGINE', ENGINES);
-  if (wanted === 'node') return nodeFactory(options);
+  if (wantedEngine(options) === 'node') return nodeFactory(options);
   const obstacle = obstacleIn(options);
   const factory = obstacle ? undefined : nativeFactory(options);
   if (factory || options.engine === undefined) return factory ?? nodeFactory(options);
@@ -74,7 +98,10 @@ function chooseFactory(options: TlsHandlerOptions): Factory {
 
 function nodeFactory(shared: TlsHandlerOptions): Factory {
   const credentials = nodeCredentials(shared);
-  return { name: 'node', create: (options, owner) => new NodeEngine(options, credentials, owner) };
+  return {
+    name: 'node',
+    create: (options, owner, chosenBy) => new NodeEngine(options, credentials, owner, chosenBy),
+  };
 }
 
 function nativeFactory(shared: TlsHandlerOptions): Factory | undefined {
@@ -83,9 +110,9 @@ function nativeFactory(shared: TlsHandlerOptions): Factory | undefined {
   const ofServer = shared.isServer ? serverScope(credentials, shared) : undefined;
   return {
     name: 'native',
-    create(options, owner) {
+    create(options, owner, chosenBy) {
       const scope = options.isServer ? ofServer! : clientScope(credentials, options);
-      return new NativeEngine(options, credentials.context, scope, owner);
+      return new NativeEngine(options, credentials.context, scope, owner, chosenBy);
     },
   };
 }

@@ -30,7 +30,7 @@ export class TlsHandler implements ChannelHandler {
   declare readonly chainTypes?: Decodes<ByteBuf, ByteBuf, 'passed'> &
     Encodes<StreamWritable, ByteBuf>;
 
-  readonly #setup: Setup;
+  readonly #given: Setup;
   #connection: Connection | undefined = undefined;
   /** The host that `connect` was given, which the channel keeps only as an IP address. */
   #dialed: string | undefined = undefined;
@@ -39,11 +39,15 @@ export class TlsHandler implements ChannelHandler {
   constructor(context: TlsContext, peer?: TlsPeerOptions);
   /** Throws if an option is invalid, or a key or certificate cannot be used. */
   constructor(options?: TlsHandlerOptions);
-  constructor(source: TlsContext | TlsHandlerOptions = {}, peer?: TlsPeerOptions) {
-    if (source instanceof TlsContext) {
-      this.#setup = peer === undefined ? source.setup : source.setup.forPeer(peer);
+  /** @internal */
+  constructor(setup: Setup);
+  constructor(source: TlsContext | Setup | TlsHandlerOptions = {}, peer?: TlsPeerOptions) {
+    if (source instanceof Setup) {
+      this.#given = source;
+    } else if (source instanceof TlsContext) {
+      this.#given = peer === undefined ? source.setup : source.setup.forPeer(peer);
     } else if (peer === undefined) {
-      this.#setup = new Setup(checkTlsOptions('TlsHandler', source));
+      this.#given = new Setup(checkTlsOptions('TlsHandler', source));
     } else {
       throw new InvalidArgumentError('The first of two arguments', 'a TlsContext', typeof source);
     }
@@ -86,9 +90,10 @@ export class TlsHandler implements ChannelHandler {
     return options.isServer === true && !options.ALPNProtocols && !options.ALPNCallback;
   }
 
-  /** The name that the client asked for, if it did. */
+  /** The name that the client asked for, if it did. After an `SniHandler`, it chose the context. */
   get servername(): string | undefined {
-    return this.#agreement?.servername;
+    const agreement = this.#agreement;
+    return agreement && (this.#setup.chosenBy?.hello ?? agreement).servername;
   }
 
   /**
@@ -138,7 +143,7 @@ export class TlsHandler implements ChannelHandler {
 
   /** Starts the handshake if the channel is already active. */
   handlerAdded(ctx: ChannelHandlerContext): void {
-    this.#connection = new Connection(ctx, this.#setup);
+    this.#connection = new Connection(ctx, this.#given);
     if (ctx.channel.isActive) this.#start(ctx);
   }
 
@@ -232,6 +237,11 @@ export class TlsHandler implements ChannelHandler {
   /** Sends what has been written, then close_notify, and closes within `closeTimeout`. */
   close(_ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     this.#added.close(promise);
+  }
+
+  /** Behind an `SniHandler` it is provisional until the context has been chosen. */
+  get #setup(): Setup {
+    return this.#connection?.setup ?? this.#given;
   }
 
   get #added(): Connection {

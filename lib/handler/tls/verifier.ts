@@ -1,7 +1,8 @@
 import type { PeerCertificate } from 'node:tls';
 import { toError } from '../../common';
 import { Agreement, type Handshake } from './agreement';
-import { dhSizeError } from './errors';
+import type { ReadHello } from './client-hello';
+import { dhSizeError, TlsHandshakeError } from './errors';
 import { loadTls } from './node-modules';
 import { type TlsClientOptions, type TlsHandlerOptions, toBuffer } from './options';
 import { seal } from './sessions';
@@ -28,10 +29,14 @@ export class Verifier {
   private isClosed = false;
   private readonly rejectsUnauthorized: boolean;
 
-  /** `scope` says where the connection's sessions may resume. See sessions.ts. */
+  /**
+   * `scope` says where the connection's sessions may resume. See sessions.ts. `asked` is given if a
+   * server's options or callbacks depend on the name in the client's first hello.
+   */
   constructor(
     private readonly options: TlsHandlerOptions,
     private readonly scope: string,
+    private readonly asked?: Pick<ReadHello, 'sentName'>,
   ) {
     this.rejectsUnauthorized =
       options.rejectUnauthorized ??
@@ -42,6 +47,9 @@ export class Verifier {
   verify(handshake: Handshake): Error | undefined {
     const { options } = this;
     const { dhBits } = handshake;
+    if (this.asked && !isNamed(handshake, this.asked.sentName)) {
+      return this.refuse(new TlsHandshakeError('the client asked for two different names'));
+    }
     if (!options.isServer && dhBits > 0 && dhBits < (options.minDHSize ?? DEFAULT_MIN_DH_SIZE)) {
       return this.refuse(dhSizeError(dhBits));
     }
@@ -83,6 +91,15 @@ export class Verifier {
     this.hasRefused = true;
     return error;
   }
+}
+
+/**
+ * Whether OpenSSL has seen the name that chose the options and the session's scope. The two can
+ * differ if the client has sent a second hello, or a record that OpenSSL skips before its first.
+ */
+function isNamed(handshake: Handshake, servername: string | undefined): boolean {
+  // A resumed TLS 1.2 session has no name at all.
+  return !handshake.servername || handshake.servername === servername;
 }
 
 function checkName(options: TlsClientOptions, handshake: Handshake): Error | undefined {

@@ -2,7 +2,7 @@
 const { once } = require('node:events');
 const tls = require('node:tls');
 const { EmbeddedChannel, TlsHandler } = require('millrace');
-const { ClientHello } = require('../../../dist/handler/tls/node/client-hello');
+const { ClientHelloReader } = require('../../../dist/handler/tls/client-hello');
 const { inChild, until } = require('../../support/helpers');
 const { listen, nodeConnect } = require('../../support/stream-peers');
 const { certs, dial, echo, nodeDial, nodeServe, secure, serve } = require('./support');
@@ -192,9 +192,9 @@ test("a name is not looked for past the end of the client's hello", () => {
   const nameIn = (extensions, sequel) => {
     const body = [3, 3, ...Buffer.alloc(32), 0, 0, 2, 0xc0, 0x2b, 1, 0, 0, extensions.length];
     const content = [1, 0, 0, body.length + extensions.length, ...body, ...extensions, ...sequel];
-    const hello = new ClientHello();
+    const hello = new ClientHelloReader();
     hello.add(Buffer.of(22, 3, 1, 0, content.length, ...content));
-    return hello.servername;
+    return hello.result.hello.servername;
   };
   const serverName = [0, 0, 0, 6, 0, 4, 0, 0, 1, ...Buffer.from('a')];
   expect([nameIn(serverName, []), nameIn([], serverName)]).toEqual(['a', undefined]);

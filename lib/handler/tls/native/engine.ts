@@ -1,5 +1,6 @@
 import type { ByteBuf } from '../../../buffer';
 import type { Agreement } from '../agreement';
+import type { ReadHello } from '../client-hello';
 import { type Engine, type EngineOwner, PLAINTEXT_ORIGIN, RECORDS_ORIGIN } from '../engine';
 import { type TlsHandlerOptions, toBuffer } from '../options';
 import { unseal } from '../sessions';
@@ -37,14 +38,17 @@ export class NativeEngine implements Engine {
     context: NativeContext,
     scope: string,
     private readonly owner: EngineOwner,
+    chosenBy?: ReadHello,
   ) {
     const { tls } = this;
-    this.verifier = new Verifier(options, scope);
+    this.verifier = new Verifier(options, scope, chosenBy);
     const protocols = protocolList(options.ALPNProtocols);
     if (options.isServer) {
       const requests = options.requestCert ? 1 : 0;
       const requires = options.rejectUnauthorized === false ? 0 : 1;
-      this.id = tls.accept(context, protocols, Buffer.from(scope), requests, requires);
+      // The addon adds the name of the last hello, which a client may leave out of its second.
+      const named = Buffer.from(scope + (chosenBy?.sentName ?? ''));
+      this.id = tls.accept(context, protocols, named, requests, requires);
     } else {
       const session = options.session && unseal(toBuffer(options.session), scope);
       const servername = Buffer.from(options.servername ?? '');

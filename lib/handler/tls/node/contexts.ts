@@ -21,12 +21,16 @@ export function nodeCredentials(options: TlsHandlerOptions): Credentials<SecureC
 }
 
 /** Makes the next socket of `context` begin and resume sessions in `scope` alone. */
-export function enterScope(context: SecureContext, scope: string, options: TlsServerOptions): void {
+export function enterScope(
+  context: SecureContext,
+  scope: string,
+  options: TlsServerOptions,
+  nameChoosesTrust: boolean,
+): void {
   if (context === options.secureContext) {
     // The user's context keeps its own id, which other threads may share, while it serves one scope.
     // That is unsafe if the name chooses whom to trust, since another thread may serve another name.
-    const mayKeepId = !(options.requestCert && options.SNICallback);
-    if (mayKeepId && !onlyScopes.has(context)) onlyScopes.set(context, scope);
+    if (!nameChoosesTrust && !onlyScopes.has(context)) onlyScopes.set(context, scope);
     if (onlyScopes.get(context) === scope) return;
     onlyScopes.set(context, null);
   }

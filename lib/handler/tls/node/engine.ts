@@ -3,6 +3,7 @@ import type { ConnectionOptions, PeerCertificate, SecureContext, TLSSocket } fro
 import type { ByteBuf } from '../../../buffer';
 import { nextTick, nextTurn } from '../../../common';
 import type { Agreement } from '../agreement';
+import { ClientHelloReader, type ReadHello } from '../client-hello';
 import type { Credentials } from '../credentials';
 import { type Engine, type EngineOwner, PLAINTEXT_ORIGIN, RECORDS_ORIGIN } from '../engine';
 import { TlsHandshakeError } from '../errors';
@@ -16,7 +17,6 @@ import {
 import { clientScope, serverScope, unseal } from '../sessions';
 import { Verifier } from '../verifier';
 import { guardCallbacks } from './callbacks';
-import { ClientHello } from './client-hello';
 import { enterScope, isVerifiedIn } from './contexts';
 import { SocketHandshake } from './handshake';
 import { clientFault, createServerSocket } from './server-socket';
@@ -45,7 +45,8 @@ export class NodeEngine implements Engine {
   private isVerifying = false;
   /** It never ends, so the socket's `'end'` can only mean close_notify. */
   private readonly wire: Duplex;
-  private hello: ClientHello | undefined = undefined;
+  /** OpenSSL resumes a session before it tells anyone the name, which is part of the scope. */
+  private reader: ClientHelloReader | undefined = undefined;
   private handshakeBytes = 0;
   private unsettledFlights = 0;
   private isInCall = false;
@@ -55,6 +56,7 @@ export class NodeEngine implements Engine {
     private readonly options: TlsHandlerOptions,
     private readonly credentials: Credentials<SecureContext>,
     private readonly owner: EngineOwner,
+    private readonly chosenBy?: ReadHello,
   ) {
     this.wire = new Duplex({
       read() {},
@@ -72,7 +74,8 @@ export class NodeEngine implements Engine {
       },
     });
     if (!options.isServer) this.connect(options);
-    else if (options.SNICallback || options.ALPNCallback) this.hello = new ClientHello();
+    else if (chosenBy) this.accept(options, chosenBy);
+    else if (options.SNICallback || options.ALPNCallback) this.reader = new ClientHelloReader();
     else this.accept(options, undefined);
   }
 
@@ -110,12 +113,13 @@ export class NodeEngine implements Engine {
     }
     this.isInCall = true;
     try {
-      const { hello } = this;
-      if (!hello) return void this.wire.push(records);
-      if (!hello.add(records)) return;
-      this.hello = undefined;
-      this.accept(this.options as TlsServerOptions, hello.servername);
-      this.wire.push(Buffer.concat(hello.chunks));
+      const { reader } = this;
+      if (!reader) return void this.wire.push(records);
+      if (!reader.add(records)) return;
+      this.reader = undefined;
+      // What the reader cannot read names no server, and is left for OpenSSL to judge.
+      this.accept(this.options as TlsServerOptions, { sentName: reader.result?.sentName });
+      this.wire.push(reader.bytes);
     } finally {
       this.isInCall = false;
     }
@@ -186,23 +190,21 @@ export class NodeEngine implements Engine {
     this.use(socket);
   }
 
-  private accept(options: TlsServerOptions, servername: string | undefined): void {
+  private accept(options: TlsServerOptions, asked: Pick<ReadHello, 'sentName'> | undefined): void {
     const { requestCert = false, rejectUnauthorized = true } = options;
     const secureContext = this.credentials.context;
     const guarded = guardCallbacks(options, (error) => this.fail(error));
     // Node's own timeout starts anew with each byte, so the handler keeps the time.
     const settings = { ...guarded, secureContext, rejectUnauthorized, handshakeTimeout: undefined };
-    const scope = serverScope(this.credentials, options, servername);
-    this.verifier = new Verifier(options, scope);
-    enterScope(secureContext, scope, options);
+    const scope = serverScope(this.credentials, options, asked?.sentName);
+    this.verifier = new Verifier(options, scope, asked);
+    const nameChoosesTrust = this.chosenBy !== undefined || (requestCert && !!options.SNICallback);
+    enterScope(secureContext, scope, options, nameChoosesTrust);
     const socket = createServerSocket(this.wire, settings);
     socket.once('secure', () => {
       socket.disableRenegotiation();
       const fault = requestCert ? clientFault(socket, options) : undefined;
       const handshake = new SocketHandshake(socket, fault);
-      if ((options.SNICallback || options.ALPNCallback) && !isNamed(handshake, servername)) {
-        return this.refuse(new TlsHandshakeError('the client asked for two different names'));
-      }
       if (requestCert && !fault && !isVerifiedIn(secureContext, scope, socket)) {
         return this.refuse(new TlsHandshakeError("the client resumed another server's session"));
       }
@@ -271,15 +273,6 @@ export class NodeEngine implements Engine {
       this.owner.engineChanged();
     });
   }
-}
-
-/**
- * Whether OpenSSL has seen the name that went into the session's scope. The two can differ if the
- * client has sent a second hello, or has put a record that OpenSSL skips before its first.
- */
-function isNamed(handshake: SocketHandshake, servername: string | undefined): boolean {
-  // A resumed TLS 1.2 session has no name at all.
-  return !handshake.servername || handshake.servername === servername;
 }
 
 /** What is wrong with a server's chain. Node gets this far with a fault only if told not to reject. */

@@ -1,0 +1,101 @@
+import type { Channel } from '../channel';
+import { ServerClosingEvent } from '../events';
+import type { ChannelHandlerContext } from '../pipeline/context';
+import type { ChannelHandler } from '../pipeline/handler';
+import { runningInitializer } from './message-iterator';
+
+/**
+ * The handler behind `channel.keepInput()`. It stands last, and leaves once a handler that reads has
+ * been added. If the initializer is still running then, a new keeper takes the last place.
+ */
+class InputKeeper implements ChannelHandler {
+  private ctx!: ChannelHandlerContext;
+  /** The first message. Later ones wait in the pipeline, where they stop the reading. */
+  private kept: { readonly message: unknown } | undefined = undefined;
+  private end: { readonly cause: Error | undefined } | undefined = undefined;
+  private isServerClosing = false;
+  /** The handlers that have joined the pipeline since the last message, and so have not seen it. */
+  private readonly newcomers = new Set<ChannelHandlerContext>();
+  private isLeaving = false;
+
+  /** A successor passes on an end that no message precedes, which its initializer may be awaiting. */
+  constructor(private readonly isSuccessor: boolean) {}
+
+  handlerAdded(ctx: ChannelHandlerContext): void {
+    this.ctx = ctx;
+    (ctx.pipeline.additionListeners ??= new Set()).add(this.noteAdded);
+  }
+
+  channelRead(ctx: ChannelHandlerContext, message: unknown): void {
+    this.kept = { message };
+    this.newcomers.clear();
+    ctx.holdMessages();
+  }
+
+  channelInputClosed(ctx: ChannelHandlerContext, cause: Error | undefined): void {
+    const initializer = runningInitializer(ctx.channel);
+    if (this.kept === undefined && (this.isSuccessor || initializer === undefined)) {
+      return void ctx.fireChannelInputClosed(cause);
+    }
+    this.end = { cause };
+    // If the initializer has no use for a peer that has left, nothing else would close the channel.
+    void initializer?.then(() => this.leaveSoon());
+  }
+
+  userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
+    if (event instanceof ServerClosingEvent) this.isServerClosing = true;
+    else ctx.fireUserEventTriggered(event);
+  }
+
+  handlerRemoved(ctx: ChannelHandlerContext): void {
+    ctx.pipeline.additionListeners!.delete(this.noteAdded);
+    if (this.kept === undefined) return;
+    if (!ctx.channel.isOpen) return ctx.core.discard(this.kept.message);
+    // With addFirst on an empty pipeline, the new handler stands before this one.
+    let source = ctx;
+    while (this.newcomers.has(source.previous)) source = source.previous;
+    (source === ctx ? ctx : source.previous).fireChannelRead(this.kept.message);
+  }
+
+  /** Deferred, so that all the steps of a chain are in place first. */
+  leaveSoon(): void {
+    if (this.isLeaving) return;
+    this.isLeaving = true;
+    this.ctx.core.defer(() => this.leave());
+  }
+
+  private readonly noteAdded = (added: ChannelHandlerContext): void => {
+    if (added.handler instanceof InputKeeper) return;
+    this.newcomers.add(added);
+    if (added.handler.channelRead !== undefined) this.leaveSoon();
+  };
+
+  private leave(): void {
+    const { ctx } = this;
+    const { channel, pipeline } = ctx;
+    if (!channel.isOpen || ctx.isRemoved) return;
+    const initializer = channel.isEnding ? undefined : runningInitializer(channel);
+    const last = pipeline.last();
+    if (initializer !== undefined && (last === this || !(last instanceof InputKeeper))) {
+      const successor = new InputKeeper(true);
+      pipeline.addLast(successor);
+      void initializer.then(() => successor.leaveSoon());
+    }
+    pipeline.remove(this);
+    if (this.kept !== undefined) pipeline.fireChannelReadComplete();
+    if (this.end !== undefined && channel.isOpen) ctx.fireChannelInputClosed(this.end.cause);
+    if (this.isServerClosing && channel.isOpen) {
+      ctx.fireUserEventTriggered(ServerClosingEvent.INSTANCE);
+    }
+  }
+}
+
+export function keepInput({ pipeline }: Channel): void {
+  if (!(pipeline.last() instanceof InputKeeper)) pipeline.addLast(new InputKeeper(false));
+}
+
+/** For a channel that is ending, which would otherwise wait for a handler that never comes. */
+export function stopKeepingInput({ pipeline }: Channel): void {
+  if (pipeline.additionListeners === undefined) return;
+  for (const [, handler] of pipeline) if (handler instanceof InputKeeper) handler.leaveSoon();
+}

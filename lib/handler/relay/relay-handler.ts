@@ -1,0 +1,206 @@
+import { isUint8Array } from 'node:util/types';
+import { ByteBuf, release } from '../../buffer';
+import {
+  type Channel,
+  type ChannelFuture,
+  type ChannelHandler,
+  type ChannelHandlerContext,
+  type ChannelPromise,
+  ClosedChannelError,
+  DatagramPacket,
+  ServerClosingEvent,
+} from '../../channel';
+import type { Activity } from './activity';
+
+/** How long, in ms, a reset waits for the bytes that came before it, such as an error message. */
+const RESET_DELAY = 1000;
+
+/** The codes of a peer that has gone, which is an everyday end of a relay. */
+const PEER_GONE: readonly unknown[] = ['ECONNRESET', 'EPIPE', 'ETIMEDOUT'];
+
+/** The relay that a handler is one half of. */
+export interface RelayOwner {
+  readonly activity: Activity;
+  readonly isServerClosing: boolean;
+  /** The first error that has ended a channel. */
+  cause: Error | undefined;
+  serverClosing(client: RelayHandler): void;
+  channelClosed(): void;
+}
+
+/** The last handler of one channel of a relay. It passes that channel's input to the `other`. */
+export class RelayHandler implements ChannelHandler {
+  ctx!: ChannelHandlerContext;
+  readonly isStream: boolean;
+  forwardedBytes = 0;
+
+  private other!: RelayHandler;
+  /** Whether the input has ended cleanly, or a closing server has stopped taking it. */
+  private hasInputEnded = false;
+  private isInputCut = false;
+  /** Whether the program has closed the channel with `close()`, and not with an abort or a reset. */
+  private wasClosed = false;
+  private hasStarted = false;
+  private isGone = false;
+  private lastWrite: ChannelFuture | undefined = undefined;
+
+  constructor(
+    readonly channel: Channel,
+    private readonly owner: RelayOwner,
+  ) {
+    this.isStream = channel.capabilities.stream;
+  }
+
+  /** No input moves until both handlers are in place. */
+  static join(a: RelayHandler, b: RelayHandler): void {
+    a.other = b;
+    b.other = a;
+    for (const side of [a, b]) {
+      const { pipeline } = side.channel;
+      // A channel that is not registered calls no handlerAdded, and a closed one keeps no handler.
+      side.ctx = pipeline.addLast(side).context(side) ?? side.ctx;
+    }
+    for (const side of [a, b]) side.start();
+  }
+
+  handlerAdded(ctx: ChannelHandlerContext): void {
+    this.ctx = ctx;
+  }
+
+  private start(): void {
+    const { channel } = this;
+    this.hasStarted = true;
+    if (!channel.isOpen) {
+      // Nothing says how it ended, unless an error closed it.
+      this.wasClosed = true;
+      return this.closed();
+    }
+    if (this.isStream) channel.setOption('allowHalfOpen', true);
+    if (channel.isInputShutdown) this.endInput();
+    channel.startEarly().setOption('autoRead', true);
+  }
+
+  // Data.
+
+  channelRead(ctx: ChannelHandlerContext, message: unknown): void {
+    const { other } = this;
+    if (other.channel.isOutputShutdown || this.hasInputEnded) return void release(message);
+    const payload = message instanceof DatagramPacket ? message.content : message;
+    this.forwardedBytes += payload instanceof ByteBuf ? payload.readableBytes : sizeOf(payload);
+    this.owner.activity.noteRead(this.channel);
+    other.lastWrite = other.ctx.writeAndFlush(payload);
+    if (!other.channel.isWritable && !other.channel.isOutputShutdown) ctx.pauseReading();
+  }
+
+  channelWritabilityChanged(ctx: ChannelHandlerContext): void {
+    if (this.channel.isWritable) this.other.ctx.resumeReading();
+    ctx.fireChannelWritabilityChanged();
+  }
+
+  // The end of one direction.
+
+  channelInputClosed(ctx: ChannelHandlerContext, cause: Error | undefined): void {
+    if (cause !== undefined) return this.exceptionCaught(ctx, cause);
+    this.endInput();
+    ctx.fireChannelInputClosed();
+  }
+
+  /** The other channel's input may have ended while this one was still connecting. */
+  channelActive(ctx: ChannelHandlerContext): void {
+    ctx.fireChannelActive();
+    if (this.other.hasInputEnded) this.shutDownOutput();
+  }
+
+  /** For a closing server. The other peer sees a half-close, and what it still sends is delivered. */
+  cutInput(): void {
+    this.isInputCut = true;
+    this.endInput();
+    if (this.other.hasInputEnded) this.end();
+  }
+
+  private endInput(): void {
+    this.hasInputEnded = true;
+    this.other.shutDownOutput();
+  }
+
+  private shutDownOutput(): void {
+    const { channel } = this;
+    // If it fails then the channel closes, and the relay learns of that.
+    if (channel.isActive && this.isStream) channel.shutdownOutput().addListener(() => {});
+    // After `cutInput` the peer's own end may never come.
+    if (this.isInputCut) this.end();
+  }
+
+  // The end of the channel.
+
+  /** Sends what has been written, and closes. Input that waits has nowhere to go any more. */
+  end(): void {
+    if (this.channel.isOpen) this.channel.end({ waitForReads: false });
+  }
+
+  userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
+    if (event instanceof ServerClosingEvent) this.owner.serverClosing(this);
+    ctx.fireUserEventTriggered(event);
+  }
+
+  close(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
+    // At a server's deadline, a plain end would make a transfer that is cut short look complete.
+    const isCut = this.owner.isServerClosing && !this.channel.isEnding && !this.other.hasInputEnded;
+    if (isCut && this.isStream) {
+      this.channel.reset(new ClosedChannelError('The server has closed before the relay ended'));
+      return void promise.trySuccess();
+    }
+    this.wasClosed = true;
+    ctx.close(promise);
+  }
+
+  /** A stream has a gap after an error. A channel of datagrams has only lost one of them. */
+  exceptionCaught(ctx: ChannelHandlerContext, error: NodeJS.ErrnoException): void {
+    const isEveryday = error instanceof ClosedChannelError || PEER_GONE.includes(error.code);
+    if (!isEveryday) ctx.fireExceptionCaught(error);
+    if (this.isStream) this.channel.reset(error);
+  }
+
+  /** It comes after the last input, which TLS and decoders may pass on behind the close. */
+  handlerRemoved(): void {
+    if (!this.hasStarted) return;
+    // If the program has removed the handler, the stream cannot go on.
+    this.channel.reset();
+    this.closed();
+  }
+
+  private closed(): void {
+    if (this.isGone) return;
+    this.isGone = true;
+    const { channel, other, owner } = this;
+    const cause = channel.closedError!.cause as Error | undefined;
+    const isIntended = cause === undefined && (this.wasClosed || channel.isEnding);
+    owner.cause ??= cause;
+    // A server that closes must also wait for the other channel, which it does not know of.
+    this.ctx.beginWork('call');
+    if (this.hasInputEnded || isIntended || !this.isStream) other.end();
+    else other.resetBehindWrites(cause);
+    owner.channelClosed();
+  }
+
+  private resetBehindWrites(cause: Error | undefined): void {
+    const { channel, lastWrite } = this;
+    if (lastWrite === undefined || lastWrite.isDone) return channel.reset(cause);
+    const timer = this.ctx.schedule(RESET_DELAY, () => channel.reset(cause));
+    lastWrite.addListener(() => {
+      timer.cancel();
+      channel.reset(cause);
+    });
+  }
+
+  /** Both channels have closed. */
+  finish(): void {
+    this.ctx.endWork('call');
+  }
+}
+
+/** Of what a decoder before the relay has made. Other messages have no size that can be known. */
+function sizeOf(message: unknown): number {
+  if (typeof message === 'string') return Buffer.byteLength(message);
+  return isUint8Array(message) ? message.length : 0;
+}
