@@ -110,12 +110,16 @@ describe('limits', () => {
   test.each([
     ['throws', () => JSON.parse('{')],
     ['rejects', () => Promise.reject(new Error('no such player'))],
-  ])('an initializer that %s costs only its own session', async (_, initializer) => {
-    const { address, counted, stats } = await serve(initializer);
+  ])('an initializer that %s costs only its own session', async (_, fail) => {
+    const exceptionCaught = jest.fn();
+    const { address, counted, stats } = await serve(({ pipeline }) => {
+      pipeline.addLast({ exceptionCaught });
+      return fail();
+    });
     await (await clientOf(address)).tell('x');
     await counted('dropped', 1);
     expect(await stats()).toMatchObject({ sessions: 0, accepted: 1 });
-    expect(warnings).toMatchObject([{ code: 'MILLRACE_UNHANDLED_ERROR' }]);
+    expect(exceptionCaught).toHaveBeenCalledTimes(1);
   });
 
   test('senders whose hashes collide are told apart, and can leave in any order', async () => {
