@@ -3,7 +3,7 @@ export type { Bytes } from './bulk-buffer';
 export { ByteBuf, type ByteOrder, type ByteProcessor } from './byte-buf';
 export { CompositeByteBuf } from './composite/composite-byte-buf';
 export * from './errors';
-export { LeakCheck, ResourceLeakDetector } from './leaks/leak-detector';
+export { LeakCheck, type LeakCheckOptions, ResourceLeakDetector } from './leaks/leak-detector';
 export {
   type LeakListener,
   type LeakRecord,

@@ -256,3 +256,11 @@ test('a bad setting is refused, and changes nothing', () => {
   expect(ResourceLeakDetector.level).toBe('simple');
   expect(ResourceLeakDetector.retainAndReleaseOnly).toBe(false);
 });
+
+test('a LeakCheck finds the leaks beyond maxTraces too, without their places', () => {
+  const check = new LeakCheck({ maxTraces: 1 });
+  const buffers = [1, 2].map((size) => PooledByteBufAllocator.DEFAULT.buffer(size));
+  expect(check.outstanding).toBe(2);
+  expect(() => check.finish()).toThrow(/leak-detection\.test\.js[^]*a higher maxTraces/);
+  for (const buffer of buffers) buffer.release();
+});

@@ -7,7 +7,7 @@ let check;
 let sockets;
 
 beforeEach(() => {
-  check = new LeakCheck();
+  check = new LeakCheck({ maxTraces: 200 });
   sockets = openSockets();
 });
 

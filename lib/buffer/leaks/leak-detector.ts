@@ -1,7 +1,7 @@
-import { boolean, checkFunction, checkOption } from '../../common';
+import { boolean, checkFunction, checkOption, checkOptions, integer } from '../../common';
 import { type LeakListener, type LeakReport, LeakReporter, ResourceLeakError } from './leak-report';
 import { type LeakDetectionLevel, levelRule, OWNER } from './leak-settings';
-import { checks, type LeakTracker, listeners, resample, settings } from './leak-tracker';
+import { type Check, checks, listeners, resample, settings } from './leak-tracker';
 
 /**
  * Reports reference-counted objects that the collector finds unreleased. Each thread has its own
@@ -47,33 +47,45 @@ export class ResourceLeakDetector {
   }
 }
 
+/** Options for `new LeakCheck()`. */
+export interface LeakCheckOptions {
+  /**
+   * How many objects have the place of their allocation recorded, which is most of a check's cost.
+   * Later objects are tracked without it. By default there is no limit.
+   */
+  readonly maxTraces?: number;
+}
+
 /**
  * Fails a test that leaks. It tracks every object that this thread allocates from now until
  * `finish()`, at any level, and needs no garbage collection. While several checks are running, an
  * object belongs to the newest.
  */
 export class LeakCheck {
-  private readonly trackers = new Set<LeakTracker>();
+  private readonly check: Check;
 
-  constructor() {
-    checks.push(this.trackers);
+  /** Begins the check. Throws if an option is unknown or invalid. */
+  constructor(options: LeakCheckOptions = {}) {
+    checkOptions('LeakCheck', options, { maxTraces: integer(0, Number.MAX_SAFE_INTEGER) });
+    this.check = { open: new Set(), tracesLeft: options.maxTraces ?? Infinity };
+    checks.push(this.check);
     resample();
   }
 
   /** How many of its objects have not been released yet. */
   get outstanding(): number {
-    return this.trackers.size;
+    return this.check.open.size;
   }
 
   /** Ends the check, and throws a `ResourceLeakError` if anything is outstanding. */
   finish(): void {
-    const { trackers, outstanding } = this;
-    if (!checks.includes(trackers)) return;
-    checks.splice(checks.indexOf(trackers), 1);
+    const { check, outstanding } = this;
+    if (!checks.includes(check)) return;
+    checks.splice(checks.indexOf(check), 1);
     resample();
     const reports: LeakReport[] = [];
     const reporter = new LeakReporter((report) => reports.push(report));
-    for (const tracker of trackers) tracker.reportTo(reporter);
+    for (const tracker of check.open) tracker.reportTo(reporter);
     if (outstanding > 0) throw new ResourceLeakError(outstanding, reports);
   }
 

@@ -32,8 +32,14 @@ const RESOLVE_DELAY_MS = 50;
 
 /** Call `resample` after changing these. */
 export const settings = leakSettingsFromEnvironment();
-/** The open trackers of each running `LeakCheck`. New ones join the last. */
-export const checks: Set<LeakTracker>[] = [];
+/** The state of a running `LeakCheck`. */
+export interface Check {
+  readonly open: Set<LeakTracker>;
+  tracesLeft: number;
+}
+
+/** New trackers join the last. */
+export const checks: Check[] = [];
 export const listeners = new Set<LeakListener>();
 
 /** The only state that allocating an untracked object touches. */
@@ -88,7 +94,7 @@ export class LeakTracker {
     this.recordsAccesses = isDetailed && !settings.retainAndReleaseOnly;
     counters.openTrackers++;
     if (this.check !== undefined) {
-      this.check.add(this);
+      this.check.open.add(this);
       return;
     }
     collected.register(target, this, this);
@@ -114,7 +120,7 @@ export class LeakTracker {
     if (!this.isOpen) return;
     this.isOpen = false;
     counters.openTrackers--;
-    if (this.check !== undefined) return void this.check.delete(this);
+    if (this.check !== undefined) return void this.check.open.delete(this);
     collected.unregister(this);
     if (typeof this.origin !== 'string') unresolved.delete(this.origin);
   }
@@ -171,6 +177,10 @@ export function isSampled(): boolean {
 
 /** `origin` is a description to report in place of the stack, or else where the stack starts. */
 export function track(target: object, type: string, origin?: string | Boundary): LeakTracker {
+  const check = checks.at(-1);
+  if (check !== undefined && typeof origin !== 'string' && check.tracesLeft-- <= 0) {
+    origin = 'an unknown place, which a higher maxTraces would show';
+  }
   return new LeakTracker(
     target,
     type,
