@@ -1,13 +1,16 @@
-// usage: npm run bench -- tls [echo] [handshakes] [idle] [--rounds N] [--seconds N]
+// usage: npm run bench -- tls [echo] [handshakes] [idle] [sni-handshakes] [sni-echo]
+//                                [--rounds N] [--seconds N]
 import type { Socket } from 'node:net';
 import { connect } from 'node:tls';
 import { type Column, compare } from '../sockets/compare';
-import { commands, runParts, type Timing } from '../sockets/race';
+import { commands, runParts, script, type Timing } from '../sockets/race';
 import { readIdentity, writeIdentity } from '../support/identity';
 import { atLeast, atMost, count, printMachine, printTable } from '../support/report';
 import { CONNECTIONS, costOfConnection } from '../tcp/memory';
 
 type Servers = Record<'node:tls' | 'native engine' | 'node engine', string[]>;
+
+type Loads = { mode: 'spin' | 'churn'; shapes: string[] };
 
 /** The engines' ratios to Node's server. */
 const ratios = (targets: Record<string, number>): Column[] => [
@@ -30,6 +33,15 @@ async function idle(servers: Servers, ca: string): Promise<void> {
   );
 }
 
+/** Races an `SniHandler` of 1,000 names with `peer`. */
+function raceSni(title: string, peer: string, load: Loads, timing: Timing): Promise<unknown> {
+  const start = (kind: string): [string, string[]] => [kind, script('../tls/sni-server.js', kind)];
+  const servers = Object.fromEntries([peer, 'SniHandler'].map(start));
+  return compare(title, servers, { ...load, protocol: 'sni' }, timing, [
+    ['Ratio', (rates) => atLeast(rates.SniHandler / rates[peer], 1)],
+  ]);
+}
+
 export async function run(args: string[]): Promise<void> {
   printMachine();
   await writeIdentity();
@@ -50,5 +62,9 @@ export async function run(args: string[]): Promise<void> {
     echo: race('TLS echo: replies', 'spin', { '100x1x64': 1.3, '16x1x16384': 1.05 }),
     handshakes: race('Full handshakes, each with one echo and a close,', 'churn', { '32x1x64': 1 }),
     idle: () => idle(servers, readIdentity().cert),
+    'sni-handshakes': (timing) =>
+      raceSni('Full handshakes by name', 'SNICallback', { mode: 'churn', shapes: ['32x1x64'] }, timing),
+    'sni-echo': (timing) =>
+      raceSni('TLS echo by name: replies', 'TlsHandler', { mode: 'spin', shapes: ['100x1x64', '16x1x16384'] }, timing),
   });
 }

@@ -1,10 +1,14 @@
 // Random connections, each made once with node:tls and once with each engine in its place. An engine
 // must reach the same verdict, move the same plaintext and show the same identity. The three cases in
 // which node:tls is itself wrong are explained where they arise.
+const tls = require('node:tls');
+const { SniHandler, TlsContext } = require('millrace');
+const { authority, issue } = require('../../support/certificates');
 const { firstSeed, Random, seconds } = require('../../support/mutation');
 const { isNative } = require('../../support/transports');
 const { makeFaultyCertificates } = require('./faulty-certificates');
 const { converse, createEnd, destroyEnds, splitRecords } = require('./memory-ends');
+const { retryHandshake } = require('./scripted-client');
 const { ScriptedServer } = require('./scripted-server');
 
 const ENGINES = isNative ? ['native', 'node'] : ['node'];
@@ -12,9 +16,14 @@ const SOUND = ['sound', 'chained', 'oddExtension'];
 const FAULTY = ['misnamed', 'expired', 'selfSigned', 'badSignature', 'unchained'];
 const CERTIFICATES = [...SOUND, ...FAULTY, 'criticalExtension', 'nulInName', 'nested'];
 const WRONG_NAME = 'ERR_TLS_CERT_ALTNAME_INVALID';
+const DER = Buffer.of(0x30, 0x82);
 const ticketKeys = Buffer.alloc(48, 1);
 const all = {};
-beforeAll(async () => Object.assign(all, await makeFaultyCertificates()));
+beforeAll(async () => {
+  const tenant = await authority('Tenant');
+  const guest = await issue('guest', [], tenant);
+  Object.assign(all, await makeFaultyCertificates(), { tenant: tenant.cert, guest });
+});
 
 /** Ways to cut a flight into reads. Signatures vary in length, so cuts are relative to records. */
 const CUTS = {
@@ -91,6 +100,70 @@ async function meetNode(kind, scenario) {
     // node:tls forgets a wrong name when it resumes, so its full handshake gives the right verdict.
     const wouldForget = kind === 'node:tls' && client.tls.authorizationError === WRONG_NAME;
     session = wouldForget ? undefined : client.session;
+  }
+  return outcomes;
+}
+
+/** The options of a host. Two names share theirs, and all share the keys of their tickets. */
+function hostOptions(name, { maxVersion, rejectUnauthorized, retries }) {
+  const rules = {
+    'a.test': { ...all.sound, ca: all.ca, requestCert: true },
+    'twin.test': { ...all.sound, ca: all.ca, requestCert: true },
+    'tenant.test': { ...all.misnamed, ca: all.tenant, requestCert: true },
+    'open.test': all.chained,
+  }[name];
+  // No client sends a key share for this group unless it is asked to, by a HelloRetryRequest.
+  const groups = retries && maxVersion === 'TLSv1.3' && { ecdhCurve: 'secp384r1' };
+  return { ...rules, ...groups, maxVersion, rejectUnauthorized, ticketKeys, sessionIdContext: 'app' };
+}
+
+function sniServer(engine, scenario) {
+  const lookup = (name) => {
+    const options = hostOptions(name, scenario);
+    if (!scenario.hasSecureContext || engine !== 'node') {
+      return new TlsContext({ isServer: true, engine, ...options });
+    }
+    const { requestCert, rejectUnauthorized } = options;
+    const secureContext = (scenario.contexts[name] ??= tls.createSecureContext(options));
+    return new TlsContext({ isServer: true, secureContext, requestCert, rejectUnauthorized });
+  };
+  const handler = new SniHandler(scenario.isAsync ? async (name) => lookup(name) : lookup);
+  return createEnd(engine, { handler });
+}
+
+/**
+ * A client visits two names, and offers the second the session of the first. An `SniHandler` must
+ * act as if each name had a node:tls server of its own, which has never heard of the others.
+ */
+async function meetNames(kind, scenario) {
+  const { names, certificate, isGuest } = scenario;
+  const identity = all[isGuest ? 'guest' : certificate];
+  const contexts = {};
+  const outcomes = [];
+  let session;
+  for (const name of names) {
+    const isOracle = kind === 'node:tls';
+    const server = await (isOracle
+      ? createEnd(kind, { isServer: true, ...hostOptions(name, scenario) })
+      : sniServer(kind, { ...scenario, contexts }));
+    const client = await createEnd('node:tls', {
+      ...{ ...identity, servername: name, rejectUnauthorized: false },
+      // Later releases wrap a session, and offer it only to its own name. A bare one goes to any.
+      session: isOracle && name !== names[0] ? undefined : session?.subarray(session.indexOf(DER)),
+    });
+    client.write('request');
+    server.write('greeting');
+    await converse(client, server, cutterOf(scenario));
+    const outcome = outcomeOf(server, client);
+    const isOpen = outcome.identity !== undefined;
+    const isResumed = isOpen && server.tls.isSessionReused();
+    outcomes.push({
+      ...outcome,
+      isResumed,
+      servername: isOpen && (isOracle ? name : server.tls.servername),
+      shown: isOpen && !isResumed && client.peerCertificate.fingerprint256,
+    });
+    ({ session } = client);
   }
   return outcomes;
 }
@@ -182,7 +255,7 @@ function differential(name, passes, meet, draw) {
       await destroyEnds();
     }
     // The rounds prove little unless they have reached each kind of verdict.
-    expect(verdicts).toEqual(new Set([true, false, ...(meet === meetNode ? ['resumed'] : [])]));
+    expect(verdicts).toEqual(new Set([true, false, ...(meet === meetScript ? [] : ['resumed'])]));
   };
   test(name, run, (seconds + 60) * 1000);
 }
@@ -201,6 +274,40 @@ for (const role of ['client', 'server']) {
     );
   }
 }
+
+for (const maxVersion of ['TLSv1.2', 'TLSv1.3']) {
+  const name = `an SniHandler judges as a server for each name does, in ${maxVersion}`;
+  differential(name, 2, meetNames, (random) => {
+    const names = ['a.test', 'twin.test', 'tenant.test', 'open.test'];
+    const first = random.pick(names);
+    return {
+      role: 'server',
+      maxVersion,
+      names: [first, random.pick([first, first, ...names])],
+      isGuest: random.below(3) === 0,
+      retries: random.below(2) === 0,
+      isAsync: random.below(2) === 0,
+      hasSecureContext: random.below(2) === 0,
+    };
+  });
+}
+
+describe.each(ENGINES)('after a HelloRetryRequest, an SniHandler on the %s engine', (engine) => {
+  async function retry(second) {
+    const server = await sniServer(engine, { maxVersion: 'TLSv1.3' });
+    const exchange = (bytes) => server.give(bytes).then(() => splitRecords(server.take()));
+    const tickets = await retryHandshake(exchange, 'open.test', second);
+    return { name: server.tls.servername, error: server.error, hasTickets: tickets.length > 0 };
+  }
+
+  test.each(['open.test', undefined])('reports the first name if the second is %s', async (name) => {
+    expect(await retry(name)).toMatchObject({ name: 'open.test', error: undefined });
+  });
+
+  test('refuses another name, and gives it no session', async () => {
+    expect(await retry('a.test')).toEqual({ error: 'ERR_MILLRACE_TLS_HANDSHAKE', hasTickets: false });
+  });
+});
 
 for (const sequel of Object.keys(SEQUELS)) {
   differential(

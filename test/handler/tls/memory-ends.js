@@ -72,14 +72,14 @@ class HandlerEnd extends End {
         promise.trySuccess();
       },
     };
-    this.tls = new TlsHandler(options);
-    this.#channel = new EmbeddedChannel(wire, this.tls, {
+    this.#channel = new EmbeddedChannel(wire, options.handler ?? new TlsHandler(options), {
       channelRead: (ctx, plaintext) => this.onData(consume(plaintext)),
       userEventTriggered: (ctx, event) => {
         if (event instanceof TlsCloseCompletionEvent) this.hasEndedCleanly = event.isSuccess;
       },
       exceptionCaught: (ctx, error) => this.onError(error),
     });
+    this.tls = this.#channel.pipeline.get(TlsHandler);
     this.tls.handshakeFuture.addListener(({ cause }) => {
       if (cause) this.onError(cause);
       else this.isAccepted = true;
@@ -163,7 +163,10 @@ const open = [];
 const destroyEnds = () => Promise.all(open.splice(0).map((end) => end.destroy()));
 afterEach(destroyEnds);
 
-/** `kind` is an engine or `'node:tls'`. A client's hello is ready to take when this resolves. */
+/**
+ * `kind` is an engine or `'node:tls'`. An engine's options may be just a `handler`, such as an
+ * `SniHandler`. A client's hello is ready to take when this resolves.
+ */
 async function createEnd(kind, options) {
   const end =
     kind === 'node:tls' ? new SocketEnd(options) : new HandlerEnd({ ...options, engine: kind });
