@@ -41,7 +41,7 @@ async function relayEchoes(timing: Timing): Promise<void> {
     relay: script('../proxy/server.js', 'relay', upstream),
   };
   const shapes = ['100x1x64', '16x1x16384'];
-  await compare('Relayed echoes', servers, { mode: 'yield', protocol: 'tcp', shapes }, timing, [
+  await compare('Relayed echoes', servers, { mode: 'share', protocol: 'tcp', shapes }, timing, [
     ['To pipe()', (rates) => atLeast(rates.relay / rates['pipe()'], 1.5)],
     ['To HAProxy', (rates) => (rates.relay / rates.HAProxy).toFixed(2)],
   ]);

@@ -1,12 +1,14 @@
 // The load generator. It talks only to 127.0.0.1, checks every reply, and stops by itself.
-// usage: load MODE udp|tcp|tls PORT SERVER_PID SECONDS FLOWS DEPTH SIZE
+// usage: load MODE udp|tcp|tls|sni PORT SERVER_PID SECONDS FLOWS DEPTH SIZE
 //   spin   keeps DEPTH messages in flight on each flow, and polls, so that it never needs waking
 //   wait   the same, but sleeps when idle, for when it has no core to itself
+//   share  as wait, on a core that it shares only with a proxy's upstream
 //   churn  has each flow connect, make one exchange and close, again and again. No TLS session
 //          is resumed
 //   flood  sends bursts of DEPTH datagrams that get no reply, and asks the server how many came
 //   paced  for each line of input, sends DEPTH messages a second in all, whether or not replies
 //          come, and prints their round trips in microseconds
+// With sni, TLS connections ask in turn for host0.example to host999.example.
 // The other modes print one JSON object. A message starts with its length, so it is also a frame.
 #define _GNU_SOURCE
 #include <arpa/inet.h>
@@ -56,6 +58,7 @@ static double now(void) { return read_clock(CLOCK_MONOTONIC); }
 
 static struct sockaddr_in server_address;
 static SSL_CTX* tls_context;
+static int asks_for_names;
 
 static void open_flow(struct flow* flow) {
   const int on = 1;
@@ -66,6 +69,12 @@ static void open_flow(struct flow* flow) {
   if (!is_udp) setsockopt(flow->fd, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
   if (tls_context) {
     SSL_set_fd(flow->tls = SSL_new(tls_context), flow->fd);
+    if (asks_for_names) {
+      static unsigned connections;
+      char name[32];
+      snprintf(name, sizeof name, "host%u.example", connections++ % 1000);
+      SSL_set_tlsext_host_name(flow->tls, name);
+    }
     if (SSL_connect(flow->tls) != 1) die("the handshake has failed");
     fcntl(flow->fd, F_SETFL, O_NONBLOCK);
   }
@@ -245,7 +254,8 @@ int main(int argc, char** argv) {
   for (int i = 0; i < 2 * MAX_BYTES; i++) {
     pattern[i] = i % size < 4 ? ((const char*)&prefix)[i % size] : (char)(i % size * 7);
   }
-  if (strcmp(argv[2], "tls") == 0) {
+  asks_for_names = strcmp(argv[2], "sni") == 0;
+  if (asks_for_names || strcmp(argv[2], "tls") == 0) {
     tls_context = SSL_CTX_new(TLS_client_method());
     // The usual choice, whatever this system's settings are.
     SSL_CTX_set1_groups_list(tls_context, "X25519:P-256");
@@ -258,9 +268,10 @@ int main(int argc, char** argv) {
   }
 
   const double start = now(), end = start + atof(argv[5]), cpu = read_clock(server);
-  const long count = strcmp(mode, "flood") == 0 ? flood(end)
-                                                : closed_loop(end, strcmp(mode, "wait") ? 0 : 50,
-                                                              strcmp(mode, "churn") == 0);
+  const int sleeps = strcmp(mode, "wait") == 0 || strcmp(mode, "share") == 0;
+  const long count = strcmp(mode, "flood") == 0
+                         ? flood(end)
+                         : closed_loop(end, sleeps ? 50 : 0, strcmp(mode, "churn") == 0);
   printf("{\"count\": %ld, \"seconds\": %f, \"cpuSeconds\": %f}\n", count, now() - start,
          read_clock(server) - cpu);
   return 0;

@@ -40,8 +40,8 @@ export const commands = {
 };
 
 export interface Load {
-  readonly mode: 'spin' | 'wait' | 'flood' | 'paced' | 'churn' | 'fetch';
-  readonly protocol: 'udp' | 'tcp' | 'tls';
+  readonly mode: 'spin' | 'wait' | 'share' | 'flood' | 'paced' | 'churn' | 'fetch';
+  readonly protocol: 'udp' | 'tcp' | 'tls' | 'sni';
   /** Flows, messages in flight on each (or a second, when paced), and bytes: `64x4x64`. `fetch` has no second. */
   readonly shape: string;
   /** The C source of a load for another protocol. It takes the port, the server's id, seconds and the shape. */

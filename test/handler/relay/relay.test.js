@@ -271,6 +271,50 @@ describe('datagrams', () => {
   }
   const bootstrap = new Bootstrap({ channel: DatagramChannel });
 
+  test("pass whole between each session and its own upstream socket, until the server's close", async () => {
+    const upstream = await udpSocket();
+    upstream.on('message', (message, { port }) => upstream.send(message, port, LOOPBACK.host));
+    const results = [];
+    const server = await millrace.bindUdpSessions({
+      ...LOOPBACK,
+      async initializer(session) {
+        results.push(await relay(session, await bootstrap.connect(upstream.target)));
+      },
+    });
+    for (const sizes of [[1, 0, 1200], [60_000]]) {
+      const client = await udpSocket();
+      const replies = [];
+      client.on('message', (message) => replies.push(message));
+      for (const size of sizes) client.send(pattern(size), server.address.port, LOOPBACK.host);
+      await until(() => replies.length === sizes.length);
+      expect(replies.map((reply, i) => reply.equals(pattern(sizes[i])))).not.toContain(false);
+    }
+    await server.close({ timeout: 60_000 });
+    expect(results.sort((x, y) => x.aToB - y.aToB)).toEqual([
+      { aToB: 1201, bToA: 1201 },
+      { aToB: 60_000, bToA: 60_000 },
+    ]);
+  });
+
+  test('go on after the upstream has refused one, and end with the session', async () => {
+    const absent = dgram.createSocket('udp4');
+    await once(absent.bind(0, LOOPBACK.host), 'listening');
+    const target = { ...LOOPBACK, port: absent.address().port };
+    const b = closing(await bootstrap.connect(target));
+    await once(absent.close(), 'close');
+    const [refusal, started] = [deferred(), deferred()];
+    const initializer = (session) => {
+      started.resolve({ session, result: relay(session, b) });
+      b.pipeline.addLast({ exceptionCaught: (ctx, error) => refusal.resolve(error.code) });
+    };
+    const server = closing(await millrace.bindUdpSessions({ ...LOOPBACK, initializer }));
+    (await udpSocket()).send('lost', server.address.port, LOOPBACK.host);
+    const { session, result } = await started;
+    expect([await refusal, b.isOpen]).toEqual(['ECONNREFUSED', true]);
+    session.close();
+    expect([await result, b.isOpen]).toEqual([{ aToB: 4, bToA: 0 }, false]);
+  });
+
   test('need a connected channel, and one of their own kind', async () => {
     const bound = closing(await bootstrap.bind(LOOPBACK));
     const connected = closing(await bootstrap.connect((await udpSocket()).target));

@@ -235,7 +235,7 @@ describe('peekClientHello', () => {
       const { server, port, began, peeked } = await peeking((each) => each.close(), { timeout: 50 });
       nodeConnect(port).write(Buffer.from(input));
       await began;
-      await until(() => server.stats().then((stats) => stats.receivedBytes === input.length));
+      await until(() => server.stats().then(([stats]) => stats.receivedBytes === input.length));
       jest.advanceTimersByTime(50);
       outcomes.push((await peeked).hello?.code);
     }
