@@ -63,8 +63,18 @@ export async function run(args: string[]): Promise<void> {
     handshakes: race('Full handshakes, each with one echo and a close,', 'churn', { '32x1x64': 1 }),
     idle: () => idle(servers, readIdentity().cert),
     'sni-handshakes': (timing) =>
-      raceSni('Full handshakes by name', 'SNICallback', { mode: 'churn', shapes: ['32x1x64'] }, timing),
+      raceSni(
+        'Full handshakes by name',
+        'SNICallback',
+        { mode: 'churn', shapes: ['32x1x64'] },
+        timing,
+      ),
     'sni-echo': (timing) =>
-      raceSni('TLS echo by name: replies', 'TlsHandler', { mode: 'spin', shapes: ['100x1x64', '16x1x16384'] }, timing),
+      raceSni(
+        'TLS echo by name: replies',
+        'TlsHandler',
+        { mode: 'spin', shapes: ['100x1x64', '16x1x16384'] },
+        timing,
+      ),
   });
 }

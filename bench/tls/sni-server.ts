@@ -13,7 +13,9 @@ const identity = readIdentity();
 /** The names share a certificate. A `sessionIdContext` of its own makes each context a separate one. */
 function byName<Context>(make: (options: object) => Context): Record<string, Context> {
   const names = Array.from({ length: 1000 }, (_, i) => `host${i}.example`);
-  return Object.fromEntries(names.map((name) => [name, make({ ...identity, sessionIdContext: name })]));
+  return Object.fromEntries(
+    names.map((name) => [name, make({ ...identity, sessionIdContext: name })]),
+  );
 }
 
 const echo: ChannelHandler = {
@@ -46,7 +48,8 @@ if (process.argv[2] === 'SniHandler') {
   const contexts = byName(createSecureContext);
   const server = createServer(
     { noDelay: true, SNICallback: (name, done) => done(null, contexts[name]) },
-    (socket) => socket.on('data', (chunk) => socket.write(chunk)).on('error', () => socket.destroy()),
+    (socket) =>
+      socket.on('data', (chunk) => socket.write(chunk)).on('error', () => socket.destroy()),
   );
   server.listen({ host, port: 0, backlog: 4096 }, () => {
     reportIn((server.address() as AddressInfo).port);

@@ -46,7 +46,13 @@ describe('the proxy example', () => {
     const curl = async (name) => {
       const route = ['--noproxy', '*', '--connect-to', `::127.0.0.1:${port}`];
       const trust = ['--cacert', write('ca.pem', ca)];
-      const { stdout, stderr } = await attempt(['curl', '-sS', ...route, ...trust, `https://${name}`]);
+      const { stdout, stderr } = await attempt([
+        'curl',
+        '-sS',
+        ...route,
+        ...trust,
+        `https://${name}`,
+      ]);
       return stdout + stderr;
     };
     expect(await curl('other.test')).toBe('127.0.0.1 other.test tls=1');

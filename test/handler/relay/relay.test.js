@@ -26,7 +26,10 @@ async function serveUpstream(kind) {
   const server = (kind === 'TLS' ? tls : net).createServer(options, take);
   const address = addressFor(kind);
   await once(owned(server).listen(address), 'listening');
-  return { accepted, address: address.path ? address : { ...address, port: server.address().port } };
+  return {
+    accepted,
+    address: address.path ? address : { ...address, port: server.address().port },
+  };
 }
 
 /**
@@ -78,38 +81,47 @@ async function established(config) {
 
 const KINDS = ['TCP', 'Unix', 'TLS'];
 
-describe.each(KINDS.flatMap((front) => KINDS.map((back) => [front, back])))('%s to %s', (front, back) => {
-  test('carries both directions, each past the end of the other', async () => {
-    const { client, both, result, errors } = await proxied({ front, back });
-    const [request, reply] = [pattern(300_000), pattern(400_001)];
-    client.end(request);
-    const { upstream } = await both();
-    expect((await readAll(upstream)).equals(request)).toBe(true);
-    upstream.end(reply);
-    expect((await readAll(client)).equals(reply)).toBe(true);
-    expect([await result, (await result).cause, errors]).toEqual([
-      { aToB: 300_000, bToA: 400_001 },
-      undefined,
-      [],
-    ]);
-  });
-});
+describe.each(KINDS.flatMap((front) => KINDS.map((back) => [front, back])))(
+  '%s to %s',
+  (front, back) => {
+    test('carries both directions, each past the end of the other', async () => {
+      const { client, both, result, errors } = await proxied({ front, back });
+      const [request, reply] = [pattern(300_000), pattern(400_001)];
+      client.end(request);
+      const { upstream } = await both();
+      expect((await readAll(upstream)).equals(request)).toBe(true);
+      upstream.end(reply);
+      expect((await readAll(client)).equals(reply)).toBe(true);
+      expect([await result, (await result).cause, errors]).toEqual([
+        { aToB: 300_000, bToA: 400_001 },
+        undefined,
+        [],
+      ]);
+    });
+  },
+);
 
-test.each(['TCP', 'TLS'])('holds little while a %s client stalls, and then goes on', async (front) => {
-  const { client, upstream, a, b } = await established({ front });
-  const body = pattern(24 << 20);
-  upstream.end(body);
-  await until(() => b.isReadingPaused);
-  expect(await stalled(() => a.pendingBytes)).toBeLessThan(512 * 1024);
-  expect((await readAll(client)).equals(body)).toBe(true);
-});
+test.each(['TCP', 'TLS'])(
+  'holds little while a %s client stalls, and then goes on',
+  async (front) => {
+    const { client, upstream, a, b } = await established({ front });
+    const body = pattern(24 << 20);
+    upstream.end(body);
+    await until(() => b.isReadingPaused);
+    expect(await stalled(() => a.pendingBytes)).toBeLessThan(512 * 1024);
+    expect((await readAll(client)).equals(body)).toBe(true);
+  },
+);
 
 test('sends input that waited before it began, and its end', async () => {
   const go = deferred();
   const prepare = (a) => peekClientHello(a).then(() => go);
   const { client, accepted, result } = await proxied({ prepare });
   const upstream = await accepted;
-  await Promise.all([once(client.end('request'), 'finish'), once(upstream.end('banner'), 'finish')]);
+  await Promise.all([
+    once(client.end('request'), 'finish'),
+    once(upstream.end('banner'), 'finish'),
+  ]);
   go.resolve();
   const texts = await Promise.all([upstream, client].map(readAll));
   expect([...texts.map(String), await result]).toEqual(['request', 'banner', { aToB: 7, bToA: 6 }]);
@@ -168,12 +180,15 @@ test.each([
   ['end', 'end'],
   ['abort', 'error'],
   ['reset', 'error'],
-])("after the program's %s() of one channel, the other peer gets an '%s'", async (method, event) => {
-  const { upstream, a, result } = await established();
-  a[method]();
-  await once(upstream.resume(), event);
-  expect(await result).toEqual({ aToB: 4, bToA: 5 });
-});
+])(
+  "after the program's %s() of one channel, the other peer gets an '%s'",
+  async (method, event) => {
+    const { upstream, a, result } = await established();
+    a[method]();
+    await once(upstream.resume(), event);
+    expect(await result).toEqual({ aToB: 4, bToA: 5 });
+  },
+);
 
 test('ends the other channel if one has closed already', async () => {
   const { accepted, result } = await proxied({ prepare: (a) => a[Symbol.asyncDispose]() });

@@ -114,7 +114,14 @@ function hostOptions(name, { maxVersion, rejectUnauthorized, retries }) {
   }[name];
   // No client sends a key share for this group unless it is asked to, by a HelloRetryRequest.
   const groups = retries && maxVersion === 'TLSv1.3' && { ecdhCurve: 'secp384r1' };
-  return { ...rules, ...groups, maxVersion, rejectUnauthorized, ticketKeys, sessionIdContext: 'app' };
+  return {
+    ...rules,
+    ...groups,
+    maxVersion,
+    rejectUnauthorized,
+    ticketKeys,
+    sessionIdContext: 'app',
+  };
 }
 
 function sniServer(engine, scenario) {
@@ -300,12 +307,18 @@ describe.each(ENGINES)('after a HelloRetryRequest, an SniHandler on the %s engin
     return { name: server.tls.servername, error: server.error, hasTickets: tickets.length > 0 };
   }
 
-  test.each(['open.test', undefined])('reports the first name if the second is %s', async (name) => {
-    expect(await retry(name)).toMatchObject({ name: 'open.test', error: undefined });
-  });
+  test.each(['open.test', undefined])(
+    'reports the first name if the second is %s',
+    async (name) => {
+      expect(await retry(name)).toMatchObject({ name: 'open.test', error: undefined });
+    },
+  );
 
   test('refuses another name, and gives it no session', async () => {
-    expect(await retry('a.test')).toEqual({ error: 'ERR_MILLRACE_TLS_HANDSHAKE', hasTickets: false });
+    expect(await retry('a.test')).toEqual({
+      error: 'ERR_MILLRACE_TLS_HANDSHAKE',
+      hasTickets: false,
+    });
   });
 });
 

@@ -41,10 +41,21 @@ function inRecords(message, size = 16_384) {
   return Buffer.concat(records);
 }
 
-const hash = (...parts) => crypto.createHash('sha256').update(join(...parts)).digest();
-const mac = (key, ...parts) => crypto.createHmac('sha256', key).update(join(...parts)).digest();
+const hash = (...parts) =>
+  crypto
+    .createHash('sha256')
+    .update(join(...parts))
+    .digest();
+const mac = (key, ...parts) =>
+  crypto
+    .createHmac('sha256', key)
+    .update(join(...parts))
+    .digest();
 const expand = (secret, label, context, length = 32) =>
-  mac(secret, [0, length], vector(1, `tls13 ${label}`), vector(1, context), [1]).subarray(0, length);
+  mac(secret, [0, length], vector(1, `tls13 ${label}`), vector(1, context), [1]).subarray(
+    0,
+    length,
+  );
 
 function startCipher(create, secret, count, header) {
   const nonce = expand(secret, 'iv', [], 12);
@@ -77,7 +88,9 @@ async function retryHandshake(exchange, first, second) {
   const early = mac(Buffer.alloc(32), Buffer.alloc(32));
   const shared = keys.computeSecret(share.subarray(0, POINT_LENGTH));
   const secret = mac(expand(early, 'derived', hash()), shared);
-  const [ours, theirs] = ['c', 's'].map((who) => expand(secret, `${who} hs traffic`, hash(...transcript)));
+  const [ours, theirs] = ['c', 's'].map((who) =>
+    expand(secret, `${who} hs traffic`, hash(...transcript)),
+  );
   flight
     .filter(([type]) => type === APPLICATION_DATA)
     .forEach((record, count) => {

@@ -64,7 +64,10 @@ describe('SniHandler', () => {
 
   test('gives other names, and clients without one, the fallback', async () => {
     const { port } = await serve(SniHandler.from({ a: contextOf('server') }, contextOf('other')));
-    expect([await shownTo(port, 'b'), await shownTo(port, '')]).toEqual(['other.test', 'other.test']);
+    expect([await shownTo(port, 'b'), await shownTo(port, '')]).toEqual([
+      'other.test',
+      'other.test',
+    ]);
   });
 
   test('awaits the lookup, and encrypts what was written meanwhile', async () => {
@@ -135,7 +138,9 @@ describe('SniHandler', () => {
   });
 
   test('works before serveHttp', async () => {
-    const web = http.createServer((request, response) => response.end(`${request.socket.encrypted}`));
+    const web = http.createServer((request, response) =>
+      response.end(`${request.socket.encrypted}`),
+    );
     const sni = SniHandler.from({ localhost: contextOf('server') });
     const { port } = await listen((channel) => {
       channel.pipeline.addLast('tls', sni);
@@ -180,7 +185,10 @@ describe('peekClientHello', () => {
 
   const echoLater = async (channel) => {
     for (let turn = 0; turn < 5; turn++) await nextTurn();
-    channel.setOption('autoRead', true).chain().respond((bytes) => bytes);
+    channel
+      .setOption('autoRead', true)
+      .chain()
+      .respond((bytes) => bytes);
   };
 
   test.each([
@@ -215,7 +223,9 @@ describe('peekClientHello', () => {
   test('reads behind a PROXY header, which waits too', async () => {
     const seen = new Recorder();
     const before = [new millrace.HAProxyMessageDecoder()];
-    const { port, began, peeked } = await peeking((each) => each.pipeline.addLast(seen), { before });
+    const { port, began, peeked } = await peeking((each) => each.pipeline.addLast(seen), {
+      before,
+    });
     const socket = nodeConnect(port);
     socket.write('PROXY TCP4 192.0.2.1 192.0.2.2 1 2\r\n');
     const { pipeline } = await began;
@@ -232,7 +242,9 @@ describe('peekClientHello', () => {
     fakeTimers();
     const outcomes = [];
     for (const input of [[], HELLO.subarray(0, 9)]) {
-      const { server, port, began, peeked } = await peeking((each) => each.close(), { timeout: 50 });
+      const { server, port, began, peeked } = await peeking((each) => each.close(), {
+        timeout: 50,
+      });
       nodeConnect(port).write(Buffer.from(input));
       await began;
       await until(() => server.stats().then(([stats]) => stats.receivedBytes === input.length));
