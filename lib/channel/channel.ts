@@ -6,6 +6,7 @@ import {
   checkOption,
   checkOptions,
   className,
+  milliseconds,
   object,
   ruleFor,
   toError,
@@ -45,6 +46,11 @@ export interface EndOptions {
   readonly waitForReads?: boolean;
   /** The error that makes the program end the channel, for a protocol that tells the peer so. */
   readonly cause?: Error;
+  /**
+   * For how many ms a peer that keeps its half open must be silent before the socket closes. Raise it
+   * for a peer that may still be sending, which a reset would keep from reading. At least 100.
+   */
+  readonly quietTime?: number;
 }
 
 let channelsMade = 0;
@@ -328,7 +334,12 @@ export abstract class Channel {
    */
   end(options?: EndOptions): ChannelFuture {
     if (options !== undefined) {
-      checkOptions('end', options, { waitForReads: boolean, cause: object });
+      checkOptions('end', options, {
+        waitForReads: boolean,
+        cause: object,
+        quietTime: milliseconds,
+      });
+      this.core.shutdown.limits.awaitSilence(options.quietTime ?? 0);
       this.core.shutdown.endCause ??= options.cause;
     }
     stopKeepingInput(this);

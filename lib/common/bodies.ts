@@ -105,9 +105,13 @@ export function readBody(body: Body): BodyReader {
   };
 }
 
-/** Frees a message that will not be sent, if it is a body or a standard `Response`. It never throws. */
+/** The method by which a message that carries a body, such as an `HttpResponse`, frees that. */
+export const DISCARD_BODY = Symbol('discard body');
+
+/** Frees a message that will not be sent, if it is a body or carries one. It never throws. */
 export function discardBody(message: unknown): void {
   if (isBody(message)) return quietly(() => readBody(message).cancel());
-  const tag = (message as { [Symbol.toStringTag]?: unknown } | undefined)?.[Symbol.toStringTag];
-  if (tag === 'Response') discardBody((message as Response).body);
+  const carrier = message as { [DISCARD_BODY]?(): void; [Symbol.toStringTag]?: string } | undefined;
+  if (carrier?.[Symbol.toStringTag] === 'Response') discardBody((message as Response).body);
+  else carrier?.[DISCARD_BODY]?.();
 }

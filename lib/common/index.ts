@@ -2,7 +2,15 @@
 
 export { AbortError, onAbort, sharedAbortController, throwIfAborted } from './abort';
 export { isAsync } from './async';
-export { type BodyReader, discardBody, holdBody, isBody, type Pulled, readBody } from './bodies';
+export {
+  type BodyReader,
+  DISCARD_BODY,
+  discardBody,
+  holdBody,
+  isBody,
+  type Pulled,
+  readBody,
+} from './bodies';
 export { cgroupFolders, textOf } from './cgroup';
 export { className } from './class-name';
 export { environmentChoice, environmentFlag, environmentValue } from './environment';

@@ -309,8 +309,7 @@ export class Connection {
   end(): void {
     const { ctx } = this;
     this.leave();
-    const options = { waitForReads: false, quietTime: this.mayBeSending ? SENDER_QUIET_TIME : 0 };
-    ctx.channel.end({ waitForReads: options.waitForReads });
+    ctx.channel.end({ waitForReads: false, quietTime: this.mayBeSending ? SENDER_QUIET_TIME : 0 });
     ctx.expectInput(false).resumeMessages();
   }
 

@@ -21,6 +21,7 @@ const MAX_JOINED = 16 * 1024;
 const MAX_WHOLE = 1024 * 1024;
 const SLICE = 64 * 1024;
 
+const CONTINUE = 'HTTP/1.1 100 Continue\r\n\r\n';
 const CLOSE = 'Connection: close\r\n';
 const KEEP_ALIVE = 'Connection: keep-alive\r\n';
 const CHUNKED = 'Transfer-Encoding: chunked\r\n';
@@ -39,9 +40,9 @@ export class ResponseWriter {
   stream: FramedBody | undefined = undefined;
   /** Whether the latest head has told the client that the connection ends. */
   hasSaidClose = false;
-  /** The handler that pulls bodies, if the codec had to add one. */
-  private pump: ChunkedWriteHandler | undefined = undefined;
-  private hasPump = false;
+  /** The place of the `ChunkedWriteHandler` that pulls bodies, once one is needed. */
+  private pump: ChannelHandlerContext | undefined = undefined;
+  private hasAddedPump = false;
 
   constructor(
     private readonly ctx: ChannelHandlerContext,
@@ -85,13 +86,15 @@ export class ResponseWriter {
   }
 
   writeContinue(): void {
-    this.ctx.writeAndFlush('HTTP/1.1 100 Continue\r\n\r\n').addListener(ignore);
+    // The pump would keep it behind a body that may be waiting for the request's.
+    const ctx = this.stream === undefined ? this.ctx : this.pump!;
+    ctx.writeAndFlush(CONTINUE).addListener(ignore);
   }
 
   /** Takes away what the writer has added to the pipeline. */
   leave(): void {
     const { pump, ctx } = this;
-    if (pump !== undefined && ctx.pipeline.context(pump)) ctx.pipeline.remove(pump);
+    if (this.hasAddedPump && !pump!.isRemoved) ctx.pipeline.remove(pump!.name);
   }
 
   private head(
@@ -201,7 +204,10 @@ export class ResponseWriter {
       trailers: response.trailers,
       head: (known) => {
         const line = framingLine(exchange, known);
-        return this.head(exchange, response, fields, line, line === '');
+        // The source may yet read the request's body, and this is the last chance to ask for that.
+        const continues = exchange.awaitsContinue && response.status < 300;
+        if (continues) exchange.awaitsContinue = false;
+        return (continues ? CONTINUE : '') + this.head(exchange, response, fields, line, !line);
       },
     };
     this.ensurePump();
@@ -220,13 +226,13 @@ export class ResponseWriter {
 
   /** It is added only when it is needed, so that short responses do not pass one more handler. */
   private ensurePump(): void {
-    if (this.hasPump) return;
+    if (this.pump !== undefined) return;
     const { pipeline, name } = this.ctx;
-    this.hasPump = true;
     const { names } = pipeline;
-    const previous = names[names.indexOf(name) - 1];
-    if (previous !== undefined && pipeline.get(previous) instanceof ChunkedWriteHandler) return;
-    pipeline.addBefore(name, (this.pump = new ChunkedWriteHandler()));
+    let pump = pipeline.get(names[names.indexOf(name) - 1] ?? name)!;
+    this.hasAddedPump = !(pump instanceof ChunkedWriteHandler);
+    if (this.hasAddedPump) pipeline.addBefore(name, (pump = new ChunkedWriteHandler()));
+    this.pump = pipeline.context(pump);
   }
 }
 

@@ -4,6 +4,7 @@ import {
   anything,
   checkFunction,
   checkOptions,
+  DISCARD_BODY,
   discardBody,
   holdBody,
   IllegalStateError,
@@ -100,7 +101,7 @@ export class HttpResponse {
         throw new InvalidOptionError('trailers', 'HttpResponse: "trailers" need a streamed body');
       }
     } catch (error) {
-      this.release();
+      discard(this);
       throw error;
     }
   }
@@ -148,14 +149,19 @@ export class HttpResponse {
     return this.body;
   }
 
-  /** With `release`, it lets the core free a response that is never written. @internal */
+  /** With `release`, it lets the core free the `ByteBuf` of a response that is not written. @internal */
   get refCnt(): number {
-    return Number(this.#isSentOnce && !this.#isTaken);
+    return Number(!this.#isTaken && this.body instanceof ByteBuf);
   }
 
   /** @internal */
   release(): void {
-    if (this.refCnt > 0) discard(this.takeBody());
+    if (this.refCnt > 0) releaseIfLive(this.takeBody());
+  }
+
+  /** The same for a stream, which a `map` may pass on to another response. @internal */
+  [DISCARD_BODY](): void {
+    if (this.#isSentOnce && !this.#isTaken && isBody(this.body)) discardBody(this.takeBody());
   }
 }
 

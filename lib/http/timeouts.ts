@@ -21,6 +21,8 @@ export const enum Wait {
  * streamed response is given up once the source has been silent for this many ms.
  */
 const SOURCE_SILENCE = 500;
+/** However short `keepAliveTimeout` is, a client may pause for this many ms in a long response. */
+const READER_SILENCE = 30_000;
 
 /** What the timeouts need of their connection. */
 export interface TimeoutOwner {
@@ -38,7 +40,9 @@ export class Timeouts {
   private isNew = true;
   /** When the head began, if it came in several reads. `requestTimeout` counts from then. */
   private headBegan = 0;
+  /** These two are as they were at the last look. */
   private sourceEvents = 0;
+  private sentBytes = -1;
 
   constructor(
     private readonly ctx: ChannelHandlerContext,
@@ -94,10 +98,18 @@ export class Timeouts {
     }
   }
 
+  /** A response that is still leaving keeps its connection, unless the client has stopped reading. */
+  private endIfIdle(): void {
+    const { pendingBytes, sentBytes } = this.ctx.channel;
+    if (pendingBytes === 0 || sentBytes === this.sentBytes) return this.owner.end();
+    this.sentBytes = sentBytes;
+    this.deadline.set(Math.max(this.settings.keepAliveTimeout, READER_SILENCE));
+  }
+
   private expire(): void {
     const { owner, wait } = this;
     const { channel } = this.ctx;
-    if (wait === Wait.Request) return owner.end();
+    if (wait === Wait.Request) return this.endIfIdle();
     if (wait === Wait.Body) return owner.refuse(late('request', this.settings.requestTimeout));
     // The rest of a head may be waiting in the kernel, through no fault of the client.
     if (wait === Wait.Head && !channel.isReadingPaused) {
