@@ -46,6 +46,8 @@ export interface Load {
   readonly shape: string;
   /** The C source of a load for another protocol. It takes the port, the server's id, seconds and the shape. */
   readonly source?: string;
+  /** What that load takes ahead of those. */
+  readonly args?: string[];
 }
 
 export interface Sample {
@@ -82,9 +84,9 @@ export class Contestant {
     return JSON.parse((await promisify(execFile)(program, args)).stdout) as Sample;
   }
 
-  loadCommand({ mode, protocol, shape, source }: Load, seconds: number): string[] {
+  loadCommand({ mode, protocol, shape, source, args = [] }: Load, seconds: number): string[] {
     const numbers = [this.port, this.server.pid, seconds, ...shape.split('x')].map(String);
-    if (source !== undefined) return this.onCore(1, [buildC(source), ...numbers]);
+    if (source !== undefined) return this.onCore(1, [buildC(source), ...args, ...numbers]);
     if (mode === 'fetch') return this.onCore(1, [buildC('bench/push/fetch.c'), ...numbers]);
     const load = buildC('bench/sockets/load.c', '-lssl');
     return this.onCore(1, [load, mode, protocol, ...numbers]);

@@ -1,0 +1,62 @@
+import type { Channel, ChannelHandlerContext, ScheduledTask } from '../index';
+
+/** What a heartbeat needs of its connection. */
+interface Owner {
+  /** Whether any bytes have come since the last call. */
+  takeHeard(): boolean;
+  ping(): void;
+  onSilence(): void;
+}
+
+/** How many bytes the peer's kernel has taken, as far as the transport can tell. */
+const takenBy = (channel: Channel): number =>
+  channel.sentBytes - (channel.unacknowledgedBytes ?? 0);
+
+/** Pings at each interval, and gives up on a peer that has sent nothing by the next. */
+export class Heartbeat {
+  private timer: ScheduledTask;
+  private isWaiting = false;
+  /** The bytes that the peer had taken at the last beat. */
+  private taken = 0;
+  /** About how many it must take before it gets to the ping. */
+  private pingPosition = 0;
+
+  constructor(
+    private readonly ctx: ChannelHandlerContext,
+    private readonly interval: number,
+    private readonly owner: Owner,
+  ) {
+    this.timer = this.schedule();
+  }
+
+  cancel(): void {
+    this.timer.cancel();
+  }
+
+  private schedule(): ScheduledTask {
+    return this.ctx.schedule(this.interval, () => this.beat());
+  }
+
+  private beat(): void {
+    const { channel } = this.ctx;
+    if (!channel.isOpen) return;
+    const taken = takenBy(channel);
+    const isSilent = !this.owner.takeHeard() && this.isWaiting && !this.isAnswerUnread;
+    // A slow reader cannot answer before it has taken the data that is ahead of the ping.
+    const isBehind = this.taken < this.pingPosition || !channel.isWritable;
+    if (isSilent && !(isBehind && taken > this.taken)) return this.owner.onSilence();
+    this.taken = taken;
+    this.timer = this.schedule();
+    if (isSilent) return;
+    this.isWaiting = true;
+    this.pingPosition = channel.sentBytes + channel.pendingBytes;
+    this.owner.ping();
+  }
+
+  /** Whether this side has stopped reading for reasons of its own, and would not see an answer. */
+  private get isAnswerUnread(): boolean {
+    const { channel } = this.ctx;
+    const isStopped = channel.isReadingPaused || channel.isEnding || !channel.getOption('autoRead');
+    return isStopped && channel.isWritable;
+  }
+}
