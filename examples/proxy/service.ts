@@ -77,6 +77,6 @@ export default async function initialize(client: SocketChannel): Promise<void> {
     await serve(client);
   } catch (error) {
     console.error(`${client.remoteAddress?.host}: ${(error as Error).message}`);
-    client.reset();
+    client.reset(error as Error);
   }
 }

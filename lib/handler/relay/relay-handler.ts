@@ -42,6 +42,7 @@ export class RelayHandler implements ChannelHandler {
   private wasClosed = false;
   private hasStarted = false;
   private isGone = false;
+  private hasWork = false;
   private lastWrite: ChannelFuture | undefined = undefined;
 
   constructor(
@@ -177,7 +178,7 @@ export class RelayHandler implements ChannelHandler {
     const isIntended = cause === undefined && (this.wasClosed || channel.isEnding);
     owner.cause ??= cause;
     // A server that closes must also wait for the other channel, which it does not know of.
-    this.ctx.beginWork('call');
+    this.beginWork();
     if (this.hasInputEnded || isIntended || !this.isStream) other.end();
     else other.resetBehindWrites(cause);
     owner.channelClosed();
@@ -193,8 +194,13 @@ export class RelayHandler implements ChannelHandler {
     });
   }
 
-  /** Both channels have closed. */
-  finish(): void {
+  /** Counts the relay as unfinished work of this channel, until both channels have closed. */
+  beginWork(): void {
+    if (!this.hasWork) this.ctx.beginWork('call');
+    this.hasWork = true;
+  }
+
+  endWork(): void {
     this.ctx.endWork('call');
   }
 }

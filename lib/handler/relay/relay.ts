@@ -1,4 +1,4 @@
-import { Channel, ClosedChannelError } from '../../channel';
+import { Channel, ClosedChannelError, type ScheduledTask } from '../../channel';
 import { checkOptions, IllegalStateError, InvalidArgumentError, milliseconds } from '../../common';
 import { Activity } from './activity';
 import { RelayHandler, type RelayOwner } from './relay-handler';
@@ -33,6 +33,7 @@ class Relay implements RelayOwner {
   private readonly a: RelayHandler;
   private readonly b: RelayHandler;
   private remaining = 2;
+  private lastReplies: ScheduledTask | undefined = undefined;
 
   constructor(
     a: Channel,
@@ -51,16 +52,22 @@ class Relay implements RelayOwner {
   serverClosing(client: RelayHandler): void {
     if (this.isServerClosing || this.remaining < 2) return;
     this.isServerClosing = true;
-    this.awaitSilence(client, QUIET_AFTER_REPLY);
+    if (client.isStream) return this.awaitSilence(client, QUIET_AFTER_REPLY);
+    // A server ends its sessions at once, and only unfinished work lets their last replies through.
+    const time =
+      this.activity.lastSource === client.channel ? QUIET_AFTER_REQUEST : QUIET_AFTER_REPLY;
+    client.beginWork();
+    this.lastReplies = client.ctx.schedule(time, () => this.end());
   }
 
   channelClosed(): void {
     // The other channel is ending by now, and its `drainTimeout` limits that.
     this.activity.cancel();
+    this.lastReplies?.cancel();
     if (--this.remaining > 0) return;
     const { a, b, cause } = this;
-    a.finish();
-    b.finish();
+    a.endWork();
+    b.endWork();
     const result = { aToB: a.forwardedBytes, bToA: b.forwardedBytes };
     this.resolve(cause ? Object.defineProperty(result, 'cause', { value: cause }) : result);
   }
@@ -71,8 +78,7 @@ class Relay implements RelayOwner {
       if (activity.hasUnsent) this.awaitSilence(client, time);
       else if (activity.lastSource !== client.channel) this.end();
       else if (time < QUIET_AFTER_REQUEST) this.awaitSilence(client, QUIET_AFTER_REQUEST);
-      else if (client.isStream) client.cutInput();
-      else this.end();
+      else client.cutInput();
     });
   }
 

@@ -2,6 +2,7 @@ const { randomUUID } = require('node:crypto');
 const dgram = require('node:dgram');
 const { once } = require('node:events');
 const net = require('node:net');
+const { tmpdir } = require('node:os');
 const tls = require('node:tls');
 const millrace = require('millrace');
 const { closing } = require('../../support/closing');
@@ -14,7 +15,8 @@ const { bindTcp, Bootstrap, DatagramChannel, peekClientHello, relay, TlsHandler 
 const fakeTimers = () => jest.useFakeTimers({ doNotFake: ['nextTick', 'setImmediate'] });
 afterEach(() => jest.useRealTimers());
 
-const addressFor = (kind) => (kind === 'Unix' ? { path: `\0millrace-${randomUUID()}` } : LOOPBACK);
+const addressFor = (kind) =>
+  kind === 'Unix' ? { path: `${tmpdir()}/millrace-${randomUUID()}.sock` } : LOOPBACK;
 const quiet = (socket) => owned(socket).on('error', () => {});
 const codeOf = (socket) => once(socket.resume(), 'error').then(([error]) => error.code);
 
@@ -23,7 +25,7 @@ async function serveUpstream(kind) {
   const accepted = deferred();
   const take = (socket) => accepted.resolve(quiet(socket));
   const options = { allowHalfOpen: true, ...certs.server };
-  const server = (kind === 'TLS' ? tls : net).createServer(options, take);
+  const server = (kind === 'TLS' ? tls : net).createServer(options, take).on('connection', owned);
   const address = addressFor(kind);
   await once(owned(server).listen(address), 'listening');
   return {
@@ -48,22 +50,21 @@ async function proxied({ front = 'TCP', back = 'TCP', prepare, options, trust = 
   const server = await bindTcp({
     ...addressFor(front),
     async initializer(a) {
-      secure(a, front, { isServer: true, ...certs.server });
+      secure(owned(a), front, { isServer: true, ...certs.server });
       const b = owned(await bootstrap.connect(address));
-      await prepare?.(owned(a), b);
+      await prepare?.(a, b);
       const relayed = relay(a, b, options);
       for (const { pipeline } of [a, b]) {
         pipeline.addLast({ exceptionCaught: (ctx, error) => errors.push(error.code) });
       }
-      joined.resolve({ a: owned(a), b });
+      joined.resolve({ a, b });
       result.resolve(await relayed);
     },
   });
-  // The channels close first, and then the server has nothing to wait for.
+  closing(server);
   const { host, port, path } = server.address;
   const target = { host, port, path, allowHalfOpen: true, ca: certs.ca };
   const client = quiet((front === 'TLS' ? tls : net).connect(target));
-  closing({ close: () => server.close({ timeout: 0 }) });
   const both = async () => ({ ...(await joined), upstream: await accepted });
   return { server, client, accepted, both, result, errors };
 }
@@ -105,7 +106,7 @@ test.each(['TCP', 'TLS'])(
   'holds little while a %s client stalls, and then goes on',
   async (front) => {
     const { client, upstream, a, b } = await established({ front });
-    const body = pattern(24 << 20);
+    const body = pattern(16 << 20);
     upstream.end(body);
     await until(() => b.isReadingPaused);
     expect(await stalled(() => a.pendingBytes)).toBeLessThan(512 * 1024);
@@ -309,6 +310,28 @@ describe('datagrams', () => {
       { aToB: 1201, bToA: 1201 },
       { aToB: 60_000, bToA: 60_000 },
     ]);
+  });
+
+  test("get a reply that comes after the server's close has begun", async () => {
+    fakeTimers();
+    const [upstream, client, heard] = [await udpSocket(), await udpSocket(), deferred()];
+    const server = await millrace.bindUdpSessions({
+      ...LOOPBACK,
+      async initializer(session) {
+        void relay(session, await bootstrap.connect(upstream.target));
+        session.pipeline.addLast({ userEventTriggered: () => heard.resolve() });
+      },
+    });
+    client.send('query', server.address.port, LOOPBACK.host);
+    const [, { port }] = await once(upstream, 'message');
+    const closed = server.close({ timeout: 60_000 });
+    await heard;
+    jest.advanceTimersByTime(999);
+    await nextTurn();
+    upstream.send('answer', port, LOOPBACK.host);
+    expect(String((await once(client, 'message'))[0])).toBe('answer');
+    jest.advanceTimersByTime(1);
+    await closed;
   });
 
   test('go on after the upstream has refused one, and end with the session', async () => {
