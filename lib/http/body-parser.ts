@@ -9,7 +9,13 @@ const QUOTED = '"(?:[^"\\\\]|\\\\.)*"';
 const CHUNK_LINE = new RegExp(`^[0-9A-Fa-f]+(?:;${TOKEN}(?:=(?:${TOKEN}|${QUOTED}))?)*\\r\\n$`);
 /** The most bytes in a chunk's size and extensions. */
 const MAX_CHUNK_LINE = 4096;
-const FRAMING_FIELDS = ['content-length', 'transfer-encoding', 'host'];
+const FRAMING_FIELDS = [
+  'content-length',
+  'transfer-encoding',
+  'host',
+  'connection',
+  'proxy-connection',
+];
 const CRLF = [0x0d, 0x0a];
 
 const enum Part {

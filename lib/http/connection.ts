@@ -29,7 +29,7 @@ const clientLeft = (): Error => new HttpError(400, 'The client has closed the co
 /** Pairs one connection's requests with their responses, and decides when to read and when to end. */
 export class Connection {
   /** A handler that does not promise to keep its replies in order gets one request at a time. */
-  private maxUnanswered = 1;
+  hasOrderedReplies = false;
   private readonly reader: RequestReader;
   private readonly writer: ResponseWriter;
   private readonly timeouts: Timeouts;
@@ -78,10 +78,6 @@ export class Connection {
 
   private get isEnding(): boolean {
     return this.isServerClosing || this.ctx.channel.isEnding;
-  }
-
-  allowPipelining(): void {
-    this.maxUnanswered = MAX_PIPELINED;
   }
 
   // Requests.
@@ -151,10 +147,14 @@ export class Connection {
       if (this.isOver) throw new ClosedChannelError('The connection has had its last response');
       throw new IllegalStateError('There is no request that waits for a response');
     }
-    const response = toResponse(reply);
+    let response: HttpResponse;
     this.isWriting = true;
     try {
+      response = toResponse(reply);
       writer.write(first, response, promise, response !== reply);
+    } catch (error) {
+      this.awaitReplacement(first);
+      throw error;
     } finally {
       this.isWriting = false;
     }
@@ -193,8 +193,24 @@ export class Connection {
   }
 
   streamEnded(isAnswered: boolean): void {
-    if (isAnswered && this.first !== undefined) this.finish();
+    if (this.first === undefined) return;
+    if (isAnswered) this.finish();
+    else this.awaitReplacement(this.first);
     this.advance();
+  }
+
+  /**
+   * A response has failed before its first byte. A chain always writes another, but a handler may not.
+   * The 500 that is sent then is the last, so that a late write cannot answer the next request.
+   */
+  private awaitReplacement(exchange: Exchange): void {
+    if (this.hasOrderedReplies) return;
+    const refuse = (): void => {
+      if (exchange !== this.first || this.isStreaming) return;
+      exchange.refusal ??= new HttpError(500, STATUS_CODES[500]!);
+      this.advance();
+    };
+    afterWaitingInput(() => this.ctx.run(refuse));
   }
 
   private finish(): void {
@@ -283,7 +299,8 @@ export class Connection {
 
   /** Whether the next request must wait as bytes. */
   private get isBusy(): boolean {
-    if (this.unanswered >= this.maxUnanswered || this.writer.stream !== undefined) return true;
+    const limit = this.hasOrderedReplies ? MAX_PIPELINED : 1;
+    if (this.unanswered >= limit || this.isStreaming) return true;
     // What follows a request for an upgrade may belong to another protocol.
     return this.last?.head?.asksForUpgrade === true || !this.ctx.channel.isWritable;
   }

@@ -6,6 +6,7 @@ import { LineScanner } from './line-scanner';
 import {
   checkFieldLines,
   FIELD_LINE,
+  hasToken,
   isToken,
   parseLength,
   splitList,
@@ -45,6 +46,14 @@ function isField(text: string, at: number, key: string): boolean {
     if ((code | LOWER_CASE) !== key.charCodeAt(i) || code === CR) return false;
   }
   return true;
+}
+
+/** The value of the line from `at` to `end`. Parsers disagree on a tab behind a length or a coding. */
+function framingValue(text: string, at: number, end: number): string {
+  const colon = text.indexOf(':', at);
+  const value = trimmed(text, colon + 1, end);
+  if (!text.slice(text.indexOf(value, colon) + value.length, end).includes('\t')) return value;
+  throw badRequest(`The ${text.slice(at, colon)} is followed by a tab`);
 }
 
 /** The value that was last found to be a host. Most requests repeat it. */
@@ -96,9 +105,9 @@ export class RequestHead {
       const end = text.indexOf('\r', at);
       switch (first | LOWER_CASE) {
         case 0x63: // c
-          if (isField(text, at, 'connection')) this.takeOptions(trimmed(text, at + 11, end));
+          if (isField(text, at, 'connection')) this.takeOptions(text.slice(at + 11, end));
           else if (isField(text, at, 'content-length'))
-            this.takeLength(trimmed(text, at + 15, end));
+            this.takeLength(framingValue(text, at, end));
           break;
         case 0x65: // e
           if (isField(text, at, 'expect')) this.takeExpectation(trimmed(text, at + 7, end));
@@ -106,8 +115,14 @@ export class RequestHead {
         case 0x68: // h
           if (isField(text, at, 'host')) this.takeHost(trimmed(text, at + 5, end));
           break;
+        case 0x70: // p
+          // Other servers take this for Connection, so no request is served behind its close.
+          if (isField(text, at, 'proxy-connection')) {
+            this.hasCloseOption ||= hasToken(text.slice(at + 17, end), 'close');
+          }
+          break;
         case 0x74: // t
-          if (isField(text, at, 'transfer-encoding')) this.addCodings(trimmed(text, at + 18, end));
+          if (isField(text, at, 'transfer-encoding')) this.addCodings(framingValue(text, at, end));
           break;
         case 0x75: // u
           if (isField(text, at, 'upgrade')) this.hasUpgradeField = true;
@@ -127,10 +142,11 @@ export class RequestHead {
   }
 
   private takeOptions(value: string): void {
-    if (value === 'keep-alive') return void (this.keepsAlive = true);
+    if (value === ' keep-alive') return void (this.keepsAlive = true);
     for (const option of splitList(value.toLowerCase())) {
       if (option === 'close') this.hasCloseOption = true;
-      else if (option === 'keep-alive') this.keepsAlive = true;
+      // Some parsers overlook this option beside a tab, and then expect no further request.
+      else if (option === 'keep-alive') this.keepsAlive ||= !value.includes('\t');
       else if (option === 'upgrade') this.hasUpgradeOption = true;
     }
   }

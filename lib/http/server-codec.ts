@@ -30,8 +30,6 @@ export class HttpServerCodec extends ByteToMessageDecoder<HttpRequest> {
   readonly #settings: Settings;
   #connection: Connection | undefined = undefined;
   #hasOrderedReplies = false;
-  /** The last write, if that has failed or may yet. Its request then waits for another response. */
-  #doubtfulWrite: ChannelPromise | undefined = undefined;
 
   /** Throws if an option is unknown or invalid. */
   constructor(options: HttpServerCodecOptions = {}) {
@@ -43,7 +41,7 @@ export class HttpServerCodec extends ByteToMessageDecoder<HttpRequest> {
   override handlerAdded(ctx: ChannelHandlerContext): void {
     super.handlerAdded(ctx);
     this.#connection = new Connection(ctx, this.#settings, () => this.actualReadableBytes > 0);
-    if (this.#hasOrderedReplies) this.#connection.allowPipelining();
+    this.#connection.hasOrderedReplies = this.#hasOrderedReplies;
   }
 
   /** Decodes the bytes. */
@@ -87,26 +85,15 @@ export class HttpServerCodec extends ByteToMessageDecoder<HttpRequest> {
     super.userEventTriggered(ctx, event);
   }
 
-  /** Passes the error on. If it is that of a response, and no handler writes another, a 500 is sent. */
-  exceptionCaught(ctx: ChannelHandlerContext, error: Error): void {
-    ctx.fireExceptionCaught(error);
-    if (error !== this.#doubtfulWrite?.cause) return;
-    this.#connection!.writeError(error);
-    ctx.flush();
-  }
-
   /** Answers the oldest request. A write that fails before its first byte leaves that unanswered. */
   write(_ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
-    const connection = this.#connection!;
-    const mayBeOwed = !this.#hasOrderedReplies && connection.awaitsResponse;
-    this.#doubtfulWrite = mayBeOwed ? promise : undefined;
-    connection.write(message, promise);
+    this.#connection!.write(message, promise);
   }
 
   /** For a chain: lets several requests be handled at once. */
   repliesAreOrdered(): void {
     this.#hasOrderedReplies = true;
-    this.#connection?.allowPipelining();
+    if (this.#connection !== undefined) this.#connection.hasOrderedReplies = true;
   }
 
   /** For a chain: whether the body of the last response is still being streamed. */
@@ -121,7 +108,6 @@ export class HttpServerCodec extends ByteToMessageDecoder<HttpRequest> {
       const mistake = new IllegalStateError('The function has returned no reply');
       warn('MILLRACE_UNHANDLED_ERROR', 'An HTTP request is answered with a 500', mistake);
     }
-    this.#doubtfulWrite = undefined;
     connection.writeError(error);
   }
 
