@@ -371,3 +371,21 @@ test('a socket that takes the number of one closed in the same wake-up is its ow
   await until(() => events.length > 0);
   expect(events).toEqual(['new']);
 });
+
+test.each([
+  ['goes on reading', () => {}],
+  ['has paused while it expects input', (ctx) => ctx.expectInput(true).pauseReading()],
+])('an end does not wait for the rest of a batch, if the handler %s', async (_, act) => {
+  const ended = deferred();
+  const ender = {
+    channelRead(ctx, packet) {
+      packet.release();
+      act(ctx);
+      ended.resolve(ctx.channel.end());
+    },
+  };
+  const { channel, start } = await withQueued(numbers(10), { handlers: [ender] });
+  start();
+  await ended;
+  expect(channel.stats()).toMatchObject({ received: 1, discarded: 9 });
+});

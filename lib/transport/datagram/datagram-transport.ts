@@ -138,10 +138,22 @@ export class DatagramTransport
 
   override close(): void {
     this.countDrops();
-    const discarded = this.inbox.clear();
-    if (this.unreadAtClose === 0)
-      this.unreadAtClose = discarded + (this.socket!.port!.discardInput?.() ?? 0);
+    this.clearInbox();
+    if (this.unreadAtClose !== undefined)
+      this.unreadAtClose += this.socket!.port!.discardInput?.() ?? 0;
     super.close();
+  }
+
+  private clearInbox(): void {
+    const discarded = this.inbox.clear();
+    if (this.unreadAtClose !== undefined) this.unreadAtClose += discarded;
+  }
+
+  override updateInterest(): void {
+    const { core, inbox } = this;
+    super.updateInterest();
+    // The end would wait for these datagrams. Deferred, because a pause may end within this turn.
+    if (inbox.size > 0 && core.isEnding) core.defer(() => inbox.isAbandoned && this.clearInbox());
   }
 
   /** Asks the kernel to drop new datagrams. The close then counts the datagrams left unread. */

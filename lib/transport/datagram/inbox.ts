@@ -1,13 +1,11 @@
 import type { DatagramPacket } from '../../channel';
-import type { ChannelCore, InboundQueue } from '../../channel/internal';
+import { type ChannelCore, InboundQueue, InputRule } from '../../channel/internal';
 import { Counter } from '../counters';
 import { MAX_READS } from '../socket-transport';
 import type { DatagramTransport } from './datagram-transport';
 
 /** The kernel's drop count wraps, so it is read at least once in this many batches. */
 const DROP_SAMPLE_BATCHES = 4096;
-
-const NOTHING: DatagramPacket[] = [];
 
 /**
  * Whether an end waits for nothing but the datagrams in `waiting`, which the channel is not taking.
@@ -18,16 +16,24 @@ export function holdsUpEnd({ input, work, isEnding }: ChannelCore, waiting: Inbo
   return input.isPaused || !(input.isAuto || input.isRequested);
 }
 
-/** Holds a batch of received datagrams until the pipeline takes them. */
+/** Reads a socket's datagrams in batches, and passes them on while the pipeline takes them. */
 export class DatagramInbox {
-  private packets = NOTHING;
-  private next = 0;
+  /** What is left of the last batch. */
+  private readonly waiting: InboundQueue;
   private batches = 0;
 
-  constructor(private readonly transport: DatagramTransport) {}
+  constructor(private readonly transport: DatagramTransport) {
+    this.waiting = new InboundQueue(transport.core);
+  }
 
   get size(): number {
-    return this.packets.length - this.next;
+    return this.waiting.length;
+  }
+
+  /** Whether the channel is ending, and will not take the rest of the batch. */
+  get isAbandoned(): boolean {
+    const { core } = this.transport;
+    return core.shutdownIfAny?.inputRule === InputRule.Wait || holdsUpEnd(core, this.waiting);
   }
 
   /** Delivers datagrams while the channel is reading. Returns whether the socket was empty. */
@@ -45,7 +51,7 @@ export class DatagramInbox {
   clear(): number {
     const { size } = this;
     this.transport.counters[Counter.Discarded] += size;
-    while (this.size > 0) this.take().release();
+    while (this.size > 0) (this.waiting.shift() as DatagramPacket).release();
     return size;
   }
 
@@ -54,7 +60,7 @@ export class DatagramInbox {
     const { transport } = this;
     const batch = transport.socket!.receive(transport.own!, !transport.core.input.isAuto);
     if (batch === undefined) return false;
-    this.packets = batch.packets;
+    for (const packet of batch.packets) this.waiting.push(packet);
     if (++this.batches % DROP_SAMPLE_BATCHES === 0) transport.countDrops();
     if (batch.error !== undefined) transport.core.report(batch.error);
     return true;
@@ -65,7 +71,7 @@ export class DatagramInbox {
     const { input, pipeline } = core;
     input.isRequested = false;
     do {
-      const packet = this.take();
+      const packet = this.waiting.shift() as DatagramPacket;
       counters[Counter.Received]++;
       counters[Counter.ReceivedBytes] += packet.content.writer;
       const hasMore = this.size > 0;
@@ -75,14 +81,5 @@ export class DatagramInbox {
     } while (this.size > 0 && input.mayContinue);
     pipeline.fireChannelReadComplete();
     input.turn.check();
-  }
-
-  private take(): DatagramPacket {
-    const packet = this.packets[this.next++];
-    if (this.next === this.packets.length) {
-      this.packets = NOTHING;
-      this.next = 0;
-    }
-    return packet;
   }
 }

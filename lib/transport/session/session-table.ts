@@ -162,10 +162,13 @@ export class SessionTable implements ChannelHandler, SessionOwner {
     // The sender may be silent because it waits for the reply to a slow call.
     if (core.work.calls > 0 || (core.isEnding && core.isActive)) return;
     this.counters[Counter.Expired]++;
+    const { channel, output, work } = core;
+    const isUnfinished = output.pending + work.expectedInputs > 0 || work.hasWrites;
     core.scope.runInAsyncScope(() => {
-      // An initializer that has yet to finish would hold an end up.
-      if (core.isActive) core.channel.end({ waitForReads: false });
-      else core.close();
+      // An end that has nothing to wait for would only leave more to the garbage collector, and an
+      // initializer that is still running would hold it up.
+      if (isUnfinished && core.isActive) channel.end({ waitForReads: false });
+      else channel.close();
     });
   }
 

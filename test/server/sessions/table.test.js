@@ -167,7 +167,7 @@ describe('expiry', () => {
     await Promise.all(clients.map((client) => client.ask('x')));
     expect(jest.getTimerCount()).toBe(1);
     jest.advanceTimersByTime(1000);
-    expect(sessions.filter(({ isEnding }) => isEnding)).toHaveLength(64);
+    expect(sessions.filter(({ isOpen }) => !isOpen)).toHaveLength(64);
     await counted('sessions', 0);
     await counted('expired', 150);
   });
@@ -188,6 +188,23 @@ describe('expiry', () => {
     expect(await slow.hear(1)).toEqual(['done']);
     jest.advanceTimersByTime(1000);
     await sessions[0].closeFuture;
+  });
+
+  test('sends what was written, and rejects a request that has no reply', async () => {
+    let answer;
+    const { address, sessions } = await serve((channel) => {
+      answer = channel
+        .chain()
+        .requester({ key: { ofRequest: String, ofResponse: String } })
+        .request('name?')
+        .catch(({ code }) => code);
+    });
+    const client = await clientOf(address);
+    await client.ask('x');
+    sessions[0].write('unflushed');
+    jest.advanceTimersByTime(60_000);
+    expect(await answer).toMatch('CLOSED_CHANNEL');
+    expect(await client.hear(2)).toEqual(['name?', 'unflushed']);
   });
 
   test("is off with 0, and a chain's own idleTimeout still ends a session", async () => {

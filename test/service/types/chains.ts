@@ -3,6 +3,7 @@ import { createReadStream } from 'node:fs';
 import {
   bindTcp,
   bindUdp,
+  bindUdpSessions,
   Bootstrap,
   ByteBuf,
   ByteToMessageCodec,
@@ -334,4 +335,20 @@ export function peers(channel: SocketChannel): void {
   prices.subscribe(bytes); // error: not assignable to parameter
   const asReleased = (): void => channel.chain().respond((bytes) => bytes);
   asReleased();
+}
+
+export async function sessions(region: FileRegion): Promise<number> {
+  const server = await bindUdpSessions({
+    data: { secret: 7 },
+    accept: ({ sender }, { data }) => sender.port === data.secret || sender.host,
+    initializer(session) {
+      const port: number = session.remoteAddress.port;
+      const chain = session.chain();
+      chain.respond((bytes) => bytes.slice(port), { idleTimeout: 1000, ordered: true });
+      chain.receive((bytes) => bytes.sender); // error: does not exist on type 'ByteBuf'
+      chain.receive(() => {}).send(region); // error: not assignable to parameter of type 'StreamWritable'
+    },
+  });
+  await bindUdpSessions({ initializer() {}, accept: async () => true }); // error: is not assignable
+  return (await server.stats())[0].expired;
 }
