@@ -221,7 +221,9 @@ export class Output extends WriteQueue implements Waiter, DeferredFlush {
   /** Has `ctx` flush when the present batch of work is done. */
   flushSoon(ctx: ChannelHandlerContext): void {
     const { core, flushFrom } = this;
-    if (!core.joinsFlushes) return void ctx.flush();
+    // A session's writes wait for the others in its socket's queue.
+    const waitsElsewhere = core.capabilities.session && this.wouldWait;
+    if (!core.joinsFlushes || waitsElsewhere) return void ctx.flush();
     // A flush from the tail passes the places of both handlers.
     if (flushFrom !== ctx) this.flushFrom = flushFrom === undefined ? ctx : core.pipeline.tail;
     if (flushFrom === undefined) flushes.addDeferred(this, this.wouldWait);
