@@ -2,6 +2,7 @@ import { isUint8Array } from 'node:util/types';
 import {
   type BodyReader,
   InvalidArgumentError,
+  nextTurn,
   type Pulled,
   readBody,
   untilNextTurn,
@@ -61,6 +62,18 @@ export interface Framing {
 
 const DONE = { done: true, value: undefined } as const;
 
+let turnTasks: (() => void)[] = [];
+
+/** As `nextTurn`, with one immediate for all responses of a turn. */
+function atEndOfTurn(task: () => void): void {
+  if (turnTasks.push(task) > 1) return;
+  nextTurn(() => {
+    const tasks = turnTasks;
+    turnTasks = [];
+    for (const each of tasks) each();
+  });
+}
+
 /**
  * A response's head and streamed body as the bytes that go on the wire. It only frames. A
  * `ChunkedWriteHandler` pulls it at the client's pace, and resets the connection if it fails midway.
@@ -73,8 +86,8 @@ export class FramedBody implements AsyncIterableIterator<ByteBuf> {
   private readonly reader: BodyReader;
   private length: number | undefined;
   private sent = 0;
-  /** A read that was made to look ahead, and whose result has not been used. */
-  private ahead: Promise<Pulled> | undefined = undefined;
+  /** The reads that were made to look ahead, and whose results have not been used. */
+  private readonly ahead: PromiseLike<Pulled>[] = [];
   private hasEnded = false;
 
   /** Takes ownership of `source`. */
@@ -89,6 +102,37 @@ export class FramedBody implements AsyncIterableIterator<ByteBuf> {
 
   [Symbol.asyncIterator](): this {
     return this;
+  }
+
+  /**
+   * The whole response, with its length, if the body is one chunk and ends within this turn of the event
+   * loop. A standard `Response` hides the length of a string, but gives that without any I/O.
+   */
+  takeIfWhole(): Promise<ByteBuf | undefined> {
+    return new Promise((resolve) => {
+      let isOver = false;
+      const giveUp = (): void => resolve(void (isOver = true));
+      const look = (take: (pulled: Pulled) => void): void => {
+        const read = this.reader.next();
+        this.ahead.push(read);
+        read.then((pulled) => isOver || take(pulled), giveUp);
+      };
+      const finish = (chunk: unknown): void => {
+        if (!isUint8Array(chunk) || chunk.length !== (this.length ?? chunk.length)) return giveUp();
+        try {
+          this.length = chunk.length;
+          resolve(this.frame(chunk, chunk.length, true).value as ByteBuf);
+        } catch {
+          // The pump meets the same error, and has a future to report it through.
+          giveUp();
+        }
+      };
+      atEndOfTurn(giveUp);
+      look(({ done, value }) => {
+        if (done) finish(new Uint8Array(0));
+        else look((second) => (second.done ? finish(value) : giveUp()));
+      });
+    });
   }
 
   async next(): Promise<IteratorResult<ByteBuf>> {
@@ -109,16 +153,13 @@ export class FramedBody implements AsyncIterableIterator<ByteBuf> {
   return(): Promise<IteratorResult<ByteBuf>> {
     if (!this.hasEnded) this.reader.cancel();
     this.hasEnded = true;
-    this.ahead?.then(({ value }) => discard(value), discard);
+    for (const read of this.ahead.splice(0)) read.then(({ value }) => discard(value), discard);
     return Promise.resolve(DONE);
   }
 
   private async pull(): Promise<Pulled> {
-    const { ahead } = this;
-    this.ahead = undefined;
-    if (ahead !== undefined) return ahead;
     this.sourceEvents++;
-    const pulled = await this.reader.next();
+    const pulled = await (this.ahead.shift() ?? this.reader.next());
     this.sourceEvents++;
     return pulled;
   }
@@ -126,14 +167,7 @@ export class FramedBody implements AsyncIterableIterator<ByteBuf> {
   /** Whether a chunk of `size` bytes is known to be the last. */
   private async endsWith(size: number): Promise<boolean> {
     const { length } = this;
-    if (length === undefined) {
-      if (this.hasBegun || this.hasEnded || this.framing.start !== 'measured if short')
-        return false;
-      // A standard Response hides the length of a string, but gives its end without any I/O.
-      const pulled = await Promise.race([(this.ahead = this.pull()), untilNextTurn()]);
-      if (pulled?.done) this.length = size;
-      return pulled?.done === true;
-    }
+    if (length === undefined) return false;
     let total = this.sent + size;
     // The last bytes wait for the end, or the client would take a part of a longer body for all of it.
     while (total === length && !this.hasEnded) {

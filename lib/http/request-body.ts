@@ -97,6 +97,13 @@ export class RequestBody {
     return piece;
   }
 
+  /** The whole body, if that has arrived as one piece that `readWhole` would accept. */
+  takeIfArrived(): Buffer | undefined {
+    const { pieces } = this;
+    if (!this.isComplete || pieces.length !== 1 || this.isFull) return undefined;
+    return pieces.peek()!.length <= this.owner.maxBodySize ? pieces.shift() : undefined;
+  }
+
   /** Reads to the end. The pieces are joined as they come, since each costs more than its bytes. */
   async readWhole(): Promise<Buffer> {
     this.checkWhole(0);

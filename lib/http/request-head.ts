@@ -26,8 +26,6 @@ const ONE_TARGET = new RegExp(`^${TARGET}$`);
 const HOST_VALUE = new RegExp(`^${AUTHORITY}$`);
 const ABSOLUTE_TARGET = new RegExp(`^(?:http|ws)s?://(?![:/?]|$)(${AUTHORITY})(?=[/?]|$)`, 'i');
 
-/** Most heads are shorter, and are checked and measured by one match on so many bytes. */
-const USUAL_HEAD = 2048;
 const KNOWN_METHODS = new Map(METHODS.map((method) => [method, method]));
 
 const CR = 0x0d;
@@ -82,10 +80,9 @@ export class RequestHead {
   private hasCloseOption = false;
 
   constructor(readonly text: string) {
-    const isGet = text.startsWith('GET ');
-    const methodEnd = isGet ? 3 : text.indexOf(' ');
+    const methodEnd = text.indexOf(' ');
     const targetEnd = text.indexOf(' ', methodEnd + 1);
-    this.method = isGet ? 'GET' : knownMethod(text.slice(0, methodEnd));
+    this.method = knownMethod(text.slice(0, methodEnd));
     this.target = text.slice(methodEnd + 1, targetEnd);
     this.isHttp10 = text[targetEnd + ' HTTP/1.'.length] === '0';
     this.keepsAlive = !this.isHttp10;
@@ -196,7 +193,7 @@ export class RequestHead {
 }
 
 function knownMethod(name: string): string {
-  const method = KNOWN_METHODS.get(name);
+  const method = name === 'GET' ? 'GET' : KNOWN_METHODS.get(name);
   if (method !== undefined && method !== 'CONNECT') return method;
   throw new HttpError(501, `The method ${name.slice(0, 32)} is not supported`);
 }
@@ -220,6 +217,8 @@ function refuseHead(text: string): never {
 /** Takes the heads of one connection's requests from its input. */
 export class HeadParser {
   private readonly scanner = new LineScanner();
+  /** How many bytes to try first. One match checks and measures a head that is no longer. */
+  private guess = 2048;
 
   constructor(private readonly maxSize: number) {}
 
@@ -231,13 +230,14 @@ export class HeadParser {
   /** Consumes a whole head, or else at most an empty line before one. Throws an `HttpError`. */
   parse(input: ByteBuf): RequestHead | undefined {
     if (!this.hasBegun) {
-      const length = Math.min(input.readableBytes, USUAL_HEAD, this.maxSize);
+      const length = Math.min(input.readableBytes, this.guess, this.maxSize);
       const text = input.getString(input.readerIndex, length, 'latin1');
       HEAD.lastIndex = 0;
       if (HEAD.test(text)) {
         const size = HEAD.lastIndex;
         const head = new RequestHead(text);
         input.skipBytes(size);
+        this.guess = size + 256;
         return head;
       }
       // Some clients send an empty line behind a body, which RFC 9112 asks a server to ignore.
@@ -246,6 +246,7 @@ export class HeadParser {
     }
     const text = this.scanner.take(input, '\r\n\r\n', this.maxSize);
     if (text === undefined) return void this.checkSize(input);
+    this.guess = text.length + 256;
     HEAD.lastIndex = 0;
     return HEAD.test(text) ? new RequestHead(text) : refuseHead(text);
   }

@@ -72,7 +72,8 @@ export class RequestReader {
   }
 
   private readBody(input: ByteBuf): void {
-    const [exchange, parser] = [this.current!, this.parser!];
+    const exchange = this.current!;
+    const parser = this.parser!;
     const before = input.readableBytes;
     const piece = parser.parse(input);
     if (piece !== undefined) exchange.body!.push(piece);

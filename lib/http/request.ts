@@ -1,5 +1,5 @@
 import { inspect, TextDecoder } from 'node:util';
-import { IllegalStateError } from '../common';
+import { IllegalStateError, toError } from '../common';
 import { HttpError } from './errors';
 import type { Exchange } from './exchange';
 import { HttpHeaders } from './headers';
@@ -19,7 +19,7 @@ export class HttpRequest {
   readonly #exchange: Exchange;
   #headers: HttpHeaders | undefined = undefined;
   #query: URLSearchParams | undefined = undefined;
-  #whole: Promise<Buffer> | undefined = undefined;
+  #whole: Buffer | Promise<Buffer> | undefined = undefined;
   #isStreamed = false;
 
   /** @hidden */
@@ -85,17 +85,17 @@ export class HttpRequest {
 
   /** The whole body. It rejects with a 413 `HttpError` if that is longer than `maxBodySize`. */
   bytes(): Promise<Buffer> {
-    return handled((this.#whole ??= this.#readWhole()));
+    return this.#readAs((bytes) => bytes);
   }
 
   /** The whole body as UTF-8 text, without a byte order mark. */
   text(): Promise<string> {
-    return handled(this.bytes().then((bytes) => UTF8.decode(bytes)));
+    return this.#readAs(decode);
   }
 
   /** The whole body as JSON. It rejects with a 400 `HttpError` if the body is not JSON. */
   json(): Promise<unknown> {
-    return handled(this.bytes().then(parseJson));
+    return this.#readAs(parseJson);
   }
 
   /** Shows the request line and the headers. */
@@ -112,8 +112,14 @@ export class HttpRequest {
     return this.#exchange.body;
   }
 
-  async #readWhole(): Promise<Buffer> {
-    return (await this.takeBody()?.readWhole()) ?? Buffer.alloc(0);
+  #readAs<T>(convert: (bytes: Buffer) => T): Promise<T> {
+    try {
+      const whole = (this.#whole ??= readWhole(this.takeBody()));
+      if (whole instanceof Promise) return handled(whole.then(convert));
+      return Promise.resolve(convert(whole));
+    } catch (error) {
+      return handled(Promise.reject(toError(error)));
+    }
   }
 
   /** A generator could not be cancelled while it waits for the client. */
@@ -137,6 +143,12 @@ export class HttpRequest {
   }
 }
 
+function readWhole(body: RequestBody | undefined): Buffer | Promise<Buffer> {
+  return body === undefined ? Buffer.alloc(0) : (body.takeIfArrived() ?? body.readWhole());
+}
+
+const decode = (bytes: Buffer): string => UTF8.decode(bytes);
+
 /** A client can make a read fail at will. That must not end the process if nobody awaits it yet. */
 function handled<T>(promise: Promise<T>): Promise<T> {
   promise.catch(ignore);
@@ -147,7 +159,7 @@ function ignore(): void {}
 
 function parseJson(bytes: Buffer): unknown {
   try {
-    return JSON.parse(UTF8.decode(bytes));
+    return JSON.parse(decode(bytes));
   } catch (cause) {
     throw new HttpError(400, `The body is not valid JSON: ${(cause as Error).message}`, { cause });
   }

@@ -79,7 +79,7 @@ function statusLine({ status, statusText }: HttpResponse): string {
 let dateSecond = NaN;
 let dateLine = '';
 
-function currentDateLine(): string {
+export function currentDateLine(): string {
   const second = Math.floor(Date.now() / 1000);
   if (second !== dateSecond) {
     dateSecond = second;

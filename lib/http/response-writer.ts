@@ -14,6 +14,7 @@ import type { Exchange } from './exchange';
 import { FramedBody, type Framing, joined, lengthMismatch, sizeOf } from './framed-body';
 import { discard, type HttpBody, type HttpResponse } from './response';
 import { fieldsOf, formatHead, lengthLine, type OwnFields } from './response-head';
+import { encodeIfShort } from './short-response';
 
 /** Up to this many bytes, a body is copied behind its head. */
 const MAX_JOINED = 16 * 1024;
@@ -28,6 +29,8 @@ const CHUNKED = 'Transfer-Encoding: chunked\r\n';
 
 /** What the writer needs of its connection. */
 export interface WriterOwner {
+  /** Whether the responses come from a chain's `respond`. */
+  readonly hasOrderedReplies: boolean;
   /** Whether the connection may stay open behind the response to `exchange`. */
   mayKeepAlive(exchange: Exchange): boolean;
   /** A streamed body has been sent, or has failed. */
@@ -59,6 +62,7 @@ export class ResponseWriter {
     promise: ChannelPromise,
     mayBeShort = false,
   ): void {
+    if (this.tryWriteShort(exchange, response, promise)) return;
     const body = response.takeBody();
     try {
       const fields = fieldsOf(response);
@@ -85,9 +89,26 @@ export class ResponseWriter {
     if (typeof body !== 'string') discard(body);
   }
 
+  private tryWriteShort(
+    exchange: Exchange,
+    response: HttpResponse,
+    promise: ChannelPromise,
+  ): boolean {
+    const { ctx, owner } = this;
+    const { head } = exchange;
+    if (head === undefined || head.isHttp10 || head.method === 'HEAD') return false;
+    const bytes = encodeIfShort(response);
+    if (bytes === undefined || !owner.mayKeepAlive(exchange)) return false;
+    this.hasSaidClose = false;
+    // A chain does not wait for its short replies, so they can share the write of an earlier one.
+    if (owner.hasOrderedReplies && ctx.tryJoinWrite(bytes)) promise.trySuccess();
+    else ctx.write(ctx.alloc.buffer(bytes.length).writeBytes(bytes), promise);
+    return true;
+  }
+
   writeContinue(): void {
     // The pump would keep it behind a body that may be waiting for the request's.
-    const ctx = this.stream === undefined ? this.ctx : this.pump!;
+    const ctx = (this.stream && this.pump) ?? this.ctx;
     ctx.writeAndFlush(CONTINUE).addListener(ignore);
   }
 
@@ -210,9 +231,35 @@ export class ResponseWriter {
         return (continues ? CONTINUE : '') + this.head(exchange, response, fields, line, !line);
       },
     };
-    this.ensurePump();
     const stream = new FramedBody(source as AsyncIterable<unknown>, framing, ctx.alloc);
     this.stream = stream;
+    if (framing.start === 'measured if short') void this.writeIfShort(stream, promise);
+    else this.pumpStream(stream, promise);
+  }
+
+  /** Most standard responses are one short chunk, which does not need the pump. */
+  private async writeIfShort(stream: FramedBody, promise: ChannelPromise): Promise<void> {
+    const { ctx } = this;
+    ctx.beginWork('write');
+    const whole = await stream.takeIfWhole();
+    ctx.run(() => {
+      ctx.endWork('write');
+      if (whole === undefined) {
+        this.pumpStream(stream, promise);
+        ctx.flush();
+        return;
+      }
+      this.stream = undefined;
+      ctx.write(whole, promise);
+      ctx.flushSoon();
+      this.owner.streamEnded(true);
+    });
+  }
+
+  private pumpStream(stream: FramedBody, promise: ChannelPromise): void {
+    const { ctx } = this;
+    // Once the codec has left a closed channel, the write just fails and frees the body.
+    if (!ctx.isRemoved) this.ensurePump();
     ctx.write(stream).addListener(async ({ cause }) => {
       // Deferred, because the write may have failed at once, and the caller looks at `stream`.
       await Promise.resolve();

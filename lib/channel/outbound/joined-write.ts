@@ -9,8 +9,9 @@ const BUFFER_SIZE = 4096;
 const MAX_BYTES_PER_UNIT = 3;
 
 /** Whether `message` is bytes or text, and short enough to be copied behind another message. */
-export function isJoinable(message: unknown): message is ByteBuf | string {
+export function isJoinable(message: unknown): message is ByteBuf | Uint8Array | string {
   if (message instanceof ByteBuf) return message.writer - message.reader <= MAX_JOINED;
+  if (message instanceof Uint8Array) return message.length <= MAX_JOINED;
   return typeof message === 'string' && message.length * MAX_BYTES_PER_UNIT <= MAX_JOINED;
 }
 
@@ -20,7 +21,7 @@ export function isJoinable(message: unknown): message is ByteBuf | string {
  */
 export function join(
   buffer: ByteBuf | undefined,
-  message: ByteBuf | string,
+  message: ByteBuf | Uint8Array | string,
   core: ChannelCore,
 ): ByteBuf | undefined {
   let target =
@@ -28,6 +29,7 @@ export function join(
   try {
     target ??= core.allocator.ioBuffer(BUFFER_SIZE, 'a write');
     if (typeof message === 'string') return target.writeString(message);
+    if (!(message instanceof ByteBuf)) return target.writeBytes(message);
     const length = message.writer - message.reader;
     const from = message.checkReadable(length);
     copy(message.storage, from, target.storage, target.base + target.writer, length);
