@@ -44,6 +44,8 @@ export interface Load {
   readonly protocol: 'udp' | 'tcp' | 'tls' | 'sni';
   /** Flows, messages in flight on each (or a second, when paced), and bytes: `64x4x64`. `fetch` has no second. */
   readonly shape: string;
+  /** Seconds, for a load of so few events that compilers need longer than usual. */
+  readonly warmUp?: number;
   /** The C source of a load for another protocol. It takes the port, the server's id, seconds and the shape. */
   readonly source?: string;
   /** What that load takes ahead of those. */
@@ -124,7 +126,7 @@ export async function race<Name extends string>(
       running.push({ name, contestant, samples: [] });
       // Compilers share the server's core, and Java's takes the longest.
       const warmUp = command[0] === 'java' ? 6 : command.includes(process.execPath) ? 1.5 : 0.2;
-      await contestant.run(load, warmUp);
+      await contestant.run(load, load.warmUp ?? warmUp);
     }
     for (let round = 0; round < rounds; round++) {
       for (const { contestant, samples } of running) {

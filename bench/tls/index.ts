@@ -10,7 +10,7 @@ import { CONNECTIONS, costOfConnection } from '../tcp/memory';
 
 type Servers = Record<'node:tls' | 'native engine' | 'node engine', string[]>;
 
-type Loads = { mode: 'spin' | 'churn'; shapes: string[] };
+type Loads = { mode: 'spin' | 'churn'; shapes: string[]; warmUp?: number };
 
 /** The engines' ratios to Node's server. */
 const ratios = (targets: Record<string, number>): Column[] => [
@@ -66,7 +66,7 @@ export async function run(args: string[]): Promise<void> {
       raceSni(
         'Full handshakes by name',
         'SNICallback',
-        { mode: 'churn', shapes: ['32x1x64'] },
+        { mode: 'churn', shapes: ['32x1x64'], warmUp: 20 },
         timing,
       ),
     'sni-echo': (timing) =>
