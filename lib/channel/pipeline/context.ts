@@ -517,7 +517,7 @@ export class ChannelHandlerContext {
   }
 
   /**
-   * Writes a short string or `ByteBuf` by copying it behind the last unflushed write, which saves a
+   * Writes a short string or a few bytes by copying them behind the last unflushed write, which saves a
    * future and a queue entry. Returns false, and leaves the message to the caller, if that is not
    * possible, as when an earlier handler has a `write`. A later failure goes to `exceptionCaught`.
    */
