@@ -55,6 +55,10 @@ socket.onclose = ({ code, reason }) => {
   status.textContent = code === 1001 ? 'The server has stopped' : 'Disconnected: ' + (reason || code);
 };
 
+// A browser may keep a page that the user has left, with its socket, for the Back button.
+onpagehide = () => socket.close();
+onpageshow = ({ persisted }) => persisted && location.reload();
+
 say.onsubmit = (event) => {
   event.preventDefault();
   if (socket.readyState === WebSocket.OPEN) socket.send(text.value);

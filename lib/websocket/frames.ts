@@ -23,6 +23,9 @@ export const LENGTH_64 = 127;
 /** Up to this many bytes, copying a payload costs less than joining it to its header. */
 const MAX_COPIED = 8192;
 
+/** A `ByteBuf` has a fast way of its own for UTF-8 up to this length. */
+const SHORT_TEXT = 32;
+
 export function opcodeOf(message: StreamWritable): number {
   return typeof message === 'string' ? Opcode.TEXT : Opcode.BINARY;
 }
@@ -30,6 +33,11 @@ export function opcodeOf(message: StreamWritable): number {
 export function lengthOf(payload: StreamWritable): number {
   if (typeof payload === 'string') return Buffer.byteLength(payload);
   return payload instanceof ByteBuf ? payload.readableBytes : payload.length;
+}
+
+/** Text with one byte for each character is ASCII, which Node copies several times faster as Latin-1. */
+function encodingOf(text: string, byteLength: number): BufferEncoding {
+  return byteLength === text.length && byteLength > SHORT_TEXT ? 'latin1' : 'utf8';
 }
 
 /** A new buffer with a header up to its masking key, and with `room` for more bytes. */
@@ -61,7 +69,7 @@ export function encodeFrame(
   try {
     const key = isMasked ? newMaskKey() : 0;
     if (isMasked) frame.writeInt(key);
-    if (typeof payload === 'string') frame.writeString(payload);
+    if (typeof payload === 'string') frame.writeString(payload, encodingOf(payload, length));
     else if (payload instanceof ByteBuf) frame.writeBytes(payload, payload.readerIndex, length);
     else frame.writeBytes(payload);
     if (isMasked) applyMask(frame.asBuffer(), frame.readableBytes - length, length, key);

@@ -1,4 +1,5 @@
-import type { Channel, ChannelHandlerContext, ScheduledTask } from '../index';
+import type { Channel, ChannelHandlerContext } from '../index';
+import { SharedTimer } from './shared-timer';
 
 /** What a heartbeat needs of its connection. */
 interface Owner {
@@ -14,7 +15,7 @@ const takenBy = (channel: Channel): number =>
 
 /** Pings at each interval, and gives up on a peer that has sent nothing by the next. */
 export class Heartbeat {
-  private timer: ScheduledTask;
+  private timer: SharedTimer;
   private isWaiting = false;
   /** The bytes that the peer had taken at the last beat. */
   private taken = 0;
@@ -26,15 +27,15 @@ export class Heartbeat {
     private readonly interval: number,
     private readonly owner: Owner,
   ) {
-    this.timer = this.schedule();
+    this.timer = SharedTimer.join(interval, this);
   }
 
   cancel(): void {
-    this.timer.cancel();
+    this.timer.leave(this);
   }
 
-  private schedule(): ScheduledTask {
-    return this.ctx.schedule(this.interval, () => this.beat());
+  onTime(): void {
+    this.ctx.run(() => this.beat());
   }
 
   private beat(): void {
@@ -46,7 +47,7 @@ export class Heartbeat {
     const isBehind = this.taken < this.pingPosition || !channel.isWritable;
     if (isSilent && !(isBehind && taken > this.taken)) return this.owner.onSilence();
     this.taken = taken;
-    this.timer = this.schedule();
+    this.timer = SharedTimer.join(this.interval, this);
     if (isSilent) return;
     this.isWaiting = true;
     this.pingPosition = channel.sentBytes + channel.pendingBytes;
