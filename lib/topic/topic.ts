@@ -2,7 +2,7 @@ import { isUint8Array } from 'node:util/types';
 import { ByteBuf } from '../buffer';
 import { releaseIfLive } from '../buffer/internal';
 import type { Peer } from '../channel';
-import { SharedMessage } from '../channel/internal';
+import { flushes, SharedMessage } from '../channel/internal';
 import {
   checkFunction,
   checkOptions,
@@ -138,6 +138,7 @@ function fanOut(name: string, shared: SharedMessage, except: object | undefined)
       if (subscription.serial > newest) break;
       if (subscription.key !== except) subscription.offer(shared, audience.counts);
     }
+    flushes.noteBroadcast(audience.peers);
   } finally {
     shared.release();
   }

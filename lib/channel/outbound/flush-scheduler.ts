@@ -5,6 +5,9 @@ import { clock } from '../sampled-clock';
 
 /** With slow handlers, a flush waits for the others only this many milliseconds. */
 const MAX_DELAY = 0.25;
+/** A broadcast may wait longer: this much for each receiver, which is about twice what its send takes. */
+const DELAY_PER_RECEIVER = 0.02;
+const MAX_BROADCAST_DELAY = 2;
 /** More would outgrow the processor's cache, and the allocator's stacks of free slots. */
 const MAX_WAITING_WRITES = 256;
 
@@ -51,6 +54,8 @@ class Flushes {
   private readonly deferred = new Queue<DeferredFlush>();
   private writes = 0;
   private deadline = Infinity;
+  /** How far past the deadline the present wait may go, because it holds a broadcast. */
+  private extension = 0;
   private isTurnAwaited = false;
   private isTickAwaited = false;
 
@@ -163,6 +168,12 @@ class Flushes {
     }
   }
 
+  /** Each early send of a broadcast costs a system call for every receiver, which delays the rest. */
+  noteBroadcast(receivers: number): void {
+    const delay = Math.min(receivers * DELAY_PER_RECEIVER, MAX_BROADCAST_DELAY);
+    if (this.deadline !== Infinity) this.extension = Math.max(this.extension, delay);
+  }
+
   /** Counts writes that wait. It may send them. */
   count(writes: number): void {
     const isFirst = this.writes === 0;
@@ -180,7 +191,7 @@ class Flushes {
   sendIfDue(time?: number): void {
     if (this.waiters.length === 0 && this.deferred.length === 0) return;
     time ??= clock.tick() ? clock.sample() : -Infinity;
-    if (this.writes < MAX_WAITING_WRITES && time <= this.deadline) return;
+    if (this.writes < MAX_WAITING_WRITES && time <= this.deadline + this.extension) return;
     this.sendAll();
     // The next wait counts from here, so that the flush of a slow handler does not sit out another.
     if (this.phase === Phase.WakeUp) this.deadline = clock.read() + MAX_DELAY;
@@ -201,7 +212,7 @@ class Flushes {
     if (this.deferred.length > 0) this.runDeferred();
     const { due, waiters } = this;
     this.deadline = Infinity;
-    this.writes = 0;
+    this.writes = this.extension = 0;
     if (waiters.length === 0 && due.length === 0) return;
     this.waiters = [];
     let group: SendGroup | undefined;
