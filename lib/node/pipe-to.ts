@@ -109,7 +109,10 @@ class WritableSink implements ChannelHandler {
   handlerRemoved({ channel }: ChannelHandlerContext): void {
     if (this.hasInputEnded || this.badInput) return;
     const cause = channel.closedError?.cause as Error | undefined;
-    if (!channel.capabilities.socket && !cause) return this.endInput();
+    const { capabilities, wasCutOff, work } = channel.core;
+    // A session's sender cannot finish, so its input ends with a close that has lost nothing.
+    const isWholeSession = capabilities.session && !wasCutOff && work.messages === 0;
+    if ((!capabilities.socket || isWholeSession) && !cause) return this.endInput();
     this.fail(cause ?? new ClosedChannelError('The channel closed before the peer had finished'));
   }
 

@@ -160,7 +160,8 @@ export class SessionTable implements ChannelHandler, SessionOwner {
 
   private expire({ core }: SessionTransport): void {
     // The sender may be silent because it waits for the reply to a slow call.
-    if (core.work.calls > 0 || (core.isEnding && core.isActive)) return;
+    if (core.work.calls > 0) return;
+    if (core.isActive && (core.isEnding || core.isClosing)) return;
     this.counters[Counter.Expired]++;
     const { channel, output, work } = core;
     const isUnfinished = output.pending + work.expectedInputs > 0 || work.hasWrites;

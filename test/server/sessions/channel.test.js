@@ -1,11 +1,13 @@
 // A session is a channel, and what works on a connection works on it.
 const { AsyncLocalStorage } = require('node:async_hooks');
+const { PassThrough } = require('node:stream');
 const {
   DatagramPacket,
   HAProxyMessage,
   HAProxyMessageDecoder,
   HAProxyMessageEncoder,
   EmbeddedChannel,
+  pipeTo,
   ServerClosingEvent,
   StringDecoder,
   Topic,
@@ -124,6 +126,15 @@ describe('reading and writing', () => {
     await server.close();
     await ended;
     expect(warnings).toEqual([]);
+  });
+
+  test('pipeTo writes each datagram, and ends its Writable with the session', async () => {
+    const sink = new PassThrough({ objectMode: true });
+    const { address, sessions, counted } = await serve((channel) => void pipeTo(channel, sink));
+    await (await clientOf(address)).tell('a', 'b');
+    await counted('received', 2);
+    sessions[0].end();
+    expect((await sink.toArray()).map(String)).toEqual(['a', 'b']);
   });
 
   test('with autoRead off, each read() gives one datagram, and an end drops the rest', async () => {
