@@ -72,21 +72,14 @@ const oneWayImports = [
   importsOf('service', ['lib/service/**'], likeUsers),
   // Like the channels in lib/transport, an EmbeddedChannel gives its users chains.
   importsOf('transport', ['lib/channel/embedded/**']),
-  {
-    files: ['lib/handler/tls/**', 'lib/codec/compression/**', 'lib/service/**'],
-    rules: {
-      'no-restricted-syntax': [
-        'error',
-        { selector: 'Identifier[name="core"]', message: likeUsers.message },
-      ],
-    },
-  },
 ];
 
 /** A protocol uses the core as a user's program does: through `millrace`, and with no hidden member. */
 const protocols = { http: ['common'], websocket: ['common', 'addon', 'http'] };
 
+/** Its option matches the files whose `@internal` members are refused. */
 const noInternalMembers = {
+  meta: { schema: [{ type: 'string' }] },
   create: (context) => ({
     'MemberExpression > .property, ObjectPattern > Property > .key'(node) {
       const { getSymbolAtLocation, getTypeAtLocation } = context.sourceCode.parserServices;
@@ -96,19 +89,26 @@ const noInternalMembers = {
         : getSymbolAtLocation(node);
       const isHidden = symbol?.declarations?.some(
         (declaration) =>
-          !/\/lib\/(http|websocket)\//.test(declaration.getSourceFile().fileName) &&
+          new RegExp(context.options[0]).test(declaration.getSourceFile().fileName) &&
           declaration
             .getFullText()
             .slice(0, declaration.getLeadingTriviaWidth())
             .includes('@internal'),
       );
-      if (isHidden) context.report({ node, message: likeUsers.message });
+      // That method only words a process warning, which any handler can emit.
+      if (isHidden && node.name !== 'warnOfFailure') {
+        context.report({ node, message: likeUsers.message });
+      }
     },
   }),
 };
 
 const publicApiOnly = [
   { plugins: { millrace: { rules: { 'no-internal-members': noInternalMembers } } } },
+  {
+    files: ['lib/handler/{relay,tls}/**', 'lib/codec/compression/**', 'lib/service/**'],
+    rules: { 'millrace/no-internal-members': ['error', '/lib/channel/'] },
+  },
   ...Object.entries(protocols).map(([protocol, allowed]) => {
     const banned = [...Object.keys(layers), 'addon', ...Object.keys(protocols)].filter(
       (other) => other !== protocol && !allowed.includes(other),
@@ -119,7 +119,7 @@ const publicApiOnly = [
       files: [`lib/${protocol}/**`],
       rules: {
         'no-restricted-imports': ['error', { patterns }],
-        'millrace/no-internal-members': 'error',
+        'millrace/no-internal-members': ['error', '/lib/(?!http/|websocket/)'],
       },
     };
   }),

@@ -47,15 +47,16 @@ export class Replies {
 
   /** A reply waits as it is, since writing it would copy it, or open its file. */
   private get hasRoom(): boolean {
-    const { owner } = this;
-    return (owner.channel.isWritable && this.sending === 0) || !owner.canReply;
+    return this.owner.channel.isWritable && this.sending === 0;
   }
 
   /** Takes ownership of `reply`, which may be `undefined`. `isInRead`: more may follow at once. */
   add(call: Call, reply?: unknown, isInRead = false): void {
     const keepsOrder = this.isOrdered && call.packet === undefined;
     const isNext = keepsOrder ? call === this.owner.calls.first : !this.unordered?.length;
-    if (reply === undefined || (isNext && this.hasRoom) || !this.mayAnswer(call)) {
+    if (reply === undefined || !this.mayAnswer(call)) {
+      this.drop(call, reply);
+    } else if (isNext && this.hasRoom) {
       this.answer(call, reply);
     } else {
       if (isBody(reply)) holdBody(reply);
@@ -89,7 +90,7 @@ export class Replies {
   discardWaiting(): void {
     this.unordered = undefined;
     for (const call of [...this.owner.calls]) {
-      if (call.reply !== undefined) this.answer(call, this.take(call));
+      if (call.reply !== undefined) this.drop(call, this.take(call));
     }
   }
 
@@ -115,10 +116,11 @@ export class Replies {
   private answerWaiting(ignoresRoom: boolean): void {
     const { isAnswering } = this;
     this.isAnswering = true;
-    while (this.waiting > 0 && (ignoresRoom || this.hasRoom)) {
+    while (this.waiting > 0 && (ignoresRoom || this.hasRoom || !this.owner.canReply)) {
       const call = this.unordered?.shift() ?? this.owner.calls.first!;
       if (call.reply === undefined) break;
-      this.answer(call, this.take(call));
+      if (this.mayAnswer(call)) this.answer(call, this.take(call));
+      else this.drop(call, this.take(call));
     }
     this.isAnswering = isAnswering;
   }
@@ -135,14 +137,16 @@ export class Replies {
     return (last === undefined || serial <= last.serial) && this.owner.canReply;
   }
 
-  /** Takes ownership of `reply`. The message outlives the write, since the reply may refer to it. */
-  private answer(call: Call, reply: unknown): void {
-    if (reply === undefined) return this.finish(call);
-    if (!this.mayAnswer(call)) {
+  private drop(call: Call, reply: unknown): void {
+    if (reply !== undefined) {
       discardBody(reply);
       releaseIfLive(reply);
-      return this.finish(call);
     }
+    this.finish(call);
+  }
+
+  /** Takes ownership of `reply`. The message outlives the write, since the reply may refer to it. */
+  private answer(call: Call, reply: unknown): void {
     const { ctx, calls, channel, replier } = this.owner;
     const handsOver = calls.last?.handsOverBehind(call) === true;
     this.hasReplied = this.isFlushDue = true;
