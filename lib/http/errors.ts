@@ -15,3 +15,6 @@ export class HttpError extends MillraceError {
     this.status = checkInteger('status', status, 400, 599);
   }
 }
+
+/** @internal */
+export const badRequest = (message: string): HttpError => new HttpError(400, message);

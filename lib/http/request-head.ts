@@ -1,28 +1,14 @@
 // The request line, and the headers that decide how a request is framed (RFC 9112).
 import { METHODS } from 'node:http';
-import type { ByteBuf } from '../index';
-import { HttpError } from './errors';
-import { LineScanner } from './line-scanner';
-import {
-  checkFieldLines,
-  FIELD_LINE,
-  hasToken,
-  isToken,
-  parseLength,
-  splitList,
-  TOKEN,
-  trimmed,
-} from './syntax';
+import { badRequest, HttpError } from './errors';
+import { hasToken, parseLength, splitList, trimmed } from './syntax';
 
 /** As `bodyLength`, for a body that comes in chunks. */
 export const CHUNKED = -1;
 
-/** Visible ASCII, apart from the `#` of a fragment. */
-const TARGET = '[!"$-~]+';
-const AUTHORITY = "(?:\\[[0-9A-Fa-f:.]+\\]|[-\\w.~%!$&'()*+,;=]*)(?::\\d*)?";
+/** A host and perhaps a port, as the source of a regular expression. */
+export const AUTHORITY = "(?:\\[[0-9A-Fa-f:.]+\\]|[-\\w.~%!$&'()*+,;=]*)(?::\\d*)?";
 
-const HEAD = new RegExp(`${TOKEN} ${TARGET} HTTP/1\\.[01]\\r\\n(?:${FIELD_LINE})*\\r\\n`, 'y');
-const ONE_TARGET = new RegExp(`^${TARGET}$`);
 const HOST_VALUE = new RegExp(`^${AUTHORITY}$`);
 const ABSOLUTE_TARGET = new RegExp(`^(?:http|ws)s?://(?![:/?]|$)(${AUTHORITY})(?=[/?]|$)`, 'i');
 
@@ -32,8 +18,6 @@ const CR = 0x0d;
 const SLASH = 0x2f;
 const COLON = 0x3a;
 const LOWER_CASE = 0x20;
-
-const badRequest = (message: string): HttpError => new HttpError(400, message);
 
 /** Whether the field line at `at` has the name `key`, which is in lower case. */
 function isField(text: string, at: number, key: string): boolean {
@@ -54,9 +38,6 @@ function framingValue(text: string, at: number, end: number): string {
   throw badRequest(`The ${text.slice(at, colon)} is followed by a tab`);
 }
 
-/** The value that was last found to be a host. Most requests repeat it. */
-let checkedHost = '';
-
 /** A head whose syntax is right. The constructor throws an `HttpError` if its meaning is not. */
 export class RequestHead {
   readonly method: string;
@@ -66,36 +47,47 @@ export class RequestHead {
   readonly isHttp10: boolean;
   /** Where the field lines begin in `text`. */
   readonly fieldsStart: number;
-  host: string | undefined = undefined;
+  /** The host of an absolute target. */
+  targetHost: string | undefined = undefined;
   bodyLength = 0;
   /** Whether the client will send another request on this connection. */
   keepsAlive: boolean;
   expectsContinue = false;
   asksForUpgrade = false;
 
+  private hasHost = false;
   private hasLength = false;
   private codings: string | undefined = undefined;
   private hasUpgradeField = false;
   private hasUpgradeOption = false;
   private hasCloseOption = false;
 
-  constructor(readonly text: string) {
-    const methodEnd = text.indexOf(' ');
+  /** The head begins at `start`. `text` may have other bytes before and behind it. */
+  constructor(
+    readonly text: string,
+    start: number,
+    isPlainGet: boolean,
+  ) {
+    const methodEnd = isPlainGet ? start + 'GET'.length : text.indexOf(' ', start);
     const targetEnd = text.indexOf(' ', methodEnd + 1);
-    this.method = knownMethod(text.slice(0, methodEnd));
+    this.method = isPlainGet ? 'GET' : knownMethod(text.slice(start, methodEnd));
     this.target = text.slice(methodEnd + 1, targetEnd);
-    this.isHttp10 = text[targetEnd + ' HTTP/1.'.length] === '0';
+    this.isHttp10 = !isPlainGet && text[targetEnd + ' HTTP/1.'.length] === '0';
     this.keepsAlive = !this.isHttp10;
     this.fieldsStart = targetEnd + ' HTTP/1.1\r\n'.length;
+    if (!isPlainGet) this.interpret();
+  }
 
+  private interpret(): void {
     this.readFields();
-    if (this.host === undefined && !this.isHttp10) throw badRequest('The Host header is missing');
+    if (!this.hasHost && !this.isHttp10) throw badRequest('The Host header is missing');
     if (this.codings !== undefined) this.takeCodings(this.codings);
     if (this.target.charCodeAt(0) !== SLASH) this.takeOtherTarget();
     if (this.hasCloseOption) this.keepsAlive = false;
     this.asksForUpgrade = this.hasUpgradeField && this.hasUpgradeOption && !this.isHttp10;
   }
 
+  /** `PLAIN_GET` of the parser must leave out every header that this looks for. */
   private readFields(): void {
     const { text } = this;
     for (let at = this.fieldsStart, first; (first = text.charCodeAt(at)) !== CR;) {
@@ -130,12 +122,9 @@ export class RequestHead {
   }
 
   private takeHost(value: string): void {
-    if (this.host !== undefined) throw badRequest('There is more than one Host header');
-    if (value !== checkedHost) {
-      if (!HOST_VALUE.test(value)) throw badRequest('The Host header is not a host and a port');
-      checkedHost = value;
-    }
-    this.host = value;
+    if (this.hasHost) throw badRequest('There is more than one Host header');
+    if (!HOST_VALUE.test(value)) throw badRequest('The Host header is not a host and a port');
+    this.hasHost = true;
   }
 
   private takeOptions(value: string): void {
@@ -188,74 +177,12 @@ export class RequestHead {
     const match = ABSOLUTE_TARGET.exec(this.target);
     if (match === null) throw badRequest('The target is neither a path nor an http or https URL');
     this.pathStart = match[0].length;
-    this.host = match[1];
+    this.targetHost = match[1];
   }
 }
 
 function knownMethod(name: string): string {
-  const method = name === 'GET' ? 'GET' : KNOWN_METHODS.get(name);
+  const method = KNOWN_METHODS.get(name);
   if (method !== undefined && method !== 'CONNECT') return method;
   throw new HttpError(501, `The method ${name.slice(0, 32)} is not supported`);
-}
-
-/** Throws the error that says why `HEAD` does not match a whole head. */
-function refuseHead(text: string): never {
-  const lineEnd = text.indexOf('\r\n');
-  const parts = text.slice(0, lineEnd).split(' ');
-  const [method, target, version] = parts;
-  if (parts.length !== 3 || !isToken(method) || target === '') {
-    throw badRequest('The request line is not a method, a target and a version, one space apart');
-  }
-  if (!ONE_TARGET.test(target)) {
-    throw badRequest('The target has a character that must be percent-encoded');
-  }
-  if (!/^HTTP\/\d\.\d$/.test(version)) throw badRequest('The HTTP version is malformed');
-  checkFieldLines(text, lineEnd + 2);
-  throw new HttpError(505, 'The only versions that are supported are HTTP/1.0 and HTTP/1.1');
-}
-
-/** Takes the heads of one connection's requests from its input. */
-export class HeadParser {
-  private readonly scanner = new LineScanner();
-  /** How many bytes to try first. One match checks and measures a head that is no longer. */
-  private guess = 2048;
-
-  constructor(private readonly maxSize: number) {}
-
-  /** Whether a part of a head has come. */
-  get hasBegun(): boolean {
-    return this.scanner.hasBegun;
-  }
-
-  /** Consumes a whole head, or else at most an empty line before one. Throws an `HttpError`. */
-  parse(input: ByteBuf): RequestHead | undefined {
-    if (!this.hasBegun) {
-      const length = Math.min(input.readableBytes, this.guess, this.maxSize);
-      const text = input.getString(input.readerIndex, length, 'latin1');
-      HEAD.lastIndex = 0;
-      if (HEAD.test(text)) {
-        const size = HEAD.lastIndex;
-        const head = new RequestHead(text);
-        input.skipBytes(size);
-        this.guess = size + 256;
-        return head;
-      }
-      // Some clients send an empty line behind a body, which RFC 9112 asks a server to ignore.
-      if (text.startsWith('\r\n')) return void input.skipBytes(2);
-      if (text === '\r') return undefined;
-    }
-    const text = this.scanner.take(input, '\r\n\r\n', this.maxSize);
-    if (text === undefined) return void this.checkSize(input);
-    this.guess = text.length + 256;
-    HEAD.lastIndex = 0;
-    return HEAD.test(text) ? new RequestHead(text) : refuseHead(text);
-  }
-
-  private checkSize(input: ByteBuf): undefined {
-    const { maxSize } = this;
-    if (input.readableBytes < maxSize) return;
-    const isOneLine = input.bytesBefore(maxSize, CR) < 0;
-    const [status, what] = isOneLine ? [414, 'request line'] : [431, 'head of the request'];
-    throw new HttpError(status, `The ${what} is longer than the limit of ${maxSize} bytes`);
-  }
 }

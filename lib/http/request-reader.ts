@@ -2,9 +2,9 @@ import { IllegalStateError } from '../common';
 import type { ByteBuf } from '../index';
 import { BodyParser } from './body-parser';
 import { Exchange } from './exchange';
+import { HeadParser } from './head-parser';
 import type { Settings } from './options';
 import { type BodyOwner, RequestBody } from './request-body';
-import { HeadParser } from './request-head';
 
 /** Cuts one connection's input into requests, and feeds their bodies. */
 export class RequestReader {

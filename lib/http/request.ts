@@ -57,7 +57,7 @@ export class HttpRequest {
    * `Host` header. Only HTTP/1.0 may have none.
    */
   get host(): string | undefined {
-    return this.#head.host;
+    return this.#head.targetHost ?? this.headers.get('host');
   }
 
   /** The headers, as they were sent. */

@@ -112,6 +112,11 @@ const REFUSED = [
   [431, /trailers/, chunked('/', `0\r\nA: ${'a'.repeat(17_000)}\r\n\r\n`)],
 ];
 
+// A plain GET has a path of its own through the parser.
+for (const [status, cause, text] of [...REFUSED]) {
+  if (text.startsWith('POST')) REFUSED.push([status, cause, text.replace('POST', 'GET')]);
+}
+
 describe('a bad request', () => {
   test('gets its status and cause behind earlier replies, and nothing behind it is served', async () => {
     const paths = [];
