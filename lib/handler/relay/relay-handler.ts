@@ -33,11 +33,11 @@ export class RelayHandler implements ChannelHandler {
   ctx!: ChannelHandlerContext;
   readonly isStream: boolean;
   forwardedBytes = 0;
+  isInputCut = false;
 
   private other!: RelayHandler;
   /** Whether the input has ended cleanly, or a closing server has stopped taking it. */
   private hasInputEnded = false;
-  private isInputCut = false;
   /** Whether the program has closed the channel with `close()`, and not with an abort or a reset. */
   private wasClosed = false;
   private hasStarted = false;
@@ -146,8 +146,7 @@ export class RelayHandler implements ChannelHandler {
 
   close(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     // At a server's deadline, a plain end would make a transfer that is cut short look complete.
-    const isCut = this.owner.isServerClosing && !this.channel.isEnding && !this.other.hasInputEnded;
-    if (isCut && this.isStream) {
+    if (this.owner.isServerClosing && !this.channel.isEnding && this.isStream) {
       this.channel.reset(new ClosedChannelError('The server has closed before the relay ended'));
       return void promise.trySuccess();
     }
@@ -179,9 +178,16 @@ export class RelayHandler implements ChannelHandler {
     owner.cause ??= cause;
     // A server that closes must also wait for the other channel, which it does not know of.
     this.beginWork();
-    if (this.hasInputEnded || isIntended || !this.isStream) other.end();
+    // A reset must not cost the other peer a part of a stream that was complete.
+    const isAtStake = this.hasInputEnded && (cause === undefined || !other.hasDelivered);
+    if (isAtStake || isIntended || !this.isStream) other.end();
     else other.resetBehindWrites(cause);
     owner.channelClosed();
+  }
+
+  /** Whether the peer is known to have all that was written to it. */
+  private get hasDelivered(): boolean {
+    return this.channel.pendingBytes === 0 && this.channel.unacknowledgedBytes === 0;
   }
 
   private resetBehindWrites(cause: Error | undefined): void {

@@ -21,7 +21,7 @@ export interface RelayResult {
 
 // A relay cannot see where a request or a reply ends, so a closing server goes by silence, in ms.
 /** After the upstream has sent the last bytes, which are taken for a whole reply. */
-const QUIET_AFTER_REPLY = 250;
+const QUIET_AFTER_REPLY = 500;
 /** After the client has sent them. Many servers drop their reply once they see a half-close. */
 const QUIET_AFTER_REQUEST = 1000;
 
@@ -52,12 +52,10 @@ class Relay implements RelayOwner {
   serverClosing(client: RelayHandler): void {
     if (this.isServerClosing || this.remaining < 2) return;
     this.isServerClosing = true;
-    if (client.isStream) return this.awaitSilence(client, QUIET_AFTER_REPLY);
+    if (client.isStream) return this.awaitSilence(client);
     // A server ends its sessions at once, and only unfinished work lets their last replies through.
-    const time =
-      this.activity.lastSource === client.channel ? QUIET_AFTER_REQUEST : QUIET_AFTER_REPLY;
     client.beginWork();
-    this.lastReplies = client.ctx.schedule(time, () => this.end());
+    this.lastReplies = client.ctx.schedule(this.quietTime(client), () => this.end());
   }
 
   channelClosed(): void {
@@ -72,13 +70,19 @@ class Relay implements RelayOwner {
     this.resolve(cause ? Object.defineProperty(result, 'cause', { value: cause }) : result);
   }
 
-  private awaitSilence(client: RelayHandler, time: number): void {
+  private quietTime({ channel }: RelayHandler): number {
+    return this.activity.lastSource === channel ? QUIET_AFTER_REQUEST : QUIET_AFTER_REPLY;
+  }
+
+  /** The first silence half-closes the upstream. One that stays open is left, unless it owes a reply. */
+  private awaitSilence(client: RelayHandler): void {
     const { activity } = this;
+    const time = this.quietTime(client);
     activity.whenQuiet(client.ctx, time, () => {
-      if (activity.hasUnsent) this.awaitSilence(client, time);
-      else if (activity.lastSource !== client.channel) this.end();
-      else if (time < QUIET_AFTER_REQUEST) this.awaitSilence(client, QUIET_AFTER_REQUEST);
-      else client.cutInput();
+      const isSilent = !activity.hasUnsent && this.quietTime(client) <= time;
+      if (isSilent && !client.isInputCut) client.cutInput();
+      else if (isSilent && activity.lastSource !== client.channel) return this.end();
+      if (this.remaining === 2) this.awaitSilence(client);
     });
   }
 

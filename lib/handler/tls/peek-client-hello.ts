@@ -111,6 +111,7 @@ export function peekClientHello(
     channel.pipeline.addLast(
       new HelloPeeker(options.timeout ?? HANDSHAKE_TIMEOUT, resolve, reject),
     );
-    channel.keepInput().startEarly();
+    channel.keepInput();
+    if (!channel.isActive) channel.startEarly();
   });
 }

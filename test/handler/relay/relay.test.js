@@ -9,6 +9,7 @@ const { closing } = require('../../support/closing');
 const { deferred, nextTurn, until } = require('../../support/helpers');
 const { owned, readAll, stalled } = require('../../support/stream-peers');
 const { failureOf, LOOPBACK, pattern, readFrom } = require('../../support/streams');
+const { nativeOnly } = require('../../support/transports');
 const { certs } = require('../tls/support');
 
 const { bindTcp, Bootstrap, DatagramChannel, peekClientHello, relay, TlsHandler } = millrace;
@@ -102,7 +103,7 @@ describe.each(KINDS.flatMap((front) => KINDS.map((back) => [front, back])))(
   },
 );
 
-test.each(['TCP', 'TLS'])(
+test.each(['TCP', 'Unix'])(
   'holds little while a %s client stalls, and then goes on',
   async (front) => {
     const { client, upstream, a, b } = await established({ front });
@@ -129,6 +130,17 @@ test('sends input that waited before it began, and its end', async () => {
 });
 
 describe('a reset', () => {
+  nativeOnly('node:net cannot tell what the peer has acknowledged');
+  test('stops an upstream that sends to a client which has finished and left', async () => {
+    const { client, upstream, b, result } = await established();
+    client.end();
+    await readAll(upstream);
+    await until(() => b.unacknowledgedBytes === 0);
+    await once(client.destroy(), 'close');
+    await until(() => (upstream.write('more'), !b.isOpen));
+    expect([b.isEnding, (await result).cause.syscall]).toEqual([false, 'write']);
+  });
+
   test.each([
     ['client', 'upstream'],
     ['upstream', 'client'],
@@ -244,12 +256,13 @@ describe("a server's close", () => {
     const { client, upstream, a, b } = proxy;
     const { closed } = await beginClose(proxy);
     for (let piece = 0; piece < 5; piece++) {
-      jest.advanceTimersByTime(200);
+      jest.advanceTimersByTime(400);
       upstream.write('piece');
       expect(String(await readFrom(client, 5))).toBe('piece');
     }
-    await until(() => (jest.advanceTimersByTime(250), a.isEnding));
-    await Promise.all([readAll(client), readAll(upstream), closed]);
+    const ends = [client, upstream].map(readAll);
+    await until(() => (jest.advanceTimersByTime(500), a.isEnding));
+    await Promise.all([...ends, closed]);
     expect([b.isOpen, (await proxy.result).cause]).toEqual([false, undefined]);
   });
 
@@ -259,7 +272,7 @@ describe("a server's close", () => {
     client.write('slow');
     await readFrom(upstream, 4);
     const { closed } = await beginClose(proxy);
-    jest.advanceTimersByTime(1249);
+    jest.advanceTimersByTime(999);
     expect(b.isOutputShutdown).toBe(false);
     jest.advanceTimersByTime(1);
     await readAll(upstream);

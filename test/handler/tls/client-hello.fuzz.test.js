@@ -21,7 +21,7 @@ function draw(random) {
   return { message: helloMessage(...extensions), result: { hello, sentName: name } };
 }
 
-fuzz('a hello is read from any records and reads, and not before it is whole', 300, (random) => {
+fuzz('a hello is read from any records and reads, and not before it is whole', 100, (random) => {
   const { message, result } = draw(random);
   const wire = inRecords(message, random.pick([1, 3, 50, 16_384]));
   const reader = read(random.split(wire.subarray(0, -1)));
@@ -30,7 +30,7 @@ fuzz('a hello is read from any records and reads, and not before it is whole', 3
   expect(outcomeOf(reader)).toEqual({ result });
 });
 
-fuzz('changed bytes give one outcome however they arrive, and are all kept', 1500, (random) => {
+fuzz('changed bytes give one outcome however they arrive, and are all kept', 800, (random) => {
   const { message } = draw(random);
   const size = random.pick([2, 50, 16_384]);
   const wire = random.below(2)

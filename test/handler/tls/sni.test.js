@@ -220,6 +220,26 @@ describe('peekClientHello', () => {
     },
   );
 
+  test('keeps the end of a TLS client that has sent no data for the handlers that follow', async () => {
+    const { port } = await peeking(async (channel) => {
+      await new Promise((resolve) =>
+        channel.pipeline.addLast(new TlsHandler(contextOf('server')), {
+          channelInputClosed: (ctx) => resolve(void ctx.fireChannelInputClosed()),
+        }),
+      );
+      channel.writeAndFlush('banner');
+    });
+    expect(String(await readAll(nodeDial(port).end()))).toBe('banner');
+  });
+
+  test.each([
+    ['iterates', async (channel) => { for await (const bytes of channel) channel.writeAndFlush(bytes); }],
+    ['awaits the close', (channel) => channel.pipeline.addLast(echo).channel.closeFuture],
+  ])('lets the channel close while its initializer %s', async (_, next) => {
+    const { port } = await peeking(next);
+    expect(String(await readAll(nodeConnect(port).end('text')))).toBe('text');
+  });
+
   test('reads behind a PROXY header, which waits too', async () => {
     const seen = new Recorder();
     const before = [new millrace.HAProxyMessageDecoder()];
