@@ -1,8 +1,11 @@
 import type { Channel } from '../channel';
 import { ServerClosingEvent } from '../events';
-import type { ChannelHandlerContext } from '../pipeline/context';
+import type { ChannelHandlerContext, ScheduledTask } from '../pipeline/context';
 import type { ChannelHandler } from '../pipeline/handler';
 import { runningInitializer } from './message-iterator';
+
+/** How long, in ms, an end with no message before it waits. The initializer may be awaiting the close. */
+const GRACE_TIME = 1000;
 
 /**
  * The handler behind `channel.keepInput()`. It stands last, and leaves once a handler that reads has
@@ -13,13 +16,11 @@ class InputKeeper implements ChannelHandler {
   /** The first message. Later ones wait in the pipeline, where they stop the reading. */
   private kept: { readonly message: unknown } | undefined = undefined;
   private end: { readonly cause: Error | undefined } | undefined = undefined;
+  private grace: ScheduledTask | undefined = undefined;
   private isServerClosing = false;
   /** The handlers that have joined the pipeline since the last message, and so have not seen it. */
   private readonly newcomers = new Set<ChannelHandlerContext>();
   private isLeaving = false;
-
-  /** A successor passes on an end that no message precedes, which its initializer may be awaiting. */
-  constructor(private readonly isSuccessor: boolean) {}
 
   handlerAdded(ctx: ChannelHandlerContext): void {
     this.ctx = ctx;
@@ -34,12 +35,18 @@ class InputKeeper implements ChannelHandler {
 
   channelInputClosed(ctx: ChannelHandlerContext, cause: Error | undefined): void {
     const initializer = runningInitializer(ctx.channel);
-    if (this.kept === undefined && (this.isSuccessor || initializer === undefined)) {
+    if (this.kept === undefined && initializer === undefined) {
       return void ctx.fireChannelInputClosed(cause);
     }
     this.end = { cause };
     // If the initializer has no use for a peer that has left, nothing else would close the channel.
     void initializer?.then(() => this.leaveSoon());
+    if (this.kept !== undefined) return;
+    this.grace = ctx.schedule(GRACE_TIME, () => {
+      if (this.isLeaving) return;
+      this.end = undefined;
+      ctx.fireChannelInputClosed(cause);
+    });
   }
 
   userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
@@ -48,6 +55,7 @@ class InputKeeper implements ChannelHandler {
   }
 
   handlerRemoved(ctx: ChannelHandlerContext): void {
+    this.grace?.cancel();
     ctx.pipeline.additionListeners!.delete(this.noteAdded);
     if (this.kept === undefined) return;
     if (!ctx.channel.isOpen) return ctx.core.discard(this.kept.message);
@@ -77,7 +85,7 @@ class InputKeeper implements ChannelHandler {
     const initializer = channel.isEnding ? undefined : runningInitializer(channel);
     const last = pipeline.last();
     if (initializer !== undefined && (last === this || !(last instanceof InputKeeper))) {
-      const successor = new InputKeeper(true);
+      const successor = new InputKeeper();
       pipeline.addLast(successor);
       void initializer.then(() => successor.leaveSoon());
     }
@@ -91,7 +99,7 @@ class InputKeeper implements ChannelHandler {
 }
 
 export function keepInput({ pipeline }: Channel): void {
-  if (!(pipeline.last() instanceof InputKeeper)) pipeline.addLast(new InputKeeper(false));
+  if (!(pipeline.last() instanceof InputKeeper)) pipeline.addLast(new InputKeeper());
 }
 
 /** For a channel that is ending, which would otherwise wait for a handler that never comes. */

@@ -149,7 +149,8 @@ export function iterateMessages(channel: Channel): AsyncIterableIterator<unknown
 
 /** For what needs the channel to start, and may be awaited by its initializer. */
 export function stopAwaitingInitializer(channel: Channel): void {
-  if (channel.isActive) return;
+  // The initializer has now come to what it was preparing, so input need not wait for it any more.
+  if (channel.isActive) return void running.delete(channel);
   awaited.add(channel);
   initializing.get(channel)?.();
 }

@@ -221,19 +221,28 @@ describe('peekClientHello', () => {
   );
 
   test('keeps the end of a TLS client that has sent no data for the handlers that follow', async () => {
+    fakeTimers();
     const { port } = await peeking(async (channel) => {
       await new Promise((resolve) =>
         channel.pipeline.addLast(new TlsHandler(contextOf('server')), {
           channelInputClosed: (ctx) => resolve(void ctx.fireChannelInputClosed()),
         }),
       );
+      for (let turn = 0; turn < 5; turn++) await nextTurn();
       channel.writeAndFlush('banner');
     });
-    expect(String(await readAll(nodeDial(port).end()))).toBe('banner');
+    const socket = nodeDial(port);
+    await once(socket, 'secureConnect');
+    expect(String(await readAll(socket.end()))).toBe('banner');
   });
 
   test.each([
-    ['iterates', async (channel) => { for await (const bytes of channel) channel.writeAndFlush(bytes); }],
+    [
+      'iterates',
+      async (channel) => {
+        for await (const bytes of channel) channel.writeAndFlush(bytes);
+      },
+    ],
     ['awaits the close', (channel) => channel.pipeline.addLast(echo).channel.closeFuture],
   ])('lets the channel close while its initializer %s', async (_, next) => {
     const { port } = await peeking(next);
