@@ -49,7 +49,7 @@ if (process.argv[2] === 'SniHandler') {
   const server = createServer(
     { noDelay: true, SNICallback: (name, done) => done(null, contexts[name]) },
     (socket) =>
-      socket.on('data', (chunk) => socket.write(chunk)).on('error', () => socket.destroy()),
+      socket.on('data', (chunk: Buffer) => socket.write(chunk)).on('error', () => socket.destroy()),
   );
   server.listen({ host, port: 0, backlog: 4096 }, () => {
     reportIn((server.address() as AddressInfo).port);
