@@ -24,8 +24,15 @@ function respond(timing: Timing): Promise<unknown> {
 /** How many datagrams are sent before a reply is awaited, so that the kernel drops none. */
 const BURST = 100;
 
+interface Senders extends AsyncDisposable {
+  /** The server's answer to a line. */
+  ask<Answer>(line?: string): Promise<Answer>;
+  /** Sends a datagram from each sender in the range. Sender 0 must be answered after each burst. */
+  greet(from: number, to: number): Promise<void>;
+}
+
 /** A server, and one socket that speaks to it from many of the loopback network's addresses. */
-async function withSenders(options: object) {
+async function withSenders(options: object): Promise<Senders> {
   const server = new Program(command('sessions', 'async', JSON.stringify(options)));
   const address = { host: '127.0.0.1', port: Number(await server.nextLine()) };
   let onAnswer = (): void => {};
@@ -41,7 +48,6 @@ async function withSenders(options: object) {
   };
   return {
     ask: async <Answer>(line = '') => JSON.parse(await server.ask(line)) as Answer,
-    /** Sends a datagram from each sender in the range. Sender 0 must be answered after each burst. */
     async greet(from: number, to: number): Promise<void> {
       for (let start = from; start < to; start += BURST) {
         for (let sender = start; sender < Math.min(start + BURST, to); sender++) sendAs(sender);
