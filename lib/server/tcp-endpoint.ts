@@ -1,4 +1,5 @@
 import { type ByteBufAllocator, PooledByteBufAllocator } from '../buffer';
+import type { ChannelFuture } from '../channel';
 import { ServerSocketChannel } from '../transport';
 import { childSettings, listenerSettings, transportOf } from '../transport/internal';
 import { Connections } from './connections';
@@ -20,11 +21,12 @@ export class TcpEndpoint implements Endpoint {
   ) {
     const connections = (this.connections = new Connections(losses, initializer));
     this.allocator = childOptions.allocator ?? PooledByteBufAllocator.DEFAULT;
+    const noteClose = ({ channel }: ChannelFuture): void => connections.noteClose(channel);
     this.channel = new ServerSocketChannel(
       listenerSettings(options),
       childSettings(childOptions),
       (connection) => {
-        connection.closeFuture.listen(() => connections.noteClose(connection));
+        connection.closeFuture.listen(noteClose);
         return connections.admit(connection);
       },
     );

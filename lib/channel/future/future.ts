@@ -39,7 +39,7 @@ class Listener<Args extends unknown[]> extends AsyncResource {
 
 /** Those who listen to one future. */
 class Audience {
-  readonly listeners: (Listener<[ChannelFuture]> | ChannelFutureListener)[] = [];
+  listeners: (Listener<[ChannelFuture]> | ChannelFutureListener)[] = [];
   progressListeners: Listener<[number, number]>[] | undefined = undefined;
   /** Whether one of them will deal with a failure. */
   takesFailure = false;
@@ -103,7 +103,10 @@ export class ChannelFuture implements PromiseLike<void> {
     const audience = (this.audience ??= new Audience());
     audience.takesFailure ||= takesFailure;
     // A longer list is being worked through already, which keeps the listeners in order.
-    if (audience.listeners.push(listener) === 1 && this.isDone) this.notify();
+    if (audience.listeners.length > 0) return void audience.listeners.push(listener);
+    // A push would reserve room for 17, and every connection's close has a listener.
+    audience.listeners = [listener];
+    if (this.isDone) this.notify();
   }
 
   /** Calls `listener` each time a stream has sent more of this write. Add it before flushing. */
