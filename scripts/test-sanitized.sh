@@ -30,7 +30,7 @@ node -e "
   assert(fs.readFileSync('/proc/self/maps', 'utf8').includes(process.env.MILLRACE_PREBUILD),
     'The sanitized addon was not the one loaded')"
 
-[ $# -gt 0 ] || set -- test/transport test/codec/compression test/topic/threads \
+[ $# -gt 0 ] || set -- test/transport test/codec/compression test/topic/threads test/websocket/frames.test \
   'test/buffer/(every-kind|model|native|pooled|recycling|short|slicing)' 'test/server/(close|port|replacement)' \
   'test/handler/tls/(closing|context|engines|handshake|parity|traffic)'
 node_modules/.bin/jest --selectProjects unit -- "$@"

@@ -57,6 +57,7 @@ export class EarlyMessages implements ChannelHandler {
     const step =
       (name: Exclude<keyof WebSocketChain, 'channel'>, isEnd: boolean) =>
       (...args: unknown[]): unknown => {
+        // eslint-disable-next-line @typescript-eslint/unbound-method -- It is called on the chain.
         const result: unknown = Reflect.apply(chain[name], chain, args);
         if (isEnd) this.leave();
         else this.lastStep = channel.pipeline.last();

@@ -1,6 +1,7 @@
 // What an open WebSocket does by itself: pongs, pings and the closing handshake (RFC 6455, section 7).
 import { releaseIfLive } from '../common';
 import {
+  type ByteBuf,
   type ChannelFuture,
   type ChannelHandler,
   type ChannelHandlerContext,
@@ -33,8 +34,6 @@ const ignore = (): void => {};
 export class WebSocketProtocolHandler implements ChannelHandler, FrameListener {
   readonly sharesMessages = true;
   readonly decoder: WebSocketFrameDecoder;
-  /** The peer's close frame, or the failure that took its place. */
-  outcome: CloseStatus | undefined = undefined;
 
   private ctx!: ChannelHandlerContext;
   private readonly encoder: FrameEncoder;
@@ -44,6 +43,10 @@ export class WebSocketProtocolHandler implements ChannelHandler, FrameListener {
 
   /** What our close frame will say, once something has decided that. */
   private status: CloseStatus | undefined = undefined;
+  /** The peer's close frame, or the failure that took its place. */
+  private outcome: CloseStatus | undefined = undefined;
+  private promise: Promise<CloseStatus> | undefined = undefined;
+  private resolve: ((outcome: CloseStatus) => void) | undefined = undefined;
   private hasSentClose = false;
   private hasInputEnded = false;
   /** The operations that wait for the peer's close frame. */
@@ -66,7 +69,18 @@ export class WebSocketProtocolHandler implements ChannelHandler, FrameListener {
     this.hasInputEnded = ctx.channel.isInputShutdown;
   }
 
-  handlerRemoved(): void {
+  /** Resolves only at the removal, since the decoder may find messages and a close frame until then. */
+  get closed(): Promise<CloseStatus> {
+    return (this.promise ??= new Promise((resolve) => {
+      if (this.ctx.isRemoved) resolve(this.outcome!);
+      else this.resolve = resolve;
+    }));
+  }
+
+  handlerRemoved({ channel }: ChannelHandlerContext): void {
+    const cause = channel.closedError?.cause as Error | undefined;
+    this.outcome ??= { code: CloseCode.Abnormal, reason: cause?.message ?? '' };
+    this.resolve?.(this.outcome);
     this.heartbeat?.cancel();
     this.encoder.close();
     this.passWaiting();
@@ -78,6 +92,19 @@ export class WebSocketProtocolHandler implements ChannelHandler, FrameListener {
     promise.tryFailure(
       ctx.channel.closedError ?? new ClosedChannelError('The WebSocket is closing'),
     );
+  }
+
+  tryJoinWrite(ctx: ChannelHandlerContext, message: unknown): boolean {
+    if (this.hasSentClose || typeof message !== 'string') return false;
+    let frame: ByteBuf;
+    try {
+      frame = this.encoder.encode(ctx, message);
+    } catch {
+      // `write` meets the same error, and has a future to report it through.
+      return false;
+    }
+    if (!ctx.tryJoinWrite(frame)) ctx.write(frame);
+    return true;
   }
 
   /** A failure is not reported, because it says only that the connection is lost. */

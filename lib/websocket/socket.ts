@@ -29,7 +29,6 @@ export interface WebSocketConnection {
 export class Connection implements WebSocketConnection {
   readonly #channel: Channel;
   readonly #handler: WebSocketProtocolHandler;
-  #closed: Promise<CloseStatus> | undefined = undefined;
 
   constructor(
     channel: Channel,
@@ -43,14 +42,7 @@ export class Connection implements WebSocketConnection {
   }
 
   get closed(): Promise<CloseStatus> {
-    return (this.#closed ??= new Promise((resolve) => {
-      this.#channel.closeFuture.addListener(() => resolve(this.#handler.outcome ?? this.#loss));
-    }));
-  }
-
-  get #loss(): CloseStatus {
-    const cause = this.#channel.closedError?.cause as Error | undefined;
-    return { code: CloseCode.Abnormal, reason: cause?.message ?? '' };
+    return this.#handler.closed;
   }
 
   get close(): WebSocketConnection['close'] {

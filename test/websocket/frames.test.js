@@ -1,6 +1,6 @@
 // RFC 6455's framing in both roles, against a peer that writes its own bytes.
 const { randomBytes } = require('node:crypto');
-const { SlicingByteBufAllocator, Unpooled } = require('millrace');
+const { SlicingByteBufAllocator, Topic, Unpooled } = require('millrace');
 const { until } = require('../support/helpers');
 const support = require('./support');
 
@@ -229,4 +229,21 @@ test('a byte that is not ASCII is found at any place in a long text', async () =
     const { replies } = await feed([frame(TEXT, Buffer.alloc(83, 'a').fill(0x80, at, at + 1))]);
     expect([at, ...replies]).toEqual([at, 'close 1007']);
   }
+});
+
+test("a burst of a topic's messages keeps its order among replies and binary data", async () => {
+  const topic = new Topic('burst');
+  const respond = (text) => {
+    topic.publish(text === 'bytes' ? Buffer.of(1) : text);
+    return `got ${text.length}`;
+  };
+  const setUp = (chain) => topic.subscribe(chain.respond(respond));
+  const [sender, listener] = [await open('server', { setUp }), await open('server', { setUp })];
+  const texts = ['a', 'é', 'bytes', 'x'.repeat(600), '', 'b'];
+  const pushes = texts.map((text) => (text === 'bytes' ? 'binary 01' : `text ${text}`));
+  expect(await sender.raw.send(...texts.map((text) => [TEXT, text]), BYE).rest()).toEqual([
+    ...texts.flatMap((text, index) => [`text got ${text.length}`, pushes[index]]),
+    'close 1000',
+  ]);
+  expect(await listener.raw.send(BYE).rest()).toEqual([...pushes, 'close 1000']);
 });

@@ -523,8 +523,9 @@ export class ChannelHandlerContext {
    */
   tryJoinWrite(message: unknown): boolean {
     const { output, capabilities } = this.core;
-    const isDirect = capabilities.socket && this.outbound(Method.write).handler === HEAD;
-    return isDirect && output.tryJoin(message);
+    const target = this.outbound(Method.write);
+    if (target.handler === HEAD) return capabilities.socket && output.tryJoin(message);
+    return target.handler.tryJoinWrite?.(target, message) === true;
   }
 
   /**

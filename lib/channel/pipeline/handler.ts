@@ -83,6 +83,11 @@ export interface ChannelHandler<In = unknown, Out = unknown> {
    * or else release it and complete `promise`. A throw fails the write.
    */
   write?(ctx: ChannelHandlerContext, message: Out, promise: ChannelPromise): unknown;
+  /**
+   * Lets an encoder take a message from `ctx.tryJoinWrite`, with no future. It returns false to leave
+   * the message to `write`. It must neither throw nor change the message.
+   */
+  tryJoinWrite?(ctx: ChannelHandlerContext, message: Out): boolean;
   /** Intercepts a flush. Write anything that the handler holds, then call `ctx.flush()`. */
   flush?(ctx: ChannelHandlerContext): unknown;
 
