@@ -199,18 +199,18 @@ export class Connection {
     this.advance();
   }
 
-  /**
-   * A response has failed before its first byte. A chain always writes another, but a handler may not.
-   * The 500 that is sent then is the last, so that a late write cannot answer the next request.
-   */
+  /** A response has failed before its first byte. A chain always writes another, but a handler may not. */
   private awaitReplacement(exchange: Exchange): void {
     if (this.hasOrderedReplies) return;
-    const refuse = (): void => {
-      if (exchange !== this.first || this.isStreaming) return;
-      exchange.refusal ??= new HttpError(500, STATUS_CODES[500]!);
-      this.advance();
-    };
-    afterWaitingInput(() => this.ctx.run(refuse));
+    afterWaitingInput(() => this.ctx.run(() => exchange === this.first && this.giveUpOnHandler()));
+  }
+
+  /** Answers in a handler's place. It is the last response, so a late write cannot answer the next request. */
+  giveUpOnHandler(error?: Error): void {
+    if (!this.awaitsResponse) return;
+    this.first!.refusal ??=
+      error instanceof HttpError ? error : new HttpError(500, STATUS_CODES[500]!);
+    if (!this.isWriting) this.advance();
   }
 
   private finish(): void {
@@ -309,7 +309,9 @@ export class Connection {
     if (isInBody) return Wait.Body;
     if (this.hasInputEnded && this.isStreaming) return Wait.Source;
     if (this.reader.isInsideHead && !isHeld) return Wait.Head;
-    return this.unanswered === 0 ? Wait.Request : Wait.None;
+    // A handler need not answer a client that has left, and nothing would show that it will not.
+    const mayBeAbandoned = this.hasInputEnded && !this.hasOrderedReplies;
+    return this.unanswered === 0 || mayBeAbandoned ? Wait.Request : Wait.None;
   }
 
   /** Has a graceful end wait for requests that a handler answers from a callback. */
@@ -328,6 +330,13 @@ export class Connection {
     this.leave();
     ctx.channel.end({ waitForReads: false, quietTime: this.mayBeSending ? SENDER_QUIET_TIME : 0 });
     ctx.expectInput(false).resumeMessages();
+  }
+
+  /** `report` runs before the end that this may cause. */
+  takeNoMoreRequests(report: () => void): void {
+    this.reader.hasHadLast = true;
+    report();
+    if (!this.isWriting) this.update();
   }
 
   serverIsClosing(): void {

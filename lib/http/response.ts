@@ -63,13 +63,6 @@ const RULES: Rules<HttpResponseOptions> = {
  * any number of times. A `ByteBuf` or a stream belongs to the response, which can then be sent once.
  */
 export class HttpResponse {
-  /** The status code. */
-  readonly status: number = 200;
-  /** The text behind the status, or `undefined` for the usual one. */
-  readonly statusText: string | undefined = undefined;
-  /** The body, or `null` if there is none. */
-  readonly body: HttpBody | null;
-
   /** The `Content-Type` to send while there are no `headers`. @internal */
   defaultType: string | undefined;
   /** Most responses have no headers of their own. @internal */
@@ -78,6 +71,10 @@ export class HttpResponse {
   readonly trailers: (() => HttpHeadersInit) | undefined = undefined;
   /** @internal */
   setUp: SetUp | undefined = undefined;
+  // These three are private so that nothing can change them after they have been checked.
+  #status = 200;
+  readonly #statusText: string | undefined = undefined;
+  readonly #body: HttpBody | null;
   /** Whether the body is a `ByteBuf` or a stream. */
   readonly #isSentOnce: boolean;
   #isTaken = false;
@@ -86,15 +83,15 @@ export class HttpResponse {
   constructor(body: HttpBody | null = null, options?: HttpResponseOptions) {
     const isText = typeof body === 'string';
     const isPlain = isText || body === null || isUint8Array(body) || body instanceof FileRegion;
-    this.body = body;
+    this.#body = body;
     this.defaultType = isText ? TEXT_TYPE : undefined;
     this.#isSentOnce = !isPlain;
     if (!isPlain) takeCharge(body);
     if (options === undefined) return;
     try {
       const { status = 200, statusText, headers } = checkOptions('HttpResponse', options, RULES);
-      this.status = status;
-      this.statusText = statusText;
+      this.#status = status;
+      this.#statusText = statusText;
       this.trailers = options.trailers;
       if (headers !== undefined) this.ownHeaders = new HttpHeaders(headers);
       if (this.trailers !== undefined && (isPlain || body instanceof ByteBuf)) {
@@ -130,7 +127,24 @@ export class HttpResponse {
     if (!response.headers.has('upgrade')) {
       throw new InvalidOptionError('headers', 'switchingProtocols: "headers" must have an Upgrade');
     }
-    return Object.assign(response, { status: 101, setUp });
+    response.#status = 101;
+    response.setUp = setUp;
+    return response;
+  }
+
+  /** The status code. */
+  get status(): number {
+    return this.#status;
+  }
+
+  /** The text behind the status, or `undefined` for the usual one. */
+  get statusText(): string | undefined {
+    return this.#statusText;
+  }
+
+  /** The body, or `null` if there is none. */
+  get body(): HttpBody | null {
+    return this.#body;
   }
 
   /** The headers, which may be changed until the response is written. */

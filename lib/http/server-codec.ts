@@ -13,6 +13,7 @@ import { HttpError } from './errors';
 import { type HttpServerCodecOptions, type Settings, settingsOf } from './options';
 import type { HttpRequest } from './request';
 import type { HttpResponse } from './response';
+import { UnhandledErrors } from './unhandled-errors';
 
 /** What answers a request. A string is a 200 response of plain text. */
 export type HttpReply = string | HttpResponse | Response;
@@ -30,6 +31,7 @@ export class HttpServerCodec extends ByteToMessageDecoder<HttpRequest> {
   readonly #settings: Settings;
   #connection: Connection | undefined = undefined;
   #hasOrderedReplies = false;
+  #unhandled: UnhandledErrors | undefined = undefined;
 
   /** Throws if an option is unknown or invalid. */
   constructor(options: HttpServerCodecOptions = {}) {
@@ -51,9 +53,18 @@ export class HttpServerCodec extends ByteToMessageDecoder<HttpRequest> {
   }
 
   /** Passes a request on as soon as its head has come. */
-  protected decode(_ctx: ChannelHandlerContext, input: ByteBuf, out: HttpRequest[]): void {
-    const request = this.#connection!.read(input);
-    if (request !== undefined) out.push(request);
+  protected decode(ctx: ChannelHandlerContext, input: ByteBuf, out: HttpRequest[]): void {
+    const connection = this.#connection!;
+    const request = connection.read(input);
+    if (request === undefined) return;
+    out.push(request);
+    if (!this.#hasOrderedReplies && this.#unhandled === undefined) this.#catchErrors(ctx);
+  }
+
+  /** By the first request, the program has added its own handlers. */
+  #catchErrors({ pipeline }: ChannelHandlerContext): void {
+    this.#unhandled = new UnhandledErrors((error) => this.#connection!.giveUpOnHandler(error));
+    pipeline.addLast(this.#unhandled);
   }
 
   /** Answers a request that the end of the input has cut short. */
@@ -69,8 +80,9 @@ export class HttpServerCodec extends ByteToMessageDecoder<HttpRequest> {
   }
 
   /** Stops the timers. */
-  protected override decoderRemoved(): void {
+  protected override decoderRemoved({ pipeline }: ChannelHandlerContext): void {
     this.#connection!.removed();
+    if (this.#unhandled && pipeline.get(this.#unhandled)) pipeline.remove(this.#unhandled);
   }
 
   /** Takes no further request while the client does not read its responses. */
@@ -83,6 +95,12 @@ export class HttpServerCodec extends ByteToMessageDecoder<HttpRequest> {
   override userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
     if (event instanceof ServerClosingEvent) this.#connection!.serverIsClosing();
     super.userEventTriggered(ctx, event);
+  }
+
+  /** Passes an earlier handler's error on. The connection ends behind the requests that have begun. */
+  exceptionCaught(ctx: ChannelHandlerContext, error: Error): void {
+    // A chain may reply to the error, and a later request would take that for its response.
+    this.#connection!.takeNoMoreRequests(() => ctx.fireExceptionCaught(error));
   }
 
   /** Answers the oldest request. A write that fails before its first byte leaves that unanswered. */

@@ -329,6 +329,7 @@ describe('a response', () => {
       () => HttpResponse.json(undefined),
       () => fromFetch({}),
     ];
+    expect(Reflect.set(new HttpResponse(), 'statusText', 'OK\r\nA: b')).toBe(false);
     for (const make of makers) expect(thrownBy(make).code).toBe('ERR_MILLRACE_INVALID_ARGUMENT');
     for (const [option, make] of [
       ['statusText', () => new HttpResponse('', { statusText: 'OK\r\nA: b' })],
@@ -647,6 +648,41 @@ test('a hand-written handler may replace a response that fails, or else a 500 is
     '500 Internal Server Error',
   ]);
   expect(await client.ended()).toBe('');
+});
+
+test("the reply to an earlier handler's error is not taken for that to a later request", async () => {
+  const go = deferred();
+  const onError = jest.fn(() => go.then(() => 'for the error'));
+  const { connect, channels } = await serve(({ path }) => path, { onError });
+  const client = connect();
+  await client.send(get()).next();
+  channels[0].pipeline.fireExceptionCaught(new Error('stray'));
+  client.send(get('/later'));
+  expect([await client.ended(), onError.mock.calls.length]).toEqual(['', 1]);
+  go.resolve();
+});
+
+test('a hand-written handler that throws gets a 400 or a 500 sent, and may switch protocols', async () => {
+  const { connect, channels } = await serve({
+    async channelRead(ctx, incoming) {
+      const headers = { Upgrade: (await incoming.json()).name };
+      ctx.write(
+        HttpResponse.switchingProtocols({ headers }, (chain) => chain.respond((bytes) => bytes)),
+      );
+    },
+  });
+  for (const [body, status] of [
+    ['{', 400],
+    ['null', 500],
+  ]) {
+    const client = connect().send(post('/', body), get());
+    expect([(await client.next()).status, await client.ended()]).toEqual([status, '']);
+  }
+  expect(warned()).toEqual([expect.stringMatching(/null/)]);
+  await connect()
+    .send(post('/', '{"name":"echo"}', UPGRADE), 'echoed')
+    .sees('\r\n\r\nechoed');
+  expect(channels[2].pipeline.names).toHaveLength(1);
 });
 
 describe('fromFetch', () => {
