@@ -14,7 +14,7 @@
 
 #define MAX_FLOWS 256
 #define CAPACITY (64 * 1024)
-#define FIELDS                                                                          \
+#define FIELDS                                                                         \
   "Host: localhost:8080\r\nUser-Agent: http-load\r\nAccept: application/json, */*\r\n" \
   "Accept-Encoding: identity\r\nConnection: keep-alive\r\n"
 

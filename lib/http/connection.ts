@@ -344,7 +344,7 @@ export class Connection {
     this.isServerClosing = true;
     this.update();
     // A request that has reached the kernel was sent in good faith.
-    if (channel.capabilities.socket) afterWaitingInput(() => channel.end());
+    if (channel.capabilities.socket) afterWaitingInput(() => void channel.end());
     else channel.end();
   }
 

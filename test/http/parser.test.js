@@ -120,7 +120,12 @@ for (const [status, cause, text] of [...REFUSED]) {
 describe('a bad request', () => {
   test('gets its status and cause behind earlier replies, and nothing behind it is served', async () => {
     const paths = [];
-    const { connect } = await serve(async ({ path }) => (paths.push(path), path));
+    const { connect } = await serve(async (incoming) => {
+      paths.push(incoming.path);
+      // A long request comes in several reads, and a reply must not overtake its fault.
+      await incoming.bytes();
+      return incoming.path;
+    });
     for (const [status, cause, text] of REFUSED) {
       const client = connect().send(get('/first'), text, get('/behind'));
       const [first, refusal] = [await client.next(), await client.next()];

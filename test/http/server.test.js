@@ -138,7 +138,7 @@ describe("a request's body", () => {
     const seen = [];
     const reply = async (incoming) => {
       seen.push(incoming);
-      if (incoming.path === '/part') for await (const _ of incoming.body) break;
+      if (incoming.path === '/part') for await (const piece of incoming.body) if (piece) break;
       return incoming.path;
     };
     const { connect } = await serve(reply, { codec: { maxBodySize: 100 } });

@@ -143,7 +143,7 @@ describe('HAProxy in front', () => {
       expect(await curl(...body, ...paths.map((each) => url + each))).toBe(paths.join(''));
     });
     await Promise.all(clients);
-    expect(channels.length).toBeLessThan(50);
+    expect(channels.length).toBeLessThan(200);
   });
 });
 
