@@ -203,7 +203,7 @@ export class Responder implements ChannelHandler {
   private isOwnAbort(error: Error): boolean {
     if (this.canReply) return false;
     const { closedError } = this.channel;
-    const reasons: unknown[] = [this.aborter?.signal.reason, closedError, closedError?.cause];
+    const reasons: unknown[] = [this.silence?.(), closedError, closedError?.cause];
     if (error.name === 'AbortError') return true;
     return reasons.includes(error) && isDeparture(error);
   }
@@ -274,7 +274,9 @@ export class Responder implements ChannelHandler {
   private fallSilent(why = 'The channel is closed', cause?: Error): void {
     if (this.silence !== undefined) return;
     const closed = this.channel.isOpen ? undefined : this.channel;
-    this.silence = () => closed?.closedError ?? new ClosedChannelError(why, cause && { cause });
+    let error: Error | undefined;
+    this.silence = () =>
+      closed?.closedError ?? (error ??= new ClosedChannelError(why, cause && { cause }));
     this.peer.leave();
     if (this.replies.waiting > 0) this.replies.discardWaiting();
     this.aborter?.abort(this.silence());

@@ -128,6 +128,24 @@ describe.each(support.ROLES)('a %s', (role) => {
     expect((await socket.closed).code).toBe(1001);
   });
 
+  test('does not warn of a call that learns of the close from ready()', async () => {
+    fakeTimers();
+    const ended = deferred();
+    const stream = async (_, { peer }) => {
+      try {
+        for (;;) await nextTurn(await peer.ready());
+      } finally {
+        ended.resolve();
+      }
+    };
+    const { raw, channel, socket } = await open(role, { setUp: (chain) => chain.respond(stream) });
+    raw.send([TEXT, 'subscribe'], [CLOSE, status(1000)]);
+    await until(() => channel.isEnding);
+    jest.advanceTimersByTime(CLOSE_TIMEOUT);
+    await Promise.all([ended, raw.rest(), socket.closed]);
+    expect(warnings).not.toHaveBeenCalled();
+  });
+
   test('gives up on a peer that does not answer its close frame', async () => {
     fakeTimers();
     const { raw, socket, channel } = await open(role);
