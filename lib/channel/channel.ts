@@ -26,7 +26,8 @@ import {
   PendingPromise,
 } from './future/future';
 import { keepInput, stopKeepingInput } from './inbound/input-keeper';
-import { isIterated, iterateMessages, stopAwaitingInitializer } from './inbound/message-iterator';
+import { isIterated, iterateMessages } from './inbound/message-iterator';
+import { stopAwaitingInitializer } from './initializing';
 import { type ChannelOptions, type Settings, snapshot } from './options';
 import { ChannelPipeline } from './pipeline/pipeline';
 import { Reads } from './shutdown/shutdown';
@@ -343,6 +344,8 @@ export abstract class Channel {
       this.core.shutdown.endCause ??= options.cause;
     }
     stopKeepingInput(this);
+    // An initializer may return this future, or await it.
+    if (!this.isActive) stopAwaitingInitializer(this);
     if (options?.waitForReads === false) return this.core.shutdown.end(Reads.Ignore);
     // A loop is the program's own flow of control, and so the likeliest to be awaiting this end.
     return this.core.shutdown.end(isIterated(this) ? Reads.Grace : Reads.Await);

@@ -51,6 +51,9 @@ export class ChannelCore {
   /** Whether this side has closed with work or output left, although the peer was still there. */
   wasCutOff = false;
 
+  /** Its place in the list of its server's connections. */
+  indexInServer = -1;
+
   /** Shared with other channels until an option is set. */
   settings!: Settings;
   // Copies of the settings that are read for each message.

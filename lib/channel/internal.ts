@@ -3,7 +3,7 @@
 export { ChannelCore } from './core';
 export { BOUND, CLOSED, CONNECTED, publish, publishError } from './diagnostics';
 export { flushes, type SendGroup } from './outbound/flush-scheduler';
-export { stopAwaitingInitializer, untilInitialized } from './inbound/message-iterator';
+export { stopAwaitingInitializer, untilInitialized } from './initializing';
 export { OpenRegion } from './outbound/open-region';
 export {
   COMMON_DEFAULTS,

@@ -6,8 +6,11 @@ import { addLosses } from './losses';
 
 /** The connections or sessions of one socket, followed until their code has finished. */
 export class Connections {
-  /** Those that are open, or whose initializer or handlers are still running. */
-  private readonly channels = new Set<Channel>();
+  /**
+   * Those that are open, or whose initializer or handlers are still running. A `Set` would keep closed
+   * ones alive in its outgrown tables, and collecting them would cost short connections an eighth.
+   */
+  private readonly channels: Channel[] = [];
   /** Those that were open when the close began. */
   private atClose: Set<Channel> | undefined = undefined;
   /** The async initializers that are running, perhaps in a `for await` over their channel. */
@@ -21,7 +24,7 @@ export class Connections {
 
   /** Runs the initializer. The caller must see to it that `noteClose` follows. */
   admit(channel: Channel): Promise<unknown> | undefined {
-    this.channels.add(channel);
+    channel.core.indexInServer = this.channels.push(channel) - 1;
     const result = this.initializer(channel);
     if (!isAsync(result)) return undefined;
     const initialized = Promise.resolve(result);
@@ -39,7 +42,7 @@ export class Connections {
   }
 
   open(): Channel[] {
-    return [...this.channels].filter((channel) => channel.isOpen);
+    return this.channels.filter((channel) => channel.isOpen);
   }
 
   /** Calls `askToEnd` for each open channel. Resolves when all have closed, and their code has ended. */
@@ -47,7 +50,7 @@ export class Connections {
     this.atClose = new Set(this.open());
     // Until a channel is active it may lack its handlers.
     for (const channel of this.atClose) whenActive(channel, () => askToEnd(channel));
-    if (this.channels.size === 0) return Promise.resolve();
+    if (this.channels.length === 0) return Promise.resolve();
     return new Promise((resolve) => (this.onDrained = resolve));
   }
 
@@ -65,8 +68,10 @@ export class Connections {
   private removeWhenFinished(channel: Channel): void {
     const running = this.initializing.get(channel) ?? channel.core.work.whenCallsSettle();
     if (running !== undefined) return void running.then(() => this.removeWhenFinished(channel));
-    this.channels.delete(channel);
-    if (this.channels.size === 0) this.onDrained?.();
+    const { channels } = this;
+    const last = channels.pop()!;
+    if (last !== channel) channels[(last.core.indexInServer = channel.core.indexInServer)] = last;
+    if (channels.length === 0) this.onDrained?.();
   }
 }
 

@@ -54,6 +54,14 @@ describe('channel.end()', () => {
     expect(String(await readFrom(peer))).toBe('a\nb\n');
   });
 
+  test.each([
+    ['returned', (channel) => channel.write('busy').channel.end()],
+    ['awaited', (channel) => nextTurn().then(() => channel.write('busy').channel.end())],
+  ])('can be %s by an initializer', async (_, initializer) => {
+    const { address } = await listen({ initializer });
+    expect(String(await readFrom(await netConnect(address)))).toBe('busy');
+  });
+
   test('in an initializer waits for the channel to start', async () => {
     const { address } = await listen({
       initializer: (channel) => void channel.write('busy').channel.end(),

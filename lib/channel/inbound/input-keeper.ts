@@ -1,8 +1,8 @@
 import type { Channel } from '../channel';
 import { ServerClosingEvent } from '../events';
+import { runningInitializer } from '../initializing';
 import type { ChannelHandlerContext, ScheduledTask } from '../pipeline/context';
 import type { ChannelHandler } from '../pipeline/handler';
-import { runningInitializer } from './message-iterator';
 
 /** How long, in ms, an end with no message before it waits. The initializer may be awaiting the close. */
 const GRACE_TIME = 1000;

@@ -4,7 +4,8 @@ import { isAsync } from '../../common';
 
 /**
  * Sets up a new channel, mostly by adding handlers. The channel waits for an async initializer
- * until that function settles, begins a `for await` over the channel, or uses the channel's Duplex.
+ * until that function settles, begins a `for await` over the channel, uses the channel's Duplex,
+ * or calls `end()` or `startEarly()`.
  */
 export type ChannelInitializer<C extends Channel = Channel> = (channel: C) => unknown;
 
