@@ -1,4 +1,4 @@
-const { randomUUID } = require('node:crypto');
+const { randomBytes, randomUUID } = require('node:crypto');
 const dgram = require('node:dgram');
 const { once } = require('node:events');
 const net = require('node:net');
@@ -88,7 +88,7 @@ describe.each(KINDS.flatMap((front) => KINDS.map((back) => [front, back])))(
   (front, back) => {
     test('carries both directions, each past the end of the other', async () => {
       const { client, both, result, errors } = await proxied({ front, back });
-      const [request, reply] = [pattern(300_000), pattern(400_001)];
+      const [request, reply] = [randomBytes(300_000), randomBytes(400_001)];
       client.end(request);
       const { upstream } = await both();
       expect((await readAll(upstream)).equals(request)).toBe(true);
@@ -107,7 +107,7 @@ test.each(['TCP', 'Unix'])(
   'holds little while a %s client stalls, and then goes on',
   async (front) => {
     const { client, upstream, a, b } = await established({ front });
-    const body = pattern(16 << 20);
+    const body = randomBytes(16 << 20);
     upstream.end(body);
     await until(() => b.isReadingPaused);
     expect(await stalled(() => a.pendingBytes)).toBeLessThan(512 * 1024);
