@@ -29,9 +29,19 @@ export interface CommonOptions {
   readonly writeBufferWaterMark?: WaterMark;
   /** Writes that would take the pending bytes above this fail. 256 MiB by default. */
   readonly maxPendingBytes?: number;
-  /** How many calls of one handler's async `channelRead` may be unsettled. 1024 by default. */
+  /**
+   * How many calls of one handler's async `channelRead` may be unsettled. 1024 by default.
+   *
+   * Further messages wait, ahead of later errors and of the end of the input. If the channel
+   * closes, they are released undelivered. A message that a decoder emits at the close is delivered
+   * even above the limit, unless older messages were still waiting.
+   */
   readonly maxConcurrency?: number;
-  /** Whether a flush may wait briefly for others, to share their system calls. On by default. */
+  /**
+   * Whether a flush may wait briefly for others, to share their system calls. On by default.
+   *
+   * If a flush waits, a buffer that you have retained, or that wraps your own memory, is copied.
+   */
   readonly joinFlushes?: boolean;
 }
 

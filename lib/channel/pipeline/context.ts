@@ -188,6 +188,8 @@ export class ChannelHandlerContext {
   /**
    * A promise that resolves when every async `channelRead` of the channel has finished, or
    * `undefined` if none is running. The end of the input does not wait for those calls.
+   *
+   * Do not await it inside `channelRead`, which would wait for itself.
    */
   whenReadsSettle(): Promise<void> | undefined {
     return this.core.work.whenCallsSettle();
