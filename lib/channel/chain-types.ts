@@ -9,7 +9,12 @@ export type StreamWritable = ByteBuf | Uint8Array | string;
 /** What a datagram channel can send. Bare bytes go to the sender of a request, or to the peer. */
 export type DatagramWritable = DatagramPacket<Address | undefined> | StreamWritable;
 
-/** Whether a handler must be given only its own type, or lets other messages pass by. */
+/**
+ * Whether a handler must be given only its own type, or lets other messages pass by.
+ *
+ * If they pass, the chain's type becomes a union. They pass a `ByteToMessageDecoder`, and a codec
+ * that overrides `acceptInboundMessage` or `acceptOutboundMessage`.
+ */
 export type OtherMessages = 'refused' | 'passed';
 
 // The types are parameters of methods, which the compiler compares in both directions. So they make

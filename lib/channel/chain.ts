@@ -69,6 +69,10 @@ export interface Chain<Reads, Writes, Kind extends ChainKind = 'stream'> {
   /**
    * Ends the chain, and calls `fn` with each message. The message is released when `fn` returns, or
    * when its promise settles. Returns the peer, for messages that the server sends by itself.
+   *
+   * Reading goes on while your own writes are queued, because two peers that both paused would
+   * deadlock. Once `onError` has replied, it pauses as for `respond`. With `autoRead` off, neither
+   * method reads until you call `channel.read()`.
    */
   receive(
     fn: (message: Reads, context: CallContext<Writes>) => unknown,
@@ -206,13 +210,27 @@ export interface RequesterOptions<Request = unknown, Response = unknown, Key = u
    * reply comes first. 30,000 by default. 0 is safe only if no key is used twice.
    */
   readonly keyHoldTime?: number;
-  /** How many replies may be owed. Further requests are rejected at once. 65,536 by default. */
+  /**
+   * How many replies may be owed. Further requests are rejected at once. 65,536 by default.
+   *
+   * A request that was given up counts for as long as it waits to be sent.
+   */
   readonly maxPendingRequests?: number;
-  /** Called with each message that answers no request. The message is released afterwards. */
+  /**
+   * Called with each message that answers no request. The message is released afterwards.
+   *
+   * That includes the late reply to a request whose key is held.
+   */
   readonly onUnmatched?: (message: Response) => void;
   /** Whether the peer sent a message of its own accord. Such a push answers no request. */
   readonly isPush?: (message: Response) => boolean;
-  /** Called with each message for which `isPush` is true. The message is released afterwards. */
+  /**
+   * Called with each message for which `isPush` is true. The message is released afterwards.
+   *
+   * If it is async, the release waits for its promise, but reading does not. If it or `isPush`
+   * throws, pending requests reject and the connection closes. With `autoRead` off, pushes arrive
+   * only while a request is pending, or when you call `channel.read()`.
+   */
   readonly onPush?: (message: Response) => void;
 }
 
@@ -227,11 +245,22 @@ export interface RequestOptions {
   /**
    * Says that this request repeats one with the same key that was given up, so the reply to either
    * will do. Without it, such a request is refused with a `RequestKeyHeldError`.
+   *
+   * The key stays held for the replies to the other attempts.
    */
   readonly retry?: boolean;
 }
 
-/** The client's end of a chain. */
+/**
+ * The client's end of a chain.
+ *
+ * - It reads while a request is pending, even with `autoRead` off.
+ * - A reply that cannot be decoded rejects all pending requests and closes the connection. On UDP
+ *   it is only a warning.
+ * - A request whose key is already pending is rejected.
+ * - A network error on UDP, such as `ECONNREFUSED`, rejects all pending requests. Their keys are
+ *   held, unless only one request was unanswered.
+ */
 export interface Requester<Request, Response> extends AsyncDisposable {
   /** The channel that requests are sent on. */
   readonly channel: Channel;

@@ -25,7 +25,12 @@ import { DEFAULT_MAX_PENDING, REQUEST_RULES, RequestHandler } from './requester'
 
 /** Options for `reconnecting()`. */
 export interface ReconnectingOptions {
-  /** The shortest wait before connecting again, in ms. 100 by default. */
+  /**
+   * The shortest wait before connecting again, in ms. 100 by default.
+   *
+   * The wait doubles with each attempt. It starts from here again once a connection has given a
+   * reply, or has lasted for `maxDelay`.
+   */
   readonly minDelay?: number;
   /** The longest wait before connecting again, in ms. 10,000 by default. */
   readonly maxDelay?: number;
