@@ -332,6 +332,13 @@ export abstract class Channel {
    * Closes gracefully. The channel takes no new input, lets what is unfinished complete, sends all
    * that was written, and closes without a reset. The future succeeds when it has closed in that
    * way, and fails if something was cut off. It is safe to ignore.
+   *
+   * - How long an ending channel waits for a peer that keeps its half open depends on how much it
+   *   has sent. Up to 64 KiB, the wait is 100 ms of silence, and 2 s at most. Above that, the peer
+   *   may still be reading from its own kernel buffer, so the wait is 1 s of silence, and
+   *   `drainTimeout` at most. A peer that was seen to read slowly gets all of `drainTimeout`.
+   * - `end()` gives a `for await` loop a second for each message, since the loop may be what awaits
+   *   the end.
    */
   end(options?: EndOptions): ChannelFuture {
     if (options !== undefined) {

@@ -108,6 +108,9 @@ export interface StreamOptions extends SocketOptions {
   /**
    * How long the peer of a connection that is ending may make no progress, before the connection is
    * reset. 30 s by default; 0 is no limit.
+   *
+   * `drainTimeout` does not limit a slow call, or a half-close that you have begun with
+   * `shutdownOutput()`.
    */
   readonly drainTimeout?: number;
   /**

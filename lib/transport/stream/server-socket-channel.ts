@@ -20,6 +20,11 @@ const KIND: ChannelKind = {
  * A listening socket, from a {@link ServerBootstrap}. Its pipeline reads each new connection as a
  * `SocketChannel`, and those that reach the end are initialized. A handler that does not pass one
  * on must close it. Closing the listener leaves its connections open.
+ *
+ * - When `accept` fails, usually because the process has run out of file descriptors, the error
+ *   goes to the listener's `exceptionCaught`. Accepting then pauses for a second.
+ * - A socket file that has been replaced by another file is not removed at the close. To check for
+ *   that, a listener keeps a second file descriptor open, for the file's directory.
  */
 export class ServerSocketChannel extends NetworkChannel {
   /** @hidden */

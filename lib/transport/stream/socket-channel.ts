@@ -23,6 +23,13 @@ const makeTransport = (core: ChannelCore): StreamTransport => new StreamTranspor
 /**
  * A TCP connection, or a Unix stream socket if its address is a path. It reads `ByteBuf`s, and
  * writes a `ByteBuf` without a copy, or a copy of a `Uint8Array` or a string.
+ *
+ * - When a read fails, the error goes to `exceptionCaught` after the data that was already read.
+ *   The channel then closes, unless it has `allowHalfOpen`.
+ * - When a write fails, what the peer had already sent is still delivered. That lasts 100 ms, or
+ *   for as long as handlers keep taking input without writing. Then the channel closes, and every
+ *   queued write fails with the same error.
+ * - A channel that is not reading does not notice that the peer has finished. No bytes are lost.
  */
 export class SocketChannel extends NetworkChannel {
   /** Keeps the compiler from taking another kind of channel for this one. */
