@@ -1,8 +1,19 @@
 import { emitWarning } from '../common';
 
-/** What was lost when a server closed, or gave up the socket of a dead worker. */
+/**
+ * What was lost when a server closed, or gave up the socket of a dead worker.
+ *
+ * The counts of a close include what a handler drops by closing its own channel once the close has
+ * begun. They leave out the writes of a channel that an error closed. Behind TLS or a compressor,
+ * `unsentWrites` counts pieces of output and not your calls.
+ */
 export interface LossStats {
-  /** Messages that had been read, and still waited for a handler or a `for await` loop. */
+  /**
+   * Messages that had been read, and still waited for a handler or a `for await` loop.
+   *
+   * It includes those of a peer that resets its connection around the time of the close. A large
+   * backlog that was never decoded counts as one message.
+   */
   readonly undeliveredMessages: number;
   /** Async `channelRead` calls and initializers that had not settled when `teardown` was due. */
   readonly unfinishedCalls: number;

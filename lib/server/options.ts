@@ -91,9 +91,23 @@ export interface ServerOptions<
   readonly threads?: number | 'auto';
   /** Without `threads`, the sockets on the calling thread. 1 by default. */
   readonly sockets?: number;
-  /** `'flow'`, the default, keeps one sender on one socket, in order. `'random'` does not. */
+  /**
+   * `'flow'`, the default, keeps one sender on one socket, in order. `'random'` does not.
+   *
+   * - A sender can move to another thread when another server joins or leaves the port, or a
+   *   handler closes a socket.
+   * - The balance belongs to the port. It returns to `'flow'` when the `'random'` server closes, or
+   *   when another server joins the port with `reusePort`.
+   * - With `'random'`, datagrams that a sender on the same machine has joined with `gso` stay
+   *   together.
+   */
   readonly balance?: 'flow' | 'random';
-  /** Called when a worker dies or cannot be replaced. The default is to emit a warning. */
+  /**
+   * Called when a worker dies or cannot be replaced. The default is to emit a warning.
+   *
+   * A worker that dies during `close()` is reported in the same way, but is not replaced. Its open
+   * connections count in `cutConnections`, and `close()` still resolves.
+   */
   readonly onWorkerError?: (error: Error, index: number) => void;
 }
 

@@ -55,7 +55,12 @@ export class Server<Counts, Local extends SocketAddress = InetAddress> {
     this.#group = group;
   }
 
-  /** One entry for each socket. It still works after the close. */
+  /**
+   * One entry for each socket. It still works after the close.
+   *
+   * A worker that is stuck delays `stats()` by about a second, and its `kernelDrops` is then out of
+   * date.
+   */
   async stats(): Promise<SocketStats<Counts>[]> {
     return (await this.#group.stats()) as SocketStats<Counts>[];
   }
@@ -64,6 +69,13 @@ export class Server<Counts, Local extends SocketAddress = InetAddress> {
    * Takes no new datagrams or connections, and waits up to `timeout` for those that it has. Then it
    * closes everything, and awaits `teardown`. What that loses is counted in `stats()`, and gets one
    * warning. A second call waits for the first.
+   *
+   * - `close()` rejects if a `teardown` fails, or if a worker is still busy 5 s after the timeout.
+   *   Everything is closed by then. A second call of `close()` waits for the first.
+   * - A handler that is added late, for example after a PROXY header, can miss
+   *   `ServerClosingEvent`.
+   * - A `for await` loop may still hold messages after its channel has closed. Await the loop in
+   *   the initializer, so that the close waits for it.
    */
   async close(options: CloseOptions = {}): Promise<void> {
     const { timeout = CLOSE_TIMEOUT } = checkOptions('close', options, { timeout: milliseconds });
@@ -111,7 +123,13 @@ export type UdpServer = Server<DatagramStats>;
 export type UdpSessionServer = Server<UdpSessionStats>;
 /** What {@link bindTcp} resolves to. */
 export type TcpServer = Server<ListenerStats>;
-/** What {@link bindTcp} resolves to when it is given a `path`. */
+/**
+ * What {@link bindTcp} resolves to when it is given a `path`.
+ *
+ * The socket outlives a dead worker: new connections go to the other workers, or wait for the
+ * replacement. On the portable transport, which has one worker, connecting fails until the
+ * replacement has bound the path again.
+ */
 export type UnixServer = Server<ListenerStats, UnixAddress>;
 
 async function start(
