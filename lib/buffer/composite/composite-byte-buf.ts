@@ -8,6 +8,9 @@ import { MAX_CAPACITY } from '../storage';
 /**
  * Several buffers seen as one, with no copy. It owns its components, and releases them when it is
  * freed. Adding or removing a component adjusts its indexes and marks, but not its existing slices.
+ *
+ * Composites nest at most 500 deep, so add parts to one composite instead of wrapping it again for
+ * each part.
  */
 export class CompositeByteBuf extends ByteBuf {
   private readonly components: ComponentList;
