@@ -10,6 +10,10 @@ import { REPLAY, ReplayingBuffer } from './replaying-buffer';
  * A decoder that you write as if all its bytes had arrived. Reading past the available bytes throws
  * a signal, which `decode` must not catch. The input then returns to the last checkpoint, and
  * `decode` runs again when more arrives. Each call must consume input or change `state`.
+ *
+ * `input.readableBytes` pretends that the input is endless, and `actualReadableBytes` is the true
+ * count. Do not change, retain, release or duplicate `input`, or call its `toString()`, `slice()`
+ * or `copy()` without a length. These cannot be replayed, so they throw.
  */
 export abstract class ReplayingDecoder<
   State = undefined,
