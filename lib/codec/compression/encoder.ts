@@ -33,6 +33,8 @@ export interface CompressionEncoderOptions {
   /**
    * How many milliseconds closing the channel waits for the end of the stream to be sent. 10,000 by
    * default. With 0 it sends what the socket takes at once.
+   *
+   * When the time is up, the encoder reports an `EncoderError` and the channel closes.
    */
   readonly closeTimeout?: number;
 }
@@ -41,6 +43,9 @@ export interface CompressionEncoderOptions {
  * Compresses every `ByteBuf`, `Uint8Array` and string that is written, as one stream. Other
  * messages pass by, except that writing a `FileRegion` fails. Closing the channel, or shutting its
  * output down, ends the stream first. Removing this handler does not.
+ *
+ * A `DatagramPacket` passes with one warning. A write above LZ4's `maxEncodeSize` fails alone, but
+ * running out of memory resets the connection.
  */
 export class CompressionEncoder implements ChannelHandler {
   /** Tells `channel.chain()` what this handler takes and writes. It has no value at run time. */

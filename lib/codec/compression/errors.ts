@@ -7,7 +7,16 @@ export type CompressionFormat = 'lz4' | 'snappy' | 'fastlz' | 'lzf';
 /** The header and trailer around deflate data: gzip's, zlib's, or none. */
 export type ZlibFormat = 'gzip' | 'zlib' | 'raw';
 
-/** Why a stream could not be decompressed. */
+/**
+ * Why a stream could not be decompressed.
+ *
+ * - `'wrong-format'`: the signature is missing. The message names any format that it recognizes.
+ * - `'corrupt'`: the data breaks the format's rules.
+ * - `'checksum'`: a checksum does not match.
+ * - `'truncated'`: the input ends inside a block, or before a required trailer.
+ * - `'too-large'`: a block exceeds `maxBlockSize`.
+ * - `'unsupported'`: the stream uses a reserved feature, or needs a dictionary that is missing.
+ */
 export type DecompressionFault =
   'wrong-format' | 'corrupt' | 'checksum' | 'truncated' | 'too-large' | 'unsupported';
 

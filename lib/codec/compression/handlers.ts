@@ -63,7 +63,11 @@ export class Lz4FrameDecoder extends DecompressionDecoder {
   }
 }
 
-/** Writes Snappy's framing format. */
+/**
+ * Writes Snappy's framing format.
+ *
+ * After some KiB of incompressible bytes, the rest of a large block may be left uncompressed.
+ */
 export class SnappyFrameEncoder extends CompressionEncoder {
   /** Throws if an option is unknown or invalid. */
   constructor(options: SnappyCompressorOptions & CompressionEncoderOptions = {}) {
@@ -119,7 +123,12 @@ export class ZlibEncoder extends CompressionEncoder {
   }
 }
 
-/** Reads gzip streams, zlib streams or one raw deflate stream, in blocks of at most 64 KiB. */
+/**
+ * Reads gzip streams, zlib streams or one raw deflate stream, in blocks of at most 64 KiB.
+ *
+ * The start of a damaged deflate block may be emitted before the damage is found. A zlib stream
+ * whose header names no dictionary is read without one.
+ */
 export class ZlibDecoder extends DecompressionDecoder {
   #hasInputEnded = false;
   #hasDropped = false;
