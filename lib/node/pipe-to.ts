@@ -184,6 +184,10 @@ function owned(message: unknown): unknown {
  *
  * The future succeeds when the peer has finished and `writable` has too. An error on either side, or
  * a close before the peer has finished, destroys `writable`, closes the channel and fails the future.
+ *
+ * After a decoder's error, `writable` first finishes writing the data that came before the error.
+ * `server.close()` waits for `writable` to finish, up to its timeout, even after the connection has
+ * closed.
  */
 export function pipeTo(
   channel: Channel,

@@ -25,6 +25,11 @@ function isFile(file: unknown): boolean {
  * process. Behind TLS or a compressor they must, and a `ChunkedWriteHandler` reads them.
  *
  * A region is only a description. It needs no release, and can be written any number of times.
+ *
+ * A missing file fails the write with `ENOENT`. One that is too short, or is not a regular file,
+ * fails it with a `FileRegionError`. If some of the file has been sent, a failure or a close also
+ * resets the connection. A file that `sendfile` refuses, such as `/proc/config.gz`, is read and
+ * written in pieces of 64 KiB.
  */
 export class FileRegion implements AsyncIterable<Uint8Array> {
   /** The path or the handle that it was made with. */

@@ -36,6 +36,21 @@ const MAX_RUN = 1;
  * behind the body, and the channel is not writable meanwhile. A body that fails before its first
  * chunk fails its write alone. A later failure, or `close()`, cuts the connection off.
  * `shutdownOutput()` waits for the body.
+ *
+ * The write's future succeeds when the last chunk has been sent. Progress listeners get the bytes
+ * sent so far, and a total that is -1 for anything but a `FileRegion`. The `ByteBuf`s that are
+ * buffered in a stream that cannot be sent are released.
+ *
+ * - A large chunk must fit into `maxPendingBytes`. A region is read in chunks of at most a quarter
+ *   of that.
+ * - `ByteBuf`s that a source has not yet given to its stream are still the source's to release.
+ *   That includes the rest of the array in `Readable.from(array)`. A `ByteBuf` that is pushed to a
+ *   `Readable` after its destruction is released.
+ * - A web stream of `ByteBuf`s has up to 256 queued chunks released when the channel cancels it.
+ *   Its `pull` may be called once more. The source must release a chunk for which `enqueue` throws,
+ *   and the chunks that are queued when the source itself fails the stream.
+ * - A generator that is stuck in an `await` runs its `finally` block only when that `await` ends. A
+ *   chunk that it yields after the close is released.
  */
 export class ChunkedWriteHandler implements ChannelHandler {
   /** It changes no message, so a topic's subscribers may share theirs. */
@@ -68,7 +83,11 @@ export class ChunkedWriteHandler implements ChannelHandler {
     this.#queue = new PendingWriteQueue(ctx);
   }
 
-  /** Fails the bodies, and passes the other writes on. */
+  /**
+   * Fails the bodies, and passes the other writes on.
+   *
+   * If a body has begun, the connection is reset.
+   */
   handlerRemoving(_ctx: ChannelHandlerContext): void {
     if (this.#queue.isEmpty) return;
     this.#empty(
