@@ -60,7 +60,11 @@ export class ChannelGroup<Member extends Channel = Channel> implements Iterable<
     return this.#members.size;
   }
 
-  /** Makes `channel` a member, unless it is closed. */
+  /**
+   * Makes `channel` a member, unless it is closed.
+   *
+   * A channel that is added during a broadcast misses that broadcast.
+   */
   add(channel: Member): this {
     if (!(channel instanceof Channel)) {
       throw new InvalidArgumentError('channel', 'a Channel', channel);
