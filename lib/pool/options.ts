@@ -26,6 +26,9 @@ export interface ChannelConnector<C extends Channel = Channel> {
 /**
  * Callbacks for the life of a pooled channel. The pool waits for async ones, and closes the channel
  * if one throws.
+ *
+ * Neither these nor `healthCheck` have a deadline. `close()` closes their channel without waiting
+ * for them.
  */
 export interface ChannelPoolHandler<C extends Channel = Channel> {
   /** Called once for each channel, as soon as it has connected. */

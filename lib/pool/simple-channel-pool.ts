@@ -110,7 +110,16 @@ export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisp
     return this.#isClosed;
   }
 
-  /** Acquires a channel. The caller must release it, even if it closes. */
+  /**
+   * Acquires a channel. The caller must release it, even if it closes.
+   *
+   * - An aborted acquire rejects at once. Its connect or health check continues, counts towards
+   *   `maxConnections`, and gives its channel to the pool.
+   * - After the process was frozen or busy for 50 ms, an acquire first lets the event loop read its
+   *   sockets, so that the pool notices connections that closed meanwhile.
+   * - A new channel that closes in `channelCreated` or `channelAcquired` rejects its acquire with
+   *   `ClosedChannelError`. If the channel was a reused one, the acquire takes another.
+   */
   async acquire(options?: AcquireOptions): Promise<C> {
     return (await this.lease(options)).channel;
   }
