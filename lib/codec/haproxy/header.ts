@@ -35,7 +35,13 @@ import {
 /** `'LOCAL'` marks the proxy's own connection, such as a health check. */
 export type HAProxyCommand = 'PROXY' | 'LOCAL';
 
-/** What a proxy says about the original connection, in a PROXY protocol header. */
+/**
+ * What a proxy says about the original connection, in a PROXY protocol header.
+ *
+ * - IPv6 addresses keep the proxy's spelling in version 1, and have the short form in version 2.
+ * - In version 1 the two addresses may be of different IP families, as nginx sometimes writes them.
+ * - Unix paths are read as UTF-8, so other bytes become U+FFFD. An abstract name starts with `\0`.
+ */
 export interface HAProxyHeader {
   /** 1 for a text header, or 2 for a binary one. */
   readonly protocolVersion: 1 | 2;

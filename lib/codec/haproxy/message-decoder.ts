@@ -39,6 +39,10 @@ export const HEADER_RULES: Rules<HAProxyMessageDecoderOptions> = {
  * Reads the PROXY header that starts a connection, passes it on as an {@link HAProxyMessage}, and
  * removes itself. A header that is bad, missing or late is an error, and closes the channel.
  * Anyone can write a header, so use it only where nobody but your proxies can connect.
+ *
+ * - A connection that ends without sending a byte is not an error.
+ * - Handlers that you add on seeing the message get the bytes after the header. If you close the
+ *   channel instead, no handler gets them.
  */
 export class HAProxyMessageDecoder extends ByteToMessageDecoder<HAProxyMessage> {
   declare readonly chainTypes?: Decodes<ByteBuf, HAProxyMessage | ByteBuf, 'passed'>;

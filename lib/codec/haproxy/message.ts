@@ -23,7 +23,11 @@ export class HAProxyMessage extends AbstractReferenceCounted implements HAProxyH
   readonly destinationPort: number;
   readonly tlvs: readonly HAProxyTLV[];
 
-  /** Takes ownership of each `ByteBuf` among the TLVs, even if it throws. */
+  /**
+   * Takes ownership of each `ByteBuf` among the TLVs, even if it throws.
+   *
+   * To reuse another message's TLV, pass `{ type, content: content.toBuffer() }`.
+   */
   constructor(options: HAProxyMessageOptions);
   /** @internal */
   constructor(header: HAProxyHeader, mark: typeof PARSED);
