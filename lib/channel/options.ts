@@ -116,13 +116,24 @@ export interface StreamOptions extends SocketOptions {
   /**
    * How many milliseconds sent data may go unacknowledged before the connection fails with
    * `ETIMEDOUT`. With 0, the default, the kernel retries for about 15 minutes.
+   *
+   * `userTimeout` also limits each attempt to connect, and ends a connection whose peer has stopped
+   * reading for that long.
    */
   readonly userTimeout?: number;
-  /** The kernel takes no more writes while this many bytes in its buffer have yet to be sent. */
+  /**
+   * The kernel takes no more writes while this many bytes in its buffer have yet to be sent.
+   *
+   * `getOption('notSentLowWater')` gives 0 while the system's value applies.
+   */
   readonly notSentLowWater?: number;
   /**
    * For a client: send what was flushed before the connect in its first packet (TCP Fast Open).
    * The server may get those bytes twice. A number counts as `true`. Only before connecting.
+   *
+   * `connect` still resolves only when the handshake is complete. So a refusal rejects it,
+   * `connectTimeout` applies, and the next address of a name is tried with the same bytes. If
+   * nothing was flushed, the connect is an ordinary one.
    */
   readonly fastOpen?: boolean | number;
 }
@@ -134,6 +145,9 @@ export interface ListenerOptions extends SocketOptions {
   /**
    * While this many connections are open, new ones are closed at once and counted as `refused`. For
    * `bindTcp` it covers all the threads and sockets together. By default there is no limit.
+   *
+   * With `bindTcp`, give `maxConnections` in `options`. `setOption` on one of the server's
+   * listeners affects only that listener.
    */
   readonly maxConnections?: number;
   /**

@@ -5,6 +5,24 @@ import { checkInteger, InvalidArgumentError, IllegalStateError } from '../../com
 /**
  * An open socket, in place of an address. If the call succeeds, the library owns the descriptor and
  * closes it with the channel or the server. If the call fails, the descriptor is still the caller's.
+ *
+ * - A descriptor that is not an open socket gives `EBADF` or `ENOTSOCK`, and a socket of the wrong
+ *   kind or state an `InvalidArgumentError`.
+ * - One that is adopted already, or that a socket of millrace's or Node's has, gives an
+ *   `IllegalStateError`. Node's sockets on another thread cannot be recognised, so do not pass
+ *   their descriptors.
+ * - Descriptors 0, 1 and 2 can be adopted, but are never closed.
+ * - A `signal` that aborts during `channelActive` comes after the adoption: `connect` rejects, and
+ *   the descriptor is closed.
+ * - A handler's `bind` or `connect` method receives this object as the address.
+ * - `kernelDrops` includes drops from before the adoption. If no other process holds the socket,
+ *   what waits in its queue at the close is lost, and is not counted.
+ * - The portable transport adopts only on Linux, and only sockets of the process's own network
+ *   namespace. It refuses a Unix datagram socket, and a listener in a `node:cluster` worker. Node
+ *   applies `backlog` to the listener, and closes the descriptor if an option fails after the
+ *   adoption. A connected UDP socket has no `remoteAddress` there, so each write needs a recipient.
+ *   A descriptor that is in use is refused only if this thread has adopted it, or is reading from
+ *   it.
  */
 export interface InheritedSocket {
   /** The socket's file descriptor. systemd numbers the sockets that it passes from 3. */
