@@ -56,6 +56,17 @@ const wrapped = new WeakSet<Channel>();
 /**
  * A connection as a Node stream, from {@link toDuplex}, with the members of `net.Socket` that
  * `node:http` and its like rely on. Bytes are copied in both directions.
+ *
+ * - A `Duplex` takes only bytes and strings from the pipeline.
+ * - `channel.close()` before the peer has finished gives the stream `'close'` without `'end'`.
+ * - `end()` calls `shutdownOutput()`, so a compressor writes its trailer and TLS sends
+ *   close_notify.
+ * - `destroy()` with an error or with unsent writes skips the handlers and sends no close_notify,
+ *   so the peer can tell that the stream was cut.
+ * - The stream controls reading and closing. It pauses the channel when its buffer is full,
+ *   whatever `autoRead` says, and turns the channel's own `allowHalfOpen` on.
+ * - TLS details, such as certificates, come from the `TlsHandler`. The stream has only `encrypted`
+ *   and `alpnProtocol`.
  */
 export class ChannelDuplex extends Duplex {
   /** The channel under the stream. Destroying the stream closes it. */
