@@ -87,6 +87,16 @@ const functionNames = {
 };
 
 /**
+ * Node's global `Buffer` is a getter, which V8 calls at each use. An import is a constant.
+ * @type {import('rollup').Plugin}
+ */
+const bufferImport = {
+  name: 'buffer-import',
+  transform: (code) =>
+    /\bBuffer\.[a-z]/.test(code) ? `import { Buffer } from 'node:buffer';${code}` : null,
+};
+
+/**
  * @param {string} entry
  * @param {import('rollup').GetModuleInfo} getModuleInfo
  * @returns {Set<string>} `entry` and every module that loads with it.
@@ -145,7 +155,7 @@ export async function bundle(modules, dir) {
       ...Object.fromEntries(names.map((name) => [name, resolve(modules, `${name}.js`)])),
       worker: resolve(modules, 'server/worker.js'),
     },
-    plugins: [localImports, exportAssignments, lazyRequires, functionNames],
+    plugins: [localImports, exportAssignments, lazyRequires, bufferImport, functionNames],
     treeshake: false,
     preserveEntrySignatures: 'strict',
     onwarn({ code, message }) {

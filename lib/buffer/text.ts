@@ -7,7 +7,7 @@ import { copyIn, snapshot } from './transfer';
 const UTF8 = new TextEncoder();
 
 function checkEncoding(encoding: BufferEncoding): void {
-  if (encoding !== 'utf8' && !Buffer.isEncoding(encoding)) {
+  if (encoding !== 'utf8' && encoding !== 'latin1' && !Buffer.isEncoding(encoding)) {
     throw new InvalidArgumentError('encoding', 'an encoding that Node supports', encoding);
   }
 }
@@ -32,7 +32,7 @@ export function decode(
  */
 export function encodable(text: string, encoding: BufferEncoding): string | Buffer {
   if (typeof text !== 'string') throw new InvalidArgumentError('text', 'a string', text);
-  if (encoding === 'utf8') return text;
+  if (encoding === 'utf8' || encoding === 'latin1') return text;
   checkEncoding(encoding);
   if (!/^(hex|base64)/i.test(encoding)) return text;
   const bytes = Buffer.from(text, encoding);
@@ -48,7 +48,7 @@ const SHORT_TEXT = 32;
 
 /** The length in bytes of what `encodable` returned. */
 export function encodedLength(text: string | Buffer, encoding: BufferEncoding): number {
-  if (typeof text !== 'string') return text.length;
+  if (typeof text !== 'string' || encoding === 'latin1') return text.length;
   if (encoding === 'utf8' && text.length <= SHORT_TEXT) {
     let bits = 0;
     for (let i = 0; i < text.length; i++) bits |= text.charCodeAt(i);
