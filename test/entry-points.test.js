@@ -29,3 +29,14 @@ test('loading the package loads no other entry point, and neither TLS nor crypto
   };
   expect((await spawnNode(main)).result).toEqual({ dgram: false, builtIn: [] });
 });
+
+test('HTTP and WebSocket load only when they are asked for', async () => {
+  const main = async () => {
+    const loaded = () =>
+      Object.keys(require.cache).filter((file) => /dist\/(http|websocket)/.test(file));
+    const before = loaded();
+    require('millrace/websocket');
+    return [before, loaded().length > 0];
+  };
+  expect((await spawnNode(main)).result).toEqual([[], true]);
+});

@@ -47,13 +47,18 @@ async function expectToCompile(cwd, types) {
   const link = path.join(cwd, 'node_modules/@types/node');
   fs.mkdirSync(path.dirname(link), { recursive: true });
   fs.symlinkSync(types, link);
-  const files = ['typed.cts', 'typed.mts'];
-  for (const file of files) fs.copyFileSync(path.join(cwd, 'typed.txt'), path.join(cwd, file));
+  const files = ['typed.cts', 'typed.mts', 'web.cts', 'web.mts'];
+  for (const file of files) {
+    fs.copyFileSync(path.join(cwd, `${path.parse(file).name}.txt`), path.join(cwd, file));
+  }
   const strict = ['--strict', '--exactOptionalPropertyTypes', '--noUncheckedIndexedAccess'];
   const target = ['--module', 'node16', '--target', 'es2022', '--lib', 'es2022'];
   await run([path.join(root, 'node_modules/.bin/tsc'), ...strict, ...target, ...files], { cwd });
   for (const file of ['typed.cjs', 'typed.mjs']) {
     expect(await run([process.execPath, file], { cwd })).toBe('typed IPv4 true\n');
+  }
+  for (const file of ['web.cjs', 'web.mjs']) {
+    expect(await run([process.execPath, file], { cwd })).toBe('[1] echo 1001\n');
   }
 }
 
@@ -95,7 +100,7 @@ afterAll(() => fs.rmSync(work, { recursive: true, force: true }));
 describe('the tarball', () => {
   test('holds the library, its sources, its manual and both prebuilds, and nothing else', () => {
     const expected =
-      /^(dist\/.*\.(m?js|d\.m?ts)|native\/.*\.(cc|h|map)|docs\/.*\.(md|svg)|examples\/.*\.(ts|cfg|service|socket)|README\.md)$/;
+      /^(dist\/.*\.(m?js|d\.m?ts)|native\/.*\.(cc|h|map)|docs\/.*\.(md|svg)|examples\/.*\.(ts|json|cfg|service|socket)|README\.md)$/;
     expect(packed.filter((file) => !expected.test(file)).sort()).toEqual([
       'CONTRIBUTING.md',
       'LICENSE',
