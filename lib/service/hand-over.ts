@@ -1,12 +1,13 @@
 import { ByteBuf } from '../buffer';
 import { releaseIfLive } from '../buffer/internal';
-import type {
-  Chain,
-  ChannelHandler,
-  ChannelHandlerContext,
-  FileRegion,
-  HandlerSelector,
-  StreamWritable,
+import {
+  type Chain,
+  type ChannelHandler,
+  type ChannelHandlerContext,
+  type FileRegion,
+  type HandlerSelector,
+  ServerClosingEvent,
+  type StreamWritable,
 } from '../channel';
 import {
   checkFunction,
@@ -49,6 +50,8 @@ export function lateMessageError(): Error {
 /** Catches the bytes that the old handlers give up, until the new ones are in place. */
 class Leftovers implements ChannelHandler {
   hasMessage = false;
+  /** A server announces its close only once, and the new handlers must not miss it. */
+  isServerClosing = false;
 
   handlerAdded(ctx: ChannelHandlerContext): void {
     ctx.holdMessages();
@@ -58,6 +61,11 @@ class Leftovers implements ChannelHandler {
     if (!(message instanceof ByteBuf)) this.hasMessage = true;
     if (this.hasMessage) releaseIfLive(message);
     else ctx.fireChannelRead(message);
+  }
+
+  userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
+    if (event instanceof ServerClosingEvent) this.isServerClosing = true;
+    else ctx.fireUserEventTriggered(event);
   }
 }
 
@@ -120,6 +128,9 @@ export class Succession {
     const ctx = pipeline.context(leftovers)!.resumeMessages();
     if (leftovers.hasMessage) throw lateMessageError();
     if (!ctx.isRemoved) pipeline.remove(leftovers);
+    if (leftovers.isServerClosing && channel.isOpen) {
+      ctx.fireUserEventTriggered(ServerClosingEvent.INSTANCE);
+    }
   }
 }
 

@@ -149,6 +149,8 @@ describe('a reset', () => {
     proxy[from].resetAndDestroy();
     expect(await codeOf(proxy[to])).toBe('ECONNRESET');
     expect([(await proxy.result).cause.code, proxy.errors]).toEqual(['ECONNRESET', []]);
+    // The server has only passed the reset on, and has cut nothing off.
+    expect(await proxy.server.stats()).toMatchObject([{ cutConnections: 0 }]);
   });
 
   test('follows the bytes that came before it, also into TLS', async () => {
@@ -279,6 +281,42 @@ describe("a server's close", () => {
     jest.advanceTimersByTime(20_000);
     upstream.end('reply');
     expect(String(await readAll(client))).toBe('reply');
+    await closed;
+  });
+
+  test('reaches a relay whose handOver was still connecting', async () => {
+    const { accepted, address } = await serveUpstream('TCP');
+    const [began, heard, go] = [deferred(), deferred(), deferred()];
+    let b;
+    const setUp = async ({ channel }) => {
+      began.resolve(channel);
+      await go;
+      b = owned(await new Bootstrap().connect(address));
+      void relay(channel, b);
+    };
+    const initializer = (channel) =>
+      channel
+        .chain()
+        .add(new millrace.LineBasedFrameDecoder())
+        .receive((line, { handOver }) => handOver(millrace.LineBasedFrameDecoder, setUp));
+    const server = closing(await bindTcp({ ...LOOPBACK, initializer }));
+    const client = quiet(net.connect(server.address));
+    client.write('TUNNEL\nping');
+    const a = await began;
+    a.pipeline.addFirst({
+      userEventTriggered: (ctx, event) => heard.resolve(void ctx.fireUserEventTriggered(event)),
+    });
+    const closed = server.close({ timeout: 600_000 });
+    await heard;
+    go.resolve();
+    const upstream = await accepted;
+    expect(String(await readFrom(upstream, 4))).toBe('ping');
+    const ended = once(upstream.resume(), 'end');
+    await until(() => !b.unacknowledgedBytes);
+    jest.advanceTimersByTime(2000);
+    await ended;
+    upstream.end('pong');
+    expect(String(await readAll(client))).toBe('pong');
     await closed;
   });
 
