@@ -35,7 +35,10 @@ function compressed(Encoder) {
 /** Resolves when the server's close has begun, with `start` read before that. */
 async function closeBehind(build, start, options) {
   let hasRead = false;
-  const note = (ctx) => (hasRead = true) && ctx.fireChannelReadComplete();
+  const note = (ctx) => {
+    hasRead = true;
+    ctx.fireChannelReadComplete();
+  };
   const { server, address, channels } = await serve(
     TCP,
     (chain) =>
@@ -86,3 +89,19 @@ test.each([30_000, 50])(
     await closed;
   },
 );
+
+test('heartbeats that a decoder swallows do not put the end off', async () => {
+  class Swallowing extends ByteToMessageDecoder {
+    decode(ctx, input) {
+      input.skipBytes(input.readableBytes);
+    }
+  }
+  const { peer, closed } = await closeBehind((chain) => chain.add(new Swallowing()), '.');
+  const heartbeat = setInterval(() => peer.writable && peer.write('.'), 50);
+  try {
+    expect(await readFrom(peer)).toHaveLength(0);
+  } finally {
+    clearInterval(heartbeat);
+  }
+  await closed;
+});

@@ -41,6 +41,8 @@ export class ShutdownLimits {
   private senderQuietTime = 0;
   private stateBegan = 0;
   private lastActivity = 0;
+  /** Input does not move it, or a heartbeat that a decoder swallows would put the end off for ever. */
+  private keptInputsDeadline = Infinity;
   private pendingAtFailure = 0;
   private mayBeSlowReader = false;
   private isQueueUnknown = false;
@@ -108,6 +110,9 @@ export class ShutdownLimits {
     if (this.shutdown.state === State.Lingering) this.quietTime = QUIET_TIME;
     this.lastActivity = now();
     if (!isDiscarded) this.lastProgress = userClock.now();
+    if (this.shutdown.hasKeptInputs && this.core.work.expectedInputs === 0) {
+      this.keptInputsDeadline = Math.min(this.keptInputsDeadline, now() + GRACE_TIME);
+    }
   }
 
   /** Starts the limits of a new state. */
@@ -193,6 +198,9 @@ export class ShutdownLimits {
     const { state } = shutdown;
     this.quietTimer = undefined;
     if (state === State.Aborting) return core.close(shutdown.failure);
+    if (shutdown.hasKeptInputs && now() >= this.keptInputsDeadline) {
+      return shutdown.ignoreKeptInputs();
+    }
     if (state !== State.Failed) this.readKernelQueue();
     const left = this.deadline() - now();
     if (left > 0) {

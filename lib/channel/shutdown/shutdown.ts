@@ -264,8 +264,13 @@ export class Shutdown {
   /** That work has stood still for too long. */
   endGrace(): void {
     if (this.core.work.keptWrites > 0) this.waitsForKeptWrites = false;
-    this.waitsForKeptInputs = false;
     if (this.reads === Reads.Grace) this.reads = Reads.Ignore;
+    this.ignoreKeptInputs();
+  }
+
+  /** Stops waiting for the decoders that may be inside a message. */
+  ignoreKeptInputs(): void {
+    this.waitsForKeptInputs = false;
     this.advance();
   }
 
