@@ -1,7 +1,7 @@
 import type { Channel } from '../channel';
 import { isAsync } from '../common';
 import { leftUndone } from '../transport/internal';
-import { countLossesOf, type Initializer } from './endpoint';
+import { countLossesOf, type Initializer, whenRetired } from './endpoint';
 import { addLosses } from './losses';
 
 /** The connections or sessions of one socket, followed until their code has finished. */
@@ -11,7 +11,7 @@ export class Connections {
    * ones alive in its outgrown tables, and collecting them would cost short connections an eighth.
    */
   private readonly channels: Channel[] = [];
-  /** Those that were open when the close began. */
+  /** Those that were open when the close began, or still decoding at its deadline. */
   private atClose: Set<Channel> | undefined = undefined;
   /** The async initializers that are running, perhaps in a `for await` over their channel. */
   private readonly initializing = new Map<Channel, Promise<unknown>>();
@@ -52,6 +52,21 @@ export class Connections {
     for (const channel of this.atClose) whenActive(channel, () => askToEnd(channel));
     if (this.channels.length === 0) return Promise.resolve();
     return new Promise((resolve) => (this.onDrained = resolve));
+  }
+
+  /** Closes those that are open. Resolves when no handler will get another message. */
+  cutOff(): Promise<unknown> {
+    const remaining = this.channels.filter(({ core }) => core.isOpen || core.work.backlogs > 0);
+    for (const channel of remaining) {
+      if (channel.isOpen) {
+        channel.core.shutdown.expire();
+      } else {
+        // Its decoder is still working through the last read, and would go on after `teardown`.
+        channel.core.wasCutOff = true;
+        this.atClose?.add(channel);
+      }
+    }
+    return Promise.all(remaining.map(whenRetired));
   }
 
   countLosses(): void {

@@ -8,7 +8,7 @@ import {
   transportOf,
 } from '../transport/internal';
 import { Connections } from './connections';
-import { announceClose, type Endpoint, type Initializer, whenRetired } from './endpoint';
+import { announceClose, type Endpoint, type Initializer } from './endpoint';
 import type { Service } from './options';
 import { UdpEndpoint } from './udp-endpoint';
 
@@ -87,11 +87,10 @@ export class SessionEndpoint implements Endpoint {
 
   async cutOff(): Promise<void> {
     void this.endSessions(announceClose);
-    const remaining = this.sessions.open();
-    for (const { core } of remaining) core.shutdown.expire();
+    const sessionsRetired = this.sessions.cutOff();
     // The socket counts what it leaves unread only once its own close has begun.
     void this.endSocket();
-    await Promise.all([this.socket.cutOff(), ...remaining.map(whenRetired)]);
+    await Promise.all([this.socket.cutOff(), sessionsRetired]);
   }
 
   /** The drain has waited for the sessions' handlers already. */

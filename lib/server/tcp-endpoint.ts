@@ -44,10 +44,8 @@ export class TcpEndpoint implements Endpoint {
   }
 
   async cutOff(): Promise<void> {
-    const remaining = this.connections.open();
     this.channel.abort();
-    for (const { core } of remaining) core.shutdown.expire();
-    await Promise.all([this.channel, ...remaining].map(whenRetired));
+    await Promise.all([whenRetired(this.channel), this.connections.cutOff()]);
   }
 
   /** The drain has waited for the connections' handlers already. */
