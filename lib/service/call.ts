@@ -24,6 +24,8 @@ interface Failure {
   error: Error;
   /** Whether the call was made for an error of an earlier step, and has no message. */
   readonly isOfStep: boolean;
+  /** Whether a session could not send a datagram. That is one loss, which ends nothing. */
+  readonly isOfSend?: boolean;
   hasReachedOnError: boolean;
 }
 

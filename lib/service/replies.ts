@@ -132,7 +132,9 @@ export class Replies {
     return reply;
   }
 
-  private mayAnswer({ serial }: Call): boolean {
+  private mayAnswer({ serial, failure }: Call): boolean {
+    // The reply to a failed send could fail in turn, without end.
+    if (failure?.isOfSend) return false;
     const { last } = this.owner.calls;
     return (last === undefined || serial <= last.serial) && this.owner.canReply;
   }

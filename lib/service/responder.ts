@@ -122,7 +122,9 @@ export class Responder implements ChannelHandler {
     if (isCutShort || (mayBeDeparture && (!this.isStream || !this.canReply))) return;
     const call = this.begin(undefined, packet);
     if (call === undefined) return;
-    call.failure = { error, isOfStep: true, hasReachedOnError: false };
+    const { session } = this.channel.capabilities;
+    const isOfSend = session === true && (error as NodeJS.ErrnoException).syscall === 'send';
+    call.failure = { error, isOfStep: true, isOfSend, hasReachedOnError: false };
     if (!mayBeDeparture) return this.fail(call, error);
     // A stream whose peer has gone closes right behind that error. Any other is a step's own.
     void Promise.resolve().then(() => (this.canReply ? this.fail(call, error) : this.settle(call)));
@@ -195,7 +197,8 @@ export class Responder implements ChannelHandler {
     }
     warnOfChain(this.channel, error, failure.hasReachedOnError);
     // Only a default reply keeps the peer in step, and only if the error belongs to a request.
-    if (replier === undefined || failure.isOfStep) this.closeBehind(call, error);
+    const isOutOfStep = replier === undefined || failure.isOfStep;
+    if (isOutOfStep && !failure.isOfSend) this.closeBehind(call, error);
     this.settle(call);
   }
 

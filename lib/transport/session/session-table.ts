@@ -122,8 +122,10 @@ export class SessionTable implements ChannelHandler, SessionOwner {
       }
       // The error below explains the cause better than the promise's rejection would.
       if (isAsync(verdict)) verdict.then(undefined, () => {});
-      const expected = 'true, false or bytes to send back, and not a promise of them';
-      throw new InvalidArgumentError('The result of accept()', expected, verdict);
+      const expected = 'true, false or bytes to send back, and not a promise or a packet';
+      const error = new InvalidArgumentError('The result of accept()', expected, verdict);
+      releaseIfLive(verdict);
+      throw error;
     } catch (error) {
       ctx.fireExceptionCaught(error);
       return false;

@@ -1,4 +1,4 @@
-import type { ByteBuf } from '../../buffer';
+import { type ByteBuf, type ByteBufAllocator, PooledByteBufAllocator } from '../../buffer';
 import { type ChannelPromise, type SocketAddress, UnsupportedMessageError } from '../../channel';
 import {
   type ChannelCore,
@@ -26,6 +26,12 @@ const MAX_WAITING_BYTES = 256 * 1024;
 const MAX_THREAD_BYTES = 32 * 1024 * 1024;
 /** About what the objects of a waiting datagram take on the heap. */
 const DATAGRAM_OVERHEAD = 256;
+
+/** Busy sessions must leave most of a small pool to the others' datagrams and replies. */
+function threadLimit(alloc: ByteBufAllocator): number {
+  const maxMemory = alloc instanceof PooledByteBufAllocator ? alloc.maxMemory : Infinity;
+  return Math.min(MAX_THREAD_BYTES, maxMemory / 4);
+}
 
 /** What the sessions of one server hold on one thread. Its sockets there share the limits. */
 export interface SessionUsage {
@@ -141,7 +147,7 @@ export class SessionTransport
   private keep(datagram: ByteBuf): void {
     const { usage } = this.owner;
     const isFull = this.waiting?.length === MAX_WAITING || this.waitingBytes >= MAX_WAITING_BYTES;
-    if (isFull || usage.waitingBytes >= MAX_THREAD_BYTES || !this.core.isOpen) {
+    if (isFull || usage.waitingBytes >= threadLimit(datagram.alloc) || !this.core.isOpen) {
       return this.drop(datagram);
     }
     this.countWaiting(datagram.readableBytes + DATAGRAM_OVERHEAD);

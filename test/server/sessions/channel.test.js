@@ -7,6 +7,7 @@ const {
   HAProxyMessageDecoder,
   HAProxyMessageEncoder,
   EmbeddedChannel,
+  LineBasedFrameDecoder,
   pipeTo,
   ServerClosingEvent,
   StringDecoder,
@@ -86,6 +87,35 @@ describe('reading and writing', () => {
     expect(await client.hear(2)).toEqual(['1 x', 'last']);
     expect(await stats()).toMatchObject({ sendErrors: 1, sessions: 0 });
     expect(await client.ask('again')).toBe('1 again');
+  });
+
+  test('a reply or a push that cannot be sent does not end its session', async () => {
+    const topic = new Topic('too long');
+    const { address, counted } = await serve((channel) => {
+      let count = 0;
+      const answer = (bytes) => `${++count}`.padEnd(Number(bytes.toString()));
+      topic.subscribe(channel.chain().respond(answer));
+    });
+    const client = await clientOf(address);
+    await client.tell('70000');
+    await counted('sendErrors', 1);
+    topic.publish(Buffer.alloc(70_000));
+    await counted('sendErrors', 2);
+    await nextTurn();
+    expect(await client.ask('0')).toBe('2');
+    expect(warnings[0].message).toContain('EMSGSIZE');
+  });
+
+  test('onError hears of a failed send, and its result is not sent', async () => {
+    const onError = jest.fn(() => 'sorry');
+    const { address } = await serve((channel) =>
+      channel.chain().respond((bytes) => 'x'.repeat(Number(bytes.toString())), { onError }),
+    );
+    const client = await clientOf(address);
+    await client.tell('70000');
+    await until(() => onError.mock.calls.length > 0);
+    expect(await client.ask('1')).toBe('x');
+    expect(onError.mock.calls.map(([{ code }]) => code)).toEqual(['EMSGSIZE']);
   });
 
   test('while the socket cannot send, sessions become unwritable, and then all catch up', async () => {
@@ -351,6 +381,29 @@ describe("a server's close", () => {
     await server.close({ timeout: 10 });
     expect(warnings).toMatchObject([{ unfinishedCalls: 1, cutConnections: 1 }]);
     gate.resolve();
+  });
+
+  test('at its deadline, stops the decoder of a session that has closed already', async () => {
+    const cell = new Int32Array(new SharedArrayBuffer(4));
+    const begun = deferred();
+    let lines = 0;
+    const handler = {
+      channelRead(ctx, line) {
+        line.release();
+        if (lines++ === 0) begun.resolve(void ctx.close());
+        if (lines % 50 === 0) Atomics.wait(cell, 0, 0, 3);
+      },
+      handlerRemoved: jest.fn(),
+    };
+    const { server, address } = await serve(({ pipeline }) =>
+      pipeline.addLast(new LineBasedFrameDecoder()).addLast(handler),
+    );
+    await (await clientOf(address)).tell('\n'.repeat(60_000));
+    await begun;
+    await server.close({ timeout: 0 });
+    expect(handler.handlerRemoved).toHaveBeenCalled();
+    expect(lines).toBeLessThan(60_000);
+    expect(warnings).toMatchObject([{ undeliveredMessages: 1 }]);
   });
 
   test('is not needed for the sessions of a socket that is closed', async () => {

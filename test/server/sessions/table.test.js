@@ -1,7 +1,7 @@
 // Who gets a session, how long it lasts, and which thread has it.
 const { rmSync, writeFileSync } = require('node:fs');
 const { join } = require('node:path');
-const { bindUdp, bindUdpSessions } = require('millrace');
+const { bindUdp, bindUdpSessions, PooledByteBufAllocator } = require('millrace');
 const { realClock } = require('../../../dist/common/timers');
 const { closing } = require('../../support/closing');
 const { numbers } = require('../../support/datagrams');
@@ -38,6 +38,7 @@ describe('accept', () => {
     ['throws', () => JSON.parse('{'), 'JSON'],
     ['returns nothing', () => {}, 'The result of accept() must be true, false or bytes'],
     ['is async', () => Promise.reject(new Error('late')), 'not a promise'],
+    ['returns a packet', (packet) => packet.reply(packet.content.copy()), 'but is DatagramPacket'],
     ['releases the packet', (packet) => packet.release(), 'release'],
   ])('that %s refuses, with a warning', async (_, accept, message) => {
     const { address, sessions, counted } = await serve(numbering, { accept });
@@ -105,6 +106,23 @@ describe('limits', () => {
     }
     const kept = Math.ceil(2 ** 25 / (64_000 + 256));
     expect(await stats()).toMatchObject({ dropped: 560 - kept, kernelDrops: 0 });
+  });
+
+  test('busy sessions leave most of a small pool to the others', async () => {
+    const allocator = new PooledByteBufAllocator({ maxMemory: 2 ** 20 });
+    const { address, stats } = await serve(
+      (channel) => {
+        if (channel.remoteAddress.host === '127.0.0.1') numbering(channel);
+        else channel.setOption('autoRead', false);
+      },
+      { options: { allocator } },
+    );
+    const established = await clientOf(address);
+    for (let i = 1; i <= 20; i++) {
+      await (await clientOf(address, { host: '127.0.0.2' })).tell(Buffer.alloc(64_000));
+      expect(await established.ask('x')).toBe(`${i} x`);
+    }
+    expect(await stats()).toMatchObject({ dropped: 15, discarded: 0 });
   });
 
   test.each([
