@@ -306,10 +306,21 @@ export abstract class Channel {
   /**
    * Makes messages that pass the last handler wait, where they would be released. They go to the
    * next handlers that are added, and so does a `ServerClosingEvent`. After `startEarly()`, what
-   * passes those handlers waits in turn, until the initializer has finished.
+   * passes those handlers waits in turn, until the initializer has finished. With `untilStopped`,
+   * it waits until `stopKeepingInput()`, and so do errors.
    */
-  keepInput(): this {
-    keepInput(this);
+  keepInput(options: { readonly untilStopped?: boolean } = {}): this {
+    const { untilStopped = false } = checkOptions('keepInput', options, { untilStopped: boolean });
+    keepInput(this, untilStopped);
+    return this;
+  }
+
+  /**
+   * Undoes `keepInput()`: what waits goes to the handlers that are in place after the present
+   * statement. The last step of a chain does this, and so does `end()`.
+   */
+  stopKeepingInput(): this {
+    stopKeepingInput(this, false);
     return this;
   }
 
@@ -350,7 +361,7 @@ export abstract class Channel {
       this.core.shutdown.limits.awaitSilence(options.quietTime ?? 0);
       this.core.shutdown.endCause ??= options.cause;
     }
-    stopKeepingInput(this);
+    stopKeepingInput(this, options?.waitForReads !== false);
     // An initializer may return this future, or await it.
     if (!this.isActive) stopAwaitingInitializer(this);
     if (options?.waitForReads === false) return this.core.shutdown.end(Reads.Ignore);

@@ -61,8 +61,9 @@ export class ZlibEngine {
   /**
    * Works until `input` is used up and flushed, `output` is full, or the deflate data has ended.
    * Returns how many bytes it wrote, also if it then met bad input. That sets `failure`.
+   * With `isOneBlock`, inflating also stops at the end of the present block.
    */
-  run(input: Uint8Array, output: Uint8Array): number {
+  run(input: Uint8Array, output: Uint8Array, isOneBlock = false): number {
     const { stream } = this;
     if (stream.destroyed) throw new IllegalStateError('The zlib state has been freed');
     let taken = 0;
@@ -78,7 +79,7 @@ export class ZlibEngine {
       const inputLeft = stream._writeState[1];
       taken += offered - inputLeft;
       written += room - roomLeft;
-      if (roomLeft === 0 || inputLeft === 0) break;
+      if (roomLeft === 0 || inputLeft === 0 || isOneBlock) break;
       idleCalls = roomLeft === room && inputLeft === offered ? idleCalls + 1 : 0;
     }
     this.consumed = taken;

@@ -161,6 +161,7 @@ class ChainBuilder {
   #end(): void {
     this.#checkNotEnded();
     this.#hasEnded = true;
+    this.channel.stopKeepingInput();
   }
 
   #checkNotEnded(): void {

@@ -11,9 +11,8 @@ import {
 } from '../common';
 import { type HttpHeadersInit, HttpRequest, HttpResponse } from '../http';
 import { hasToken, isToken, splitList } from '../http/internal';
-import { type Channel, ClosedChannelError } from '../index';
+import { type ByteBuf, type Channel, ClosedChannelError, type StreamWritable } from '../index';
 import { answerOffers } from './deflate-negotiation';
-import { EarlyMessages } from './early-messages';
 import { acceptFor, upgradeHeaders, VERSION } from './handshake';
 import { COMMON_RULES, compressionOf, settingsOf, type WebSocketOptions } from './options';
 import { isAllowedOrigin, ORIGINS_RULE } from './origins';
@@ -113,8 +112,7 @@ function requireUpgrade(cause: string): HttpResponse {
 
 /** The hand-over must not await `setUp`, which may itself await a reply or `socket.closed`. */
 function buildChain(channel: Channel, socket: WebSocketConnection, setUp: SetUp): void {
-  const early = new EarlyMessages(true);
-  const chain = early.startChain(channel);
+  const chain: WebSocketChain = channel.chain<string | ByteBuf, StreamWritable>();
   const fail = (thrown: unknown): void => {
     const cause = toError(thrown);
     const isDeparture = cause instanceof ClosedChannelError && channel.isOutputShutdown;
@@ -123,8 +121,8 @@ function buildChain(channel: Channel, socket: WebSocketConnection, setUp: SetUp)
   };
   try {
     const result = setUp(chain, socket);
-    if (isAsync(result)) result.then(() => early.leave(), fail);
-    else early.leave();
+    if (isAsync(result)) result.then(() => channel.stopKeepingInput(), fail);
+    else channel.stopKeepingInput();
   } catch (error) {
     fail(error);
   }

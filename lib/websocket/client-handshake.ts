@@ -1,12 +1,17 @@
 // The client's side of the opening handshake: RFC 6455, section 4.1.
 import { randomBytes } from 'node:crypto';
-import { describe, toError } from '../common';
+import { describe, nextTurn, toError } from '../common';
 import type { HttpHeaders } from '../http';
 import { formatFields, hasToken, LineScanner, parseFields } from '../http/internal';
-import { type ByteBuf, ByteToMessageDecoder, type ChannelHandlerContext, handOver } from '../index';
+import {
+  type ByteBuf,
+  ByteToMessageDecoder,
+  type ChannelHandlerContext,
+  handOver,
+  type StreamWritable,
+} from '../index';
 import type { WebSocketClient } from './connect';
 import { makeOffer, readAnswer } from './deflate-negotiation';
-import { EarlyMessages } from './early-messages';
 import { WebSocketHandshakeError } from './errors';
 import { acceptFor, VERSION } from './handshake';
 import { type CompressionOptions, settingsOf, type WebSocketOptions } from './options';
@@ -110,9 +115,11 @@ export class ClientHandshake extends ByteToMessageDecoder<never> {
       (value) => !value || options.protocols?.includes(value),
     );
     const settings = settingsOf(false, options, deflate?.settings);
-    handOver(ctx, ({ channel }) => {
-      const socket = new Connection(channel, settings, protocol, deflate?.header ?? '');
-      this.succeed({ chain: new EarlyMessages(false).startChain(channel), socket, headers });
+    handOver<string | ByteBuf, StreamWritable>(ctx, (chain) => {
+      const socket = new Connection(chain.channel, settings, protocol, deflate?.header ?? '');
+      this.succeed({ chain, socket, headers });
+      // The caller goes first, so that its `onError` hears of a bad frame behind the response.
+      return new Promise<void>((resolve) => nextTurn(resolve));
     });
   }
 }

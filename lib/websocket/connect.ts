@@ -34,7 +34,7 @@ export interface ConnectWebSocketOptions extends WebSocketOptions {
 
 /** A WebSocket that {@link connectWebSocket} has opened. */
 export interface WebSocketClient {
-  /** The chain to finish. Messages wait until it has a `receive`, `respond`, `requester` or handler. */
+  /** The chain to finish. Messages wait until it has a `receive`, `respond`, `requester` or a handler that takes them. */
   readonly chain: WebSocketChain;
   /** The subprotocol, and the close. */
   readonly socket: WebSocketConnection;

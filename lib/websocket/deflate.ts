@@ -18,6 +18,8 @@ export interface DeflateSettings {
 
 /** The last bytes of every flush, which are left out on the wire. */
 const FLUSH_END = Uint8Array.of(0x00, 0x00, 0xff, 0xff);
+/** With a byte to spare, which zlib leaves unused if a block ends before it. */
+const FLUSH_END_AND_MORE = Uint8Array.of(...FLUSH_END, 0x00);
 const WINDOW_SIZE = 32 * 1024;
 const SCRATCH_SIZE = 64 * 1024;
 /** Each final block costs a new zlib state, so a message of nothing else could take the thread. */
@@ -108,6 +110,7 @@ export class Inflater {
   private engine: ZlibEngine | undefined = undefined;
   /** How many final blocks the present message has had. */
   private finalBlocks = 0;
+  private hasData = false;
   /**
    * zlib forgets its window at a final block. For the rare peer that sends those, this keeps the
    * end of the messages since the first of them, which the next zlib state starts with.
@@ -119,6 +122,7 @@ export class Inflater {
   /** Appends what `packed` stands for to `message`, which stops it at the limit. */
   inflate(packed: Uint8Array, message: PartialMessage): void {
     const output = (scratch ??= new Uint8Array(SCRATCH_SIZE));
+    this.hasData = true;
     for (let rest = packed; ;) {
       const engine = (this.engine ??= takeInflater());
       const length = engine.run(rest, output);
@@ -130,13 +134,20 @@ export class Inflater {
       if (length === output.length) continue;
       // zlib leaves input unused only behind a final block.
       this.restart(message);
-      if (packed === FLUSH_END) return;
     }
   }
 
-  /** Ends the message. */
+  /** Ends the message. Throws unless its data stops at the end of a flush or of a final block. */
   finish(message: PartialMessage): void {
-    this.inflate(FLUSH_END, message);
+    // Some peers mark an empty message as compressed, and send no data for it.
+    if (!this.hasData) return;
+    this.hasData = false;
+    const engine = this.engine!;
+    const length = engine.run(FLUSH_END_AND_MORE, scratch!, true);
+    if (engine.failure && !engine.isDamaged) throw engine.failure;
+    const isWhole = engine.consumed === 0 || engine.consumed === FLUSH_END.length;
+    if (engine.failure || length > 0 || !isWhole) throw damaged('its data is cut off');
+    if (engine.consumed === 0) this.restart(message);
     if (this.keepsContext) {
       if (this.history || this.finalBlocks > 0) this.history = this.windowAfter(message);
     } else if (spareInflater === undefined && this.finalBlocks === 0) {

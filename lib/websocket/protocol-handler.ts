@@ -227,6 +227,8 @@ export class WebSocketProtocolHandler implements ChannelHandler, FrameListener {
   private sendClose(): void {
     const { ctx } = this;
     this.hasSentClose = true;
+    // The peer's answer may be behind messages that nothing will take.
+    ctx.channel.stopKeepingInput();
     this.heartbeat?.cancel();
     this.timer?.cancel();
     // A peer that has left without a close frame awaits none.

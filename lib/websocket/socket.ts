@@ -1,6 +1,5 @@
 import type { ByteBuf, Chain, Channel, StreamWritable } from '../index';
 import { checkStatus, CloseCode, type CloseStatus } from './close-status';
-import { EarlyMessages } from './early-messages';
 import type { Settings } from './options';
 import { WebSocketProtocolHandler } from './protocol-handler';
 
@@ -27,7 +26,6 @@ export interface WebSocketConnection {
 
 /** Adds the protocol's handlers to a channel whose handshake is done. @internal */
 export class Connection implements WebSocketConnection {
-  readonly #channel: Channel;
   readonly #handler: WebSocketProtocolHandler;
 
   constructor(
@@ -36,9 +34,10 @@ export class Connection implements WebSocketConnection {
     readonly protocol: string,
     readonly extensions: string,
   ) {
-    this.#channel = channel;
     this.#handler = new WebSocketProtocolHandler(settings);
     channel.pipeline.addLast(this.#handler.decoder, this.#handler);
+    // The program may await something before it ends its chain.
+    channel.keepInput({ untilStopped: true });
   }
 
   get closed(): Promise<CloseStatus> {
@@ -46,10 +45,6 @@ export class Connection implements WebSocketConnection {
   }
 
   get close(): WebSocketConnection['close'] {
-    return (code = CloseCode.Normal, reason = '') => {
-      this.#handler.end(checkStatus(code, reason));
-      // The end must not wait for messages that nothing will take.
-      this.#channel.pipeline.get(EarlyMessages)?.leave();
-    };
+    return (code = CloseCode.Normal, reason = '') => this.#handler.end(checkStatus(code, reason));
   }
 }

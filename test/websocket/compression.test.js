@@ -203,6 +203,31 @@ test('every split of a compressed message gives the same text', async () => {
   }
 });
 
+test.each([
+  ['stored', { level: 0 }],
+  ['fixed', { strategy: zlib.constants.Z_FIXED }],
+  ['dynamic', {}],
+  ['final', {}],
+])('a %s block that is cut off at any byte gives no message', async (kind, options) => {
+  const plain = Buffer.from(Array.from({ length: 40 }, (_, i) => i * i).join());
+  const packed = kind === 'final' ? zlib.deflateRawSync(plain) : deflate(plain, options);
+  const settings = { compression: true, extensions: NAME };
+  const outcomeOf = (bytes) => feed([frame(BINARY, bytes, PACKED)], settings);
+  expect((await outcomeOf(packed)).messages).toEqual([plain]);
+  // The first byte of a stored block is by itself the empty message of RFC 7692, section 7.2.3.6.
+  for (let length = kind === 'stored' ? 2 : 1; length < packed.length; length++) {
+    const { messages, replies } = await outcomeOf(packed.subarray(0, length));
+    expect([length, messages, replies]).toEqual([length, [], ['close 1007']]);
+  }
+});
+
+test('a compressed message without any data is empty, and leaves the window alone', async () => {
+  const payloads = [hex('f2 48 cd c9 c9 07 00'), '', hex('f2 00 11 00 00')];
+  const frames = payloads.map((payload) => frame(TEXT, payload, PACKED));
+  const { messages } = await feed(frames, { compression: true, extensions: NAME });
+  expect(messages).toEqual(['Hello', '', 'Hello']);
+});
+
 test('a topic makes one frame for the subscribers of each format', async () => {
   const topic = new Topic('formats');
   const written = [];

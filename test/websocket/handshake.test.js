@@ -100,6 +100,56 @@ describe('a server', () => {
     expect(await raw.rest()).toEqual(['text A', 'text B', 'close 1000']);
   });
 
+  test('lets an async setUp read the channel with for await', async () => {
+    const setUp = async ({ channel }) => {
+      await nextTurn();
+      for await (const message of channel) channel.writeAndFlush(message);
+    };
+    const raw = dial(await serve((request) => acceptWebSocket(request, setUp)));
+    await raw.send(upgradeRequest(), [TEXT, 'a']).head();
+    expect(await raw.nextLine()).toBe('text a');
+    expect(await raw.send([CLOSE, status(1000)]).rest()).toEqual(['close 1000']);
+  });
+
+  test("keeps an early step's error for onError, and then leaves no handler behind", async () => {
+    const [failed, built] = [deferred(), deferred()];
+    const decode = (text) => {
+      if (text === 'bad') throw (failed.resolve(), new Error('Bad'));
+      return text;
+    };
+    const setUp = async (chain, socket) => {
+      const checked = chain.map({ decode });
+      await failed;
+      checked.respond((text) => text, { onError: (error, { send }) => void send(error.message) });
+      built.resolve({ pipeline: chain.channel.pipeline, last: chain.channel.pipeline.last() });
+      await socket.closed;
+    };
+    const raw = dial(await serve((request) => acceptWebSocket(request, setUp)));
+    await raw.send(upgradeRequest(), [TEXT, 'bad'], [TEXT, 'good']).head();
+    expect([await raw.nextLine(), await raw.nextLine()]).toEqual(['text Bad', 'text good']);
+    const { pipeline, last } = await built;
+    expect(pipeline.last()).toBe(last);
+    expect(pipeline.names).toHaveLength(4);
+  });
+
+  test('answers the messages that wait for an async setUp when it closes', async () => {
+    const [started, ready] = [deferred(), deferred()];
+    const setUp = async (chain) => {
+      started.resolve({ channel: chain.channel });
+      await ready;
+      echo(chain);
+    };
+    const server = await serve((request) => acceptWebSocket(request, setUp));
+    const raw = dial(server).send(upgradeRequest(), [TEXT, 'a'], [TEXT, 'b']);
+    const { channel } = await started;
+    await raw.head();
+    void server.close();
+    await until(() => channel.isEnding);
+    await nextTurn().then(nextTurn).then(ready.resolve);
+    const lines = [await raw.nextLine(), await raw.nextLine(), await raw.nextLine()];
+    expect(lines).toEqual(['text a', 'text b', 'close 1001']);
+  });
+
   test('upgrades a connection that has served requests, a refused upgrade among them', async () => {
     const raw = dial(await serve((request) => acceptWebSocket(request, echo)));
     raw.send(upgradeRequest({ Upgrade: undefined }, 'HEAD / HTTP/1.1'), upgradeRequest(), [
@@ -168,6 +218,25 @@ describe('a client', () => {
     const peer = upper.receive((text) => peer.send(text));
     expect(await raw.rest()).toEqual(['text A', 'text B', 'close 4000']);
     expect((await socket.closed).code).toBe(4000);
+  });
+
+  test('keeps early messages behind an added handler too', async () => {
+    const { raw, request, outcome } = await start();
+    raw.send(upgradeResponse(request), [TEXT, 'a'], [CLOSE, status(1000)]);
+    const seen = deferred();
+    const channelRead = (ctx, text) => seen.resolve(void ctx.fireChannelRead(text));
+    const chain = (await outcome).chain.add({ channelRead });
+    await seen;
+    echo(chain);
+    expect(await raw.rest()).toEqual(['text a', 'close 1000']);
+  });
+
+  test('tells onError of a bad frame that comes with the response', async () => {
+    const { raw, request, outcome } = await start();
+    raw.send(upgradeResponse(request), [3]);
+    const failed = deferred();
+    (await outcome).chain.receive(() => {}, { onError: failed.resolve });
+    expect([(await failed).closeCode, await raw.rest()]).toEqual([1002, ['close 1002']]);
   });
 
   test('can be read with for await', async () => {

@@ -9,7 +9,7 @@ const GRACE_TIME = 1000;
 
 /**
  * The handler behind `channel.keepInput()`. It stands last, and leaves once a handler that reads has
- * been added. If the initializer is still running then, a new keeper takes the last place.
+ * been added. If more handlers may follow, a new keeper takes the last place.
  */
 class InputKeeper implements ChannelHandler {
   private ctx!: ChannelHandlerContext;
@@ -21,6 +21,12 @@ class InputKeeper implements ChannelHandler {
   /** The handlers that have joined the pipeline since the last message, and so have not seen it. */
   private readonly newcomers = new Set<ChannelHandlerContext>();
   private isLeaving = false;
+  /** Those that have come ahead of every message. Later ones wait in the pipeline. */
+  private readonly errors: Error[] = [];
+  private isStopped = false;
+
+  /** `untilStopped` is the option of `channel.keepInput`. */
+  constructor(public untilStopped: boolean) {}
 
   handlerAdded(ctx: ChannelHandlerContext): void {
     this.ctx = ctx;
@@ -28,8 +34,16 @@ class InputKeeper implements ChannelHandler {
   }
 
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
-    this.kept = { message };
+    ctx.holdMessages();
     this.newcomers.clear();
+    // A message that waits in the pipeline also stops the decoders, and a graceful end waits for it.
+    if (!this.untilStopped) this.kept = { message };
+    else if (!ctx.gate!.holdsBack(message)) ctx.core.discard(message);
+  }
+
+  exceptionCaught(ctx: ChannelHandlerContext, error: Error): void {
+    if (!this.untilStopped || !ctx.channel.isOpen) return void ctx.fireExceptionCaught(error);
+    this.errors.push(error);
     ctx.holdMessages();
   }
 
@@ -56,13 +70,23 @@ class InputKeeper implements ChannelHandler {
 
   handlerRemoved(ctx: ChannelHandlerContext): void {
     this.grace?.cancel();
-    ctx.pipeline.additionListeners!.delete(this.noteAdded);
+    const listeners = ctx.pipeline.additionListeners!;
+    listeners.delete(this.noteAdded);
+    if (listeners.size === 0) ctx.pipeline.additionListeners = undefined;
+    for (const error of this.errors) ctx.fireExceptionCaught(error);
     if (this.kept === undefined) return;
     if (!ctx.channel.isOpen) return ctx.core.discard(this.kept.message);
     // With addFirst on an empty pipeline, the new handler stands before this one.
     let source = ctx;
     while (this.newcomers.has(source.previous)) source = source.previous;
     (source === ctx ? ctx : source.previous).fireChannelRead(this.kept.message);
+  }
+
+  /** A server's close has a time limit of its own, and lets the program finish its set-up. */
+  stop(isEnd: boolean): void {
+    if (isEnd && this.untilStopped && this.isServerClosing) return;
+    this.isStopped = true;
+    this.leaveSoon();
   }
 
   /** Deferred, so that all the steps of a chain are in place first. */
@@ -84,10 +108,11 @@ class InputKeeper implements ChannelHandler {
     if (!channel.isOpen || ctx.isRemoved) return;
     const initializer = channel.isEnding ? undefined : runningInitializer(channel);
     const last = pipeline.last();
-    if (initializer !== undefined && (last === this || !(last instanceof InputKeeper))) {
-      const successor = new InputKeeper();
+    const expectsMore = !this.isStopped && (this.untilStopped || initializer !== undefined);
+    if (expectsMore && (last === this || !(last instanceof InputKeeper))) {
+      const successor = new InputKeeper(this.untilStopped);
       pipeline.addLast(successor);
-      void initializer.then(() => successor.leaveSoon());
+      void initializer?.then(() => successor.leaveSoon());
     }
     pipeline.remove(this);
     if (this.kept !== undefined) pipeline.fireChannelReadComplete();
@@ -98,12 +123,14 @@ class InputKeeper implements ChannelHandler {
   }
 }
 
-export function keepInput({ pipeline }: Channel): void {
-  if (!(pipeline.last() instanceof InputKeeper)) pipeline.addLast(new InputKeeper());
+export function keepInput({ pipeline }: Channel, untilStopped: boolean): void {
+  const last = pipeline.last();
+  if (last instanceof InputKeeper) last.untilStopped ||= untilStopped;
+  else pipeline.addLast(new InputKeeper(untilStopped));
 }
 
-/** For a channel that is ending, which would otherwise wait for a handler that never comes. */
-export function stopKeepingInput({ pipeline }: Channel): void {
+/** `isEnd`: a graceful end asks, which would otherwise wait for a handler that never comes. */
+export function stopKeepingInput({ pipeline }: Channel, isEnd: boolean): void {
   if (pipeline.additionListeners === undefined) return;
-  for (const [, handler] of pipeline) if (handler instanceof InputKeeper) handler.leaveSoon();
+  for (const [, handler] of pipeline) if (handler instanceof InputKeeper) handler.stop(isEnd);
 }
