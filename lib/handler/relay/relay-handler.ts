@@ -126,10 +126,10 @@ export class RelayHandler implements ChannelHandler {
 
   private shutDownOutput(): void {
     const { channel } = this;
+    // After `cutInput` the peer's own end may never come, nor the TLS handshake that a half-close awaits.
+    if (this.isInputCut) return this.end();
     // If it fails then the channel closes, and the relay learns of that.
     if (channel.isActive && this.isStream) channel.shutdownOutput().addListener(() => {});
-    // After `cutInput` the peer's own end may never come.
-    if (this.isInputCut) this.end();
   }
 
   // The end of the channel.

@@ -284,6 +284,20 @@ describe("a server's close", () => {
     await closed;
   });
 
+  test('does not wait for a TLS client that has not begun its handshake', async () => {
+    const prepare = (a) => a.pipeline.addLast(new TlsHandler({ isServer: true, ...certs.server }));
+    const { server, client, both } = await proxied({ prepare });
+    const { a, b, upstream } = await both();
+    const { closed } = await beginClose({ server, a, b });
+    jest.advanceTimersByTime(500);
+    await readAll(upstream);
+    upstream.end();
+    expect(String(await readAll(client))).toBe('');
+    client.end();
+    await closed;
+    expect(await server.stats()).toMatchObject([{ cutConnections: 0 }]);
+  });
+
   test('reaches a relay whose handOver was still connecting', async () => {
     const { accepted, address } = await serveUpstream('TCP');
     const [began, heard, go] = [deferred(), deferred(), deferred()];
