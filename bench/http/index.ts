@@ -5,7 +5,12 @@ import { onBun } from '../support/peers';
 import { atLeast, printMachine } from '../support/report';
 import type { Kind } from './server';
 
-const LOAD = { mode: 'spin', protocol: 'tcp', source: 'bench/http/http-load.c' } as const;
+const LOAD = {
+  mode: 'spin',
+  protocol: 'tcp',
+  source: 'bench/http/http-load.c',
+  warmUp: 4,
+} as const;
 /** Connections, requests in flight on each, and the bytes of JSON that are posted, if any. */
 const [HELLO, PIPELINED, ECHO] = ['100x1x0', '16x16x0', '100x1x256'];
 const TARGETS_TO_BUN: Record<string, number> = { [HELLO]: 1, [PIPELINED]: 4 };

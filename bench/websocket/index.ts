@@ -27,7 +27,7 @@ async function messages(kind: keyof typeof TARGETS, timing: Timing): Promise<voi
   await compare(
     `WebSocket ${kind}: messages sent`,
     servers,
-    { mode: 'spin', protocol: 'tcp', source, args: [kind], shapes },
+    { mode: 'spin', protocol: 'tcp', source, args: [kind], shapes, warmUp: 4 },
     timing,
     [
       ['To Bun', ({ millrace, Bun }, shape) => atLeast(millrace / Bun, TARGETS[kind][shape])],
