@@ -1,3 +1,4 @@
+import { ByteBuf } from '../../buffer';
 import type { Channel } from '../channel';
 import { ServerClosingEvent } from '../events';
 import { runningInitializer } from '../initializing';
@@ -34,6 +35,8 @@ class InputKeeper implements ChannelHandler {
   }
 
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
+    // Behind a message such as a PROXY header, the initializer may be awaiting a TLS handshake.
+    if (!(message instanceof ByteBuf) && runningInitializer(ctx.channel)) ctx.expectInput(true);
     ctx.holdMessages();
     this.newcomers.clear();
     // A message that waits in the pipeline also stops the decoders, and a graceful end waits for it.

@@ -137,6 +137,27 @@ describe('SniHandler', () => {
     expect(seen.errors.map(({ code }) => code)).toEqual(['ERR_MILLRACE_TLS_TRUNCATED']);
   });
 
+  test('shakes hands behind a PROXY header that waits for the initializer', async () => {
+    const header = deferred();
+    const initializer = async (channel) => {
+      const { pipeline } = channel;
+      const notice = {
+        channelRead: (ctx, message) => header.resolve(ctx.fireChannelRead(message)),
+      };
+      const sni = SniHandler.from({ localhost: contextOf('server') });
+      pipeline.addLast(new millrace.HAProxyMessageDecoder(), notice, sni);
+      channel.keepInput().startEarly();
+      await pipeline.get(TlsHandler).handshakeFuture;
+      channel.chain().respond((message) => message.sourceAddress ?? message);
+    };
+    const server = closing(await bindTcp({ host: '127.0.0.1', port: 0, initializer }));
+    const socket = nodeConnect(server.address.port);
+    socket.write('PROXY TCP4 192.0.2.1 192.0.2.2 1 2\r\n');
+    await header;
+    const secure = nodeDial(server.address.port, { socket, servername: 'localhost' });
+    expect(String(await readAll(secure.end(' says hello')))).toBe('192.0.2.1 says hello');
+  });
+
   test('works before serveHttp', async () => {
     const web = http.createServer((request, response) =>
       response.end(`${request.socket.encrypted}`),
