@@ -30,6 +30,8 @@ const clientLeft = (): Error => new HttpError(400, 'The client has closed the co
 export class Connection {
   /** A handler that does not promise to keep its replies in order gets one request at a time. */
   hasOrderedReplies = false;
+  /** How many responses the program sends in all, or 0 if it has not said. */
+  responseLimit = 0;
   private readonly reader: RequestReader;
   private readonly writer: ResponseWriter;
   private readonly timeouts: Timeouts;
@@ -38,6 +40,7 @@ export class Connection {
   private first: Exchange | undefined = undefined;
   private last: Exchange | undefined = undefined;
   private unanswered = 0;
+  private answered = 0;
 
   /** Whether the last response has been written, or none can be. */
   private isOver = false;
@@ -74,6 +77,10 @@ export class Connection {
 
   get sourceEvents(): number {
     return this.writer.stream?.sourceEvents ?? 0;
+  }
+
+  get isInputStopped(): boolean {
+    return this.ctx.channel.isReadingPaused || this.hasBytes();
   }
 
   private get isEnding(): boolean {
@@ -182,6 +189,7 @@ export class Connection {
   mayKeepAlive(exchange: Exchange): boolean {
     const { reader } = this;
     if (exchange.refusal !== undefined || !exchange.head!.keepsAlive) return false;
+    if (this.answered + 1 === this.responseLimit) return false;
     if (exchange === reader.current) {
       // Nobody can tell whether a client that has had no 100 Continue will send its body.
       const isUnread = !exchange.body!.isBeingRead;
@@ -217,6 +225,7 @@ export class Connection {
     const exchange = this.first!;
     this.first = exchange.next;
     exchange.next = undefined;
+    this.answered++;
     if (--this.unanswered === 0) this.last = undefined;
     if (this.writer.hasSaidClose) this.endOutput(exchange);
   }
@@ -271,6 +280,12 @@ export class Connection {
     if (!this.isWriting) this.update();
   }
 
+  /** A handler that holds its messages, as at its `concurrency`, would keep the socket from being read. */
+  readingChanged(): void {
+    const { ctx } = this;
+    if (this.unanswered > 0 && ctx.channel.isReadingPaused && !this.isEnding) ctx.expectInput(true);
+  }
+
   /** It may deliver more requests, so it comes last. */
   private update(): void {
     if (this.hasLeft) return;
@@ -311,7 +326,8 @@ export class Connection {
     if (this.reader.isInsideHead && !isHeld) return Wait.Head;
     // A handler need not answer a client that has left, and nothing would show that it will not.
     const mayBeAbandoned = this.hasInputEnded && !this.hasOrderedReplies;
-    return this.unanswered === 0 || mayBeAbandoned ? Wait.Request : Wait.None;
+    if (this.unanswered === 0 || mayBeAbandoned) return Wait.Request;
+    return this.isStreaming || !this.ctx.channel.isWritable ? Wait.Response : Wait.None;
   }
 
   /** Has a graceful end wait for requests that a handler answers from a callback. */

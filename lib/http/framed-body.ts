@@ -11,6 +11,11 @@ import { ByteBuf, type ByteBufAllocator, EncoderError, type StreamWritable } fro
 import { formatFields, HttpHeaders, type HttpHeadersInit } from './headers';
 import { discard } from './response';
 
+/** Longer bytes or text are sent at the client's pace, and not copied into the pool at once. */
+export const MAX_WHOLE = 1024 * 1024;
+/** The most bytes or characters of a chunk that are copied at a time. */
+const SLICE = 64 * 1024;
+
 export function sizeOf(content: StreamWritable): number {
   if (typeof content === 'string') return Buffer.byteLength(content);
   return content instanceof ByteBuf ? content.readableBytes : content.length;
@@ -88,6 +93,8 @@ export class FramedBody implements AsyncIterableIterator<ByteBuf> {
   private sent = 0;
   /** The reads that were made to look ahead, and whose results have not been used. */
   private readonly ahead: PromiseLike<Pulled>[] = [];
+  /** What is left of a long chunk. */
+  private rest: Uint8Array | undefined = undefined;
   private hasEnded = false;
 
   /** Takes ownership of `source`. */
@@ -119,8 +126,9 @@ export class FramedBody implements AsyncIterableIterator<ByteBuf> {
       };
       const finish = (chunk: unknown): void => {
         if (!isUint8Array(chunk) || chunk.length !== (this.length ?? chunk.length)) return giveUp();
+        this.length = chunk.length;
+        if (chunk.length > MAX_WHOLE) return giveUp();
         try {
-          this.length = chunk.length;
           resolve(this.frame(chunk, chunk.length, true).value as ByteBuf);
         } catch {
           // The pump meets the same error, and has a future to report it through.
@@ -158,10 +166,19 @@ export class FramedBody implements AsyncIterableIterator<ByteBuf> {
   }
 
   private async pull(): Promise<Pulled> {
+    if (this.rest !== undefined) return this.slice(this.rest);
     this.sourceEvents++;
     const pulled = await (this.ahead.shift() ?? this.reader.next());
     this.sourceEvents++;
-    return pulled;
+    const { done, value } = pulled;
+    const isLong = (typeof value === 'string' || isUint8Array(value)) && value.length > SLICE;
+    if (done || !isLong) return pulled;
+    return this.slice(typeof value === 'string' ? Buffer.from(value) : value);
+  }
+
+  private slice(bytes: Uint8Array): Pulled {
+    this.rest = bytes.length > SLICE ? bytes.subarray(SLICE) : undefined;
+    return { done: false, value: bytes.subarray(0, SLICE) };
   }
 
   /** Whether a chunk of `size` bytes is known to be the last. */
@@ -180,6 +197,7 @@ export class FramedBody implements AsyncIterableIterator<ByteBuf> {
       }
       if (total === length) await untilNextTurn();
     }
+    total += this.rest?.length ?? 0;
     if (total > length) throw lengthMismatch(length, `at least ${total}`);
     return false;
   }
@@ -187,15 +205,14 @@ export class FramedBody implements AsyncIterableIterator<ByteBuf> {
   private frame(chunk: StreamWritable, size: number, isLast: boolean): IteratorResult<ByteBuf> {
     if (this.hasEnded) return DONE;
     const { length, framing } = this;
-    this.sent += size;
-    if (isLast && length !== undefined && this.sent !== length) {
-      throw lengthMismatch(length, this.sent);
-    }
+    const sent = this.sent + size;
+    if (isLast && length !== undefined && sent !== length) throw lengthMismatch(length, sent);
     const isChunked = length === undefined && framing.mayChunk;
     let [before, after] = isChunked && size > 0 ? [`${size.toString(16)}\r\n`, '\r\n'] : ['', ''];
     if (isChunked && isLast) after += `0\r\n${formatTrailers(framing.trailers?.())}\r\n`;
     if (!this.hasBegun) before = framing.head(length) + before;
     const value = joined(this.alloc, before, chunk, size, after);
+    this.sent = sent;
     this.hasBegun = true;
     this.hasEnded = isLast;
     return { done: false, value };

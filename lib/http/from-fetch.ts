@@ -19,8 +19,8 @@ export type FetchHandler = (
   environment: FetchEnvironment,
 ) => Response | PromiseLike<Response>;
 
-/** The methods of a `Request` that read all of its body. */
-const WHOLE_READS = ['arrayBuffer', 'blob', 'bytes', 'formData', 'json', 'text'];
+/** The methods of a `Request` that keep all of its body in memory. A clone does so for its twin. */
+const WHOLE_READS = ['arrayBuffer', 'blob', 'bytes', 'clone', 'formData', 'json', 'text'];
 const SOURCE = Symbol('source');
 
 /** Feeds a standard `Request` from a request of the codec. */
@@ -72,7 +72,7 @@ function defineServedRequest(): typeof Request {
     },
   });
   for (const name of WHOLE_READS) {
-    const read = Reflect.get(Request.prototype, name) as (() => Promise<unknown>) | undefined;
+    const read = Reflect.get(Request.prototype, name) as (() => unknown) | undefined;
     if (read === undefined) continue;
     define(name, {
       writable: true,

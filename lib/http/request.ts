@@ -1,12 +1,10 @@
-import { inspect, TextDecoder } from 'node:util';
+import { inspect } from 'node:util';
 import { IllegalStateError, toError } from '../common';
-import { HttpError } from './errors';
+import { decodeJson, decodeText } from './body-text';
 import type { Exchange } from './exchange';
 import { HttpHeaders } from './headers';
 import type { RequestBody } from './request-body';
 import type { RequestHead } from './request-head';
-
-const UTF8 = new TextDecoder();
 
 /** A request that an `HttpServerCodec` has read. It stays valid after an `await`, and needs no release. */
 export class HttpRequest {
@@ -88,14 +86,17 @@ export class HttpRequest {
     return this.#readAs((bytes) => bytes);
   }
 
-  /** The whole body as UTF-8 text, without a byte order mark. */
+  /**
+   * The whole body as text, without a byte order mark. It is UTF-8 unless the `Content-Type` has a
+   * `charset`. It rejects with a 400 `HttpError` for other bytes, and a 415 for an unknown charset.
+   */
   text(): Promise<string> {
-    return this.#readAs(decode);
+    return this.#readAs(decodeText);
   }
 
   /** The whole body as JSON. It rejects with a 400 `HttpError` if the body is not JSON. */
   json(): Promise<unknown> {
-    return this.#readAs(parseJson);
+    return this.#readAs(decodeJson);
   }
 
   /** Shows the request line and the headers. */
@@ -112,11 +113,12 @@ export class HttpRequest {
     return this.#exchange.body;
   }
 
-  #readAs<T>(convert: (bytes: Buffer) => T): Promise<T> {
+  #readAs<T>(convert: (bytes: Buffer, head: RequestHead) => T): Promise<T> {
     try {
       const whole = (this.#whole ??= readWhole(this.takeBody()));
-      if (whole instanceof Promise) return handled(whole.then(convert));
-      return Promise.resolve(convert(whole));
+      if (whole instanceof Promise)
+        return handled(whole.then((bytes) => convert(bytes, this.#head)));
+      return Promise.resolve(convert(whole, this.#head));
     } catch (error) {
       return handled(Promise.reject(toError(error)));
     }
@@ -147,8 +149,6 @@ function readWhole(body: RequestBody | undefined): Buffer | Promise<Buffer> {
   return body === undefined ? Buffer.alloc(0) : (body.takeIfArrived() ?? body.readWhole());
 }
 
-const decode = (bytes: Buffer): string => UTF8.decode(bytes);
-
 /** A client can make a read fail at will. That must not end the process if nobody awaits it yet. */
 function handled<T>(promise: Promise<T>): Promise<T> {
   promise.catch(ignore);
@@ -156,11 +156,3 @@ function handled<T>(promise: Promise<T>): Promise<T> {
 }
 
 function ignore(): void {}
-
-function parseJson(bytes: Buffer): unknown {
-  try {
-    return JSON.parse(decode(bytes));
-  } catch (cause) {
-    throw new HttpError(400, `The body is not valid JSON: ${(cause as Error).message}`, { cause });
-  }
-}

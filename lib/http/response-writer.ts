@@ -11,16 +11,13 @@ import {
   type StreamWritable,
 } from '../index';
 import type { Exchange } from './exchange';
-import { FramedBody, type Framing, joined, lengthMismatch, sizeOf } from './framed-body';
+import { FramedBody, type Framing, joined, lengthMismatch, MAX_WHOLE, sizeOf } from './framed-body';
 import { discard, type HttpBody, type HttpResponse } from './response';
 import { fieldsOf, formatHead, lengthLine, type OwnFields } from './response-head';
 import { encodeIfShort } from './short-response';
 
 /** Up to this many bytes, a body is copied behind its head. */
 const MAX_JOINED = 16 * 1024;
-/** Longer bytes or text are sent at the client's pace, and not copied into the pool at once. */
-const MAX_WHOLE = 1024 * 1024;
-const SLICE = 64 * 1024;
 
 const CONTINUE = 'HTTP/1.1 100 Continue\r\n\r\n';
 const CLOSE = 'Connection: close\r\n';
@@ -171,7 +168,7 @@ export class ResponseWriter {
     const length = fields.length ?? size;
     if (length !== size && !(isHead && size === 0)) throw lengthMismatch(length, size);
     if (size > MAX_WHOLE && !isHead && !(body instanceof ByteBuf)) {
-      const source = slices(typeof body === 'string' ? Buffer.from(body) : body);
+      const source = oneChunk(body);
       return this.writeStream(exchange, response, fields, source, size, 'with a chunk', promise);
     }
     const isUnknown = isHead && response.body === null && fields.length === undefined;
@@ -292,8 +289,8 @@ function framingLine({ head }: Exchange, length: number | undefined): string {
 }
 
 // eslint-disable-next-line @typescript-eslint/require-await -- A body must be an async iterable.
-async function* slices(bytes: Uint8Array): AsyncIterable<Uint8Array> {
-  for (let at = 0; at < bytes.length; at += SLICE) yield bytes.subarray(at, at + SLICE);
+async function* oneChunk(chunk: StreamWritable): AsyncIterable<StreamWritable> {
+  yield chunk;
 }
 
 /** The length of a region. It throws what opening the file would, while no head has been written. */

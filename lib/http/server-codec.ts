@@ -91,6 +91,12 @@ export class HttpServerCodec extends ByteToMessageDecoder<HttpRequest> {
     ctx.fireChannelWritabilityChanged();
   }
 
+  /** Goes on reading while a later handler is busy, so as to see the client leave. */
+  channelReadingChanged(ctx: ChannelHandlerContext): void {
+    ctx.fireChannelReadingChanged();
+    this.#connection!.readingChanged();
+  }
+
   /** At a server's close, ends the connection behind the requests that have begun. */
   override userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
     if (event instanceof ServerClosingEvent) this.#connection!.serverIsClosing();
@@ -112,6 +118,11 @@ export class HttpServerCodec extends ByteToMessageDecoder<HttpRequest> {
   repliesAreOrdered(): void {
     this.#hasOrderedReplies = true;
     if (this.#connection !== undefined) this.#connection.hasOrderedReplies = true;
+  }
+
+  /** For a chain: has the last response say `Connection: close`. */
+  repliesEndAfter(count: number): void {
+    this.#connection!.responseLimit = count;
   }
 
   /** For a chain: whether the body of the last response is still being streamed. */

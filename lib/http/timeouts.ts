@@ -12,6 +12,8 @@ export const enum Wait {
   Request,
   Head,
   Body,
+  /** For a response to leave, while its request or a later one counts as unanswered. */
+  Response,
   /** For the source of a streamed response, after the client has closed its side. */
   Source,
 }
@@ -28,6 +30,8 @@ const READER_SILENCE = 30_000;
 export interface TimeoutOwner {
   /** See `FramedBody`. */
   readonly sourceEvents: number;
+  /** Whether input waits for its turn, so that the client's leaving would not be seen. */
+  readonly isInputStopped: boolean;
   refuse(error: HttpError): void;
   end(): void;
 }
@@ -80,6 +84,10 @@ export class Timeouts {
     return Math.min(headTimeout, requestTimeout) || Math.max(headTimeout, requestTimeout);
   }
 
+  private get readerLimit(): number {
+    return Math.max(this.settings.keepAliveTimeout, READER_SILENCE);
+  }
+
   private restart(): void {
     const { deadline, settings } = this;
     switch (this.wait) {
@@ -87,6 +95,8 @@ export class Timeouts {
         return deadline.set(0);
       case Wait.Request:
         return deadline.set(settings.keepAliveTimeout);
+      case Wait.Response:
+        return deadline.set(settings.keepAliveTimeout && this.readerLimit);
       case Wait.Head:
         this.headBegan = userClock.now();
         return deadline.set(this.headLimit);
@@ -100,16 +110,33 @@ export class Timeouts {
 
   /** A response that is still leaving keeps its connection, unless the client has stopped reading. */
   private endIfIdle(): void {
-    const { pendingBytes, sentBytes } = this.ctx.channel;
-    if (pendingBytes === 0 || sentBytes === this.sentBytes) return this.owner.end();
-    this.sentBytes = sentBytes;
-    this.deadline.set(Math.max(this.settings.keepAliveTimeout, READER_SILENCE));
+    if (this.ctx.channel.pendingBytes === 0 || !this.hasSentMore()) this.owner.end();
+    else this.deadline.set(this.readerLimit);
+  }
+
+  /**
+   * A source may be silent for any time, as long as the client's leaving would be seen. The end is
+   * graceful: if the response moves again it is completed, and otherwise `drainTimeout` cuts it off.
+   */
+  private endIfStalled(): void {
+    const { ctx, owner } = this;
+    const awaitsClient = ctx.channel.pendingBytes > 0 && !ctx.hasOnlyHeldWrites;
+    if (this.hasSentMore() || !(awaitsClient || owner.isInputStopped)) this.restart();
+    else ctx.channel.end();
+  }
+
+  /** Whether bytes have left since the last call. */
+  private hasSentMore(): boolean {
+    const before = this.sentBytes;
+    this.sentBytes = this.ctx.channel.sentBytes;
+    return this.sentBytes !== before;
   }
 
   private expire(): void {
     const { owner, wait } = this;
     const { channel } = this.ctx;
     if (wait === Wait.Request) return this.endIfIdle();
+    if (wait === Wait.Response) return this.endIfStalled();
     if (wait === Wait.Body) return owner.refuse(late('request', this.settings.requestTimeout));
     // The rest of a head may be waiting in the kernel, through no fault of the client.
     if (wait === Wait.Head && !channel.isReadingPaused) {

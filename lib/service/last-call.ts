@@ -6,6 +6,7 @@ interface Owner {
   readonly ctx: ChannelHandlerContext;
   readonly calls: { readonly arrivals: number; readonly first: { serial: number } | undefined };
   readonly canReply: boolean;
+  readonly replier: ChannelHandlerContext | undefined;
 }
 
 /**
@@ -29,6 +30,7 @@ export class LastCall {
     const { succession } = this;
     this.succession = undefined;
     this.serial = Math.min(this.serial, serial);
+    this.owner.replier?.handler.repliesEndAfter?.(this.serial + 1);
     succession?.cancel();
   }
 

@@ -3,6 +3,7 @@ const { tmpdir } = require('node:os');
 const path = require('node:path');
 const { Readable } = require('node:stream');
 const { inspect } = require('node:util');
+const { gzipSync } = require('node:zlib');
 const { bindTcp, FileRegion, Unpooled } = require('millrace');
 const { fromFetch, HttpError, HttpHeaders } = require('millrace/http');
 const { HttpResponse, HttpServerCodec } = require('millrace/http');
@@ -81,6 +82,30 @@ describe('a request', () => {
     client.socket.end();
     const expected = bodies.map((body, i) => `200 ${i % 5 === 1 ? 'unread' : body}`);
     expect((await client.take(300)).filter((each, i) => each !== expected[i])).toEqual([]);
+    expect(await client.ended()).toBe('');
+  });
+
+  test.each(['end', 'resetAndDestroy'])('is aborted by %s() at concurrency 1', async (leave) => {
+    const began = deferred();
+    const reply = ({ signal }) => (began.resolve(), sleep(60_000, undefined, { signal }));
+    const served = await serve(reply, { concurrency: 1 });
+    const client = served.connect().send(get());
+    await began;
+    client.socket[leave]();
+    await allClosed(served);
+    expect(served.channels.map(({ isOpen }) => isOpen)).toEqual([false]);
+  });
+
+  test.each([1, 3])('says close after context.close(), at concurrency %s', async (concurrency) => {
+    const reply = async ({ path }, context) => {
+      await nextTurn();
+      if (path === '/last') context.close();
+      return path;
+    };
+    const { connect } = await serve(reply, { concurrency });
+    const client = connect().send(get('/first'), get('/last'), get('/behind'));
+    expect((await client.next()).headers.connection).toBeUndefined();
+    expect(await client.next()).toMatchObject({ body: '/last', headers: { connection: 'close' } });
     expect(await client.ended()).toBe('');
   });
 
@@ -237,6 +262,33 @@ describe("a request's body", () => {
   });
 });
 
+describe("a request's text", () => {
+  const JSON_TEXT = '{"a":"é"}';
+  const utf16 = (text) => Buffer.from(text, 'utf16le');
+  const typed = (charset) => `content-TYPE: application/json; Charset=${charset}\r\n`;
+  const [latin1, read] = [Buffer.from(JSON_TEXT, 'latin1'), /^200 \xc3\xa9$/];
+
+  test.each([
+    ['a quoted charset', typed('"UTF-8"'), Buffer.from(`\ufeff${JSON_TEXT}\r\n`), read],
+    ['Latin-1', typed('ISO-8859-1'), latin1, read],
+    ['UTF-16 from Windows', typed('utf-16'), utf16(`\ufeff${JSON_TEXT}`), read],
+    ['UTF-16 from Java', typed('UTF-16'), utf16(`\ufeff${JSON_TEXT}`).swap16(), read],
+    ['a charset of another header', 'Accept: a/b; charset=latin1\r\n', latin1, /^400 .*utf-8/],
+    ['UTF-16 with no charset', '', utf16(`\ufeff${JSON_TEXT}`), /^400 .*utf-8.*charset/],
+    ['an unknown charset', typed('runes'), latin1, /^415 .*runes/],
+    ['compression', 'Content-Encoding: gzip\r\n', gzipSync(JSON_TEXT), /^415 .*gzip/],
+  ])('with %s is read, or refused with the cause', async (_, lines, bytes, expected) => {
+    const { connect } = await serve(async (incoming) =>
+      incoming.path === '/json' ? (await incoming.json()).a : JSON.parse(await incoming.text()).a,
+    );
+    const requests = ['/json', '/text'].map((each) => post(each, bytes.toString('latin1'), lines));
+    for (const reply of await connect()
+      .send(...requests)
+      .take(2))
+      expect(reply).toMatch(expected);
+  });
+});
+
 describe('a response', () => {
   let file;
   const content = 'abcdefghij'.repeat(20_000);
@@ -274,6 +326,15 @@ describe('a response', () => {
       expect(whole.headers['content-length']).toBe(isMeasured ? `${text.length}` : undefined);
       expect({ ...head.headers, date: 0 }).toEqual({ ...whole.headers, date: 0 });
     }
+  });
+
+  test.each([
+    ['a standard Response', () => new Response(long.repeat(4)), `${4 * long.length}`],
+    ['a stream', () => new HttpResponse(chunksOf(long, Buffer.from(long.repeat(3)))), undefined],
+  ])('does not queue a long chunk of %s at once', async (_, reply, length) => {
+    const { connect } = await serve(reply, { childOptions: { maxPendingBytes: MIB } });
+    const { headers, body } = await connect().send(get()).next();
+    expect([headers['content-length'], body === long.repeat(4)]).toEqual([length, true]);
   });
 
   test('has its status and headers, and those that the codec owns', async () => {
@@ -353,6 +414,7 @@ describe('a response', () => {
     [/regular file/, () => new HttpResponse(new FileRegion(path.dirname(file)))],
     [/is 3, but the body has 2/, () => stating(3, buffer('ab'))],
     [/is 1, but the body has at least 2/, () => stating(1, chunksOf('a', 'b'))],
+    [/is 70000, but the body has at least 200000/, () => stating(70_000, chunksOf(content))],
     [/is 1, but the body has 200000/, () => stating(1, new FileRegion(file))],
     [/A chunk of a body/, () => new HttpResponse(chunksOf(5))],
     [/A reply must be/, () => buffer('bare')],
@@ -525,7 +587,7 @@ describe('with a fake clock', () => {
       jest.advanceTimersByTime(1);
       expect(channels[0].isEnding).toBe(true);
     };
-    return { client, send, endsAfter };
+    return { client, send, endsAfter, channel: channels[0] };
   }
 
   test('a silent connection and a slow head get 408 after headTimeout', async () => {
@@ -550,6 +612,48 @@ describe('with a fake clock', () => {
     await send('a');
     endsAfter(100_000);
     expect([(await client.next()).status, await client.ended()]).toEqual([408, '']);
+  });
+
+  /** Two looks of keepAliveTimeout each, and then drainTimeout. */
+  const passStallLimit = () => jest.advanceTimersByTime(2 * 75_000 + 30_000);
+
+  test.each([
+    ['a stream', 1, () => new HttpResponse(Readable.from(Array(1000).fill('a'.repeat(MIB / 16))))],
+    ['pipelined responses', 100, async () => 'a'.repeat(MIB / 2)],
+  ])('a client that stops reading %s is dropped', async (_, count, reply) => {
+    const { client, send, channel } = await start(reply);
+    client.socket.pause();
+    await send(get().repeat(count));
+    await stalled(() => channel.sentBytes);
+    expect(channel.isOpen).toBe(true);
+    // The kernel may take a few more bytes late, which starts the time anew.
+    await until(() => (passStallLimit(), !channel.isOpen));
+    expect(channel.closedError.cause.message).toMatch(/drainTimeout/);
+  });
+
+  test.each([
+    ['with it', (send) => send(get().repeat(2))],
+    ['later', (send) => send(get()).then(() => send(get()))],
+  ])('a silent stream is given up if a request has come %s', async (_, ask) => {
+    const [source, ended] = openSource();
+    const replies = [new HttpResponse(source, EVENTS), 'behind'];
+    const { client, send, channel } = await start(() => replies.shift());
+    await ask(send);
+    await client.sees('\r\n\r\n');
+    await until(() => (passStallLimit(), !channel.isOpen));
+    await ended;
+    expect(channel.closedError.cause.message).toMatch(/drainTimeout/);
+  });
+
+  test('a silent stream has no limit while nothing waits behind it', async () => {
+    const [source] = openSource();
+    const { client, send, channel } = await start(() => new HttpResponse(source, EVENTS));
+    await send(get());
+    await client.sees('\r\n\r\n');
+    jest.advanceTimersByTime(1_000_000);
+    expect(channel.isEnding).toBe(false);
+    source.push(null);
+    expect(await client.take(1)).toEqual(['200 ']);
   });
 
   test('a slow function has no limit, and empty lines do not extend keepAliveTimeout', async () => {
@@ -713,6 +817,13 @@ describe('fromFetch', () => {
     const { connect } = await serve(fromFetch(handler), { codec: { maxBodySize: 4 } });
     const client = connect().send(post('/pipe', 'abcdef'), chunked('/', '5\r\nabcde\r\n0\r\n\r\n'));
     expect(await client.take(2)).toEqual(['200 abcdef', expect.stringMatching(/^413/)]);
+  });
+
+  test('limits the body of a clone', async () => {
+    const handler = async (standard) => new Response(await standard.clone().text());
+    const { connect } = await serve(fromFetch(handler), { codec: { maxBodySize: 4 } });
+    const client = connect().send(post('/', 'abcd'), post('/', 'abcde'));
+    expect(await client.take(2)).toEqual(['200 abcd', expect.stringMatching(/^413/)]);
   });
 
   test('aborts the signal of only the request that the client has left', async () => {

@@ -85,6 +85,7 @@ const NAMES = new Set([
   'writeDefaultReply',
   'isPeerError',
   'repliesAreOrdered',
+  'repliesEndAfter',
 ]);
 const BY_LOWER_CASE = new Map([...NAMES].map((name) => [name.toLowerCase(), name]));
 

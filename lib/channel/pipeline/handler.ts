@@ -101,6 +101,8 @@ export interface ChannelHandler<In = unknown, Out = unknown> {
   isPeerError?(error: Error): boolean;
   /** Called on such a handler by `respond`, which keeps replies in order, so requests may overlap. */
   repliesAreOrdered?(): void;
+  /** Tells such a handler that the chain ends the connection behind its `count`th reply. */
+  repliesEndAfter?(count: number): void;
   /**
    * Whether such a handler is still sending the last reply, as when that has a streamed body. The call
    * then lasts until the write is done, and fails if the write does.
