@@ -1,5 +1,7 @@
 // The clients of services.js. Each runs until it is told to stop, and resolves to its counts.
 const assert = require('node:assert/strict');
+const { once } = require('node:events');
+const http = require('node:http');
 const { setTimeout: sleep } = require('node:timers/promises');
 const {
   Bootstrap,
@@ -65,6 +67,45 @@ function fileClient(name, ca) {
   };
 }
 
+/** Resolves to whether all of `expected` came, each byte of it checked. */
+async function fetchBytes(options, upload, expected, leaves) {
+  const request = http.request({ ...options, timeout: HANG_AFTER });
+  request.on('timeout', () => assert.fail('A request hangs'));
+  request.on('error', () => {}).end(upload);
+  let received = 0;
+  try {
+    const [response] = await once(request, 'response');
+    if (response.statusCode !== 200) return void response.resume();
+    for await (const bytes of response) {
+      const isRight = bytes.equals(expected.subarray(received, (received += bytes.length)));
+      assert.ok(isRight, 'A response differs from what was asked for');
+      if (leaves) break;
+    }
+  } catch (error) {
+    if (error.code !== 'ECONNRESET' && error.code !== 'EPIPE') throw error;
+  }
+  return received === expected.length;
+}
+
+/** Uploads and downloads by turns on kept connections, and leaves every fourth response. */
+async function httpClient({ host, port }, random, signal) {
+  const tally = { echo: 0, region: 0, stream: 0, left: 0, cutShort: 0 };
+  const agent = new http.Agent({ keepAlive: true });
+  for (let i = 0; !signal.aborted; i++) {
+    const [kind, leaves] = [['echo', 'region', 'stream'][i % 3], i % 4 === 3];
+    const [start, length] = [random(2 ** 19), leaves ? 2 ** 19 : 1 + random(2 ** (8 + random(12)))];
+    const expected = PATTERN.subarray(start, start + length);
+    const path = `/${kind}?start=${start}&length=${length}`;
+    const upload = kind === 'echo' ? expected : undefined;
+    const options = { host, port, agent, path, method: upload ? 'POST' : 'GET' };
+    const isWhole = await fetchBytes(options, upload, expected, leaves);
+    tally[leaves ? 'left' : isWhole ? kind : 'cutShort']++;
+    await sleep(random(40));
+  }
+  agent.destroy();
+  return tally;
+}
+
 const textAt = (offset) => PATTERN.toString('hex', offset, offset + (offset % 500));
 
 /** Says a few lines, each of which must come back, checks those of the others, and leaves. */
@@ -100,4 +141,4 @@ async function chatClient(address, random, signal) {
   return tally;
 }
 
-module.exports = { chatClient, fileClient };
+module.exports = { chatClient, fileClient, httpClient };

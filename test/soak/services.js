@@ -1,4 +1,4 @@
-// The soak's services on chains: files over every kind of stream, and a chat on a ChannelGroup.
+// The soak's services on chains: files over every kind of stream, HTTP, and a chat on a ChannelGroup.
 const { createReadStream } = require('node:fs');
 const {
   bindTcp,
@@ -11,6 +11,7 @@ const {
   TlsHandler,
   ZlibEncoder,
 } = require('millrace');
+const { HttpResponse, HttpServerCodec } = require('millrace/http');
 
 const room = new ChannelGroup();
 const served = { filesWithoutDescriptor: 0 };
@@ -25,18 +26,28 @@ function onError(error, context) {
   context.close();
 }
 
+function rangeOf(file, kind, ...numbers) {
+  const [start, length] = numbers.map(Number);
+  if (kind === 'region') return new FileRegion(file, { start, length });
+  return createReadStream(file, { start, end: start + length - 1 });
+}
+
 /** A request is "region" or "stream", an offset and a length. */
 function files(file, layers) {
-  const reply = (line) => {
-    const [kind, ...numbers] = line.split(' ');
-    const [start, length] = numbers.map(Number);
-    if (kind === 'region') return new FileRegion(file, { start, length });
-    return createReadStream(file, { start, end: start + length - 1 });
-  };
+  const reply = (line) => rangeOf(file, ...line.split(' '));
   return (channel) => {
     channel.pipeline.addLast(...layers());
     lines(channel).add(new ChunkedWriteHandler()).respond(reply, { onError });
   };
+}
+
+/** Sends an upload back, or else a range of the file as a region or a stream. */
+function web(file) {
+  const reply = ({ path, query, body }) => {
+    if (path === '/echo') return new HttpResponse(body);
+    return new HttpResponse(rangeOf(file, path.slice(1), query.get('start'), query.get('length')));
+  };
+  return (channel) => channel.chain().add(new HttpServerCodec()).respond(reply, { onError });
 }
 
 /** Sends each line to every member. */
@@ -55,6 +66,7 @@ async function startServices({ file, credentials }) {
     gzip: files(file, () => [new ZlibEncoder({ level: 1 })]),
     nativeTls: overTls('native'),
     nodeTls: overTls('node'),
+    http: web(file),
     chat,
   };
   // A body then has to wait for its peer, who can leave in the middle of it.
