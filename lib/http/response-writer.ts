@@ -1,4 +1,4 @@
-import { accessSync, constants, fstatSync, statSync } from 'node:fs';
+import { closeSync, constants, fstatSync, openSync, statSync } from 'node:fs';
 import { isUint8Array } from 'node:util/types';
 import { IllegalStateError } from '../common';
 import {
@@ -296,9 +296,10 @@ async function* oneChunk(chunk: StreamWritable): AsyncIterable<StreamWritable> {
 /** The length of a region. It throws what opening the file would, while no head has been written. */
 function measure({ file, start, length }: FileRegion): number {
   const isHandle = typeof file === 'object' && 'fd' in file;
-  if (!isHandle) accessSync(file, constants.R_OK);
   const stats = isHandle ? fstatSync(file.fd) : statSync(file);
   if (!stats.isFile()) throw new FileRegionError('Cannot send a body that is not a regular file');
+  // Only an open shows a lack of descriptors, as well as one of rights.
+  if (!isHandle) closeSync(openSync(file, constants.O_RDONLY | constants.O_NONBLOCK));
   const end = start + (length ?? 0);
   if (end <= stats.size) return length ?? stats.size - start;
   throw new FileRegionError(`The file is shorter than the region: ${stats.size} bytes, not ${end}`);

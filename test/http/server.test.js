@@ -438,6 +438,16 @@ describe('a response', () => {
     }
   });
 
+  test('is that of onError if no descriptor is left for its file', async () => {
+    const onError = ({ code }) => new HttpResponse(code, { status: 503 });
+    const { connect } = await serve(() => new HttpResponse(new FileRegion(file)), { onError });
+    const open = jest.spyOn(fs, 'openSync').mockImplementation(() => {
+      throw Object.assign(new Error('too many open files'), { code: 'EMFILE' });
+    });
+    const taken = connect().send(get()).take(1);
+    expect(await taken.finally(() => open.mockRestore())).toEqual(['503 EMFILE']);
+  });
+
   test('is a bare 500 without onError, or what an HttpError says', async () => {
     const replies = [
       ...FAILURES.slice(0, 2).map(([, make]) => make),
