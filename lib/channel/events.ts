@@ -19,3 +19,14 @@ export class ServerClosingEvent {
 
   private constructor() {}
 }
+
+/**
+ * The user event by which a handler says that it has sent bytes only to keep the connection alive, such
+ * as a WebSocket's ping. They do not put off a chain's `idleTimeout`.
+ */
+export class KeepAliveEvent {
+  constructor(
+    /** How many of the channel's `sentBytes` they were. */
+    readonly bytes: number,
+  ) {}
+}

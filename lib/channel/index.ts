@@ -29,7 +29,7 @@ export type { PeerCredentials, TcpInfo } from './connection-facts';
 export { ChannelHandlerContext, type LingerOptions, type ScheduledTask } from './pipeline/context';
 export { type DatagramContent, DatagramPacket } from './datagram-packet';
 export * from './errors';
-export { ChannelInputShutdownEvent, ServerClosingEvent } from './events';
+export { ChannelInputShutdownEvent, KeepAliveEvent, ServerClosingEvent } from './events';
 export { FileRegion, type FileRegionOptions } from './outbound/file-region';
 export {
   ChannelFuture,

@@ -31,6 +31,11 @@ export class IdleTimeout {
     this.lastActivity = userClock.now();
   }
 
+  /** Makes bytes that have been sent count as seen, so that their leaving is no activity. */
+  discount(bytes: number): void {
+    this.taken = Math.min(this.taken + bytes, this.owner.ctx.channel.sentBytes);
+  }
+
   cancel(): void {
     this.timer.cancel();
   }

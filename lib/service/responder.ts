@@ -9,6 +9,7 @@ import {
   ClosedChannelError,
   DatagramPacket,
   type HandOver,
+  KeepAliveEvent,
   ServerClosingEvent,
   type ServiceOptions,
 } from '../channel';
@@ -318,6 +319,7 @@ export class Responder implements ChannelHandler {
   }
 
   userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
+    if (event instanceof KeepAliveEvent) this.idle?.discount(event.bytes);
     ctx.fireUserEventTriggered(event);
     if (!(event instanceof ServerClosingEvent) || !this.isStream) return;
     this.channel.end();

@@ -7,8 +7,10 @@ import {
   type ChannelHandlerContext,
   type ChannelPromise,
   ClosedChannelError,
+  KeepAliveEvent,
   type ScheduledTask,
   ServerClosingEvent,
+  TlsHandler,
 } from '../index';
 import { CloseCode, type CloseStatus, encodeStatus } from './close-status';
 import { WebSocketProtocolError } from './errors';
@@ -20,6 +22,9 @@ import type { Settings } from './options';
 
 /** How long, in ms, a close waits for running calls, and then for the peer's close frame. */
 const CLOSE_TIMEOUT = 3000;
+
+/** The most that a TLS record adds to a frame: its header, an IV, a MAC and padding. */
+const TLS_OVERHEAD = 85;
 
 const NORMAL: CloseStatus = { code: CloseCode.Normal, reason: '' };
 const GOING_AWAY: CloseStatus = { code: CloseCode.GoingAway, reason: '' };
@@ -116,10 +121,22 @@ export class WebSocketProtocolHandler implements ChannelHandler, FrameListener {
 
   // Pings.
 
+  /** Messages may leave in the same system call, so no more is reported than the frame can take. */
+  private sendKeepAlive(opcode: number, payload: Buffer | string): void {
+    const { ctx } = this;
+    const before = ctx.channel.sentBytes;
+    const header = this.settings.isServer ? 2 : 6;
+    const most = header + payload.length + (ctx.pipeline.get(TlsHandler) ? TLS_OVERHEAD : 0);
+    this.sendControl(opcode, payload).addListener(() => {
+      const bytes = Math.min(ctx.channel.sentBytes - before, most);
+      if (ctx.channel.isOpen) ctx.fireUserEventTriggered(new KeepAliveEvent(bytes));
+    });
+  }
+
   onPing(payload: Buffer): void {
     const { isWritable } = this.ctx.channel;
     this.unansweredPing = isWritable ? undefined : payload;
-    if (isWritable && !this.hasSentClose) this.sendControl(Opcode.PONG, payload);
+    if (isWritable && !this.hasSentClose) this.sendKeepAlive(Opcode.PONG, payload);
   }
 
   channelWritabilityChanged(ctx: ChannelHandlerContext): void {
@@ -134,7 +151,7 @@ export class WebSocketProtocolHandler implements ChannelHandler, FrameListener {
   }
 
   ping(): void {
-    this.sendControl(Opcode.PING, '');
+    this.sendKeepAlive(Opcode.PING, '');
   }
 
   onSilence(): void {

@@ -212,6 +212,27 @@ describe.each(support.ROLES)('a %s', (role) => {
     });
   });
 
+  test('puts off idleTimeout for a push, and not for pings and pongs', async () => {
+    fakeTimers();
+    const setUp = (chain) => chain.respond((message) => message, { idleTimeout: 80_000 });
+    const { raw, channel, result: peer } = await open(role, { setUp });
+    for (let beat = 1; beat <= 4; beat++) {
+      jest.advanceTimersByTime(30_000);
+      expect(await raw.nextLine()).toBe('ping ');
+      if (beat === 2) peer.send('push');
+      if (beat === 2) expect(await raw.nextLine()).toBe('text push');
+      expect(await raw.send([PING]).nextLine()).toBe('pong ');
+      await until(() => !channel.unacknowledgedBytes);
+    }
+    jest.advanceTimersByTime(19_000);
+    expect(channel.isEnding).toBe(false);
+    jest.advanceTimersByTime(11_000);
+    let line;
+    do line = await raw.nextLine();
+    while (line === 'ping ');
+    expect(line).toBe('close 1000');
+  });
+
   test('does not blame the peer for a pong that it has not read itself', async () => {
     fakeTimers();
     const [started, gate] = [deferred(), deferred()];
