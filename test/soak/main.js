@@ -1,4 +1,4 @@
-// Mixed load on loopback, with faults: UDP, TCP, files, TLS, gzip, HTTP, chains and a group.
+// Mixed load on loopback, with faults: UDP, TCP, files, TLS, gzip, HTTP, WebSocket, chains and a group.
 // It fails if anything is wrong, lost or leaked.
 // usage: npm run soak -- [SECONDS]      Ten minutes by default.
 const assert = require('node:assert/strict');
@@ -12,6 +12,7 @@ const { until, sleep } = require('../support/helpers');
 const { datagramClient, PATTERN, streamClient } = require('./clients');
 const { holdings, residentBytes, seeded } = require('./protocol');
 const { chatClient, fileClient, httpClient } = require('./service-clients');
+const { webSocketClient } = require('./websocket');
 
 const FAULTS = ['exhaustAllocator', 'terminateWorker', 'exhaustDescriptors'];
 const FILE_SERVICES = ['plain', 'gzip', 'nativeTls', 'nodeTls'];
@@ -83,7 +84,7 @@ function checkCounts({ stats, seen, warnings }, steadyStreams, steadyDatagrams) 
 }
 
 /** `downloads` has the counts of each of `FILE_SERVICES`. A part that did no work proves nothing. */
-function checkServices({ served, members }, downloads, chats, web) {
+function checkServices({ served, members }, downloads, chats, web, talks) {
   const cutShort = sum([...downloads, ...web], 'cutShort');
   assert.ok(cutShort <= served.filesWithoutDescriptor, `${cutShort} downloads ended early`);
   assert.equal(members, 0, 'Closed channels have stayed in their group');
@@ -95,6 +96,7 @@ function checkServices({ served, members }, downloads, chats, web) {
     }
   });
   for (const kind of ['echo', 'region', 'stream', 'left']) work[`http ${kind}`] = sum(web, kind);
+  for (const kind of ['echoes', 'broadcasts']) work[`WebSocket ${kind}`] = sum(talks, kind);
   console.log('Work done:', work);
   for (const [part, count] of Object.entries(work)) assert.ok(count > 0, `No ${part}`);
 }
@@ -126,12 +128,21 @@ async function main(seconds) {
     run(2, datagramClient, addresses.threadedUdp),
     run(4, chatClient, addresses.chat),
     run(2, httpClient, addresses.http),
+    run(2, webSocketClient(ca), addresses.webSocket),
     ...FILE_SERVICES.map((name) => run(1, fileClient(name, ca), addresses[name])),
   ]);
   const resident = await injectFaults(ask, seconds);
   stop.abort();
-  const [steadyStreams, otherStreams, steadySockets, otherSockets, chats, web, ...downloads] =
-    await load;
+  const [
+    steadyStreams,
+    otherStreams,
+    steadySockets,
+    otherSockets,
+    chats,
+    web,
+    talks,
+    ...downloads
+  ] = await load;
 
   const outcome = await ask('stop');
   const counts = () => steadySockets.map((socket) => socket.stats());
@@ -146,7 +157,7 @@ async function main(seconds) {
       `${sum(counts(), 'sent')} datagrams accounted for`,
   );
   checkCounts(outcome, steadyStreams, counts());
-  checkServices(outcome, downloads.flat(), chats, web);
+  checkServices(outcome, downloads.flat(), chats, web, talks);
   assert.deepEqual([await ask('holdings'), holdings()], before);
   for (const [name, samples] of Object.entries(resident)) checkFlat(name, samples);
   end();

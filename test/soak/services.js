@@ -12,6 +12,7 @@ const {
   ZlibEncoder,
 } = require('millrace');
 const { HttpResponse, HttpServerCodec } = require('millrace/http');
+const { webSocketService } = require('./websocket');
 
 const room = new ChannelGroup();
 const served = { filesWithoutDescriptor: 0 };
@@ -67,6 +68,7 @@ async function startServices({ file, credentials }) {
     nativeTls: overTls('native'),
     nodeTls: overTls('node'),
     http: web(file),
+    webSocket: webSocketService(credentials),
     chat,
   };
   // A body then has to wait for its peer, who can leave in the middle of it.
