@@ -24,7 +24,9 @@ function decoderFor(bytes: Buffer, { text, fieldsStart }: RequestHead): TextDeco
 export function decodeText(bytes: Buffer, head: RequestHead): string {
   const decoder = decoderFor(bytes, head);
   try {
-    return decoder.decode(bytes);
+    if (decoder === UTF8) return decoder.decode(bytes);
+    // Without `stream`, Node 20 takes windows-1252 for Latin-1, and loses the euro sign and quotes.
+    return decoder.decode(bytes, { stream: true }) + decoder.decode();
   } catch (cause) {
     const coding = HttpHeaders.ofLines(head.text, head.fieldsStart).get('content-encoding');
     if (coding !== undefined && coding !== 'identity') {

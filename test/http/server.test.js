@@ -271,6 +271,7 @@ describe("a request's text", () => {
   test.each([
     ['a quoted charset', typed('"UTF-8"'), Buffer.from(`\ufeff${JSON_TEXT}\r\n`), read],
     ['Latin-1', typed('ISO-8859-1'), latin1, read],
+    ['windows-1252', typed('cp1252'), Buffer.from('{"a":"\x80"}', 'latin1'), /^200 \xe2\x82\xac$/],
     ['UTF-16 from Windows', typed('utf-16'), utf16(`\ufeff${JSON_TEXT}`), read],
     ['UTF-16 from Java', typed('UTF-16'), utf16(`\ufeff${JSON_TEXT}`).swap16(), read],
     ['a charset of another header', 'Accept: a/b; charset=latin1\r\n', latin1, /^400 .*utf-8/],
