@@ -11,8 +11,9 @@ require('./support');
 
 test('the engine is that of node:tls', () => expect(new TlsHandler().engine).toBe('node'));
 
-/** These name the engine themselves. */
+/** These name the engine themselves, or need none. */
 const OWN_CHOICE = [
+  'client-hello.fuzz.test.js',
   'differential.test.js',
   'engines.test.js',
   'node-engine.test.js',

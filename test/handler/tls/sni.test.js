@@ -6,7 +6,6 @@ const { closing } = require('../../support/closing');
 const { deferred, nextTurn, thrownBy, until } = require('../../support/helpers');
 const { listen, nodeConnect, readAll } = require('../../support/stream-peers');
 const { failureOf, Recorder } = require('../../support/streams');
-const { isNative } = require('../../support/transports');
 const { alpn, helloMessage, inRecords, padding, serverName } = require('./scripted-client');
 const { certs, echo, nodeDial } = require('./support');
 
@@ -81,7 +80,7 @@ describe('SniHandler', () => {
     expect(String(await readAll(socket.end('there')))).toBe('hello there');
     const hello = { servername: 'other.test', alpnProtocols: ['a', 'b'] };
     expect(lookup.mock.calls).toEqual([['other.test', hello]]);
-    const engine = isNative ? 'native' : 'node';
+    const { engine } = new TlsHandler();
     expect(handler).toMatchObject({ servername: 'other.test', alpnProtocol: 'b', engine });
   });
 
