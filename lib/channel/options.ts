@@ -71,9 +71,19 @@ export interface SocketOptions extends CommonOptions {
 export interface DatagramOptions extends SocketOptions {
   /** Allow sending to broadcast addresses. Off by default. */
   readonly broadcast?: boolean;
-  /** Send a run of equal datagrams to one peer as one. On by default, where the kernel can. */
+  /**
+   * Send a run of equal datagrams to one peer as one. On by default, where the kernel can.
+   *
+   * If the kernel or the network card refuses `gso`, the same datagrams are sent one by one, and
+   * `getOption('gso')` becomes false. The option needs Linux 4.18.
+   */
   readonly gso?: boolean;
-  /** Let the kernel hand over a run of datagrams as one. Handlers still see each. Off by default. */
+  /**
+   * Let the kernel hand over a run of datagrams as one. Handlers still see each. Off by default.
+   *
+   * `gro` cannot be turned off once the channel is bound, and needs Linux 5.0. A run of datagrams
+   * that the kernel drops counts only once in `kernelDrops`.
+   */
   readonly gro?: boolean;
   /** Longer datagrams are dropped, and counted as `truncated`. By default every UDP datagram fits. */
   readonly maxDatagramSize?: number;

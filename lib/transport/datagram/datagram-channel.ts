@@ -17,6 +17,15 @@ const KIND: ChannelKind = {
 /**
  * A UDP socket, or a Unix datagram socket if its address is a path. It reads `DatagramPacket`s and
  * writes them, or bare bytes once it is connected. An error with one datagram leaves it open.
+ *
+ * - With `autoRead` off, each `read()` delivers one datagram.
+ * - Port 0 always picks a free port, even with `reusePort` or `reuseAddress`.
+ * - `EMSGSIZE` in `exceptionCaught` can mean that a router found an earlier datagram too large. The
+ *   kernel fragments later datagrams.
+ * - Closing a channel drops the datagrams that the kernel still holds for it, without counting
+ *   them.
+ * - When a Unix peer has closed, a connected channel must `connect` again.
+ * - File descriptors that are sent along with a Unix datagram are discarded.
  */
 export class DatagramChannel extends NetworkChannel {
   private readonly datagrams = this.core.transport as DatagramTransport;
