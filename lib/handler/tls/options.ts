@@ -18,12 +18,21 @@ import { loadTls } from './node-modules';
 
 /** The options that TLS clients and servers share, including those of `tls.createSecureContext`. */
 interface TlsCommonOptions extends Omit<SecureContextOptions, 'certificateCompression'> {
-  /** The algorithms that may compress certificates, on the releases of Node that have this option. */
+  /**
+   * The algorithms that may compress certificates, on the releases of Node that have this option.
+   *
+   * `certificateCompression` needs Node 24.19, 26.4 or later. On an older release the constructor
+   * throws.
+   */
   readonly certificateCompression?: readonly ('zlib' | 'brotli' | 'zstd')[] | undefined;
   /** Forces an engine. By default it is `'native'`, unless that cannot honour an option. */
   readonly engine?: TlsEngineName;
   /**
    * A context from `tls.createSecureContext`, to use instead of `key`, `cert`, `ca` and the like.
+   *
+   * Sessions and `secureContext`. With `requestCert`, a `secureContext` needs a `sessionIdContext`
+   * of its own. If there is also an `SNICallback`, its sessions resume only on the thread that
+   * began them.
    */
   readonly secureContext?: SecureContext;
   /** The application protocols on offer, the preferred one first. */
@@ -40,7 +49,18 @@ interface TlsCommonOptions extends Omit<SecureContextOptions, 'certificateCompre
   readonly requireCloseNotify?: boolean;
 }
 
-/** Options for the server's end of a connection. Most are those of `tls.createServer`. */
+/**
+ * Options for the server's end of a connection. Most are those of `tls.createServer`.
+ *
+ * - `allowPartialTrustChain` also applies to a server's check of its clients, whereas
+ *   `tls.createServer` ignores the option.
+ * - A client's certificate with a bad signature. The native engine reports
+ *   `CERT_SIGNATURE_FAILURE`. `node:tls` and the `'node'` engine may instead fail with an
+ *   `ERR_SSL_` code, even with `rejectUnauthorized: false`.
+ * - `requestCert` with `pskCallback`. Recent releases of Node want a certificate even from a client
+ *   that has a pre-shared key, and millrace follows the Node that runs it. In TLS 1.3 with
+ *   `rejectUnauthorized: false`, a key alone never makes a client `authorized`.
+ */
 export interface TlsServerOptions
   extends
     TlsCommonOptions,

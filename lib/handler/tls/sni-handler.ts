@@ -39,6 +39,9 @@ export interface SniHandlerOptions {
  * TLS for a server of several host names. It puts a `TlsHandler` in its own place, whose context is
  * chosen by the client's ClientHello. That handler is there from the start, and holds writes until
  * the handshake is done.
+ *
+ * Its `servername` is the name that chose the context. A client that asks for another name in a
+ * second hello is refused.
  */
 export class SniHandler implements ChannelHandler {
   /** Tells `chain().add()` which types the handler takes and gives. It has no value at run time. */

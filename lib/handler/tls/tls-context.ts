@@ -7,6 +7,9 @@ import { applyChanges } from './update';
 /**
  * The options of a `TlsHandler`, checked and built once for any number of connections on one
  * thread. It is Netty's `SslContext`: give it to `new TlsHandler(context)`.
+ *
+ * Many certificates. Handlers that are given options in place of a context share a cache of the 64
+ * most recently used sets of options. With more identities than that, keep a `TlsContext` for each.
  */
 export class TlsContext {
   /** What new handlers get. @internal */
@@ -34,6 +37,10 @@ export class TlsContext {
    * Changes some options, such as `key` and `cert`, for the handlers that are made from now on. The
    * others stay, unless they give the same thing in another way, as `pfx` does. `undefined` removes
    * an option. If it throws, nothing has changed.
+   *
+   * For example, `key` and `cert` replace a `pfx`, and `minVersion` replaces `secureProtocol`. A
+   * new `secureContext` replaces all the options that go into one. To stop using a `secureContext`,
+   * pass `secureContext: undefined` together with everything that it held, including `ca`.
    */
   update(changes: Partial<TlsHandlerOptions>): void {
     if (!object.accepts(changes)) throw new InvalidArgumentError('changes', 'an object', changes);

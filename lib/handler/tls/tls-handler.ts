@@ -24,6 +24,13 @@ import { TlsContext } from './tls-context';
  * Handlers behind it read and write plaintext. The handshake starts when the channel is active, or
  * at once if it is already.
  * `close()` and `shutdownOutput()` send what has been written, and then close_notify.
+ *
+ * - A client that leaves without sending a byte is not reported as an error.
+ * - The handshake reads even with `autoRead` off.
+ * - Writes that wait for the handshake count towards the water marks and `maxPendingBytes`.
+ * - In an `EmbeddedChannel` the handler is still asynchronous, so wait for its output.
+ * - Renegotiation. A TLS 1.2 server may ask a client for another handshake, and the client checks
+ *   the certificate and name again. Meanwhile writes wait, and `exportKeyingMaterial()` throws.
  */
 export class TlsHandler implements ChannelHandler {
   /** Tells `chain().add()` which types the handler takes and gives. It has no value at run time. */
@@ -66,7 +73,12 @@ export class TlsHandler implements ChannelHandler {
     return this.#added.handshakeFuture;
   }
 
-  /** Whether the peer showed a certificate that was verified. */
+  /**
+   * Whether the peer showed a certificate that was verified.
+   *
+   * Like the other facts about the peer, it describes the last handshake that has completed and
+   * been accepted, and never an unfinished renegotiation.
+   */
   get authorized(): boolean {
     return this.#agreement?.authorized ?? false;
   }
@@ -126,6 +138,9 @@ export class TlsHandler implements ChannelHandler {
   /**
    * A client's latest session, to resume with the `session` option. In TLS 1.3 it arrives only
    * after the handshake.
+   *
+   * Sessions and `node:tls`. Recent releases of `node:tls` do not resume a session that came from
+   * the native engine. They make a full handshake.
    */
   getSession(): Buffer | undefined {
     return this.#connection?.engine?.session;
@@ -234,7 +249,16 @@ export class TlsHandler implements ChannelHandler {
     this.#added.closeOutput(promise);
   }
 
-  /** Sends what has been written, then close_notify, and closes within `closeTimeout`. */
+  /**
+   * Sends what has been written, then close_notify, and closes within `closeTimeout`.
+   *
+   * - `close()` during the handshake closes at once. The handshake and the waiting writes fail.
+   * - A successful `close()` does not prove that the peer has read everything.
+   * - A TLS 1.3 client that has received nothing waits in `close()` for the server's session
+   *   tickets, up to `closeTimeout`.
+   * - On the `'node'` engine, a client that closes during a renegotiation cannot finish it. The
+   *   writes that wait for the renegotiation fail after `closeTimeout`.
+   */
   close(_ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     this.#added.close(promise);
   }
