@@ -118,6 +118,13 @@ function checkChannel(name: string, channel: Channel): void {
  * reset pass through. It starts both channels reading, and can be awaited in an initializer.
  *
  * It rejects only for its arguments. An error of a connection becomes the result's `cause`.
+ *
+ * - A reset waits up to 1 s for the bytes before it to reach the kernel. A Unix socket has no
+ *   reset, and just closes. On the portable transport, a reset right behind data can arrive as a
+ *   plain end.
+ * - A peer that had finished sending before it failed has its bytes delivered. If some were still
+ *   on their way, a plain end follows them.
+ * - A peer that has stopped reading is noticed within twice `idleTimeout`.
  */
 export function relay(a: Channel, b: Channel, options: RelayOptions = {}): Promise<RelayResult> {
   return new Promise((resolve) => {

@@ -97,6 +97,10 @@ class HelloPeeker implements ChannelHandler {
  *
  * It can be awaited in an initializer. It consumes nothing: the input waits for the next handler or
  * `relay`, as after `channel.keepInput()`.
+ *
+ * Handlers that you add after a peek get no `channelActive`, because the channel is active already.
+ * A client that finishes without sending any data waits only 1 s for the initializer, unless
+ * `allowHalfOpen` is set.
  */
 export function peekClientHello(
   channel: Channel,
