@@ -49,7 +49,18 @@ export interface CommonOptions {
 export interface SocketOptions extends CommonOptions {
   /** Share the port with other sockets that ask to. Only before binding. */
   readonly reusePort?: boolean;
-  /** In a worker of `node:cluster`, bind a port of its own and not the one that workers share. */
+  /**
+   * In a worker of `node:cluster`, bind a port of its own and not the one that workers share.
+   *
+   * Without it, these rules apply to the shared port:
+   *
+   * - Unix datagram sockets and abstract names are never shared.
+   * - With `threads`, a worker's threads take its connections in turn, or all read the one UDP
+   *   socket. `balance` has no effect. On the portable transport, the module runs on the main
+   *   thread.
+   * - A UDP socket's options, multicast groups and `kernelDrops` are common to all workers.
+   * - A bind after the worker has disconnected rejects with an `IllegalStateError`.
+   */
   readonly exclusive?: boolean;
   /** Only before binding. On by default for TCP listeners, and otherwise off. */
   readonly reuseAddress?: boolean;
