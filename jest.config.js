@@ -7,7 +7,8 @@ const common = {
 
 module.exports = {
   testTimeout: 60_000,
-  maxWorkers: 2,
+  // Tests spend about a third of their time waiting, so three workers keep two cores busy.
+  maxWorkers: 3,
   projects: [
     {
       ...common,

@@ -61,7 +61,8 @@ test('a peer that never pauses gets 16 reads at a time, and starves nobody', asy
   const other = await pair({ handlers: [ECHO] });
   other.peer.write('still served');
   expect(String(await readFrom(other.peer, 12))).toBe('still served');
-  await until(() => batches.length > 3);
+  // A busy machine can make reads slow, which ends a batch sooner.
+  await until(() => batches.length > 3 && Math.max(...batches) >= 16);
   isFlooding = false;
   expect(await server.accepted[0].seen.received(sent)).toHaveLength(sent);
   expect(Math.max(...batches)).toBe(16);
