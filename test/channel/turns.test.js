@@ -135,3 +135,34 @@ describe('after close()', () => {
     expect(lines).toBeLessThan(1500);
   });
 });
+
+test('a close over a waiting error drops the lines that a later turn decodes', async () => {
+  const handled = [];
+  const closed = deferred();
+  const slowClose = {
+    close: (ctx, promise) =>
+      nextTurn()
+        .then(nextTurn)
+        .then(nextTurn)
+        .then(() => void ctx.close(promise)),
+  };
+  const endTurn = {
+    // While handlers are fast, the channel does not look at the clock after each.
+    channelRead: (ctx, line) => void (Atomics.wait(cell, 0, 0, 0.05), ctx.fireChannelRead(line)),
+    exceptionCaught(ctx, error) {
+      Atomics.wait(cell, 0, 0, 3);
+      ctx.fireExceptionCaught(error);
+    },
+  };
+  const handler = {
+    channelRead: (ctx, line) => nextTurn(handled.push(line)),
+    exceptionCaught: (ctx, error) => void (handled.push(error.name), ctx.close()),
+    handlerRemoved: closed.resolve,
+  };
+  const framing = [new LineBasedFrameDecoder({ maxLength: 4 }), new StringDecoder()];
+  const handlers = [slowClose, ...framing, endTurn, handler];
+  const { peer } = await pair({ options: { maxConcurrency: 1 }, handlers });
+  peer.write(`a\nb\ntoo long\n${'c\n'.repeat(40)}`);
+  await closed;
+  expect(handled).toEqual(['a', 'b', 'TooLongFrameError']);
+});

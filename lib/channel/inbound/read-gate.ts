@@ -211,7 +211,8 @@ export class ReadGate {
     const wasClosing = core.isClosing;
     if (core.isOpen || outlastsClose) deliver();
     // Whoever closes over an error wants nothing from behind it, also while the close takes time.
-    if (!wasClosing && core.isClosing && this.waiting.length > 0) this.hasDropped = true;
+    const hasMore = this.waiting.length > 0 || core.work.backlogs > 0;
+    if (!wasClosing && core.isClosing && hasMore) this.hasDropped = true;
   }
 
   private deliverMessage(message: unknown): void {
