@@ -111,8 +111,11 @@ export class Succession {
       }
       ctx.endWork('call');
     };
-    // An async step may have a message yet to pass on, and a decoder may be inside its call.
-    void (ctx.whenReadsSettle() ?? Promise.resolve()).then(() => ctx.run(complete));
+    // A decoder may be inside its call, so that the call for its message has yet to begin. And an
+    // async step may have a message yet to pass on.
+    void Promise.resolve()
+      .then(() => ctx.whenReadsSettle())
+      .then(() => ctx.run(complete));
   }
 
   private async complete({ pipeline, channel }: ChannelHandlerContext): Promise<void> {

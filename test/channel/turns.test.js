@@ -1,4 +1,6 @@
 // A read that takes many turns to handle behaves as one that takes a single turn.
+const { PassThrough } = require('node:stream');
+const { text: textOf } = require('node:stream/consumers');
 const { gzipSync } = require('node:zlib');
 const millrace = require('millrace');
 const { deferred, nextTurn, until } = require('../support/helpers');
@@ -165,4 +167,70 @@ test('a close over a waiting error drops the lines that a later turn decodes', a
   peer.write(`a\nb\ntoo long\n${'c\n'.repeat(40)}`);
   await closed;
   expect(handled).toEqual(['a', 'b', 'TooLongFrameError']);
+});
+
+describe('the end of the input follows all that is decoded from the message of an async step', () => {
+  const COUNT = 10;
+  const endTurn = {
+    sharable: true,
+    channelRead: (ctx, line) => void (Atomics.wait(cell, 0, 0, 3), ctx.fireChannelRead(line)),
+  };
+
+  /** `read` starts on a channel whose first step keeps the lines until their end has passed it. */
+  async function readLate(read) {
+    const hasEnded = deferred();
+    const late = {
+      channelRead: (ctx, bytes) => hasEnded.then(() => void ctx.fireChannelRead(bytes)),
+      channelInputClosed: (ctx) => hasEnded.resolve(void ctx.fireChannelInputClosed()),
+    };
+    const result = deferred();
+    const served = await serve(TCP, (chain) => {
+      chain.add(late).add(new LineBasedFrameDecoder()).add(endTurn);
+      result.resolve(read(served.channels[0]));
+    });
+    const peer = await netConnect(served.address);
+    peer.resume().end('a\n'.repeat(COUNT));
+    return result;
+  }
+
+  test.each(
+    Object.entries({
+      async 'for await'(channel) {
+        let text = '';
+        channel.pipeline.addLast(new StringDecoder());
+        for await (const line of channel) text += line;
+        return text;
+      },
+      'a Duplex': (channel) => textOf(millrace.toDuplex(channel)),
+      async pipeTo(channel) {
+        const sink = new PassThrough();
+        const [text] = await Promise.all([textOf(sink), millrace.pipeTo(channel, sink)]);
+        return text;
+      },
+      async 'a requester'(channel) {
+        const client = channel.chain().add(new StringDecoder()).requester();
+        const replies = Array.from({ length: COUNT }, () => client.request('?'));
+        return (await Promise.all(replies)).join('');
+      },
+    }),
+  )('for %s', async (_, read) => expect(await readLate(read)).toBe('a'.repeat(COUNT)));
+});
+
+test('a hand-over waits for the call of its own message, which a later turn has decoded', async () => {
+  class Switching extends LineBasedFrameDecoder {
+    decode(ctx, input, out) {
+      super.decode(ctx, input, out);
+      if (`${out[0]}` === 'last') millrace.handOver(ctx, (chain) => chain.respond(String));
+    }
+  }
+  function answer(line) {
+    Atomics.wait(cell, 0, 0, 3);
+    return line === 'last' ? nextTurn(line) : line;
+  }
+  const served = await serve(TCP, (chain) =>
+    chain.add(new Switching()).add(new StringDecoder()).respond(answer),
+  );
+  const peer = await netConnect(served.address);
+  peer.end('first\nlast\nrest');
+  expect(String(await readFrom(peer))).toBe('firstlastrest');
 });

@@ -65,6 +65,7 @@ export class Turn {
       // A channel that uses up its turns is busy, although its socket shows no traffic.
       this.core.shutdownIfAny?.limits.noteInput(false);
       this.core.input.resumeHandlers();
+      this.core.work.wakeWaiters();
     });
   }
 }

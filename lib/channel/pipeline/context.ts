@@ -187,7 +187,8 @@ export class ChannelHandlerContext {
 
   /**
    * A promise that resolves when every async `channelRead` of the channel has finished, or
-   * `undefined` if none is running. The end of the input does not wait for those calls.
+   * `undefined` if none is running. The end of the input does not wait for those calls. A read whose
+   * messages take several turns of the event loop counts as running until its last.
    *
    * Do not await it inside `channelRead`, which would wait for itself.
    */

@@ -35,17 +35,29 @@ export class UnfinishedWork {
     return this.writes + this.keptWrites > 0;
   }
 
+  /** Whether the end of a turn has left messages undelivered, whose calls have yet to begin. */
+  private get isInterrupted(): boolean {
+    return this.core.input.turn.isOver && this.backlogs + this.messages > 0;
+  }
+
   /** Tells those who wait that some work has finished. */
   signal(): void {
     this.core.shutdownIfAny?.noteProgress();
-    if (this.waiters === undefined || this.calls > 0) return;
+    this.wakeWaiters();
+  }
+
+  /** Resolves the promises of `whenCallsSettle`, if their time has come. */
+  wakeWaiters(): void {
+    if (this.waiters === undefined || this.calls > 0 || this.isInterrupted) return;
     for (const resolve of this.waiters) resolve();
     this.waiters = undefined;
   }
 
-  /** `undefined` if no call is running. */
+  /** `undefined` if no call is running, and none waits only for the next turn. */
   whenCallsSettle(): Promise<void> | undefined {
-    if (this.calls === 0) return undefined;
-    return new Promise((resolve) => (this.waiters ??= []).push(resolve));
+    if (this.calls === 0 && !this.isInterrupted) return undefined;
+    const woken = new Promise<void>((resolve) => (this.waiters ??= []).push(resolve));
+    // The signal may have come from the middle of a read, whose turn has ended since.
+    return woken.then(() => (this.isInterrupted ? this.whenCallsSettle() : undefined));
   }
 }
