@@ -98,6 +98,8 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
   /**
    * A view of a range, by default the readable bytes. It shares this buffer's bytes and reference
    * count, so it is valid only until this buffer is freed. It cannot grow.
+   *
+   * It stays valid when this buffer grows.
    */
   slice(index = this.reader, length = this.writer - index): ByteBuf {
     return this.sliceAt(this.checkRange(index, length), length);
@@ -226,6 +228,9 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
    * A view of a range, by default the readable bytes. **It is valid only until this buffer is
    * released or resized**, and then shows another owner's bytes. It is a copy instead if the
    * buffer is read-only, or the range spans components.
+   *
+   * The view's `.buffer` is a whole chunk of the pool, and cannot be transferred to another thread.
+   * Under `--jitless` Node does allow the transfer, and the chunk's other buffers then throw.
    */
   asBuffer(index = this.reader, length = this.writer - index): Buffer {
     const views = this.asBuffers(index, length);
@@ -323,7 +328,14 @@ export class ByteBuf extends BulkBuffer implements ReferenceCounted {
     return -1;
   }
 
-  /** Whether `other` is a `ByteBuf` with the same readable bytes. */
+  /**
+   * Whether `other` is a `ByteBuf` with the same readable bytes.
+   *
+   * `assert.deepEqual`, and `toEqual` in jest and vitest, also compare the readable bytes. Strict
+   * comparisons check the class too, and jest and vitest compare composites part by part. A
+   * released buffer equals only itself there, so a mock must retain a buffer that a test compares
+   * later.
+   */
   equals(other: unknown): boolean {
     this.storage.checkLive();
     if (other instanceof ByteBuf) {

@@ -23,7 +23,7 @@ export class DatagramPacket<
   /**
    * The destination. For a received packet, this is the local address that it arrived at.
    *
-   * Forms of `host`. `[::1]` and `fe80::1%eth0` are accepted. `10.0.0.010` and `10.1` are errors,
+   * As a `host`, `[::1]` and `fe80::1%eth0` are accepted. `10.0.0.010` and `10.1` are errors,
    * because the system would read them as other addresses. `localhost:8125` is an error too,
    * because the port belongs in `port`.
    */
@@ -31,9 +31,8 @@ export class DatagramPacket<
   /**
    * The source. For a packet to send, this is the local address that it should leave from.
    *
-   * Choosing the source address. The third argument of `new DatagramPacket` is the local address to
-   * send from. It works only on a channel that is bound to a wildcard address, and only with that
-   * channel's port.
+   * The third argument of `new DatagramPacket` is the local address to send from. It works only on
+   * a channel that is bound to a wildcard address, and only with that channel's port.
    */
   readonly sender: Peer;
 

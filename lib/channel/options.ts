@@ -60,6 +60,12 @@ export interface SocketOptions extends CommonOptions {
    *   thread.
    * - A UDP socket's options, multicast groups and `kernelDrops` are common to all workers.
    * - A bind after the worker has disconnected rejects with an `IllegalStateError`.
+   * - A listener's kernel options have no effect, and `fastOpen` and `freeBind` need `exclusive` or
+   *   `reusePort`.
+   * - A UDP client always gets a port of its own.
+   *
+   * With `exclusive`, the primary gets no `'listening'` event, and a disconnect does not close the
+   * server.
    */
   readonly exclusive?: boolean;
   /** Only before binding. On by default for TCP listeners, and otherwise off. */
@@ -94,6 +100,9 @@ export interface DatagramOptions extends SocketOptions {
    *
    * `gro` cannot be turned off once the channel is bound, and needs Linux 5.0. A run of datagrams
    * that the kernel drops counts only once in `kernelDrops`.
+   *
+   * It stays on an inherited socket once any process has set it. Only the native transport can
+   * split the joined datagrams, so restart the socket unit before you change to the portable one.
    */
   readonly gro?: boolean;
   /** Longer datagrams are dropped, and counted as `truncated`. By default every UDP datagram fits. */

@@ -50,7 +50,25 @@ interface Acquire<C extends Channel> extends Claim {
 /** The most connections that can exist between two addresses. */
 const MAX_CONNECTIONS = 65_535;
 
-/** Keeps connections to one address for reuse, and opens a new one whenever none is idle. */
+/**
+ * Keeps connections to one address for reuse, and opens a new one whenever none is idle.
+ *
+ * Three errors have no caller, and become process warnings: one from a health check on acquire,
+ * which moves on to another channel, one from the release inside `use`, and one from `offerChannel`
+ * after an abandoned acquire.
+ *
+ * The pools differ from Netty's in these ways:
+ *
+ * - `channelCreated` runs after the connect and before any read, in addition to the bootstrap's
+ *   initializer. A handler that needs `channelActive` belongs in the initializer.
+ * - `acquireTimeout: 0` means no limit, like Netty's -1.
+ * - After `timeoutAction: 'new'` exceeds the maximum, the pool shrinks as channels are released.
+ * - After `close()`, `acquiredChannelCount` still counts lent channels, and releasing them
+ *   succeeds.
+ * - A wrong release is rejected, and leaves the channel open.
+ * - A channel that fails its health check on release is closed. An idle channel that closes leaves
+ *   the pool at once.
+ */
 export class SimpleChannelPool<C extends Channel = Channel> implements AsyncDisposable {
   readonly #options: SimpleChannelPoolOptions<C>;
   readonly #slots: Slots;

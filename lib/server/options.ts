@@ -107,6 +107,12 @@ export interface ServerOptions<
    *
    * A worker that dies during `close()` is reported in the same way, but is not replaced. Its open
    * connections count in `cutConnections`, and `close()` still resolves.
+   *
+   * A process that has called `setuid` cannot bind its port again, so it keeps a dead worker's
+   * socket even if nothing is waiting on it. If no new worker is ready within 3 s and others are
+   * still serving, that socket is closed, unless it is a UDP socket with `balance: 'flow'`. A
+   * worker that starts later shares another worker's socket. One UDP sender's datagrams can then
+   * reach either worker, and both report that socket's `kernelDrops`.
    */
   readonly onWorkerError?: (error: Error, index: number) => void;
 }
@@ -138,6 +144,8 @@ export interface UdpSessionServerOptions<Data = unknown> extends ServerOptions<
    * Decides about a datagram whose sender has no session. `true` opens one, which gets the datagram.
    * `false` drops the datagram, and bytes are sent back with no session. It must not be async, nor
    * release the packet. With `threads`, export `accept` from the initializer's module instead.
+   *
+   * It may return a slice of the packet's content without retaining it.
    */
   readonly accept?: (
     packet: DatagramPacket<InetAddress>,

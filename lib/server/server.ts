@@ -71,7 +71,7 @@ export class Server<Counts, Local extends SocketAddress = InetAddress> {
    * warning. A second call waits for the first.
    *
    * - `close()` rejects if a `teardown` fails, or if a worker is still busy 5 s after the timeout.
-   *   Everything is closed by then. A second call of `close()` waits for the first.
+   *   Everything is closed by then.
    * - A handler that is added late, for example after a PROXY header, can miss
    *   `ServerClosingEvent`.
    * - A `for await` loop may still hold messages after its channel has closed. Await the loop in
@@ -191,7 +191,18 @@ export async function bindUdp<Data = undefined>(
   return closeAfter(group.clusterDisconnected, new Server<DatagramStats>(group));
 }
 
-/** As {@link bindUdp}, but each sender gets a channel of its own, which the initializer sets up. */
+/**
+ * As {@link bindUdp}, but each sender gets a channel of its own, which the initializer sets up.
+ *
+ * - A busy session never holds up the others, and a dead worker loses only its own sessions.
+ * - A sender that writes to two local addresses has two sessions. The portable transport cannot
+ *   tell them apart, nor choose a reply's source, so bind a single address there.
+ * - `server.close()` refuses newcomers, fires `ServerClosingEvent` on each session, and then calls
+ *   its `end()`.
+ * - A datagram that cannot be sent does not end its session. A chain's `onError` gets the error,
+ *   but cannot reply.
+ * - A frame decoder joins datagrams as if they were a stream, so a lost one corrupts its frames.
+ */
 export async function bindUdpSessions<Data = undefined>(
   config: UdpSessionServerOptions<Data>,
 ): Promise<UdpSessionServer> {

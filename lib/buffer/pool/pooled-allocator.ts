@@ -38,7 +38,13 @@ export interface PooledAllocatorMetrics extends AllocatorMetrics {
 
 /** Hands out native memory that is reused as soon as it is released. It belongs to one thread. */
 export class PooledByteBufAllocator extends ByteBufAllocator {
-  /** This thread's shared pool, set up by the `MILLRACE_*` environment variables. */
+  /**
+   * This thread's shared pool.
+   *
+   * It takes its options from `MILLRACE_MAX_MEMORY`, `MILLRACE_PAGE_SIZE`, `MILLRACE_MAX_ORDER` and
+   * `MILLRACE_ALIGNMENT` when the library loads. A size may have a unit, which is always binary:
+   * `512m`, `512MB` and `0.5GiB` are the same.
+   */
   static readonly DEFAULT = new PooledByteBufAllocator(settingsFromEnvironment());
 
   /** The unit, in bytes, that chunks are divided into. */

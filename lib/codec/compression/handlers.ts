@@ -67,6 +67,8 @@ export class Lz4FrameDecoder extends DecompressionDecoder {
  * Writes Snappy's framing format.
  *
  * After some KiB of incompressible bytes, the rest of a large block may be left uncompressed.
+ *
+ * Unlike in Netty, a chunk that would grow is stored uncompressed.
  */
 export class SnappyFrameEncoder extends CompressionEncoder {
   /** Throws if an option is unknown or invalid. */
@@ -99,7 +101,11 @@ export class FastLzFrameDecoder extends DecompressionDecoder {
   }
 }
 
-/** Writes LZF chunks. */
+/**
+ * Writes LZF chunks.
+ *
+ * Unlike in Netty, an empty write produces no bytes.
+ */
 export class LzfEncoder extends CompressionEncoder {
   /** Throws if an option is unknown or invalid. */
   constructor(options: LzfCompressorOptions & CompressionEncoderOptions = {}) {
@@ -128,6 +134,9 @@ export class ZlibEncoder extends CompressionEncoder {
  *
  * The start of a damaged deflate block may be emitted before the damage is found. A zlib stream
  * whose header names no dictionary is read without one.
+ *
+ * When the channel closes, the input that has not been decoded is dropped. The other formats'
+ * decoders first go on for one turn.
  */
 export class ZlibDecoder extends DecompressionDecoder {
   #hasInputEnded = false;

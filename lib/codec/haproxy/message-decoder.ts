@@ -43,6 +43,18 @@ export const HEADER_RULES: Rules<HAProxyMessageDecoderOptions> = {
  * - A connection that ends without sending a byte is not an error.
  * - Handlers that you add on seeing the message get the bytes after the header. If you close the
  *   channel instead, no handler gets them.
+ *
+ * It differs from Netty's decoder in these ways:
+ *
+ * - Version 1 accepts port 0 and mixed IP families. It refuses leading zeros, brackets, zones and a
+ *   trailing space.
+ * - A header has a deadline, and is refused at its first bad byte. An incomplete header is an
+ *   error, and every error closes the channel.
+ * - CRC32C is checked. The encoder writes it with `checksum: true`.
+ * - `'LOCAL'` and `'UNKNOWN'` headers keep their TLVs, if those can be parsed.
+ * - TLVs must fill the header exactly, and an empty last TLV is kept. TLVs inside an SSL TLV are
+ *   not repeated in the main list.
+ * - `maxHeaderLength` replaces `maxTlvSize`.
  */
 export class HAProxyMessageDecoder extends ByteToMessageDecoder<HAProxyMessage> {
   declare readonly chainTypes?: Decodes<ByteBuf, HAProxyMessage | ByteBuf, 'passed'>;

@@ -51,6 +51,16 @@ const MAX_RUN = 1;
  *   and the chunks that are queued when the source itself fails the stream.
  * - A generator that is stuck in an `await` runs its `finally` block only when that `await` ends. A
  *   chunk that it yields after the close is released.
+ * - A body that fails after its first chunk is followed by no compression trailer or close_notify.
+ * - While a body is being sent, `respond` starts only one further request. It releases a request
+ *   only when the body has been sent, so a generator may read the request and use `context.signal`.
+ * - Once the peer has finished, or a chain has begun to end the connection, a body that sends
+ *   nothing for `drainTimeout` fails, whether the peer or the source is at fault.
+ * - A `WriteTimeoutHandler` that is added before this handler times each chunk. One that is added
+ *   after it times the whole body, and so does one that is given a `FileRegion`. To limit a stall
+ *   and keep `sendfile`, add an `IdleStateHandler` with `observeOutput` last. A
+ *   `ReadTimeoutHandler` also fires while the peer is only downloading.
+ * - Netty's `resumeTransfer` is not needed, since the handler awaits each chunk.
  */
 export class ChunkedWriteHandler implements ChannelHandler {
   /** It changes no message, so a topic's subscribers may share theirs. */

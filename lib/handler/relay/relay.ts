@@ -125,6 +125,8 @@ function checkChannel(name: string, channel: Channel): void {
  * - A peer that had finished sending before it failed has its bytes delivered. If some were still
  *   on their way, a plain end follows them.
  * - A peer that has stopped reading is noticed within twice `idleTimeout`.
+ * - Once one channel has closed, `drainTimeout` limits the wait for a peer that has stopped
+ *   reading.
  */
 export function relay(a: Channel, b: Channel, options: RelayOptions = {}): Promise<RelayResult> {
   return new Promise((resolve) => {

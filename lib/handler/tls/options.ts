@@ -30,9 +30,8 @@ interface TlsCommonOptions extends Omit<SecureContextOptions, 'certificateCompre
   /**
    * A context from `tls.createSecureContext`, to use instead of `key`, `cert`, `ca` and the like.
    *
-   * Sessions and `secureContext`. With `requestCert`, a `secureContext` needs a `sessionIdContext`
-   * of its own. If there is also an `SNICallback`, its sessions resume only on the thread that
-   * began them.
+   * With `requestCert`, a `secureContext` needs a `sessionIdContext` of its own. If there is also
+   * an `SNICallback`, its sessions resume only on the thread that began them.
    */
   readonly secureContext?: SecureContext;
   /** The application protocols on offer, the preferred one first. */
@@ -72,7 +71,14 @@ export interface TlsServerOptions
   readonly isServer: true;
 }
 
-/** Options for the client's end of a connection. Most are those of `tls.connect`. */
+/**
+ * Options for the client's end of a connection. Most are those of `tls.connect`.
+ *
+ * - `checkServerIdentity` must not be async. A throw from it counts as a wrong name, which
+ *   `rejectUnauthorized: false` lets pass.
+ * - A `session` that came from `node:tls` is left for Node to judge. Older releases resume it under
+ *   any name without a check, so offer it only to the server that it came from.
+ */
 export interface TlsClientOptions
   extends
     TlsCommonOptions,

@@ -42,6 +42,8 @@ export interface SniHandlerOptions {
  *
  * Its `servername` is the name that chose the context. A client that asks for another name in a
  * second hello is refused.
+ *
+ * A client for which there is no context is refused with the alert `unrecognized_name`.
  */
 export class SniHandler implements ChannelHandler {
   /** Tells `chain().add()` which types the handler takes and gives. It has no value at run time. */

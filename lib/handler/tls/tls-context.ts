@@ -8,8 +8,8 @@ import { applyChanges } from './update';
  * The options of a `TlsHandler`, checked and built once for any number of connections on one
  * thread. It is Netty's `SslContext`: give it to `new TlsHandler(context)`.
  *
- * Many certificates. Handlers that are given options in place of a context share a cache of the 64
- * most recently used sets of options. With more identities than that, keep a `TlsContext` for each.
+ * Handlers that are given options in place of a context share a cache of the 64 most recently used
+ * sets of options. With more identities than that, keep a `TlsContext` for each.
  */
 export class TlsContext {
   /** What new handlers get. @internal */

@@ -31,6 +31,7 @@ import { TlsContext } from './tls-context';
  * - In an `EmbeddedChannel` the handler is still asynchronous, so wait for its output.
  * - Renegotiation. A TLS 1.2 server may ask a client for another handshake, and the client checks
  *   the certificate and name again. Meanwhile writes wait, and `exportKeyingMaterial()` throws.
+ * - A callback among the options that throws fails only that handshake.
  */
 export class TlsHandler implements ChannelHandler {
   /** Tells `chain().add()` which types the handler takes and gives. It has no value at run time. */
@@ -139,8 +140,8 @@ export class TlsHandler implements ChannelHandler {
    * A client's latest session, to resume with the `session` option. In TLS 1.3 it arrives only
    * after the handshake.
    *
-   * Sessions and `node:tls`. Recent releases of `node:tls` do not resume a session that came from
-   * the native engine. They make a full handshake.
+   * Recent releases of `node:tls` do not resume a session that came from the native engine. They
+   * make a full handshake.
    */
   getSession(): Buffer | undefined {
     return this.#connection?.engine?.session;
@@ -258,6 +259,8 @@ export class TlsHandler implements ChannelHandler {
    *   tickets, up to `closeTimeout`.
    * - On the `'node'` engine, a client that closes during a renegotiation cannot finish it. The
    *   writes that wait for the renegotiation fail after `closeTimeout`.
+   * - It waits for the peer as `channel.end()` does, with 250 ms of silence in place of 100. To
+   *   wait without a limit, call `shutdownOutput()` and keep reading.
    */
   close(_ctx: ChannelHandlerContext, promise: ChannelPromise): void {
     this.#added.close(promise);

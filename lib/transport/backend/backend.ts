@@ -98,7 +98,12 @@ export interface ReceivedDatagrams {
 
 /** The options of `joinGroup` and `leaveGroup`. */
 export interface MembershipOptions {
-  /** The interface's name, or one of its addresses. By default the group's zone, or else the routing table, decides. */
+  /**
+   * The interface's name, or one of its addresses. By default the group's zone, or else the routing table, decides.
+   *
+   * Where netlink sockets are denied, as by systemd's `RestrictAddressFamilies`, give the name. An
+   * address works there only if both it and the group are IPv4.
+   */
   readonly interface?: string;
   /** Receive only what this address sends to the group. */
   readonly source?: string;

@@ -25,7 +25,12 @@ import { checkInteger, InvalidArgumentError, IllegalStateError } from '../../com
  *   it.
  */
 export interface InheritedSocket {
-  /** The socket's file descriptor. systemd numbers the sockets that it passes from 3. */
+  /**
+   * The socket's file descriptor. systemd numbers the sockets that it passes from 3.
+   *
+   * Closing an inherited connection closes only this process's descriptor. If another process holds
+   * the connection too, use `shutdownOutput()` or `reset()` to tell the peer.
+   */
   readonly fd: number;
 }
 
