@@ -194,9 +194,17 @@ describe.each([
 
   test('lets a body take longer while it advances', async () => {
     async function* slow() {
-      for (let i = 0; i < 50; i++) yield await sleep(5, '.');
+      for (let i = 0; i < 50; i++) {
+        jest.advanceTimersByTime(5);
+        yield await sleep(1, '.');
+      }
     }
-    const { peer } = await ask(answerWith(slow), 'get\n', { childOptions });
-    expect(await readFrom(peer)).toHaveLength(50);
+    jest.useFakeTimers({ doNotFake: ['nextTick', 'setImmediate', 'queueMicrotask'] });
+    try {
+      const { peer } = await ask(answerWith(slow), 'get\n', { childOptions });
+      expect(await readFrom(peer)).toHaveLength(50);
+    } finally {
+      jest.useRealTimers();
+    }
   });
 });

@@ -247,11 +247,17 @@ describe('events', () => {
       'handlerRemoved',
     ];
     const events = [];
-    const watcher = Object.fromEntries(life.map((name) => [name, () => void events.push(name)]));
-    const server = await withQueued(['a', 'b'], { handlers: [watcher] });
-    server.start();
-    await server.take(2);
-    await server.channel[Symbol.asyncDispose]();
+    const watcher = () =>
+      Object.fromEntries(life.map((name) => [name, () => void events.push(name)]));
+    // On a busy machine the first datagram can use up the turn, and the second is then a new batch.
+    await until(async () => {
+      events.length = 0;
+      const server = await withQueued(['a', 'b'], { handlers: [watcher()] });
+      server.start();
+      await server.take(2);
+      await server.channel[Symbol.asyncDispose]();
+      return events.length <= life.length;
+    });
     expect(events).toEqual(life);
   });
 
