@@ -461,7 +461,8 @@ export abstract class Channel {
   /** Closes, and waits until the handlers have been removed. */
   async [Symbol.asyncDispose](): Promise<void> {
     await this.close();
-    await new Promise<void>((resolve) => this.core.defer(resolve));
+    // A handler may have taken the close for itself, and left the channel open.
+    if (!this.isOpen) await new Promise<void>((resolve) => this.core.deferred.whenRetired(resolve));
   }
 
   /** Reports an error that a handler has taken, and could neither handle nor pass on. @internal */

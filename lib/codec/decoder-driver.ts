@@ -51,7 +51,7 @@ export class DecoderDriver {
   private batchHadInput = false;
   private batchHadOutput = false;
 
-  /** A `read()` has reached a paced decoder since its last message. */
+  /** A `read()` waits for this decoder's next message: it is paced, or had to stop before it had one. */
   private isAsked = false;
   private isResuming = false;
   /** The message that input completes while the channel is ending is the last that it waits for. */
@@ -219,6 +219,8 @@ export class DecoderDriver {
     if (isPacedNow && this.isAsked) ctx.fireChannelReadComplete();
     if (ctx.isRemoved || !(core.input.mustSuspend(ctx) || (isPacedNow && !this.isWanted(ctx))))
       return false;
+    // The read() that has brought these bytes is still owed a message.
+    if (this.isStarved && !core.input.isAuto) this.isAsked = true;
     this.suspend(ctx);
     return true;
   }
@@ -251,7 +253,9 @@ export class DecoderDriver {
     this.leave(ctx);
     if (hadOutput) ctx.fireChannelReadComplete();
     this.isResuming = false;
-    if (this.isAsked && !ctx.isRemoved) this.read(ctx);
+    if (!this.isAsked || ctx.isRemoved) return;
+    if (this.isPaced) this.read(ctx);
+    else if (!isSuspended(ctx)) this.forwardRead(ctx);
   }
 
   /** Frames share the input's count, so one release too many of a frame frees the input. */

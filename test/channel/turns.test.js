@@ -4,8 +4,9 @@ const { text: textOf } = require('node:stream/consumers');
 const { gzipSync } = require('node:zlib');
 const millrace = require('millrace');
 const { deferred, nextTurn, until } = require('../support/helpers');
-const { netConnect, pair, readFrom } = require('../support/streams');
-const { lines, serve, TCP } = require('../service/support');
+const { connect, netConnect, pair, readFrom } = require('../support/streams');
+const { isNative } = require('../support/transports');
+const { lines, serve, TCP, warnings } = require('../service/support');
 
 const { LineBasedFrameDecoder, ReadTimeoutHandler, StringDecoder, ZlibDecoder } = millrace;
 const cell = new Int32Array(new SharedArrayBuffer(4));
@@ -233,4 +234,73 @@ test('a hand-over waits for the call of its own message, which a later turn has 
   const peer = await netConnect(served.address);
   peer.end('first\nlast\nrest');
   expect(String(await readFrom(peer))).toBe('firstlastrest');
+});
+
+test('disposal waits until the handlers have been removed', async () => {
+  const disposed = deferred();
+  const handler = slowly(
+    (ctx, _, i) => i > 0 || disposed.resolve(ctx.channel[Symbol.asyncDispose]()),
+  );
+  handler.handlerRemoved = jest.fn();
+  const { peer } = await pair({ handlers: [...asLines(), handler] });
+  peer.write('a\n'.repeat(20));
+  await disposed;
+  expect(handler.handlerRemoved).toHaveBeenCalled();
+});
+
+test("a server's deadline resets a connection whose read it interrupts", async () => {
+  const served = await serve(TCP, (chain) =>
+    lines(chain).respond(() => {
+      Atomics.wait(cell, 0, 0, 3);
+      served.server.close({ timeout: 0 });
+      return '.';
+    }),
+  );
+  const { channel, seen } = await connect(served.address);
+  channel.writeAndFlush('a\n'.repeat(50));
+  await seen.saw('channelInactive');
+  await served.server.close();
+  expect(warnings.splice(0)).toMatchObject([{ code: 'MILLRACE_SERVER_LOSS' }]);
+  // A socket of Node's can take a reset behind data for a plain end.
+  if (isNative) expect(seen.errors).toMatchObject([{ code: 'ECONNRESET' }]);
+});
+
+describe.each([false, true])('without autoRead, a decoder with paced: %s', (paced) => {
+  /** Each # takes a whole turn, and gives no message. */
+  class Skipping extends millrace.ByteToMessageDecoder {
+    skipped = 0;
+
+    decode(ctx, input, out) {
+      const character = String.fromCharCode(input.readByte());
+      if (character !== '#') return void out.push(character);
+      Atomics.wait(cell, 0, 0, 3);
+      this.skipped++;
+    }
+  }
+
+  async function readOnce() {
+    const message = deferred();
+    const handler = { channelRead: (ctx, character) => message.resolve(character) };
+    const decoder = new Skipping({ paced });
+    const { channel, peer } = await pair({
+      options: { autoRead: false },
+      handlers: [decoder, handler],
+    });
+    channel.read();
+    return { peer, message, decoder };
+  }
+
+  test('answers a read() with a message that a later turn decodes', async () => {
+    const { peer, message } = await readOnce();
+    peer.write('###a');
+    expect(await message).toBe('a');
+  });
+
+  test('reads again if the later turns give no message either', async () => {
+    const { peer, message, decoder } = await readOnce();
+    peer.write('###');
+    await until(() => decoder.skipped === 3);
+    peer.write('a');
+    expect(await message).toBe('a');
+  });
 });

@@ -162,7 +162,9 @@ export class Shutdown {
     const { work, output } = core;
     const isAnswering = work.hasReads && this.reads !== Reads.Ignore;
     const owesReplies = isAnswering || work.hasWrites || output.pending > 0;
-    if (owesReplies && core.isEnding && core.stream !== undefined) return core.reset(undefined);
+    // The server's event, at which a handler would have called `end`, waits behind an interrupted read.
+    const isEnding = core.isEnding || work.isInterrupted;
+    if (owesReplies && isEnding && core.stream !== undefined) return core.reset(undefined);
     core.scope.runInAsyncScope(() => core.pipeline.close());
     if (core.isOpen) this.abort(undefined);
   }

@@ -36,7 +36,7 @@ export class UnfinishedWork {
   }
 
   /** Whether the end of a turn has left messages undelivered, whose calls have yet to begin. */
-  private get isInterrupted(): boolean {
+  get isInterrupted(): boolean {
     return this.core.input.turn.isOver && this.backlogs + this.messages > 0;
   }
 
