@@ -68,6 +68,7 @@ export class SocketGroup {
     // A TCP connection stays with its thread in any case.
     this.keeper = new SocketKeeper(
       plan.service.protocol === 'udp' && !plan.isRandom && plan.size > 1,
+      plan.service.sessions !== undefined,
     );
     // Two cache lines each, so that threads do not contend for one.
     const stride = Math.ceil(Counter.Count / 16) * 128;

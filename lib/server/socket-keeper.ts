@@ -29,10 +29,14 @@ export class SocketKeeper {
   private readonly entries = new Map<Place, Entry>();
 
   /**
-   * With `keepsFlows`, a socket waits for its next worker however long that takes. The kernel picks a
-   * sender's socket by its position among the port's sockets, and closing one changes all positions.
+   * The kernel picks a UDP sender's socket by its position among the port's sockets, and closing one
+   * changes all positions. So with `keepsFlows` a socket waits for its next worker, however slowly
+   * that starts. With `hasSessions` it also outlasts workers that keep failing.
    */
-  constructor(private readonly keepsFlows: boolean) {}
+  constructor(
+    private readonly keepsFlows: boolean,
+    private readonly hasSessions: boolean,
+  ) {}
 
   get isEmpty(): boolean {
     return this.entries.size === 0;
@@ -64,10 +68,13 @@ export class SocketKeeper {
    */
   vacate(place: Place): void {
     const entry = this.entries.get(place);
-    if (entry === undefined || entry.isVacant) return;
-    const { socket } = entry;
+    if (entry === undefined || entry.expiry !== undefined) return;
+    const { socket, isVacant: hasFailedAgain } = entry;
     entry.isVacant = true;
-    if (this.keepsFlows && !socket.isConnected()) return;
+    if (this.keepsFlows && !socket.isConnected()) {
+      if (hasFailedAgain && !this.hasSessions) this.awaitWorker(place, entry);
+      return;
+    }
     // Closing the socket moves its traffic to the others at once, so keep it only if input is
     // waiting or it cannot be bound again. A socket that a handler has connected would receive only
     // from its old peer.

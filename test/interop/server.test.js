@@ -73,9 +73,7 @@ describe.each(['UDP', 'TCP'])('%s', (name) => {
         const data = { brokenWhile: require('node:path').resolve('../broken') };
         let dead;
         const onWorkerError = (_, index) => (dead = index);
-        // With 'flow', a UDP socket is never given up.
-        const balance = name === 'UDP' ? 'random' : 'flow';
-        const server = await protocol.serve({ threads: 2, port: 80, balance, data, onWorkerError });
+        const server = await protocol.serve({ threads: 2, port: 80, data, onWorkerError });
         process.setuid(65534);
         fs.writeFileSync(data.brokenWhile, '');
         await protocol.tell(server.address, 'exit');

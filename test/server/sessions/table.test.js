@@ -278,8 +278,8 @@ describe('threads', () => {
     const waiting = survey(victims);
     expect(await threadsOf(healthy)).toEqual(before);
     await until(() => reports.length >= 2);
-    // No timer would give the socket up.
-    expect(timers.mock.calls.map(([delay]) => delay)).not.toContain(3000);
+    // Only a server without sessions would give the socket up, if its workers went on failing.
+    expect(timers.mock.calls.some(([delay]) => delay === 3000)).toBe(bind === bindUdp);
     timers.mockRestore();
     rmSync(brokenWhile);
     expect((await waiting).map(({ index }) => index)).toEqual(victims.map(() => 0));
