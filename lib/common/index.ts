@@ -11,6 +11,7 @@ export {
   type Pulled,
   readBody,
 } from './bodies';
+export { acknowledgedBytes, sizeOf } from './bytes';
 export { cgroupFolders, textOf } from './cgroup';
 export { className } from './class-name';
 export { environmentChoice, environmentFlag, environmentValue } from './environment';
@@ -26,6 +27,7 @@ export {
   toError,
   UnsupportedOperationError,
 } from './errors';
+export { type Expiring, Expiry } from './expiry';
 export { flatConstructor } from './flat-constructor';
 export { normalizeHost } from './host';
 export {
@@ -48,6 +50,7 @@ export {
   ruleFor,
   type Rules,
   text,
+  thenable,
 } from './options';
 export { Queue } from './queue';
 export { realProcess } from './real-timers';
@@ -63,6 +66,7 @@ export {
   Timer,
   untilNextTurn,
   userClock,
+  userClockKey,
   withRealTurns,
 } from './timers';
 export { emitWarning, printable, warn } from './warnings';

@@ -54,6 +54,9 @@ export const text = rule('a string', (value) => typeof value === 'string');
 export const callback = rule('a function', (value) => typeof value === 'function');
 export const object = rule('an object', (value) => typeof value === 'object' && value !== null);
 export const milliseconds = integer(0, MAX_MILLISECONDS);
+export const thenable = rule('a promise', (value) =>
+  callback.accepts((value as Partial<PromiseLike<unknown>> | null | undefined)?.then),
+);
 export const abortSignal = rule('an AbortSignal', (value) => {
   const signal = value as Partial<AbortSignal> | null | undefined;
   return typeof signal?.aborted === 'boolean' && typeof signal.addEventListener === 'function';

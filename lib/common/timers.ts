@@ -123,6 +123,9 @@ export const userClock = new Clock(
   },
 );
 
+/** Changes when a test installs or removes a fake clock. Timers are shared only under one key. */
+export const userClockKey = (): object => setTimeout;
+
 /** Resolves in the next turn of the event loop. */
 export function untilNextTurn(): Promise<void> {
   return new Promise((resolve) => nextTurn(resolve));

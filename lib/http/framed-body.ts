@@ -5,6 +5,7 @@ import {
   nextTurn,
   type Pulled,
   readBody,
+  sizeOf,
   untilNextTurn,
 } from '../common';
 import { ByteBuf, type ByteBufAllocator, EncoderError, type StreamWritable } from '../index';
@@ -15,11 +16,6 @@ import { discard } from './response';
 export const MAX_WHOLE = 1024 * 1024;
 /** The most bytes or characters of a chunk that are copied at a time. */
 const SLICE = 64 * 1024;
-
-export function sizeOf(content: StreamWritable): number {
-  if (typeof content === 'string') return Buffer.byteLength(content);
-  return content instanceof ByteBuf ? content.readableBytes : content.length;
-}
 
 /**
  * A new buffer with `size` bytes of `content` between two Latin-1 texts. The caller owns it, and still

@@ -1,6 +1,6 @@
 import { closeSync, constants, fstatSync, openSync, statSync } from 'node:fs';
 import { isUint8Array } from 'node:util/types';
-import { IllegalStateError } from '../common';
+import { IllegalStateError, sizeOf } from '../common';
 import {
   ByteBuf,
   type ChannelHandlerContext,
@@ -11,7 +11,7 @@ import {
   type StreamWritable,
 } from '../index';
 import type { Exchange } from './exchange';
-import { FramedBody, type Framing, joined, lengthMismatch, MAX_WHOLE, sizeOf } from './framed-body';
+import { FramedBody, type Framing, joined, lengthMismatch, MAX_WHOLE } from './framed-body';
 import { discard, type HttpBody, type HttpResponse } from './response';
 import { fieldsOf, formatHead, lengthLine, type OwnFields } from './response-head';
 import { encodeIfShort } from './short-response';

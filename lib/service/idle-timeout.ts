@@ -1,5 +1,5 @@
 import { type ChannelHandlerContext, ClosedChannelError, type ScheduledTask } from '../channel';
-import { userClock } from '../common';
+import { acknowledgedBytes, userClock } from '../common';
 import type { ChainPeer } from './peer';
 import type { Replies } from './replies';
 
@@ -55,7 +55,7 @@ export class IdleTimeout {
     const { channel } = ctx;
     if (!channel.isOpen) return;
     const hasSent = channel.sentBytes > this.taken;
-    const taken = hasSent ? channel.sentBytes - (channel.unacknowledgedBytes ?? 0) : this.taken;
+    const taken = hasSent ? acknowledgedBytes(channel) : this.taken;
     if (taken > this.taken || this.isWorking || !channel.isActive) this.noteActivity();
     this.taken = Math.max(taken, this.taken);
     const left = this.lastActivity + timeout - userClock.now();

@@ -1,9 +1,9 @@
 // Compressing and inflating messages: RFC 7692, section 7.2.
-import { ZlibEngine } from '../common';
+import { sizeOf, ZlibEngine } from '../common';
 import { ByteBuf, type ByteBufAllocator, type StreamWritable } from '../index';
 import { CloseCode } from './close-status';
 import { WebSocketProtocolError } from './errors';
-import { Bit, encodeFrame, lengthOf, opcodeOf } from './frames';
+import { Bit, encodeFrame, opcodeOf } from './frames';
 import type { PartialMessage } from './partial-message';
 
 /** What the handshake has settled for one end of a connection. */
@@ -50,7 +50,7 @@ export class Deflater {
   /** The message stays the caller's, and the caller owns the frame. */
   encode(alloc: ByteBufAllocator, message: StreamWritable, isMasked: boolean): ByteBuf {
     const opcode = opcodeOf(message);
-    const length = lengthOf(message);
+    const length = sizeOf(message);
     if (length === 0 || length < this.settings.threshold) {
       return encodeFrame(alloc, opcode, message, isMasked);
     }

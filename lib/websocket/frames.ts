@@ -1,4 +1,5 @@
 // The layout of a frame, and writing one: RFC 6455, section 5.2.
+import { sizeOf } from '../common';
 import { ByteBuf, type ByteBufAllocator, type StreamWritable, Unpooled } from '../index';
 import { applyMask, newMaskKey } from './mask';
 
@@ -30,11 +31,6 @@ export function opcodeOf(message: StreamWritable): number {
   return typeof message === 'string' ? Opcode.TEXT : Opcode.BINARY;
 }
 
-export function lengthOf(payload: StreamWritable): number {
-  if (typeof payload === 'string') return Buffer.byteLength(payload);
-  return payload instanceof ByteBuf ? payload.readableBytes : payload.length;
-}
-
 /** Text with one byte for each character is ASCII, which Node copies several times faster as Latin-1. */
 function encodingOf(text: string, byteLength: number): BufferEncoding {
   return byteLength === text.length && byteLength > SHORT_TEXT ? 'latin1' : 'utf8';
@@ -59,7 +55,7 @@ export function encodeFrame(
   payload: StreamWritable,
   isMasked: boolean,
 ): ByteBuf {
-  const length = lengthOf(payload);
+  const length = sizeOf(payload);
   const start = ((Bit.FINAL | type) << 8) | (isMasked ? Bit.MASKED : 0);
   if (!isMasked && length > MAX_COPIED && payload instanceof ByteBuf) {
     const body = payload.order('BE').slice();

@@ -1,5 +1,5 @@
-import type { Channel, ChannelHandlerContext } from '../index';
-import { SharedTimer } from './shared-timer';
+import { acknowledgedBytes, type Expiring, Expiry, userClock, userClockKey } from '../common';
+import type { ChannelHandlerContext } from '../index';
 
 /** What a heartbeat needs of its connection. */
 interface Owner {
@@ -9,13 +9,16 @@ interface Owner {
   onSilence(): void;
 }
 
-/** How many bytes the peer's kernel has taken, as far as the transport can tell. */
-const takenBy = (channel: Channel): number =>
-  channel.sentBytes - (channel.unacknowledgedBytes ?? 0);
+/** The heartbeats of each interval, which share a timer. */
+const listsByClock = new WeakMap<object, Map<number, Expiry<Heartbeat>>>();
 
 /** Pings at each interval, and gives up on a peer that has sent nothing by the next. */
-export class Heartbeat {
-  private timer: SharedTimer;
+export class Heartbeat implements Expiring<Heartbeat> {
+  lastHeard = 0;
+  older: Heartbeat | undefined = undefined;
+  newer: Heartbeat | undefined = undefined;
+  private readonly lists = listsByClock.get(userClockKey()) ?? new Map<number, Expiry<Heartbeat>>();
+  private list: Expiry<Heartbeat> | undefined;
   private isWaiting = false;
   /** The bytes that the peer had taken at the last beat. */
   private taken = 0;
@@ -27,27 +30,31 @@ export class Heartbeat {
     private readonly interval: number,
     private readonly owner: Owner,
   ) {
-    this.timer = SharedTimer.join(interval, this);
+    this.list = this.lists.get(interval) ?? new Expiry(interval, Heartbeat.onTime);
+    listsByClock.set(userClockKey(), this.lists.set(interval, this.list));
+    this.list.touch(this, userClock.now());
   }
 
   cancel(): void {
-    this.timer.leave(this);
+    const { list } = this;
+    this.list = undefined;
+    list?.delete(this);
+    if (list?.isEmpty !== true) return;
+    list.cancel();
+    this.lists.delete(this.interval);
   }
 
-  onTime(): void {
-    this.ctx.run(() => this.beat());
-  }
+  private static readonly onTime = (due: Heartbeat): void => due.ctx.run(() => due.beat());
 
   private beat(): void {
     const { channel } = this.ctx;
     if (!channel.isOpen) return;
-    const taken = takenBy(channel);
+    const taken = acknowledgedBytes(channel);
     const isSilent = !this.owner.takeHeard() && this.isWaiting && !this.isAnswerUnread;
     // A slow reader cannot answer before it has taken the data that is ahead of the ping.
     const isBehind = this.taken < this.pingPosition || !channel.isWritable;
     if (isSilent && !(isBehind && taken > this.taken)) return this.owner.onSilence();
     this.taken = taken;
-    this.timer = SharedTimer.join(this.interval, this);
     if (isSilent) return;
     this.isWaiting = true;
     this.pingPosition = channel.sentBytes + channel.pendingBytes;

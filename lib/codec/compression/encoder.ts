@@ -18,6 +18,7 @@ import {
   checkFunction,
   checkOptions,
   className,
+  sizeOf,
   IllegalStateError,
   InvalidArgumentError,
   isBody,
@@ -114,7 +115,7 @@ export class CompressionEncoder implements ChannelHandler {
     }
     const gatherer = this.#gatherer;
     const heldBefore = gatherer.heldBytes;
-    const refusal = heldBefore > 0 ? this.#pending.admit(lengthOf(message)) : undefined;
+    const refusal = heldBefore > 0 ? this.#pending.admit(sizeOf(message)) : undefined;
     if (refusal) {
       releaseIfLive(message);
       throw refusal;
@@ -312,10 +313,6 @@ type StreamBytes = ByteBuf | Uint8Array | string;
 
 function isBytes(message: unknown): message is StreamBytes {
   return message instanceof ByteBuf || isUint8Array(message) || typeof message === 'string';
-}
-
-function lengthOf(message: StreamBytes): number {
-  return message instanceof ByteBuf ? message.readableBytes : Buffer.byteLength(message);
 }
 
 function settle(promise: ChannelPromise, cause: Error | undefined): void {

@@ -1,5 +1,5 @@
 import type { Channel, ChannelHandlerContext, ScheduledTask } from '../../channel';
-import { userClock } from '../../common';
+import { acknowledgedBytes, userClock } from '../../common';
 
 /** Tells when no byte moves between the two channels of a relay. */
 export class Activity {
@@ -31,7 +31,6 @@ export class Activity {
         const before = taken;
         taken = this.takenBytes;
         const left = this.lastMove + time - userClock.now();
-        // The kernel has no event for bytes that a peer takes, so they show only between two looks.
         if (left > 0) wait(left);
         else if (this.hasUnsent && (taken > before || delay < time)) wait(time);
         else task();
@@ -46,7 +45,6 @@ export class Activity {
   }
 
   private get takenBytes(): number {
-    const taken = (each: Channel): number => each.sentBytes - (each.unacknowledgedBytes ?? 0);
-    return this.channels.reduce((sum, each) => sum + taken(each), 0);
+    return this.channels.reduce((sum, each) => sum + acknowledgedBytes(each), 0);
   }
 }

@@ -10,13 +10,12 @@ import {
   publishError,
   type Transport,
 } from '../../channel/internal';
-import { toError, UnsupportedOperationError } from '../../common';
+import { type Expiring, toError, UnsupportedOperationError } from '../../common';
 import { type IpAddress, toPlain } from '../address';
 import { DatagramWrite, toBuffer } from '../backend/writes';
 import { Counter } from '../counters';
 import { holdsUpEnd } from '../datagram/inbox';
 import { MAX_WRITE_ATTEMPTS } from '../socket-transport';
-import type { Expiring } from './expiry';
 import type { Indexed } from './session-index';
 
 /** A session with this many datagrams waiting, or this many bytes, drops the next ones. */
