@@ -9,6 +9,7 @@ import {
   milliseconds,
   object,
   ruleFor,
+  thenable,
   toError,
   UnsupportedOperationError,
   warn,
@@ -306,18 +307,17 @@ export abstract class Channel {
   /**
    * Makes messages that pass the last handler wait, where they would be released. They go to the
    * next handlers that are added, and so does a `ServerClosingEvent`. After `startEarly()`, what
-   * passes those handlers waits in turn, until the initializer has finished. With `untilStopped`,
-   * it waits until `stopKeepingInput()`, and so do errors.
+   * passes those handlers waits in turn, until the initializer has finished. With `until`, it waits
+   * until that promise has settled, and so do errors.
    */
-  keepInput(options: { readonly untilStopped?: boolean } = {}): this {
-    const { untilStopped = false } = checkOptions('keepInput', options, { untilStopped: boolean });
-    keepInput(this, untilStopped);
+  keepInput(options: { readonly until?: PromiseLike<unknown> } = {}): this {
+    keepInput(this, checkOptions('keepInput', options, { until: thenable }).until);
     return this;
   }
 
   /**
    * Undoes `keepInput()`: what waits goes to the handlers that are in place after the present
-   * statement. The last step of a chain does this, and so does `end()`.
+   * statement. The last step of a chain does this, and so do `relay`, a `for await` loop, Node's streams and `end()`.
    */
   stopKeepingInput(): this {
     stopKeepingInput(this, false);
@@ -388,9 +388,14 @@ export abstract class Channel {
   /**
    * As `abort`, with a TCP reset: the peer gets `ECONNRESET`, and the kernel drops what it has yet to
    * send. Only a TCP connection has a reset. Any other channel just closes.
+   *
+   * With `afterFlushed`, handlers such as TLS first get up to 100 ms to pass on what has been flushed.
    */
-  reset(cause?: Error): void {
-    this.core.reset(cause === undefined ? undefined : toError(cause));
+  reset(cause?: Error, options: { readonly afterFlushed?: boolean } = {}): void {
+    const { afterFlushed } = checkOptions('reset', options, { afterFlushed: boolean });
+    const error = cause === undefined ? undefined : toError(cause);
+    if (afterFlushed && this.isOpen) this.core.shutdown.abort(error, true);
+    else this.core.reset(error);
   }
 
   /**

@@ -46,7 +46,7 @@ export class ChannelCore {
   isRegistered = false;
   /** Whether it has ever been bound or connected. */
   hasBeenActive = false;
-  /** Whether this side has closed with a reset, which tells the peer that something is missing. */
+  /** Whether this side closes with a reset, which tells the peer that something is missing. */
   wasReset = false;
   /** Whether this side has closed with work or output left, although the peer was still there. */
   wasCutOff = false;

@@ -100,6 +100,7 @@ export class ChannelDuplex extends Duplex {
     if (channel.isOpen) channel.setOption('allowHalfOpen', true);
     if (channel.isOpen && channel.isInputShutdown) this.#endInput();
     channel.pipeline.addLast(this.#handler());
+    channel.stopKeepingInput();
     if (!this.connecting) return;
     this.on('newListener', (event) => event === 'error' || stopAwaitingInitializer(channel));
   }

@@ -10,7 +10,6 @@ import {
   type ChannelPromise,
   ClosedChannelError,
 } from '../channel';
-import { stopAwaitingInitializer } from '../channel/internal';
 import { DecoderError } from '../codec';
 import {
   boolean,
@@ -209,6 +208,6 @@ export function pipeTo(
   }
   const done = channel.newPromise();
   channel.pipeline.addLast(new WritableSink(writable, end, done));
-  stopAwaitingInitializer(channel);
+  channel.stopKeepingInput().startEarly();
   return done.asFuture();
 }

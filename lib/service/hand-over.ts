@@ -6,7 +6,6 @@ import {
   type ChannelHandlerContext,
   type FileRegion,
   type HandlerSelector,
-  ServerClosingEvent,
   type StreamWritable,
 } from '../channel';
 import {
@@ -17,14 +16,15 @@ import {
   toError,
   UnsupportedOperationError,
 } from '../common';
-import { warnOfChain } from './errors';
+import { isDeparture, warnOfChain } from './errors';
 
 type SetUp = (chain: Chain<unknown, unknown>) => unknown;
 
 /**
  * For a handler that changes the protocol, as HTTP does for an upgrade. Its input stops at once. When
  * the running calls have settled, it leaves with all handlers behind it, and `setUp` builds the next
- * chain, which gets the bytes that have not been decoded. A failure warns, and ends the connection.
+ * chain, which gets the bytes that have not been decoded. If `setUp` is async, input waits behind the
+ * steps that it has added so far, as after `channel.keepInput()`. A failure warns, and ends the connection.
  */
 export function handOver<Reads = ByteBuf, Writes = StreamWritable | FileRegion>(
   ctx: ChannelHandlerContext,
@@ -47,25 +47,14 @@ export function lateMessageError(): Error {
   );
 }
 
-/** Catches the bytes that the old handlers give up, until the new ones are in place. */
-class Leftovers implements ChannelHandler {
+/** Stands behind the old handlers while they leave, and lets only bytes pass. */
+class LateMessageCheck implements ChannelHandler {
   hasMessage = false;
-  /** A server announces its close only once, and the new handlers must not miss it. */
-  isServerClosing = false;
-
-  handlerAdded(ctx: ChannelHandlerContext): void {
-    ctx.holdMessages();
-  }
 
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
     if (!(message instanceof ByteBuf)) this.hasMessage = true;
     if (this.hasMessage) releaseIfLive(message);
     else ctx.fireChannelRead(message);
-  }
-
-  userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
-    if (event instanceof ServerClosingEvent) this.isServerClosing = true;
-    else ctx.fireUserEventTriggered(event);
   }
 }
 
@@ -100,16 +89,22 @@ export class Succession {
   /** `isWanted` is asked at the last moment. It may throw, which ends the connection. */
   completeAfterCalls(isWanted: () => boolean): void {
     const ctx = this.end ?? this.stopped[0];
+    const { channel } = ctx;
     const complete = async (): Promise<void> => {
-      if (ctx.isRemoved) return;
-      ctx.beginWork('call');
+      let stopKeeping!: () => void;
+      const until = new Promise<void>((resolve) => (stopKeeping = resolve));
       try {
-        if (isWanted()) await this.complete(ctx);
-      } catch (error) {
-        warnOfChain(ctx.channel, toError(error));
-        ctx.channel.end({ waitForReads: false });
+        if (ctx.isRemoved || !isWanted()) return;
+        this.removeHandlers(ctx, until);
+        const result = this.setUp(channel.chain<unknown, unknown>());
+        if (isAsync(result)) await result;
+      } catch (thrown) {
+        const cause = toError(thrown);
+        if (!isDeparture(cause) || !channel.isOutputShutdown) warnOfChain(channel, cause);
+        channel.end({ waitForReads: false, cause });
+      } finally {
+        stopKeeping();
       }
-      ctx.endWork('call');
     };
     // A decoder may be inside its call, so that the call for its message has yet to begin. And an
     // async step may have a message yet to pass on.
@@ -118,22 +113,19 @@ export class Succession {
       .then(() => ctx.run(complete));
   }
 
-  private async complete({ pipeline, channel }: ChannelHandlerContext): Promise<void> {
-    const leaving = this.end ? [...this.stopped, this.end] : contextsFrom(this.stopped[0]);
-    const leftovers = new Leftovers();
-    pipeline.addAfter(leaving.at(-1)!.name, leftovers);
+  /** Removes the old handlers. The channel keeps the input that they give up. */
+  private removeHandlers({ pipeline, channel }: ChannelHandlerContext, until: Promise<void>): void {
+    const all = this.end ? [...this.stopped, this.end] : contextsFrom(this.stopped[0]);
+    const leaving = all.filter((ctx) => !ctx.isRemoved);
+    const check = new LateMessageCheck();
+    pipeline.addAfter(leaving.at(-1)!.name, check);
+    channel.keepInput({ until });
     // Later handlers hold the older input.
-    for (const ctx of leaving.toReversed()) if (!ctx.isRemoved) pipeline.remove(ctx.name);
-    const result = this.setUp(channel.chain<unknown, unknown>());
-    if (isAsync(result)) await result;
-    // Not before a close, so that whatever cannot be delivered is released.
-    if (!channel.isOpen) return;
-    const ctx = pipeline.context(leftovers)!.resumeMessages();
-    if (leftovers.hasMessage) throw lateMessageError();
-    if (!ctx.isRemoved) pipeline.remove(leftovers);
-    if (leftovers.isServerClosing && channel.isOpen) {
-      ctx.fireUserEventTriggered(ServerClosingEvent.INSTANCE);
-    }
+    for (const ctx of leaving.slice(1).reverse()) if (!ctx.isRemoved) pipeline.remove(ctx.name);
+    if (check.hasMessage) throw lateMessageError();
+    // No handler of the old protocol has touched what waits for the first one.
+    pipeline.remove(check);
+    if (!leaving[0].isRemoved) pipeline.remove(leaving[0].name);
   }
 }
 

@@ -1,17 +1,8 @@
 // The server's side of the opening handshake: RFC 6455, section 4.2.
-import {
-  checkFunction,
-  checkOptions,
-  InvalidArgumentError,
-  isAsync,
-  object,
-  type Rules,
-  toError,
-  warn,
-} from '../common';
+import { checkFunction, checkOptions, InvalidArgumentError, object, type Rules } from '../common';
 import { type HttpHeadersInit, HttpRequest, HttpResponse } from '../http';
 import { hasToken, isToken, splitList } from '../http/internal';
-import { type ByteBuf, type Channel, ClosedChannelError, type StreamWritable } from '../index';
+import type { ByteBuf, StreamWritable } from '../index';
 import { answerOffers } from './deflate-negotiation';
 import { acceptFor, upgradeHeaders, VERSION } from './handshake';
 import { COMMON_RULES, compressionOf, settingsOf, type WebSocketOptions } from './options';
@@ -28,8 +19,6 @@ export interface AcceptWebSocketOptions extends WebSocketOptions {
   /** More headers for the 101 response, such as `Set-Cookie`. */
   readonly headers?: HttpHeadersInit;
 }
-
-type SetUp = (chain: WebSocketChain, socket: WebSocketConnection) => unknown;
 
 const OWNER = 'acceptWebSocket';
 const RULES: Rules<AcceptWebSocketOptions> = {
@@ -69,9 +58,10 @@ export function acceptWebSocket(
   headers.append('Sec-WebSocket-Accept', acceptFor(request.headers.get('sec-websocket-key')!));
   if (protocol !== '') headers.append('Sec-WebSocket-Protocol', protocol);
   if (deflate !== undefined) headers.append('Sec-WebSocket-Extensions', deflate.header);
-  return HttpResponse.switchingProtocols({ headers }, ({ channel }) =>
-    buildChain(channel, new Connection(channel, settings, protocol, deflate?.header ?? ''), setUp),
-  );
+  return HttpResponse.switchingProtocols({ headers }, ({ channel }) => {
+    const socket = new Connection(channel, settings, protocol, deflate?.header ?? '');
+    return setUp(channel.chain<string | ByteBuf, StreamWritable>(), socket);
+  });
 }
 
 function findRefusal(
@@ -108,22 +98,4 @@ function refuse(status: number, cause: string, headers?: HttpHeadersInit): HttpR
 function requireUpgrade(cause: string): HttpResponse {
   const headers = { Upgrade: 'websocket', Connection: 'Upgrade', 'Sec-WebSocket-Version': VERSION };
   return refuse(426, cause, headers);
-}
-
-/** The hand-over must not await `setUp`, which may itself await a reply or `socket.closed`. */
-function buildChain(channel: Channel, socket: WebSocketConnection, setUp: SetUp): void {
-  const chain: WebSocketChain = channel.chain<string | ByteBuf, StreamWritable>();
-  const fail = (thrown: unknown): void => {
-    const cause = toError(thrown);
-    const isDeparture = cause instanceof ClosedChannelError && channel.isOutputShutdown;
-    if (!isDeparture) warn('MILLRACE_UNHANDLED_ERROR', `The setUp of ${OWNER} failed`, cause);
-    channel.end({ waitForReads: false, cause });
-  };
-  try {
-    const result = setUp(chain, socket);
-    if (isAsync(result)) result.then(() => channel.stopKeepingInput(), fail);
-    else channel.stopKeepingInput();
-  } catch (error) {
-    fail(error);
-  }
 }

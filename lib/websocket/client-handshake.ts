@@ -1,6 +1,6 @@
 // The client's side of the opening handshake: RFC 6455, section 4.1.
 import { randomBytes } from 'node:crypto';
-import { describe, nextTurn, toError } from '../common';
+import { describe, toError } from '../common';
 import type { HttpHeaders } from '../http';
 import { formatFields, hasToken, LineScanner, parseFields } from '../http/internal';
 import {
@@ -118,8 +118,8 @@ export class ClientHandshake extends ByteToMessageDecoder<never> {
     handOver<string | ByteBuf, StreamWritable>(ctx, (chain) => {
       const socket = new Connection(chain.channel, settings, protocol, deflate?.header ?? '');
       this.succeed({ chain, socket, headers });
-      // The caller goes first, so that its `onError` hears of a bad frame behind the response.
-      return new Promise<void>((resolve) => nextTurn(resolve));
+      // The set-up is the caller's from here on, and input waits until it has ended the chain.
+      return socket.closed;
     });
   }
 }

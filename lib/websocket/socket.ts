@@ -36,8 +36,6 @@ export class Connection implements WebSocketConnection {
   ) {
     this.#handler = new WebSocketProtocolHandler(settings);
     channel.pipeline.addLast(this.#handler.decoder, this.#handler);
-    // The program may await something before it ends its chain.
-    channel.keepInput({ untilStopped: true });
   }
 
   get closed(): Promise<CloseStatus> {

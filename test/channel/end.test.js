@@ -18,6 +18,40 @@ const asLines = () => [new millrace.LineBasedFrameDecoder(), new millrace.String
 const cutsOf = async ({ server }) => (await server.stats())[0].cutConnections;
 const echo = (line) => `${line}\n`;
 
+describe('channel.reset() with afterFlushed', () => {
+  /** Holds writes until `release` is called. */
+  function holder() {
+    const handler = {
+      handlerAdded(ctx) {
+        const queue = new PendingWriteQueue(ctx);
+        handler.release = () => (queue.removeAndWriteAll(), ctx.flush());
+        handler.queue = queue;
+      },
+      write: (_, message, promise) => void handler.queue.add(message, promise),
+    };
+    return handler;
+  }
+
+  test('lets a handler pass its write on first', async () => {
+    const handler = holder();
+    const { channel } = await pair({ handlers: [handler] });
+    const written = channel.writeAndFlush('last words');
+    channel.reset(new Error('gone'), { afterFlushed: true });
+    expect(channel.isOpen).toBe(true);
+    handler.release();
+    await Promise.all([written, channel.closeFuture]);
+    expect([channel.sentBytes, channel.closedError.cause.message]).toEqual([10, 'gone']);
+  });
+
+  test('gives up on a handler that keeps its write, and the peer gets ECONNRESET', async () => {
+    const { channel, peer } = await pair({ handlers: [holder()] });
+    const failure = failureOf(channel.writeAndFlush('never'));
+    channel.reset(undefined, { afterFlushed: true });
+    expect((await once(peer.resume(), 'error'))[0].code).toBe('ECONNRESET');
+    expect((await failure).code).toBe('ERR_MILLRACE_CLOSED_CHANNEL');
+  });
+});
+
 describe('channel.end()', () => {
   test('sends what was never flushed, and closes without a reset although input is unread', async () => {
     const { channel, peer, seen } = await pair({ options: { autoRead: false } });

@@ -1,14 +1,17 @@
 const { once } = require('node:events');
 const {
+  Bootstrap,
   EmbeddedChannel,
   FixedLengthFrameDecoder,
   LineBasedFrameDecoder,
+  peekClientHello,
+  relay,
   TlsHandler,
 } = require('millrace');
 const { certs, nodeDial } = require('../handler/tls/support');
 const { pooled } = require('../support/decoding');
-const { deferred, sleep } = require('../support/helpers');
-const { readAll } = require('../support/stream-peers');
+const { deferred, nextTurn, sleep } = require('../support/helpers');
+const { owned, readAll } = require('../support/stream-peers');
 const { netConnect, readFrom } = require('../support/streams');
 const { client, LAYERS, lines, serve, TCP, warnings } = require('./support');
 
@@ -98,6 +101,70 @@ test('the bytes wait for an async setUp, and its failure ends the stream with a 
   expect(await exchange(async (chain) => pairs(await sleep(20, chain)))).toBe('switch\n<ab>\n');
   expect(await exchange(() => Promise.reject(new Error('No such user')))).toBe('switch\n');
   expect(warnings.splice(0).map(String)).toEqual([expect.stringContaining('No such user')]);
+});
+
+describe('an async setUp', () => {
+  const exchange = async (setUp, text) => {
+    const served = await serve(TCP, (chain) => lines(chain).respond(switching(setUp)));
+    return String(await readFrom((await netConnect(served.address)).end(text)));
+  };
+
+  test('can await a relay', async () => {
+    const { address } = await serve(TCP, pairs);
+    const result = deferred();
+    const setUp = async ({ channel }) => {
+      const upstream = await new Bootstrap({ options: { autoRead: false } }).connect(address);
+      result.resolve(await relay(channel, owned(upstream)));
+    };
+    expect(await exchange(setUp, 'switch\nab')).toBe('switch\n<ab>\n');
+    expect(await result).toEqual({ aToB: 2, bToA: 5 });
+  });
+
+  test('can loop over the input', async () => {
+    const got = deferred();
+    const setUp = async ({ channel }) => {
+      let text = '';
+      for await (const bytes of channel) {
+        text += bytes.toString();
+        bytes.release();
+      }
+      got.resolve(text);
+    };
+    expect([await exchange(setUp, 'switch\nab'), await got]).toEqual(['switch\n', 'ab']);
+  });
+
+  test('loses no input between two steps', async () => {
+    const setUp = async (chain) => {
+      const frames = chain.add(new FixedLengthFrameDecoder({ frameLength: 2 }));
+      await sleep(20);
+      frames.respond((pair) => `<${pair}>`);
+    };
+    expect(await exchange(setUp, 'switch\nabcdef')).toBe('switch\n<ab><cd><ef>');
+  });
+
+  test('can greet a client that has finished sending', async () => {
+    const setUp = async (chain) => (await nextTurn(), pairs(chain).send('hello'));
+    expect(await exchange(setUp, 'switch\n')).toBe('switch\nhello');
+  });
+
+  test.each([
+    ['awaits', (route) => route],
+    ['does not await', (route) => (chain) => void route(chain)],
+  ])('can route by a ClientHello that it %s', async (_, wrap) => {
+    const route = async (chain) => {
+      const { servername } = await peekClientHello(chain.channel);
+      await sleep(5);
+      lines(chain.add(new TlsHandler({ isServer: true, ...certs.server }))).respond(
+        () => servername,
+      );
+    };
+    const { address } = await serve(TCP, (chain) => lines(chain).respond(switching(wrap(route))));
+    const socket = await netConnect(address);
+    socket.write('switch\n');
+    await readFrom(socket, 7);
+    const secure = nodeDial(address.port, { socket, servername: 'localhost' });
+    expect(String(await readAll(secure.end('who\n')))).toBe('localhost');
+  });
 });
 
 test('a server that closes meanwhile ends the next chain', async () => {

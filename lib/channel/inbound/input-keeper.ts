@@ -5,7 +5,7 @@ import { runningInitializer } from '../initializing';
 import type { ChannelHandlerContext, ScheduledTask } from '../pipeline/context';
 import type { ChannelHandler } from '../pipeline/handler';
 
-/** How long, in ms, an end with no message before it waits. The initializer may be awaiting the close. */
+/** How long, in ms, an end with no message before it waits. The set-up may be awaiting the close. */
 const GRACE_TIME = 1000;
 
 /**
@@ -26,12 +26,14 @@ class InputKeeper implements ChannelHandler {
   private readonly errors: Error[] = [];
   private isStopped = false;
 
-  /** `untilStopped` is the option of `channel.keepInput`. */
-  constructor(public untilStopped: boolean) {}
+  /** `until` is the option of `channel.keepInput`. */
+  constructor(readonly until: PromiseLike<unknown> | undefined) {}
 
   handlerAdded(ctx: ChannelHandlerContext): void {
     this.ctx = ctx;
     (ctx.pipeline.additionListeners ??= new Set()).add(this.noteAdded);
+    const stop = (): void => this.stop(false);
+    this.until?.then(stop, stop);
   }
 
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
@@ -40,19 +42,19 @@ class InputKeeper implements ChannelHandler {
     ctx.holdMessages();
     this.newcomers.clear();
     // A message that waits in the pipeline also stops the decoders, and a graceful end waits for it.
-    if (!this.untilStopped) this.kept = { message };
+    if (this.until === undefined) this.kept = { message };
     else if (!ctx.gate!.holdsBack(message)) ctx.core.discard(message);
   }
 
   exceptionCaught(ctx: ChannelHandlerContext, error: Error): void {
-    if (!this.untilStopped || !ctx.channel.isOpen) return void ctx.fireExceptionCaught(error);
+    if (!this.until || !ctx.channel.isOpen) return void ctx.fireExceptionCaught(error);
     this.errors.push(error);
     ctx.holdMessages();
   }
 
   channelInputClosed(ctx: ChannelHandlerContext, cause: Error | undefined): void {
     const initializer = runningInitializer(ctx.channel);
-    if (this.kept === undefined && initializer === undefined) {
+    if (this.kept === undefined && initializer === undefined && this.until === undefined) {
       return void ctx.fireChannelInputClosed(cause);
     }
     this.end = { cause };
@@ -87,14 +89,14 @@ class InputKeeper implements ChannelHandler {
 
   /** A server's close has a time limit of its own, and lets the program finish its set-up. */
   stop(isEnd: boolean): void {
-    if (isEnd && this.untilStopped && this.isServerClosing) return;
+    if (isEnd && this.until !== undefined && this.isServerClosing) return;
     this.isStopped = true;
     this.leaveSoon();
   }
 
   /** Deferred, so that all the steps of a chain are in place first. */
   leaveSoon(): void {
-    if (this.isLeaving) return;
+    if (this.isLeaving || this.ctx.isRemoved) return;
     this.isLeaving = true;
     this.ctx.core.defer(() => this.leave());
   }
@@ -106,14 +108,13 @@ class InputKeeper implements ChannelHandler {
   };
 
   private leave(): void {
-    const { ctx } = this;
+    const { ctx, until } = this;
     const { channel, pipeline } = ctx;
     if (!channel.isOpen || ctx.isRemoved) return;
     const initializer = channel.isEnding ? undefined : runningInitializer(channel);
-    const last = pipeline.last();
-    const expectsMore = !this.isStopped && (this.untilStopped || initializer !== undefined);
-    if (expectsMore && (last === this || !(last instanceof InputKeeper))) {
-      const successor = new InputKeeper(this.untilStopped);
+    const expectsMore = !this.isStopped && (until ?? initializer) !== undefined;
+    if (expectsMore && (pipeline.last() === this || !endsInKeeper(channel, until))) {
+      const successor = new InputKeeper(until);
       pipeline.addLast(successor);
       void initializer?.then(() => successor.leaveSoon());
     }
@@ -126,10 +127,13 @@ class InputKeeper implements ChannelHandler {
   }
 }
 
-export function keepInput({ pipeline }: Channel, untilStopped: boolean): void {
+function endsInKeeper({ pipeline }: Channel, until: PromiseLike<unknown> | undefined): boolean {
   const last = pipeline.last();
-  if (last instanceof InputKeeper) last.untilStopped ||= untilStopped;
-  else pipeline.addLast(new InputKeeper(untilStopped));
+  return last instanceof InputKeeper && last.until === until;
+}
+
+export function keepInput(channel: Channel, until: PromiseLike<unknown> | undefined): void {
+  if (!endsInKeeper(channel, until)) channel.pipeline.addLast(new InputKeeper(until));
 }
 
 /** `isEnd`: a graceful end asks, which would otherwise wait for a handler that never comes. */

@@ -2,7 +2,6 @@ import { IllegalStateError, Queue } from '../../common';
 import type { Channel } from '../channel';
 import type { ChannelHandlerContext } from '../pipeline/context';
 import { ChannelInputShutdownEvent } from '../events';
-import { stopAwaitingInitializer } from '../initializing';
 import type { ChannelHandler } from '../pipeline/handler';
 import { InboundQueue } from './inbound-queue';
 
@@ -132,7 +131,7 @@ export function iterateMessages(channel: Channel): AsyncIterableIterator<unknown
   }
   const reader = new MessageReader(channel);
   channel.pipeline.addLast(reader);
-  stopAwaitingInitializer(channel);
+  channel.stopKeepingInput().startEarly();
   const iterator: AsyncIterableIterator<unknown> = {
     next: () => reader.take(),
     return: () => reader.abandon(),

@@ -141,7 +141,8 @@ export class Shutdown {
   }
 
   /** Closes as soon as no handler holds a write. No trailer makes the stream look complete. */
-  abort(cause: Error | undefined): void {
+  abort(cause: Error | undefined, resets = false): void {
+    this.core.wasReset ||= resets;
     if (this.state === State.Aborting) return;
     const hasFailed = this.state === State.Failed;
     this.failure = cause;

@@ -1,8 +1,6 @@
-import { isUint8Array } from 'node:util/types';
-import { ByteBuf, release } from '../../buffer';
+import { release } from '../../buffer';
 import {
   type Channel,
-  type ChannelFuture,
   type ChannelHandler,
   type ChannelHandlerContext,
   type ChannelPromise,
@@ -10,10 +8,8 @@ import {
   DatagramPacket,
   ServerClosingEvent,
 } from '../../channel';
+import { sizeOf } from '../../common';
 import type { Activity } from './activity';
-
-/** How long, in ms, a reset waits for the bytes that came before it, such as an error message. */
-const RESET_DELAY = 1000;
 
 /** The codes of a peer that has gone, which is an everyday end of a relay. */
 const PEER_GONE: readonly unknown[] = ['ECONNRESET', 'EPIPE', 'ETIMEDOUT'];
@@ -43,7 +39,6 @@ export class RelayHandler implements ChannelHandler {
   private hasStarted = false;
   private isGone = false;
   private hasWork = false;
-  private lastWrite: ChannelFuture | undefined = undefined;
 
   constructor(
     readonly channel: Channel,
@@ -78,7 +73,7 @@ export class RelayHandler implements ChannelHandler {
     }
     if (this.isStream) channel.setOption('allowHalfOpen', true);
     if (channel.isInputShutdown) this.endInput();
-    channel.startEarly().setOption('autoRead', true);
+    channel.stopKeepingInput().startEarly().setOption('autoRead', true);
   }
 
   // Data.
@@ -87,9 +82,9 @@ export class RelayHandler implements ChannelHandler {
     const { other } = this;
     if (other.channel.isOutputShutdown || this.hasInputEnded) return void release(message);
     const payload = message instanceof DatagramPacket ? message.content : message;
-    this.forwardedBytes += payload instanceof ByteBuf ? payload.readableBytes : sizeOf(payload);
+    this.forwardedBytes += sizeOf(payload);
     this.owner.activity.noteRead(this.channel);
-    other.lastWrite = other.ctx.writeAndFlush(payload);
+    other.ctx.writeAndFlush(payload);
     if (!other.channel.isWritable && !other.channel.isOutputShutdown) ctx.pauseReading();
   }
 
@@ -181,23 +176,13 @@ export class RelayHandler implements ChannelHandler {
     // A reset must not cost the other peer a part of a stream that was complete.
     const isAtStake = this.hasInputEnded && (cause === undefined || !other.hasDelivered);
     if (isAtStake || isIntended || !this.isStream) other.end();
-    else other.resetBehindWrites(cause);
+    else other.channel.reset(cause, { afterFlushed: true });
     owner.channelClosed();
   }
 
   /** Whether the peer is known to have all that was written to it. */
   private get hasDelivered(): boolean {
     return this.channel.pendingBytes === 0 && this.channel.unacknowledgedBytes === 0;
-  }
-
-  private resetBehindWrites(cause: Error | undefined): void {
-    const { channel, lastWrite } = this;
-    if (lastWrite === undefined || lastWrite.isDone) return channel.reset(cause);
-    const timer = this.ctx.schedule(RESET_DELAY, () => channel.reset(cause));
-    lastWrite.addListener(() => {
-      timer.cancel();
-      channel.reset(cause);
-    });
   }
 
   /** Counts the relay as unfinished work of this channel, until both channels have closed. */
@@ -209,10 +194,4 @@ export class RelayHandler implements ChannelHandler {
   endWork(): void {
     this.ctx.endWork('call');
   }
-}
-
-/** Of what a decoder before the relay has made. Other messages have no size that can be known. */
-function sizeOf(message: unknown): number {
-  if (typeof message === 'string') return Buffer.byteLength(message);
-  return isUint8Array(message) ? message.length : 0;
 }

@@ -119,7 +119,7 @@ function checkChannel(name: string, channel: Channel): void {
  *
  * It rejects only for its arguments. An error of a connection becomes the result's `cause`.
  *
- * - A reset waits up to 1 s for the bytes before it to reach the kernel. A Unix socket has no
+ * - A reset follows the bytes before it, as far as the peer has room for them. A Unix socket has no
  *   reset, and just closes. On the portable transport, a reset right behind data can arrive as a
  *   plain end.
  * - A peer that had finished sending before it failed has its bytes delivered. If some were still
