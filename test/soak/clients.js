@@ -8,6 +8,35 @@ const noise = seeded(1);
 const PATTERN = Buffer.from(Array.from({ length: 2 ** 21 }, () => noise(256)));
 const HANG_AFTER = 60_000;
 
+/** Some of the pattern, of up to 2 to the power of `bits` bytes. Short ones are common. */
+function stretch(random, bits = 19) {
+  const start = random(2 ** 19);
+  return PATTERN.subarray(start, start + 1 + random(2 ** (1 + random(bits))));
+}
+
+/** Fails the soak if `promise` hangs. */
+async function inTime(what, promise) {
+  const watchdog = setTimeout(() => assert.fail(`${what} hangs`), HANG_AFTER);
+  const result = await promise;
+  clearTimeout(watchdog);
+  return result;
+}
+
+/** Reads a Node stream up to its end, a reset or `stopAt`. Resolves to how many bytes it checked. */
+async function readChecked(stream, expected, { stopAt = Infinity } = {}) {
+  let received = 0;
+  try {
+    for await (const bytes of stream.iterator({ destroyOnReturn: false })) {
+      const isRight = bytes.equals(expected.subarray(received, (received += bytes.length)));
+      assert.ok(isRight, 'A stream differs from what was sent');
+      if (received >= stopAt) break;
+    }
+  } catch (error) {
+    if (error.code !== 'ECONNRESET' && error.code !== 'EPIPE') throw error;
+  }
+  return received;
+}
+
 /** A stretch of the pattern that starts with the order. */
 function message(order, length, random) {
   const start = PATTERN.indexOf(order, random(PATTERN.length / 4));
@@ -46,9 +75,7 @@ async function exchange(address, data, { isSlow, resets }) {
   if (channel === undefined) return sleep(20, 0);
   channel.write(data);
   channel.shutdownOutput();
-  const watchdog = setTimeout(() => assert.fail('A connection hangs'), HANG_AFTER);
-  await channel.closeFuture;
-  clearTimeout(watchdog);
+  await inTime('A connection', channel.closeFuture);
   assert.ok(isRight, 'An echo differs from what was sent');
   return received;
 }
@@ -97,4 +124,12 @@ async function datagramClient(address, random, signal) {
   return channel;
 }
 
-module.exports = { datagramClient, HANG_AFTER, PATTERN, streamClient };
+module.exports = {
+  datagramClient,
+  HANG_AFTER,
+  inTime,
+  PATTERN,
+  readChecked,
+  streamClient,
+  stretch,
+};

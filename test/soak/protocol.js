@@ -1,10 +1,12 @@
 // What the soak's two processes agree on.
 const { readdirSync } = require('node:fs');
-const { PooledByteBufAllocator } = require('millrace');
+const { PooledByteBufAllocator, transportInfo } = require('millrace');
 
 /** The first byte of a datagram or of a connection tells the handler how to behave. */
 const Order = { ECHO: 1, ECHO_LATER: 2, THROW: 3, REJECT: 4 };
 const MAX_DATAGRAM = 1400;
+const IS_NATIVE = transportInfo().name === 'native';
+const TLS_ENGINES = IS_NATIVE ? ['native', 'node'] : ['node'];
 
 /** What must be the same after the soak as before it. */
 function holdings(...allocators) {
@@ -29,4 +31,4 @@ function seeded(seed) {
   };
 }
 
-module.exports = { holdings, MAX_DATAGRAM, Order, residentBytes, seeded };
+module.exports = { holdings, IS_NATIVE, MAX_DATAGRAM, Order, residentBytes, seeded, TLS_ENGINES };

@@ -4,9 +4,17 @@ const { closeSync, openSync } = require('node:fs');
 const { setTimeout: sleep } = require('node:timers/promises');
 const { bindTcp, bindUdp, PooledByteBufAllocator } = require('millrace');
 const { until } = require('../support/helpers');
+const { alive } = require('./census');
 const { seen } = require('./handlers');
-const { holdings, MAX_DATAGRAM, residentBytes } = require('./protocol');
+const { holdings, IS_NATIVE, MAX_DATAGRAM, residentBytes } = require('./protocol');
+const { relayed } = require('./relays');
 const { room, served, startServices } = require('./services');
+const { sessionTopic, startSessions } = require('./sessions');
+
+/** Optimized code and reused objects can keep the last few channels of a kind. */
+const MAX_UNCOLLECTED = 16;
+/** The portable transport gives each of the two threaded servers a single worker. */
+const WORKERS = IS_NATIVE ? 4 : 2;
 
 const allocator = new PooledByteBufAllocator({ maxMemory: 32 * 2 ** 20 });
 const workers = new Set();
@@ -39,7 +47,12 @@ async function areWorkersBack() {
 
 async function areConnectionsGone() {
   const stats = await Promise.all(Object.values(servers).map((server) => server.stats()));
-  return stats.flat().every(({ connections }) => !connections);
+  return stats.flat().every(({ connections, sessions }) => !connections && !sessions);
+}
+
+function areChannelsCollected() {
+  globalThis.gc();
+  return Object.values(alive).every((count) => count <= MAX_UNCOLLECTED);
 }
 
 const commands = {
@@ -55,6 +68,7 @@ const commands = {
       threadedUdp: await bindUdp({ ...threaded, balance: 'random' }),
       threadedTcp: await bindTcp({ ...threaded, childOptions }),
       ...(await startServices(config)),
+      ...(await startSessions()),
     };
     return Object.fromEntries(Object.entries(servers).map(([name, each]) => [name, each.address]));
   },
@@ -71,17 +85,23 @@ const commands = {
   async stop() {
     // A close loses what waits on a dead worker's socket, and says so.
     await until(areWorkersBack, 5000).catch(() => {});
-    // Every client has left, so a connection that needs the close to end it is a leak.
+    // Every client has left, so a connection or session that needs the close to end it is a leak.
     await until(areConnectionsGone, 5000);
+    // Before the close, which would free whatever a server has kept.
+    await until(areChannelsCollected, 5000).catch(() => {
+      throw new Error(`Closed channels are still in memory: ${JSON.stringify(alive)}`);
+    });
     const stats = {};
     for (const [name, server] of Object.entries(servers)) {
       await server.close();
       stats[name] = await server.stats();
     }
-    return { stats, seen, served, members: room.size, warnings };
+    const members = room.size + sessionTopic.size;
+
+    return { stats, seen, served, relayed, members, warnings };
   },
   /** Once every worker is back, since each holds megabytes. */
-  resident: () => (workers.size === 4 ? residentBytes() : undefined),
+  resident: () => (workers.size === WORKERS ? residentBytes() : undefined),
   holdings: () => holdings(allocator),
 };
 

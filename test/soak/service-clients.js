@@ -1,7 +1,5 @@
 // The clients of services.js. Each runs until it is told to stop, and resolves to its counts.
 const assert = require('node:assert/strict');
-const { once } = require('node:events');
-const http = require('node:http');
 const { setTimeout: sleep } = require('node:timers/promises');
 const {
   Bootstrap,
@@ -10,13 +8,7 @@ const {
   TlsHandler,
   ZlibDecoder,
 } = require('millrace');
-const { HANG_AFTER, PATTERN } = require('./clients');
-
-async function untilClosed(channel) {
-  const watchdog = setTimeout(() => assert.fail('A connection hangs'), HANG_AFTER);
-  await channel.closeFuture;
-  clearTimeout(watchdog);
-}
+const { HANG_AFTER, inTime, PATTERN } = require('./clients');
 
 /** Pipelines the requests and half-closes. Resolves to whether all came, each byte of it checked. */
 async function download(address, layers, kind, start, lengths, leaves) {
@@ -39,7 +31,7 @@ async function download(address, layers, kind, start, lengths, leaves) {
   }).connect(address);
   channel.write(requests.join(''));
   channel.shutdownOutput();
-  await untilClosed(channel);
+  await inTime('A download', channel.closeFuture);
   assert.ok(isRight, 'A download differs from the file');
   return received === expected.length;
 }
@@ -67,45 +59,6 @@ function fileClient(name, ca) {
   };
 }
 
-/** Resolves to whether all of `expected` came, each byte of it checked. */
-async function fetchBytes(options, upload, expected, leaves) {
-  const request = http.request({ ...options, timeout: HANG_AFTER });
-  request.on('timeout', () => assert.fail('A request hangs'));
-  request.on('error', () => {}).end(upload);
-  let received = 0;
-  try {
-    const [response] = await once(request, 'response');
-    if (response.statusCode !== 200) return void response.resume();
-    for await (const bytes of response) {
-      const isRight = bytes.equals(expected.subarray(received, (received += bytes.length)));
-      assert.ok(isRight, 'A response differs from what was asked for');
-      if (leaves) break;
-    }
-  } catch (error) {
-    if (error.code !== 'ECONNRESET' && error.code !== 'EPIPE') throw error;
-  }
-  return received === expected.length;
-}
-
-/** Uploads and downloads by turns on kept connections, and leaves every fourth response. */
-async function httpClient({ host, port }, random, signal) {
-  const tally = { echo: 0, region: 0, stream: 0, left: 0, cutShort: 0 };
-  const agent = new http.Agent({ keepAlive: true });
-  for (let i = 0; !signal.aborted; i++) {
-    const [kind, leaves] = [['echo', 'region', 'stream'][i % 3], i % 4 === 3];
-    const [start, length] = [random(2 ** 19), leaves ? 2 ** 19 : 1 + random(2 ** (8 + random(12)))];
-    const expected = PATTERN.subarray(start, start + length);
-    const path = `/${kind}?start=${start}&length=${length}`;
-    const upload = kind === 'echo' ? expected : undefined;
-    const options = { host, port, agent, path, method: upload ? 'POST' : 'GET' };
-    const isWhole = await fetchBytes(options, upload, expected, leaves);
-    tally[leaves ? 'left' : isWhole ? kind : 'cutShort']++;
-    await sleep(random(40));
-  }
-  agent.destroy();
-  return tally;
-}
-
 const textAt = (offset) => PATTERN.toString('hex', offset, offset + (offset % 500));
 
 /** Says a few lines, each of which must come back, checks those of the others, and leaves. */
@@ -121,7 +74,9 @@ async function chatClient(address, random, signal) {
   while (!signal.aborted) {
     let client;
     const initializer = (channel) => {
-      const chain = channel.chain().add(new LineBasedFrameDecoder()).add(new StringDecoder());
+      // The abort below can come in the middle of a broadcast.
+      const framer = new LineBasedFrameDecoder({ partialFrame: 'discard' });
+      const chain = channel.chain().add(framer).add(new StringDecoder());
       client = chain.map({ encode: (line) => `${line}\n` }).requester({
         key: { ofRequest: keyOf, ofResponse: keyOf },
         timeout: HANG_AFTER,
@@ -141,4 +96,4 @@ async function chatClient(address, random, signal) {
   return tally;
 }
 
-module.exports = { chatClient, fileClient, httpClient };
+module.exports = { chatClient, fileClient };

@@ -1,5 +1,7 @@
 // The soak's services on chains: files over every kind of stream, HTTP, and a chat on a ChannelGroup.
+const assert = require('node:assert/strict');
 const { createReadStream } = require('node:fs');
+const { setTimeout: sleep } = require('node:timers/promises');
 const {
   bindTcp,
   ChannelGroup,
@@ -12,10 +14,13 @@ const {
   ZlibEncoder,
 } = require('millrace');
 const { HttpResponse, HttpServerCodec } = require('millrace/http');
+const { TLS_ENGINES } = require('./protocol');
+const { relayServices } = require('./relays');
+const { sniServices } = require('./sni');
 const { webSocketService } = require('./websocket');
 
 const room = new ChannelGroup();
-const served = { filesWithoutDescriptor: 0 };
+const served = { filesWithoutDescriptor: 0, uploadsFailed: 0 };
 
 const lines = (channel) =>
   channel.chain().add(new LineBasedFrameDecoder()).add(new StringDecoder());
@@ -42,9 +47,19 @@ function files(file, layers) {
   };
 }
 
+/** Reads a body whose client always leaves before the end, which must not look like the end. */
+async function sink(body) {
+  await assert.rejects(async () => {
+    for await (const chunk of body) await sleep(chunk.length % 3);
+  });
+  served.uploadsFailed++;
+  return '';
+}
+
 /** Sends an upload back, or else a range of the file as a region or a stream. */
 function web(file) {
   const reply = ({ path, query, body }) => {
+    if (path === '/sink') return sink(body);
     if (path === '/echo') return new HttpResponse(body);
     return new HttpResponse(rangeOf(file, path.slice(1), query.get('start'), query.get('length')));
   };
@@ -57,7 +72,9 @@ function chat(channel) {
   lines(channel).receive((line) => void room.writeAndFlush(`${line}\n`));
 }
 
-async function startServices({ file, credentials }) {
+async function startServices(config) {
+  const { file, credentials, origin } = config;
+  const servers = {};
   const overTls = (engine) => {
     const context = new TlsContext({ isServer: true, engine, ...credentials });
     return files(file, () => [new TlsHandler(context)]);
@@ -65,15 +82,15 @@ async function startServices({ file, credentials }) {
   const initializers = {
     plain: files(file, () => []),
     gzip: files(file, () => [new ZlibEncoder({ level: 1 })]),
-    nativeTls: overTls('native'),
-    nodeTls: overTls('node'),
+    ...Object.fromEntries(TLS_ENGINES.map((engine) => [`${engine}Tls`, overTls(engine)])),
     http: web(file),
     webSocket: webSocketService(credentials),
     chat,
+    ...relayServices(origin),
+    ...sniServices(config, servers),
   };
   // A body then has to wait for its peer, who can leave in the middle of it.
   const childOptions = { sendBufferSize: 32_768 };
-  const servers = {};
   for (const [name, initializer] of Object.entries(initializers)) {
     servers[name] = await bindTcp({ host: '127.0.0.1', initializer, childOptions });
   }
