@@ -31,6 +31,7 @@ node -e "
     'The sanitized addon was not the one loaded')"
 
 [ $# -gt 0 ] || set -- test/transport test/codec/compression test/topic/threads test/websocket/frames.test \
-  'test/buffer/(every-kind|model|native|pooled|recycling|short|slicing)' 'test/server/(close|port|replacement)' \
-  'test/handler/tls/(closing|context|engines|handshake|parity|traffic)'
+  test/http/server test/handler/relay \
+  'test/buffer/(every-kind|model|native|pooled|recycling|short|slicing)' 'test/server/(close|port|replacement|sessions/)' \
+  'test/handler/tls/(closing|context|engines|handshake|parity|sni|traffic)'
 node_modules/.bin/jest --selectProjects unit -- "$@"
