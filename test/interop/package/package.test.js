@@ -42,6 +42,12 @@ async function expectToServe(cwd, node, expected) {
   );
 }
 
+async function expectEntryPoints(cwd) {
+  const command = [process.execPath, 'entry-points.mjs', require.resolve('typescript')];
+  const subpaths = ['', '/dgram', '/dgram/register', '/http', '/websocket'];
+  expect(await run(command, { cwd })).toBe(subpaths.map((each) => `millrace${each}\n`).join(''));
+}
+
 /** Compiles a program as both kinds of module, with the declarations checked too, and runs it. */
 async function expectToCompile(cwd, types) {
   const link = path.join(cwd, 'node_modules/@types/node');
@@ -127,6 +133,9 @@ describe('the tarball', () => {
 
   test('serves without install scripts', () =>
     expectToServe(installed, [process.execPath], { node: NODE, binary: prebuilt('x64') }));
+
+  test('has each entry point for require and import, with its types', () =>
+    expectEntryPoints(installed));
 
   test.each([22, 24])('serves on Node %d', async (node) =>
     expectToServe(installed, [await nodeVersion(node)], { node, binary: prebuilt('x64') }),
@@ -230,6 +239,7 @@ describe('the tarball, without install scripts, runs TCP, UDP, TLS and every cod
 test('an installation from git builds from source, serves and compiles', async () => {
   const cwd = await fromGit;
   await expectToServe(cwd, [process.execPath], { node: NODE, binary: BUILT });
+  await expectEntryPoints(cwd);
   await expectToCompile(cwd, path.join(root, 'node_modules/@types/node'));
 });
 
