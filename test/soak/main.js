@@ -28,6 +28,8 @@ const FILE_SERVICES = ['plain', 'gzip', ...TLS_ENGINES.map((engine) => `${engine
 /** Resident memory moves by about this much with the collector, and as workers come and go. */
 const MEMORY_NOISE = 32 * 2 ** 20;
 const MIN_SAMPLES = 4;
+/** The time after each fault, in ms. No fault begins with less than this left. */
+const RECOVERY = 1500;
 
 const sum = (rows, ...keys) =>
   rows.reduce((all, row) => all + keys.reduce((n, key) => n + row[key], 0), 0);
@@ -59,12 +61,12 @@ function startServer() {
 /** Orders one fault after another. Returns both processes' resident memory along the way. */
 async function injectFaults(ask, seconds) {
   const resident = { server: [], clients: [] };
-  const end = performance.now() + seconds * 1000;
+  const end = performance.now() + seconds * 1000 - RECOVERY;
   // A loaded machine may need longer for enough samples.
   const limit = () => end + (resident.server.length < MIN_SAMPLES ? HANG_AFTER : 0);
   for (let i = 0; performance.now() < limit(); i++) {
     await ask(FAULTS[i % FAULTS.length]);
-    await sleep(1500);
+    await sleep(RECOVERY);
     const server = await ask('resident');
     if (server !== undefined) resident.server.push(server);
     resident.clients.push(residentBytes());
