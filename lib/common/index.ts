@@ -14,6 +14,7 @@ export {
 export { acknowledgedBytes, sizeOf } from './bytes';
 export { cgroupFolders, textOf } from './cgroup';
 export { className } from './class-name';
+export { isDeparture } from './departure';
 export { environmentChoice, environmentFlag, environmentValue } from './environment';
 export {
   checkFunction,

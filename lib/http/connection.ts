@@ -6,6 +6,7 @@ import {
   type ChannelPromise,
   ClosedChannelError,
   handOver,
+  ServerClosingEvent,
 } from '../index';
 import { HttpError } from './errors';
 import { Exchange } from './exchange';
@@ -356,12 +357,16 @@ export class Connection {
   }
 
   serverIsClosing(): void {
-    const { channel } = this.ctx;
+    const { ctx } = this;
     this.isServerClosing = true;
     this.update();
-    // A request that has reached the kernel was sent in good faith.
-    if (channel.capabilities.socket) afterWaitingInput(() => void channel.end());
-    else channel.end();
+    if (!ctx.channel.capabilities.socket) return void ctx.channel.end();
+    // A request that has reached the kernel was sent in good faith. If it changes the protocol, the
+    // new handlers decide how to end.
+    afterWaitingInput(() => {
+      if (!ctx.isRemoved) ctx.channel.end();
+      else if (ctx.channel.isOpen) ctx.fireUserEventTriggered(ServerClosingEvent.INSTANCE);
+    });
   }
 
   /** The client has finished sending. It may still be waiting for its responses. */

@@ -1,4 +1,4 @@
-import { type Channel, ClosedChannelError } from '../channel';
+import type { Channel } from '../channel';
 import { className, describe, MillraceError } from '../common';
 
 /** No reply to a request came within its `timeout`. */
@@ -40,29 +40,9 @@ export class RequestKeyHeldError extends MillraceError {
   }
 }
 
-const DEPARTURES = new Set([
-  'ECONNABORTED',
-  'ECONNREFUSED',
-  'ECONNRESET',
-  'EHOSTUNREACH',
-  'ENETUNREACH',
-  'ENOTCONN',
-  'EPIPE',
-  'ETIMEDOUT',
-  'ERR_MILLRACE_TLS_TRUNCATED',
-]);
-
-/** Whether an error of the channel says no more than that the peer has gone. @internal */
-export function isDeparture(error: Error): boolean {
-  const { code = '', message } = error as NodeJS.ErrnoException;
-  if (code === 'ERR_MILLRACE_TLS_HANDSHAKE') return message.endsWith('peer closed the connection');
-  return DEPARTURES.has(code) || error instanceof ClosedChannelError;
-}
-
-/** Warns of an error that no `onError` has handled, or that `onError` has thrown. @internal */
-export function warnOfChain(channel: Channel, error: Error, isOfOnError = false): void {
-  const [code, what] = isOfOnError
-    ? (['MILLRACE_HANDLER_FAILED', 'onError failed'] as const)
-    : (['MILLRACE_UNHANDLED_ERROR', 'There is no onError'] as const);
+/** Warns of an error that no `onError` has handled, or that `failed` has thrown. @internal */
+export function warnOfChain(channel: Channel, error: Error, failed?: 'onError' | 'setUp'): void {
+  const code = failed === 'onError' ? 'MILLRACE_HANDLER_FAILED' : 'MILLRACE_UNHANDLED_ERROR';
+  const what = failed === undefined ? 'There is no onError' : `${failed} failed`;
   channel.warnOfFailure(code, `${what} in the chain of ${className(channel)} ${channel.id}`, error);
 }

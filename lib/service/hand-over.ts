@@ -13,10 +13,11 @@ import {
   IllegalStateError,
   InvalidArgumentError,
   isAsync,
+  isDeparture,
   toError,
   UnsupportedOperationError,
 } from '../common';
-import { isDeparture, warnOfChain } from './errors';
+import { warnOfChain } from './errors';
 
 type SetUp = (chain: Chain<unknown, unknown>) => unknown;
 
@@ -93,14 +94,16 @@ export class Succession {
     const complete = async (): Promise<void> => {
       let stopKeeping!: () => void;
       const until = new Promise<void>((resolve) => (stopKeeping = resolve));
+      let failed: 'setUp' | undefined;
       try {
         if (ctx.isRemoved || !isWanted()) return;
         this.removeHandlers(ctx, until);
+        failed = 'setUp';
         const result = this.setUp(channel.chain<unknown, unknown>());
         if (isAsync(result)) await result;
       } catch (thrown) {
         const cause = toError(thrown);
-        if (!isDeparture(cause) || !channel.isOutputShutdown) warnOfChain(channel, cause);
+        if (!isDeparture(cause) || !channel.isOutputShutdown) warnOfChain(channel, cause, failed);
         channel.end({ waitForReads: false, cause });
       } finally {
         stopKeeping();

@@ -1,10 +1,9 @@
 import { releaseIfLive } from '../buffer/internal';
 import type { Channel, ChannelFuture, ChannelHandlerContext, DatagramPacket } from '../channel';
-import { discardBody, holdBody, isBody, Queue } from '../common';
+import { discardBody, holdBody, isBody, isDeparture, Queue } from '../common';
 import { type Addresses, writeReply } from './addresses';
 import type { Call, Calls } from './call';
 import { DefaultReply } from './default-reply';
-import { isDeparture } from './errors';
 import type { ChainPeer } from './peer';
 
 /** What the replies need of their `Responder`. */

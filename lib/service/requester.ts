@@ -25,13 +25,9 @@ import {
   type Timer,
   toError,
   userClock,
-} from '../common';
-import {
   isDeparture,
-  RequestKeyHeldError,
-  RequestTimeoutError,
-  TooManyPendingRequestsError,
-} from './errors';
+} from '../common';
+import { RequestKeyHeldError, RequestTimeoutError, TooManyPendingRequestsError } from './errors';
 import { HeldKeys } from './held-keys';
 
 export const REQUEST_RULES: Rules<RequestOptions> = {

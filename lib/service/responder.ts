@@ -17,6 +17,7 @@ import {
   afterWaitingInput,
   IllegalStateError,
   isAsync,
+  isDeparture,
   sharedAbortController,
   toError,
   UnsupportedOperationError,
@@ -24,7 +25,7 @@ import {
 import { type Addresses, Envelope } from './addresses';
 import { Call, Calls } from './call';
 import { DefaultReply } from './default-reply';
-import { isDeparture, warnOfChain } from './errors';
+import { warnOfChain } from './errors';
 import { Succession } from './hand-over';
 import { IdleTimeout } from './idle-timeout';
 import { LastCall } from './last-call';
@@ -196,7 +197,7 @@ export class Responder implements ChannelHandler {
       const serve: Serve = (message, context) => onError(error, context, message);
       return this.invoke(call, serve, call.message);
     }
-    warnOfChain(this.channel, error, failure.hasReachedOnError);
+    warnOfChain(this.channel, error, failure.hasReachedOnError ? 'onError' : undefined);
     // Only a default reply keeps the peer in step, and only if the error belongs to a request.
     const isOutOfStep = replier === undefined || failure.isOfStep;
     if (isOutOfStep && !failure.isOfSend) this.closeBehind(call, error);

@@ -3,14 +3,16 @@ const {
   Bootstrap,
   EmbeddedChannel,
   FixedLengthFrameDecoder,
+  IdleStateHandler,
   LineBasedFrameDecoder,
   peekClientHello,
   relay,
+  StringDecoder,
   TlsHandler,
 } = require('millrace');
 const { certs, nodeDial } = require('../handler/tls/support');
 const { pooled } = require('../support/decoding');
-const { deferred, nextTurn, sleep } = require('../support/helpers');
+const { deferred, nextTurn, sleep, until } = require('../support/helpers');
 const { owned, readAll } = require('../support/stream-peers');
 const { netConnect, readFrom } = require('../support/streams');
 const { client, LAYERS, lines, serve, TCP, warnings } = require('./support');
@@ -41,28 +43,57 @@ describe.each(LAYERS)('over $name', (layer) => {
   );
 });
 
-describe('STARTTLS', () => {
-  const secure = (chain) =>
-    lines(chain.add(new TlsHandler({ isServer: true, ...certs.server }))).respond(
-      (line) => `secure ${line}\n`,
-      {
-        onError: () => undefined,
-      },
-    );
+const addFirst = (chain, handler) => chain.channel.pipeline.addFirst(handler);
+const watched = (chain) => chain.add(new IdleStateHandler({ allIdleTime: 600_000 }));
 
-  test("upgrades Node's client", async () => {
-    const { address } = await serve(TCP, (chain) => lines(chain).respond(switching(secure)));
+describe.each([
+  ['chain.add', (chain, handler) => chain.add(handler), (chain) => chain],
+  ['addFirst', addFirst, (chain) => chain],
+  ['addFirst, ahead of a handler that stays', addFirst, watched],
+])('STARTTLS with %s', (_, add, start) => {
+  const secure = (chain) => {
+    add(chain, new TlsHandler({ isServer: true, ...certs.server }));
+    lines(chain).respond((line) => `secure ${line}\n`, { onError: () => undefined });
+  };
+  const secureLate = async (chain) => {
+    await until(() => chain.channel.isReadingPaused);
+    secure(chain);
+  };
+  const listen = (setUp) => serve(TCP, (chain) => lines(start(chain)).respond(switching(setUp)));
+
+  test.each([secure, secureLate])("upgrades Node's client in %p", async (setUp) => {
+    const { address } = await listen(setUp);
     const socket = await netConnect(address);
     socket.write('switch\n');
     expect(String(await readFrom(socket, 7))).toBe('switch\n');
     expect(String(await readAll(nodeDial(address.port, { socket }).end('a\n')))).toBe('secure a\n');
   });
 
-  test('takes no clear text behind the command for a protected one', async () => {
-    const { address } = await serve(TCP, (chain) => lines(chain).respond(switching(secure)));
+  test.each([secure, secureLate])('takes no clear text for protected text in %p', async (setUp) => {
+    const seen = jest.fn();
+    const { address, channels } = await listen(async (chain) => {
+      await setUp(chain);
+      const spy = { channelRead: (ctx, line) => (seen(line), ctx.fireChannelRead(line)) };
+      chain.channel.pipeline.addAfter(StringDecoder, spy);
+    });
     const socket = await netConnect(address);
     expect(String(await readFrom(socket.end('switch\ninjected\n')))).not.toContain('injected');
+    await channels[0].closeFuture;
+    expect(seen).not.toHaveBeenCalled();
   });
+});
+
+test('waiting input does not pass TLS again for a handler that is put first', async () => {
+  const setUp = (chain) => (
+    addFirst(chain, new IdleStateHandler({ allIdleTime: 1e6 })),
+    pairs(chain)
+  );
+  const layer = LAYERS.find(({ name }) => name === 'TLS');
+  const served = await serve(layer, (chain) => lines(chain).respond(switching(setUp)));
+  const { channel, ended } = await client(served);
+  channel.writeAndFlush('switch\nab');
+  channel.shutdownOutput();
+  expect(await ended).toEqual(['switch', '<ab>']);
 });
 
 test('if later messages have been decoded already, the stream ends behind the reply', async () => {
@@ -100,7 +131,9 @@ test('the bytes wait for an async setUp, and its failure ends the stream with a 
   };
   expect(await exchange(async (chain) => pairs(await sleep(20, chain)))).toBe('switch\n<ab>\n');
   expect(await exchange(() => Promise.reject(new Error('No such user')))).toBe('switch\n');
-  expect(warnings.splice(0).map(String)).toEqual([expect.stringContaining('No such user')]);
+  expect(warnings.splice(0).map(String)).toEqual([
+    expect.stringMatching(/setUp failed.*No such user/),
+  ]);
 });
 
 describe('an async setUp', () => {

@@ -195,6 +195,22 @@ describe.each(support.ROLES)('a %s', (role) => {
     expect(await request).toBe(1007);
   });
 
+  test('sends the code of a fault that a loop over the channel throws', async () => {
+    const setUp = async ({ channel }) => {
+      try {
+        for await (const message of channel) channel.writeAndFlush(message);
+      } catch (error) {
+        return error.closeCode;
+      }
+    };
+    const { raw, result } = await open(role, { setUp, maxMessageSize: 4 });
+    expect(await raw.send([TEXT, 'ok'], [TEXT, 'too long']).rest()).toEqual([
+      'text ok',
+      'close 1009',
+    ]);
+    expect(await result).toBe(1009);
+  });
+
   test('pings every 30 s, and closes a peer that has stopped answering', async () => {
     fakeTimers();
     const { raw, socket } = await open(role);
@@ -281,6 +297,18 @@ test("a server's close during a handshake sends 1001", async () => {
   await until(() => channel.isEnding);
   gate.resolve();
   expect((await raw.head()).line).toMatch(' 101 ');
+  expect(await raw.nextLine()).toBe('close 1001');
+  await raw.send([CLOSE, status(1001)]).rest();
+  await closed;
+});
+
+test("a server's close does not wait for a setUp that only awaits it", async () => {
+  const server = await support.serve((request) =>
+    acceptWebSocket(request, (_, socket) => socket.closed),
+  );
+  const raw = support.dial(server).send(support.upgradeRequest());
+  await raw.head();
+  const closed = server.close({ timeout: 600_000 });
   expect(await raw.nextLine()).toBe('close 1001');
   await raw.send([CLOSE, status(1001)]).rest();
   await closed;

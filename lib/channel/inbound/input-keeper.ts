@@ -1,11 +1,13 @@
 import { ByteBuf } from '../../buffer';
+import { isDeparture } from '../../common';
 import type { Channel } from '../channel';
 import { ServerClosingEvent } from '../events';
 import { runningInitializer } from '../initializing';
 import type { ChannelHandlerContext, ScheduledTask } from '../pipeline/context';
 import type { ChannelHandler } from '../pipeline/handler';
+import { Demand } from './input';
 
-/** How long, in ms, an end with no message before it waits. The set-up may be awaiting the close. */
+/** How long, in ms, the end of a peer that has sent nothing waits for an initializer. */
 const GRACE_TIME = 1000;
 
 /**
@@ -19,21 +21,26 @@ class InputKeeper implements ChannelHandler {
   private end: { readonly cause: Error | undefined } | undefined = undefined;
   private grace: ScheduledTask | undefined = undefined;
   private isServerClosing = false;
-  /** The handlers that have joined the pipeline since the last message, and so have not seen it. */
+  /** The readers that have joined the pipeline since the last message, and so have not seen it. */
   private readonly newcomers = new Set<ChannelHandlerContext>();
   private isLeaving = false;
   /** Those that have come ahead of every message. Later ones wait in the pipeline. */
   private readonly errors: Error[] = [];
   private isStopped = false;
 
-  /** `until` is the option of `channel.keepInput`. */
-  constructor(readonly until: PromiseLike<unknown> | undefined) {}
+  constructor(
+    /** The option of `channel.keepInput`. */
+    readonly until: PromiseLike<unknown> | undefined,
+    /** Whether it counts as a running call, since no handler is there yet to count its own work. */
+    private readonly isCall = false,
+  ) {}
 
   handlerAdded(ctx: ChannelHandlerContext): void {
     this.ctx = ctx;
     (ctx.pipeline.additionListeners ??= new Set()).add(this.noteAdded);
     const stop = (): void => this.stop(false);
     this.until?.then(stop, stop);
+    if (this.isCall) ctx.beginWork('call').expectInput(true);
   }
 
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
@@ -47,9 +54,15 @@ class InputKeeper implements ChannelHandler {
   }
 
   exceptionCaught(ctx: ChannelHandlerContext, error: Error): void {
-    if (!this.until || !ctx.channel.isOpen) return void ctx.fireExceptionCaught(error);
+    if (!this.until) return void ctx.fireExceptionCaught(error);
+    if (!ctx.channel.isOpen) return this.passError(error);
     this.errors.push(error);
     ctx.holdMessages();
+  }
+
+  /** After a close no handler comes that could take the error, and a peer's leaving is no news. */
+  private passError(error: Error): void {
+    if (this.ctx.channel.isOpen || !isDeparture(error)) this.ctx.fireExceptionCaught(error);
   }
 
   channelInputClosed(ctx: ChannelHandlerContext, cause: Error | undefined): void {
@@ -61,7 +74,11 @@ class InputKeeper implements ChannelHandler {
     // If the initializer has no use for a peer that has left, nothing else would close the channel.
     void initializer?.then(() => this.leaveSoon());
     if (this.kept !== undefined) return;
-    this.grace = ctx.schedule(GRACE_TIME, () => {
+    // The set-up may be awaiting the close, so the wait has a limit.
+    const owesReply = this.until !== undefined && cause === undefined;
+    const limit = owesReply ? ctx.core.shutdown.limits.drainTimeout : GRACE_TIME;
+    if (limit === 0) return;
+    this.grace = ctx.schedule(limit, () => {
       if (this.isLeaving) return;
       this.end = undefined;
       ctx.fireChannelInputClosed(cause);
@@ -78,13 +95,28 @@ class InputKeeper implements ChannelHandler {
     const listeners = ctx.pipeline.additionListeners!;
     listeners.delete(this.noteAdded);
     if (listeners.size === 0) ctx.pipeline.additionListeners = undefined;
-    for (const error of this.errors) ctx.fireExceptionCaught(error);
+    for (const error of this.errors) this.passError(error);
+    // All that has waited, here and in the pipeline, now goes on from the handler that needs it first.
+    if (ctx.channel.isOpen) ctx.next = this.firstReader() ?? ctx.next;
+    if (this.isCall) ctx.endWork('call');
     if (this.kept === undefined) return;
-    if (!ctx.channel.isOpen) return ctx.core.discard(this.kept.message);
-    // With addFirst on an empty pipeline, the new handler stands before this one.
-    let source = ctx;
-    while (this.newcomers.has(source.previous)) source = source.previous;
-    (source === ctx ? ctx : source.previous).fireChannelRead(this.kept.message);
+    if (ctx.channel.isOpen) ctx.fireChannelRead(this.kept.message);
+    else ctx.core.discard(this.kept.message);
+  }
+
+  /**
+   * A new handler that stands before this one, as after `addFirst`. Input passes an older reader again
+   * only for one that parses the stream: clear text must never get behind a new `TlsHandler`.
+   */
+  private firstReader(): ChannelHandlerContext | undefined {
+    const { ctx, newcomers } = this;
+    let first: ChannelHandlerContext | undefined;
+    let isAdjacent = true;
+    for (let each = ctx.previous; each !== ctx.pipeline.head; each = each.previous) {
+      if (!newcomers.has(each)) isAdjacent &&= each.handler.channelRead === undefined;
+      else if (isAdjacent || each.demands & Demand.Declares) first = each;
+    }
+    return first;
   }
 
   /** A server's close has a time limit of its own, and lets the program finish its set-up. */
@@ -102,9 +134,9 @@ class InputKeeper implements ChannelHandler {
   }
 
   private readonly noteAdded = (added: ChannelHandlerContext): void => {
-    if (added.handler instanceof InputKeeper) return;
+    if (added.handler instanceof InputKeeper || added.handler.channelRead === undefined) return;
     this.newcomers.add(added);
-    if (added.handler.channelRead !== undefined) this.leaveSoon();
+    this.leaveSoon();
   };
 
   private leave(): void {
@@ -133,7 +165,8 @@ function endsInKeeper({ pipeline }: Channel, until: PromiseLike<unknown> | undef
 }
 
 export function keepInput(channel: Channel, until: PromiseLike<unknown> | undefined): void {
-  if (!endsInKeeper(channel, until)) channel.pipeline.addLast(new InputKeeper(until));
+  if (endsInKeeper(channel, until)) return;
+  channel.pipeline.addLast(new InputKeeper(until, until !== undefined));
 }
 
 /** `isEnd`: a graceful end asks, which would otherwise wait for a handler that never comes. */

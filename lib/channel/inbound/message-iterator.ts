@@ -61,7 +61,9 @@ class MessageReader implements ChannelHandler {
     if (this.hasEnded) return void ctx.fireExceptionCaught(error);
     this.error = error;
     this.end();
-    ctx.core.shutdown.abort(error);
+    // A protocol with a closing handshake can tell the peer what went wrong.
+    if (ctx.core.input.hasClosingHandshake) ctx.channel.end({ cause: error });
+    else ctx.core.shutdown.abort(error);
   }
 
   handlerRemoved({ core }: ChannelHandlerContext): void {

@@ -35,7 +35,8 @@ const TAIL_MASK = methodsOf(TAIL);
 export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   /** The channel that the pipeline belongs to. */
   readonly channel: Channel;
-  private readonly head: ChannelHandlerContext;
+  /** @internal */
+  readonly head: ChannelHandlerContext;
   /** @internal */
   readonly tail: ChannelHandlerContext;
   /** Until the channel first registers, the hooks that wait for that, in the order of the changes. */

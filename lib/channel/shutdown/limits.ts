@@ -57,6 +57,10 @@ export class ShutdownLimits {
     return this.closeTimeout !== undefined;
   }
 
+  get drainTimeout(): number {
+    return this.core.settings.drainTimeout ?? DRAIN_TIMEOUT;
+  }
+
   /** Limits a lingering close. If several handlers ask for one, the longest of their times holds. */
   limitClose(timeout: number, quietTime: number): void {
     this.quietTime = Math.max(this.quietTime, quietTime);
@@ -128,7 +132,7 @@ export class ShutdownLimits {
   watch(): void {
     if (this.stateBegan === 0) this.stateBegan = this.lastActivity = now();
     if (this.quietTimer === undefined) this.lookAfter(QUIET_TIME);
-    const timeout = this.core.settings.drainTimeout ?? DRAIN_TIMEOUT;
+    const timeout = this.drainTimeout;
     if (this.drainTimer !== undefined || this.isWaived || timeout === 0) return;
     // Until then a lingering close has a limit of its own.
     if (this.isClosing && this.shutdown.state !== State.Lingering) return;

@@ -72,8 +72,20 @@ export class RelayHandler implements ChannelHandler {
       return this.closed();
     }
     if (this.isStream) channel.setOption('allowHalfOpen', true);
+    if (channel.isEnding) this.delayEnd();
     if (channel.isInputShutdown) this.endInput();
     channel.stopKeepingInput().startEarly().setOption('autoRead', true);
+  }
+
+  /**
+   * The end began while the request for the relay was being handled, and must wait for the reply.
+   * Unless the peer has finished sending, the cause is a server's close, whose event has passed.
+   */
+  private delayEnd(): void {
+    this.beginWork();
+    if (this.channel.isInputShutdown) return;
+    this.ctx.expectInput(true);
+    this.owner.serverClosing(this);
   }
 
   // Data.
@@ -110,6 +122,7 @@ export class RelayHandler implements ChannelHandler {
   /** For a closing server. The other peer sees a half-close, and what it still sends is delivered. */
   cutInput(): void {
     this.isInputCut = true;
+    this.ctx.expectInput(false);
     this.endInput();
     if (this.other.hasInputEnded) this.end();
   }

@@ -1,7 +1,7 @@
 // Who gets a session, how long it lasts, and which thread has it.
 const { rmSync, writeFileSync } = require('node:fs');
 const { join } = require('node:path');
-const { bindUdp, bindUdpSessions, PooledByteBufAllocator } = require('millrace');
+const { bindUdp, bindUdpSessions, PooledByteBufAllocator, StringDecoder } = require('millrace');
 const { realClock } = require('../../../dist/common/timers');
 const { closing } = require('../../support/closing');
 const { numbers } = require('../../support/datagrams');
@@ -206,6 +206,29 @@ describe('expiry', () => {
     expect(await slow.hear(1)).toEqual(['done']);
     jest.advanceTimersByTime(1000);
     await sessions[0].closeFuture;
+  });
+
+  test("spares a hand-over's slow setUp", async () => {
+    const [began, gate] = [deferred(), deferred()];
+    const setUp = async (chain) => {
+      began.resolve();
+      chain.channel.writeAndFlush(await gate);
+    };
+    const initializer = (channel) => {
+      const login = new StringDecoder();
+      channel
+        .chain()
+        .add(login)
+        .receive((_, { handOver }) => handOver(login, setUp));
+    };
+    const { address, sessions } = await serve(initializer, { idleTimeout: 1000 });
+    const client = await clientOf(address);
+    await client.tell('x');
+    await began;
+    jest.advanceTimersByTime(5000);
+    expect(sessions[0].isOpen && !sessions[0].isEnding).toBe(true);
+    gate.resolve('welcome');
+    expect(await client.hear(1)).toEqual(['welcome']);
   });
 
   test('sends what was written, and rejects a request that has no reply', async () => {
