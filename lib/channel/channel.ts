@@ -308,8 +308,8 @@ export abstract class Channel {
    * Makes messages that pass the last handler wait, where they would be released. They go to the
    * next handlers that are added, and so does a `ServerClosingEvent`. After `startEarly()`, what
    * passes those handlers waits in turn, until the initializer has finished. With `until`, it waits
-   * until that promise has settled, and so do errors. Until a handler that reads has been added, that
-   * wait counts as a running call. The end of a peer that has sent nothing waits for `drainTimeout`.
+   * until that promise has settled, and so do errors. For up to `drainTimeout`, that wait counts as a
+   * running call, and the end of a peer that has sent nothing waits too.
    */
   keepInput(options: { readonly until?: PromiseLike<unknown> } = {}): this {
     keepInput(this, checkOptions('keepInput', options, { until: thenable }).until);

@@ -51,6 +51,8 @@ export class ChannelCore {
   /** Whether this side has closed with work or output left, although the peer was still there. */
   wasCutOff = false;
 
+  /** Whether a `ServerClosingEvent` has been fired, which handlers that come later have missed. */
+  isServerClosing = false;
   /** Its place in the list of its server's connections. */
   indexInServer = -1;
 

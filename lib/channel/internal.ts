@@ -15,6 +15,7 @@ export {
   STREAM_RULES,
 } from './options';
 export { InboundQueue } from './inbound/inbound-queue';
+export { PARSES_STREAM } from './inbound/input-keeper';
 export { Demand, Stop } from './inbound/input';
 export type { Output } from './outbound/output';
 export { pooledCopy } from './outbound/pooled-copy';

@@ -1,6 +1,7 @@
 import type { ByteBuf } from '../buffer';
 import { MAX_CAPACITY } from '../buffer/internal';
 import type { ChannelHandler, ChannelHandlerContext, Decodes } from '../channel';
+import { PARSES_STREAM } from '../channel/internal';
 import {
   boolean,
   checkOptions,
@@ -155,6 +156,11 @@ export abstract class ByteToMessageDecoder<Out = unknown> implements ChannelHand
   /** Passes unconsumed bytes to the next handler. Override `decoderRemoved` instead of this. */
   handlerRemoved(ctx: ChannelHandlerContext): void {
     this.#driver.handlerRemoved(ctx);
+  }
+
+  /** @internal */
+  get [PARSES_STREAM](): true {
+    return true;
   }
 
   /** The advice in the warning for adding this decoder to a datagram channel. @internal */

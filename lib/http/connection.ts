@@ -6,7 +6,6 @@ import {
   type ChannelPromise,
   ClosedChannelError,
   handOver,
-  ServerClosingEvent,
 } from '../index';
 import { HttpError } from './errors';
 import { Exchange } from './exchange';
@@ -363,10 +362,7 @@ export class Connection {
     if (!ctx.channel.capabilities.socket) return void ctx.channel.end();
     // A request that has reached the kernel was sent in good faith. If it changes the protocol, the
     // new handlers decide how to end.
-    afterWaitingInput(() => {
-      if (!ctx.isRemoved) ctx.channel.end();
-      else if (ctx.channel.isOpen) ctx.fireUserEventTriggered(ServerClosingEvent.INSTANCE);
-    });
+    afterWaitingInput(() => ctx.isRemoved || ctx.channel.end());
   }
 
   /** The client has finished sending. It may still be waiting for its responses. */

@@ -91,6 +91,8 @@ export class Succession {
   completeAfterCalls(isWanted: () => boolean): void {
     const ctx = this.end ?? this.stopped[0];
     const { channel } = ctx;
+    // The set-up of an earlier hand-over may still be running, and count as a call.
+    channel.stopKeepingInput();
     const complete = async (): Promise<void> => {
       let stopKeeping!: () => void;
       const until = new Promise<void>((resolve) => (stopKeeping = resolve));

@@ -68,8 +68,6 @@ export class WebSocketProtocolHandler implements ChannelHandler, FrameListener {
     const { pingInterval } = this.settings;
     this.ctx = ctx.useClosingHandshake();
     if (pingInterval > 0) this.heartbeat = new Heartbeat(ctx, pingInterval, this);
-    // The server has begun to close during the handshake.
-    if (ctx.channel.isEnding) this.status = GOING_AWAY;
     // A client that has finished sending during the handshake will send no close frame.
     this.hasInputEnded = ctx.channel.isInputShutdown;
   }

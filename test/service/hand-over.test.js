@@ -1,14 +1,18 @@
 const { once } = require('node:events');
+const { gzipSync } = require('node:zlib');
 const {
   Bootstrap,
   EmbeddedChannel,
   FixedLengthFrameDecoder,
+  handOver,
+  HAProxyMessageDecoder,
   IdleStateHandler,
   LineBasedFrameDecoder,
   peekClientHello,
   relay,
   StringDecoder,
   TlsHandler,
+  ZlibDecoder,
 } = require('millrace');
 const { certs, nodeDial } = require('../handler/tls/support');
 const { pooled } = require('../support/decoding');
@@ -81,6 +85,22 @@ describe.each([
     await channels[0].closeFuture;
     expect(seen).not.toHaveBeenCalled();
   });
+});
+
+test('a decoder that is put first gets the bytes that wait', async () => {
+  const setUp = (chain) => (addFirst(chain, new ZlibDecoder()), pairs(chain));
+  const { address } = await serve(TCP, (chain) => lines(watched(chain)).respond(switching(setUp)));
+  const bytes = Buffer.concat([Buffer.from('switch\n'), gzipSync('ab')]);
+  expect(String(await readFrom((await netConnect(address)).end(bytes)))).toBe('switch\n<ab>\n');
+});
+
+test('the payload that came with a PROXY header goes to the next chain', async () => {
+  const fn = (_, context) => context.handOver(HAProxyMessageDecoder, pairs);
+  const { address } = await serve(TCP, (chain) =>
+    chain.add(new HAProxyMessageDecoder()).receive(fn),
+  );
+  const socket = (await netConnect(address)).end('PROXY TCP4 192.0.2.1 192.0.2.2 1 2\r\nab');
+  expect(String(await readFrom(socket))).toBe('<ab>\n');
 });
 
 test('waiting input does not pass TLS again for a handler that is put first', async () => {
@@ -164,6 +184,15 @@ describe('an async setUp', () => {
       got.resolve(text);
     };
     expect([await exchange(setUp, 'switch\nab'), await got]).toEqual(['switch\n', 'ab']);
+  });
+
+  test('can await the close, while a handler of its own hands over again', async () => {
+    const setUp = (chain) => {
+      const step = { channelRead: (ctx, line) => (line.release(), handOver(decoder(ctx), pairs)) };
+      const decoder = ({ pipeline }) => pipeline.context(LineBasedFrameDecoder);
+      return chain.add(new LineBasedFrameDecoder()).add(step).channel.closeFuture;
+    };
+    expect(await exchange(setUp, 'switch\nagain\nab')).toBe('switch\n<ab>\n');
   });
 
   test('loses no input between two steps', async () => {

@@ -1,9 +1,15 @@
 // A hand-over whose setUp is still running when the peer leaves or the server closes.
 const { once } = require('node:events');
 const net = require('node:net');
-const { Bootstrap, LineBasedFrameDecoder, relay } = require('millrace');
+const {
+  Bootstrap,
+  IdleStateHandler,
+  LineBasedFrameDecoder,
+  peekClientHello,
+  relay,
+} = require('millrace');
 const { HttpResponse, HttpServerCodec } = require('millrace/http');
-const { deferred, nextTurn, until } = require('../support/helpers');
+const { deferred, nextTurn } = require('../support/helpers');
 const { owned, readAll } = require('../support/stream-peers');
 const { LOOPBACK } = require('../support/streams');
 const { lines, serve, TCP } = require('./support');
@@ -46,12 +52,22 @@ async function upstream() {
   return { ...LOOPBACK, port: server.address().port };
 }
 
-describe.each(PROTOCOLS)('from $name', ({ request, build }) => {
+const CASES = PROTOCOLS.flatMap((each) => [
+  { ...each, first: () => {} },
+  {
+    ...each,
+    name: `${each.name}, behind a first step`,
+    first: (chain) => chain.add(new IdleStateHandler({ allIdleTime: 600_000 })),
+  },
+]);
+
+describe.each(CASES)('from $name', ({ request, build, first }) => {
   /** The request has arrived. `decided` lets its call finish, and `prepared` lets `finish` run. */
   async function start(finish) {
     const [asked, decided, began, prepared] = [deferred(), deferred(), deferred(), deferred()];
     const decide = () => (asked.resolve(), decided);
     const setUp = async (chain) => {
+      first(chain);
       began.resolve();
       await prepared;
       await finish(chain);
@@ -114,16 +130,34 @@ describe.each(PROTOCOLS)('from $name', ({ request, build }) => {
     expect(await rest).toBe('bye');
   });
 
-  test('a setUp that awaits only the close hears of a peer that has left', async () => {
-    fakeTimers();
-    const { channel, socket, rest, enterSetUp, prepared } = await start(
-      (chain) => chain.channel.closeFuture,
-    );
-    await enterSetUp();
-    prepared.resolve();
-    await once(socket.end(), 'finish');
-    await until(() => (jest.advanceTimersByTime(1000), channel.isInputShutdown));
-    expect(await rest).toBe('');
+  describe.each(['call', 'setUp'])('after an end during the %s, a setUp can await', (step) => {
+    test('the close, once the peer has left', async () => {
+      fakeTimers();
+      const { channel, socket, rest, enterSetUp, prepared } = await start(
+        (chain) => chain.channel.closeFuture,
+      );
+      if (step === 'setUp') await enterSetUp();
+      await once(socket.end(), 'finish');
+      await turns().then(enterSetUp).then(turns);
+      prepared.resolve();
+      jest.advanceTimersByTime(DRAIN_TIMEOUT);
+      await channel.closeFuture;
+      expect(await rest).toBe('');
+    });
+
+    test.each([
+      ['its own end', ({ channel }) => (channel.write('no route'), channel.end()), 'no route'],
+      ['a hello that never comes', ({ channel }) => peekClientHello(channel, { timeout: 0 }), ''],
+    ])('%s, while the server closes', async (_, finish, text) => {
+      const { server, socket, rest, enterSetUp, prepared } = await start(finish);
+      if (step === 'setUp') await enterSetUp();
+      const closed = server.close({ timeout: 600_000 });
+      await turns().then(enterSetUp).then(turns);
+      prepared.resolve();
+      expect(await rest).toBe(text);
+      socket.end();
+      await closed;
+    });
   });
 
   test('a reset during the setUp gives no warning', async () => {

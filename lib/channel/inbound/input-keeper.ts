@@ -5,10 +5,14 @@ import { ServerClosingEvent } from '../events';
 import { runningInitializer } from '../initializing';
 import type { ChannelHandlerContext, ScheduledTask } from '../pipeline/context';
 import type { ChannelHandler } from '../pipeline/handler';
+import { DRAIN_TIMEOUT } from '../shutdown/limits';
 import { Demand } from './input';
 
-/** How long, in ms, the end of a peer that has sent nothing waits for an initializer. */
+/** How long, in ms, an end with no message before it waits. The set-up may be awaiting the close. */
 const GRACE_TIME = 1000;
+
+/** A handler with this member decodes a stream of bytes, and must see all of it. */
+export const PARSES_STREAM = Symbol('parsesStream');
 
 /**
  * The handler behind `channel.keepInput()`. It stands last, and leaves once a handler that reads has
@@ -19,7 +23,10 @@ class InputKeeper implements ChannelHandler {
   /** The first message. Later ones wait in the pipeline, where they stop the reading. */
   private kept: { readonly message: unknown } | undefined = undefined;
   private end: { readonly cause: Error | undefined } | undefined = undefined;
-  private grace: ScheduledTask | undefined = undefined;
+  /** Limits how long it counts as a call, and how long it keeps an end with no message before it. */
+  private timer: ScheduledTask | undefined = undefined;
+  /** Whether it counts as a running call, in the place of the set-up that `until` stands for. */
+  private isCall = false;
   private isServerClosing = false;
   /** The readers that have joined the pipeline since the last message, and so have not seen it. */
   private readonly newcomers = new Set<ChannelHandlerContext>();
@@ -28,19 +35,39 @@ class InputKeeper implements ChannelHandler {
   private readonly errors: Error[] = [];
   private isStopped = false;
 
-  constructor(
-    /** The option of `channel.keepInput`. */
-    readonly until: PromiseLike<unknown> | undefined,
-    /** Whether it counts as a running call, since no handler is there yet to count its own work. */
-    private readonly isCall = false,
-  ) {}
+  /** `until` is the option of `channel.keepInput`. */
+  constructor(readonly until: PromiseLike<unknown> | undefined) {}
 
   handlerAdded(ctx: ChannelHandlerContext): void {
     this.ctx = ctx;
     (ctx.pipeline.additionListeners ??= new Set()).add(this.noteAdded);
     const stop = (): void => this.stop(false);
     this.until?.then(stop, stop);
-    if (this.isCall) ctx.beginWork('call').expectInput(true);
+    const { core } = ctx;
+    this.isServerClosing = core.isServerClosing;
+    // A closing handshake tells the peer of an end, so that needs no reply from the set-up.
+    if (this.until === undefined || core.input.hasClosingHandshake) return;
+    this.isCall = true;
+    ctx.beginWork('call').expectInput(true);
+    const { drainTimeout } = core.settings;
+    if (drainTimeout !== 0) this.giveUpAfter(drainTimeout ?? DRAIN_TIMEOUT);
+  }
+
+  private giveUpAfter(delay: number): void {
+    this.timer?.cancel();
+    this.timer = this.ctx.schedule(delay, () => {
+      const { end } = this;
+      this.endCall();
+      if (end === undefined || this.isLeaving) return;
+      this.end = undefined;
+      this.ctx.fireChannelInputClosed(end.cause);
+    });
+  }
+
+  private endCall(): void {
+    if (!this.isCall) return;
+    this.isCall = false;
+    this.ctx.expectInput(false).endWork('call');
   }
 
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
@@ -73,16 +100,8 @@ class InputKeeper implements ChannelHandler {
     this.end = { cause };
     // If the initializer has no use for a peer that has left, nothing else would close the channel.
     void initializer?.then(() => this.leaveSoon());
-    if (this.kept !== undefined) return;
-    // The set-up may be awaiting the close, so the wait has a limit.
-    const owesReply = this.until !== undefined && cause === undefined;
-    const limit = owesReply ? ctx.core.shutdown.limits.drainTimeout : GRACE_TIME;
-    if (limit === 0) return;
-    this.grace = ctx.schedule(limit, () => {
-      if (this.isLeaving) return;
-      this.end = undefined;
-      ctx.fireChannelInputClosed(cause);
-    });
+    const mayReply = this.isCall && cause === undefined;
+    if (this.kept === undefined && !mayReply) this.giveUpAfter(GRACE_TIME);
   }
 
   userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
@@ -91,14 +110,14 @@ class InputKeeper implements ChannelHandler {
   }
 
   handlerRemoved(ctx: ChannelHandlerContext): void {
-    this.grace?.cancel();
+    this.timer?.cancel();
     const listeners = ctx.pipeline.additionListeners!;
     listeners.delete(this.noteAdded);
     if (listeners.size === 0) ctx.pipeline.additionListeners = undefined;
     for (const error of this.errors) this.passError(error);
     // All that has waited, here and in the pipeline, now goes on from the handler that needs it first.
     if (ctx.channel.isOpen) ctx.next = this.firstReader() ?? ctx.next;
-    if (this.isCall) ctx.endWork('call');
+    this.endCall();
     if (this.kept === undefined) return;
     if (ctx.channel.isOpen) ctx.fireChannelRead(this.kept.message);
     else ctx.core.discard(this.kept.message);
@@ -114,14 +133,14 @@ class InputKeeper implements ChannelHandler {
     let isAdjacent = true;
     for (let each = ctx.previous; each !== ctx.pipeline.head; each = each.previous) {
       if (!newcomers.has(each)) isAdjacent &&= each.handler.channelRead === undefined;
-      else if (isAdjacent || each.demands & Demand.Declares) first = each;
+      else if (isAdjacent || parsesStream(each)) first = each;
     }
     return first;
   }
 
-  /** A server's close has a time limit of its own, and lets the program finish its set-up. */
+  /** A protocol that begins its closing handshake at a server's close lets the set-up finish. */
   stop(isEnd: boolean): void {
-    if (isEnd && this.until !== undefined && this.isServerClosing) return;
+    if (isEnd && this.isServerClosing && this.ctx.core.input.hasClosingHandshake) return;
     this.isStopped = true;
     this.leaveSoon();
   }
@@ -159,14 +178,17 @@ class InputKeeper implements ChannelHandler {
   }
 }
 
+function parsesStream({ handler, demands }: ChannelHandlerContext): boolean {
+  return PARSES_STREAM in handler || (demands & Demand.Declares) !== 0;
+}
+
 function endsInKeeper({ pipeline }: Channel, until: PromiseLike<unknown> | undefined): boolean {
   const last = pipeline.last();
   return last instanceof InputKeeper && last.until === until;
 }
 
 export function keepInput(channel: Channel, until: PromiseLike<unknown> | undefined): void {
-  if (endsInKeeper(channel, until)) return;
-  channel.pipeline.addLast(new InputKeeper(until, until !== undefined));
+  if (!endsInKeeper(channel, until)) channel.pipeline.addLast(new InputKeeper(until));
 }
 
 /** `isEnd`: a graceful end asks, which would otherwise wait for a handler that never comes. */

@@ -3,6 +3,7 @@ import type { Address } from '../address';
 import type { Channel } from '../channel';
 import { ChannelHandlerContext, Stage } from './context';
 import { ChannelPipelineError } from '../errors';
+import { ServerClosingEvent } from '../events';
 import { isFirstUse } from './first-use';
 import type { ChannelFuture, ChannelPromise } from '../future/future';
 import type { ChannelHandler } from './handler';
@@ -241,6 +242,7 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
    * Passes `event`, and the duty to release it, to the first handler that has `userEventTriggered`.
    */
   fireUserEventTriggered(event: unknown): this {
+    if (event instanceof ServerClosingEvent) this.channel.core.isServerClosing = true;
     this.head.fireUserEventTriggered(event);
     return this;
   }

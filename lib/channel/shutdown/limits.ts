@@ -17,7 +17,7 @@ const MAX_LINGER = 2000;
  */
 const ONE_READ = 64 * 1024;
 /** For the kinds of channel that have no `drainTimeout`. */
-const DRAIN_TIMEOUT = 30_000;
+export const DRAIN_TIMEOUT = 30_000;
 
 /**
  * The time limits of a {@link Shutdown}. They only ever give up on something: an end that goes well
@@ -55,10 +55,6 @@ export class ShutdownLimits {
   /** Whether a handler has asked for a lingering close. */
   get isClosing(): boolean {
     return this.closeTimeout !== undefined;
-  }
-
-  get drainTimeout(): number {
-    return this.core.settings.drainTimeout ?? DRAIN_TIMEOUT;
   }
 
   /** Limits a lingering close. If several handlers ask for one, the longest of their times holds. */
@@ -132,7 +128,7 @@ export class ShutdownLimits {
   watch(): void {
     if (this.stateBegan === 0) this.stateBegan = this.lastActivity = now();
     if (this.quietTimer === undefined) this.lookAfter(QUIET_TIME);
-    const timeout = this.drainTimeout;
+    const timeout = this.core.settings.drainTimeout ?? DRAIN_TIMEOUT;
     if (this.drainTimer !== undefined || this.isWaived || timeout === 0) return;
     // Until then a lingering close has a limit of its own.
     if (this.isClosing && this.shutdown.state !== State.Lingering) return;

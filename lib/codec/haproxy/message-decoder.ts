@@ -64,6 +64,7 @@ export class HAProxyMessageDecoder extends ByteToMessageDecoder<HAProxyMessage> 
   readonly #version: 1 | 2 | undefined;
   #timer: ScheduledTask | undefined = undefined;
   #hasFailed = false;
+  #isDone = false;
 
   /** Each connection needs its own decoder. Throws if an option is unknown or invalid. */
   constructor(options: HAProxyMessageDecoderOptions = {}) {
@@ -97,6 +98,7 @@ export class HAProxyMessageDecoder extends ByteToMessageDecoder<HAProxyMessage> 
   }
 
   protected decode(ctx: ChannelHandlerContext, input: ByteBuf): void {
+    if (this.#isDone) return void ctx.pipeline.remove(this);
     try {
       const header = this.#hasFailed ? undefined : this.#read(input);
       if (header) this.#deliver(ctx, header, input);
@@ -108,7 +110,7 @@ export class HAProxyMessageDecoder extends ByteToMessageDecoder<HAProxyMessage> 
 
   protected override decodeLast(ctx: ChannelHandlerContext, input: ByteBuf): void {
     // Port probes connect and close without sending anything, so that is not an error.
-    if (!input.isReadable()) return;
+    if (!input.isReadable() || this.#isDone) return;
     const reason = `the input ended after ${input.readableBytes} bytes of it`;
     this.#fail(ctx, new HAProxyProtocolError('length', reason));
   }
@@ -140,7 +142,10 @@ export class HAProxyMessageDecoder extends ByteToMessageDecoder<HAProxyMessage> 
     // A handler that closes the channel on seeing the header has refused the client, so drop the
     // payload.
     if (ctx.core.isClosing) payload.skipBytes(payload.readableBytes);
-    if (!ctx.isRemoved) ctx.pipeline.remove(this);
+    this.#isDone = true;
+    this.#timer?.cancel();
+    // A hand-over holds the decoder, and takes the payload from it.
+    if (!ctx.isRemoved && ctx.gate?.isHeld !== true) ctx.pipeline.remove(this);
   }
 
   #startTimer(ctx: ChannelHandlerContext): void {

@@ -8,11 +8,8 @@ import {
   DatagramPacket,
   ServerClosingEvent,
 } from '../../channel';
-import { sizeOf } from '../../common';
+import { isDeparture, sizeOf } from '../../common';
 import type { Activity } from './activity';
-
-/** The codes of a peer that has gone, which is an everyday end of a relay. */
-const PEER_GONE: readonly unknown[] = ['ECONNRESET', 'EPIPE', 'ETIMEDOUT'];
 
 /** The relay that a handler is one half of. */
 export interface RelayOwner {
@@ -72,20 +69,13 @@ export class RelayHandler implements ChannelHandler {
       return this.closed();
     }
     if (this.isStream) channel.setOption('allowHalfOpen', true);
-    if (channel.isEnding) this.delayEnd();
+    if (channel.isEnding) {
+      // The end began while the request for this relay was being handled, and must await the reply.
+      this.beginWork();
+      this.ctx.expectInput(true);
+    }
     if (channel.isInputShutdown) this.endInput();
     channel.stopKeepingInput().startEarly().setOption('autoRead', true);
-  }
-
-  /**
-   * The end began while the request for the relay was being handled, and must wait for the reply.
-   * Unless the peer has finished sending, the cause is a server's close, whose event has passed.
-   */
-  private delayEnd(): void {
-    this.beginWork();
-    if (this.channel.isInputShutdown) return;
-    this.ctx.expectInput(true);
-    this.owner.serverClosing(this);
   }
 
   // Data.
@@ -122,13 +112,13 @@ export class RelayHandler implements ChannelHandler {
   /** For a closing server. The other peer sees a half-close, and what it still sends is delivered. */
   cutInput(): void {
     this.isInputCut = true;
-    this.ctx.expectInput(false);
     this.endInput();
     if (this.other.hasInputEnded) this.end();
   }
 
   private endInput(): void {
     this.hasInputEnded = true;
+    this.ctx.expectInput(false);
     this.other.shutDownOutput();
   }
 
@@ -163,8 +153,8 @@ export class RelayHandler implements ChannelHandler {
   }
 
   /** A stream has a gap after an error. A channel of datagrams has only lost one of them. */
-  exceptionCaught(ctx: ChannelHandlerContext, error: NodeJS.ErrnoException): void {
-    const isEveryday = error instanceof ClosedChannelError || PEER_GONE.includes(error.code);
+  exceptionCaught(ctx: ChannelHandlerContext, error: Error): void {
+    const isEveryday = this.isStream ? isDeparture(error) : error instanceof ClosedChannelError;
     if (!isEveryday) ctx.fireExceptionCaught(error);
     if (this.isStream) this.channel.reset(error);
   }

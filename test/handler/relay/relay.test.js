@@ -188,6 +188,14 @@ describe('a reset', () => {
     const code = 'UNABLE_TO_VERIFY_LEAF_SIGNATURE';
     expect([(await result).cause.code, errors]).toEqual([code, [code]]);
   });
+
+  test('a client that leaves inside its handshake is no error of the program', async () => {
+    const { server, both, errors } = await proxied({ front: 'TLS' });
+    await both();
+    const leaving = quiet(net.connect(server.address));
+    await once(leaving.end(Buffer.of(22, 3, 1)).resume(), 'close').catch(() => {});
+    expect(errors).toEqual([]);
+  });
 });
 
 test.each([

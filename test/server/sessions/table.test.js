@@ -208,11 +208,12 @@ describe('expiry', () => {
     await sessions[0].closeFuture;
   });
 
-  test("spares a hand-over's slow setUp", async () => {
+  test("spares a hand-over's slow setUp, but not for ever", async () => {
     const [began, gate] = [deferred(), deferred()];
     const setUp = async (chain) => {
       began.resolve();
       chain.channel.writeAndFlush(await gate);
+      await chain.channel.closeFuture;
     };
     const initializer = (channel) => {
       const login = new StringDecoder();
@@ -229,6 +230,8 @@ describe('expiry', () => {
     expect(sessions[0].isOpen && !sessions[0].isEnding).toBe(true);
     gate.resolve('welcome');
     expect(await client.hear(1)).toEqual(['welcome']);
+    jest.advanceTimersByTime(32_000);
+    await sessions[0].closeFuture;
   });
 
   test('sends what was written, and rejects a request that has no reply', async () => {
