@@ -1,8 +1,8 @@
 // A body is a message that gives its chunks later: a Readable, a web stream or any async iterable.
 import type { Readable } from 'node:stream';
 import type { ReadableStream, ReadableStreamDefaultReader } from 'node:stream/web';
-import { releaseIfLive } from './release';
-import { nextTick } from './timers';
+import { hasReferenceCount, releaseIfLive } from './release';
+import { nextTick, nextTurn } from './timers';
 
 type Body = AsyncIterable<unknown>;
 
@@ -19,7 +19,7 @@ export interface BodyReader {
   cancel(): void;
 }
 
-/** A web stream does not reveal the length of its queue, so this many reads are made to empty it. */
+/** A web stream does not reveal the length of its queue, so at most this many reads are made to empty it. */
 const MAX_QUEUED_WEB_CHUNKS = 256;
 
 const ignore = (): void => {};
@@ -63,12 +63,29 @@ function destroyNodeStream(stream: Readable & { writableBuffer?: { chunk: unknow
 }
 
 /** Cancels a stream, and frees the chunks in its queue, which cancelling would just drop. */
-function cancelWebStream(reader: ReadableStreamDefaultReader<unknown>): Promise<void> {
-  // Each read takes a queued chunk at once. The cancellation ends those that find none.
+async function drainWebStream(reader: ReadableStreamDefaultReader<unknown>): Promise<void> {
+  // `Readable.toWeb` throws an uncaught error if a read and the cancellation share a tick.
+  nextTurn(() => quietly(() => reader.cancel()));
   for (let i = 0; i < MAX_QUEUED_WEB_CHUNKS; i++) {
-    reader.read().then(({ value }) => discardChunk(value), ignore);
+    const { done, value } = await reader.read();
+    if (done) return;
+    discardChunk(value);
   }
-  return reader.cancel();
+}
+
+/** A read makes the source work, so only a stream that is known to hold buffers is drained. */
+function readWebStream(stream: ReadableStream): BodyReader {
+  const reader = stream.getReader();
+  let hasBuffers = false;
+  const note = ({ value }: Pulled): void => void (hasBuffers ||= hasReferenceCount(value));
+  return {
+    next() {
+      const read = reader.read();
+      read.then(note, ignore);
+      return read;
+    },
+    cancel: () => quietly(() => (hasBuffers ? drainWebStream(reader) : reader.cancel())),
+  };
 }
 
 /**
@@ -93,10 +110,7 @@ export function readBody(body: Body): BodyReader {
   const stream: object = body;
   holdBody(stream);
   // Streams are cancelled directly, because their iterators delay `return()` until the next chunk.
-  if (isWebStream(stream)) {
-    const reader = stream.getReader();
-    return { next: () => reader.read(), cancel: () => quietly(() => cancelWebStream(reader)) };
-  }
+  if (isWebStream(stream)) return readWebStream(stream);
   const iterator = body[Symbol.asyncIterator]();
   return {
     next: () => iterator.next(),

@@ -127,7 +127,7 @@ export class HttpRequest {
   /** A generator could not be cancelled while it waits for the client. */
   #iterate(): AsyncIterableIterator<Buffer> {
     const body = this.takeBody();
-    let last: Promise<unknown> = Promise.resolve();
+    let last: Promise<unknown> | undefined;
     const next = async (): Promise<IteratorResult<Buffer>> => {
       const value = await body?.read();
       return value === undefined ? { done: true, value } : { done: false, value };
@@ -136,7 +136,8 @@ export class HttpRequest {
       [Symbol.asyncIterator]() {
         return this;
       },
-      next: () => (last = last.then(next, next)),
+      // The first read must begin at once, ahead of a response that would discard the body.
+      next: () => (last = last?.then(next, next) ?? next()),
       return() {
         body?.cancel();
         return Promise.resolve({ done: true, value: undefined });

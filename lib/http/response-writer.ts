@@ -1,13 +1,12 @@
-import { closeSync, constants, fstatSync, openSync, statSync } from 'node:fs';
 import { isUint8Array } from 'node:util/types';
 import { IllegalStateError, sizeOf } from '../common';
 import {
   ByteBuf,
+  type ChannelFuture,
   type ChannelHandlerContext,
   type ChannelPromise,
   ChunkedWriteHandler,
   FileRegion,
-  FileRegionError,
   type StreamWritable,
 } from '../index';
 import type { Exchange } from './exchange';
@@ -184,18 +183,25 @@ export class ResponseWriter {
     exchange: Exchange,
     response: HttpResponse,
     fields: OwnFields,
-    region: FileRegion,
+    body: FileRegion,
     promise: ChannelPromise,
   ): void {
     const { ctx } = this;
-    const length = measure(region);
-    if (length !== (fields.length ?? length)) throw lengthMismatch(fields.length!, length);
-    const head = this.head(exchange, response, fields, lengthLine(length));
-    if (exchange.head?.method === 'HEAD') return this.writeHead(head, promise);
-    this.ensurePump();
-    this.writeHead(head);
-    const written = ctx.write(new FileRegion(region.file, { start: region.start, length }));
+    // A file that cannot be sent throws here, while no head has been written.
+    const { region, length, close } = body.open();
+    let written: ChannelFuture | undefined;
+    try {
+      if (length !== (fields.length ?? length)) throw lengthMismatch(fields.length!, length);
+      const head = this.head(exchange, response, fields, lengthLine(length));
+      if (exchange.head?.method === 'HEAD') return this.writeHead(head, promise);
+      this.ensurePump();
+      this.writeHead(head);
+      written = ctx.write(region);
+    } finally {
+      if (written === undefined) close();
+    }
     written.addListener(({ cause }) => {
+      close();
       // The head has promised bytes that will not come.
       if (cause !== undefined) ctx.channel.reset(cause);
     });
@@ -291,16 +297,4 @@ function framingLine({ head }: Exchange, length: number | undefined): string {
 // eslint-disable-next-line @typescript-eslint/require-await -- A body must be an async iterable.
 async function* oneChunk(chunk: StreamWritable): AsyncIterable<StreamWritable> {
   yield chunk;
-}
-
-/** The length of a region. It throws what opening the file would, while no head has been written. */
-function measure({ file, start, length }: FileRegion): number {
-  const isHandle = typeof file === 'object' && 'fd' in file;
-  const stats = isHandle ? fstatSync(file.fd) : statSync(file);
-  if (!stats.isFile()) throw new FileRegionError('Cannot send a body that is not a regular file');
-  // Only an open shows a lack of descriptors, as well as one of rights.
-  if (!isHandle) closeSync(openSync(file, constants.O_RDONLY | constants.O_NONBLOCK));
-  const end = start + (length ?? 0);
-  if (end <= stats.size) return length ?? stats.size - start;
-  throw new FileRegionError(`The file is shorter than the region: ${stats.size} bytes, not ${end}`);
 }

@@ -111,6 +111,21 @@ describe('when the pool runs out', () => {
     },
   );
 
+  test('stalled channels that each hold less than a request still make room for it', async () => {
+    const allocator = new PooledByteBufAllocator({ maxMemory: 16 * MiB });
+    const channels = [];
+    for (let i = 0; i < 8; i++) {
+      const { channel } = await pair({ options: { allocator } });
+      channel.pipeline.addLast({ exceptionCaught() {} });
+      channel.writeAndFlush(millrace.Unpooled.wrappedBuffer(Buffer.alloc(8 * MiB)));
+      channel.writeAndFlush(allocator.buffer(2 * MiB).writeZero(2 * MiB));
+      channels.push(channel);
+    }
+    allocator.buffer(3 * MiB).release();
+    await nextTurn();
+    expect(channels.map(({ isOpen }) => isOpen)).toEqual(expect.arrayContaining([true, false]));
+  });
+
   test('a request for more than any channel holds fails, and costs no channel', async () => {
     const allocator = new PooledByteBufAllocator({ maxMemory: 64 * MiB });
     const { channel } = await pair({ options: { allocator } });

@@ -2,7 +2,7 @@
 const { PassThrough, Readable, Writable } = require('node:stream');
 const { ReadableStream } = require('node:stream/web');
 const { ChunkedWriteHandler, DatagramPacket, EmbeddedChannel, pipeTo } = require('millrace');
-const { deferred, nextTurn } = require('../support/helpers');
+const { deferred, inChild, nextTurn, until } = require('../support/helpers');
 const { failureOf, LOOPBACK, pair, pooled } = require('../support/streams');
 
 const buffers = (count) => Array.from({ length: count }, () => pooled(Buffer.from('chunk')));
@@ -24,8 +24,6 @@ const SOURCES = {
     for (const chunk of chunks) stream.write(chunk);
     return stream;
   },
-  'a web stream': (chunks) =>
-    new ReadableStream({ start: (queue) => chunks.forEach((chunk) => queue.enqueue(chunk)) }),
 };
 
 describe.each(Object.entries(SOURCES))('the buffers in %s are released', (_, bodyOf) => {
@@ -42,6 +40,39 @@ describe.each(Object.entries(SOURCES))('the buffers in %s are released', (_, bod
     await nextTurn();
     expect(unreleased(chunks)).toBe(0);
   });
+});
+
+test('the buffers in a web stream that has given one are released at a close', async () => {
+  const { channel, peer } = await chunked();
+  channel.write(Buffer.alloc(2 ** 24)).addListener(() => {});
+  peer.pause();
+  const chunks = Array.from({ length: 40 }, () => channel.alloc.buffer(50_000).writeZero(50_000));
+  const cancelled = deferred();
+  let controller;
+  const body = new ReadableStream({
+    start: (queue) => ((controller = queue), chunks.forEach((chunk) => queue.enqueue(chunk))),
+    cancel: cancelled.resolve,
+  });
+  const failure = failureOf(channel.writeAndFlush(body));
+  await until(() => controller.desiredSize > -39);
+  channel.abort();
+  await Promise.all([failure, cancelled]);
+  expect(unreleased(chunks)).toBe(0);
+});
+
+test('cancelling a stream from Readable.toWeb throws nothing', async () => {
+  const main = async ({ ChunkedWriteHandler, EmbeddedChannel }, file) => {
+    const { setTimeout: sleep } = require('node:timers/promises');
+    const source = require('node:fs').createReadStream(file, { highWaterMark: 16 });
+    const body = require('node:stream').Readable.toWeb(source);
+    while (!source.isPaused() || source.readableLength === 0) await sleep(1);
+    const channel = new EmbeddedChannel(new ChunkedWriteHandler());
+    channel.write(body).addListener(() => {});
+    channel.abort();
+    await new Promise((resolve) => source.on('close', resolve));
+    return 'closed';
+  };
+  expect(await inChild(main, { argument: __filename })).toBe('closed');
 });
 
 test('a Readable that its owner destroys is emptied, and so are its later pushes', async () => {

@@ -439,6 +439,39 @@ describe('a response', () => {
     }
   });
 
+  test.each(LAYERS)(
+    'is the file that was measured, if that is replaced, over %s',
+    async (_, isSecure) => {
+      const page = `${file}.page`;
+      fs.writeFileSync(page, 'old');
+      const replace = {
+        write(ctx, message, promise) {
+          fs.writeFileSync(`${page}.new`, 'a longer one');
+          fs.renameSync(`${page}.new`, page);
+          ctx.write(message, promise);
+          ctx.pipeline.remove(this);
+        },
+      };
+      const reply = (_, { channel }) => {
+        channel.pipeline.addBefore(HttpServerCodec, replace);
+        return new HttpResponse(new FileRegion(page));
+      };
+      const { connect } = await serve(reply, { isSecure });
+      expect(await connect().send(get()).take(1)).toEqual(['200 old']);
+    },
+  );
+
+  test('may leave while a loop that has just begun reads the upload', async () => {
+    const got = deferred();
+    const count = async (body, size = 0) => {
+      for await (const { length } of body) size += length;
+      return size;
+    };
+    const { connect } = await serve(({ body }) => (got.resolve(count(body)), 'accepted'));
+    expect(await connect().send(post('/', content)).take(1)).toEqual(['200 accepted']);
+    expect(await got).toBe(content.length);
+  });
+
   test('is that of onError if no descriptor is left for its file', async () => {
     const onError = ({ code }) => new HttpResponse(code, { status: 503 });
     const { connect } = await serve(() => new HttpResponse(new FileRegion(file)), { onError });

@@ -1,7 +1,7 @@
 import type { FileHandle } from 'node:fs/promises';
 import { isUint8Array } from 'node:util/types';
 import { checkOptions, integer, InvalidArgumentError, type Rules } from '../../common';
-import { OpenRegion } from './open-region';
+import { openedAhead, OpenRegion } from './open-region';
 
 /** Which bytes of its file a {@link FileRegion} stands for. */
 export interface FileRegionOptions {
@@ -50,6 +50,19 @@ export class FileRegion implements AsyncIterable<Uint8Array> {
     this.start = start;
     this.length = length;
     Object.freeze(this);
+  }
+
+  /**
+   * For a writer that states the length before the bytes. Until `close`, the `region` of the result
+   * stands for the file that is at the path now, even if that is replaced. It throws as a write fails.
+   * @internal
+   */
+  open(): { readonly region: FileRegion; readonly length: number; readonly close: () => void } {
+    const opened = new OpenRegion(this);
+    const { start, length } = opened;
+    const region = new FileRegion(this.file, { start, length });
+    openedAhead.set(region, opened);
+    return { region, length, close: () => void (openedAhead.delete(region) && opened.release()) };
   }
 
   /** Reads the bytes in chunks. Throws if the file is missing or too short. */

@@ -42,13 +42,15 @@ function evict(output: Output, alloc: ByteBufAllocator, error: Error): void {
 
 onShortage((alloc, wanted, error) => {
   let largest: Output | undefined;
-  // Whoever asks for more than any channel holds is the one that pays.
-  let most = wanted - 1;
+  let [most, total] = [0, 0];
   for (const output of backedUp) {
-    const held = output.core.stream === undefined ? 0 : memoryHeldBy(output, alloc);
+    const mayPay = output.core.stream !== undefined && output.isStalled;
+    const held = mayPay ? memoryHeldBy(output, alloc) : 0;
+    total += held;
     if (held > most) [largest, most] = [output, held];
   }
-  if (largest?.isStalled !== true) return false;
+  // Whoever asks for more than all stalled channels hold is the one that pays.
+  if (largest === undefined || total < wanted) return false;
   evict(largest, alloc, error);
   return true;
 });

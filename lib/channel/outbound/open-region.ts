@@ -16,18 +16,26 @@ const readAt = promisify(read);
 const isHandle = (file: FileRegion['file']): file is FileHandle =>
   typeof file === 'object' && 'fd' in file;
 
+/** The regions whose file has been opened ahead of their write, by `FileRegion.open`. */
+export const openedAhead = new WeakMap<FileRegion, OpenRegion>();
+
 /** A region on its way out, with its file open and its length known. Releasing it closes the file. */
 export class OpenRegion extends AbstractReferenceCounted {
   readonly start: number;
   readonly length: number;
   readonly #file: FileRegion['file'];
   readonly #opened: number | FileHandle;
+  /** The region that owns the descriptor, if this one has only a reference to that. */
+  readonly #owner: OpenRegion | undefined;
 
   /** Throws if the file cannot be opened, or lacks the bytes. */
-  constructor({ file, start, length }: FileRegion) {
+  constructor(region: FileRegion) {
+    const { file, start, length } = region;
+    const owner = openedAhead.get(region);
     // First, or a file that cannot be opened would count as a leak.
-    const opened = isHandle(file) ? file : openSync(file, FLAGS);
+    const opened = isHandle(file) ? file : (owner?.fd ?? openSync(file, FLAGS));
     super();
+    this.#owner = owner?.retain();
     this.#file = file;
     this.#opened = opened;
     this.start = start;
@@ -103,6 +111,7 @@ export class OpenRegion extends AbstractReferenceCounted {
   }
 
   protected override deallocate(): void {
-    if (typeof this.#opened === 'number') closeSync(this.#opened);
+    if (this.#owner !== undefined) this.#owner.release();
+    else if (typeof this.#opened === 'number') closeSync(this.#opened);
   }
 }

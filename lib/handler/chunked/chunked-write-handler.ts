@@ -46,8 +46,9 @@ const MAX_RUN = 1;
  * - `ByteBuf`s that a source has not yet given to its stream are still the source's to release.
  *   That includes the rest of the array in `Readable.from(array)`. A `ByteBuf` that is pushed to a
  *   `Readable` after its destruction is released.
- * - A web stream of `ByteBuf`s has up to 256 queued chunks released when the channel cancels it.
- *   Its `pull` may be called once more. The source must release a chunk for which `enqueue` throws,
+ * - A web stream that has given a `ByteBuf` has up to 256 more chunks released before it is
+ *   cancelled. Any other is only cancelled, so make buffers in `pull`, with a `highWaterMark` of 0.
+ *   The source must release a chunk for which `enqueue` throws,
  *   and the chunks that are queued when the source itself fails the stream.
  * - A generator that is stuck in an `await` runs its `finally` block only when that `await` ends. A
  *   chunk that it yields after the close is released.
