@@ -85,6 +85,7 @@ export class ChannelDuplex extends Duplex {
   #wantsData = false;
   #ctx: ChannelHandlerContext | undefined = undefined;
   #hasInputEnded = false;
+  #isFinishing = false;
 
   /** @hidden */
   constructor(...onlyTheLibraryMakesOne: never);
@@ -282,7 +283,10 @@ export class ChannelDuplex extends Duplex {
     const ended = channel.capabilities.socket ? channel.shutdownOutput() : channel.close();
     // Every write has been sent by now, and a peer that has finished need not wait for our end.
     ended.addListener(() => {
-      asNode(() => callback(this.#hasInputEnded ? null : channel.core.closeCause));
+      // As on a `net.Socket`, 'finish' comes in a later turn than 'end'. `pipeline` hangs otherwise.
+      this.#isFinishing = this.#hasInputEnded;
+      if (this.#isFinishing) nextTurn(callback);
+      else asNode(() => callback(channel.core.closeCause));
     });
   }
 
@@ -290,9 +294,11 @@ export class ChannelDuplex extends Duplex {
   override _destroy(error: Error | null, callback: Callback): void {
     const { channel } = this;
     this.#timer?.cancel();
-    if (error || this.writableLength > 0)
-      channel.core.shutdown.abort(error ? toError(error) : undefined);
+    if (this.writableLength > 0) channel.core.shutdown.abort(error ? toError(error) : undefined);
+    else if (error) channel.core.shutdown.failReader(toError(error));
     else channel.close();
+    // The peer's answer to a closing handshake may be behind input that nobody will read.
+    if (channel.isOpen && channel.core.input.hasClosingHandshake) this.#setPausing(false);
     channel.closeFuture.addListener(() => callback(error));
   }
 
@@ -388,8 +394,13 @@ export class ChannelDuplex extends Duplex {
     if (this.#failure) return;
     if (!this.#hasInputEnded && cause) this.#fail(cause);
     else if (!this.#hasInputEnded) this.destroy();
-    else if (this.readableEnded) this.destroy();
-    else this.once('end', () => this.destroy());
+    else if (this.readableEnded) this.#destroyIfNotFinishing();
+    else this.once('end', () => this.#destroyIfNotFinishing());
+  }
+
+  /** A stream that is about to emit 'finish' destroys itself after that. */
+  #destroyIfNotFinishing(): void {
+    if (!this.#isFinishing) this.destroy();
   }
 
   /**

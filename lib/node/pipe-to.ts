@@ -102,7 +102,7 @@ class WritableSink implements ChannelHandler {
 
   private failAfterWrites(error: Error): void {
     this.badInput ??= error;
-    this.done.channel.core.shutdown.abort(error);
+    this.done.channel.core.shutdown.failReader(error);
   }
 
   handlerRemoved({ channel }: ChannelHandlerContext): void {
@@ -153,8 +153,10 @@ class WritableSink implements ChannelHandler {
     if (done.isDone) return;
     if (this.ends) writable.destroy(error);
     else this.letGo();
-    done.channel.core.shutdown.abort(error);
+    done.channel.core.shutdown.failReader(error);
     done.tryFailure(error);
+    // The peer's answer to a closing handshake may be behind the messages that wait.
+    if (done.channel.isOpen) this.drained();
   }
 
   /** Removes our listeners, which would pile up on a Writable that many channels share. */

@@ -1,5 +1,5 @@
 // What an open WebSocket does by itself: pongs, pings and the closing handshake (RFC 6455, section 7).
-import { releaseIfLive } from '../common';
+import { isDeparture, releaseIfLive } from '../common';
 import {
   type ByteBuf,
   type ChannelFuture,
@@ -22,6 +22,8 @@ import type { Settings } from './options';
 
 /** How long, in ms, a close waits for running calls, and then for the peer's close frame. */
 const CLOSE_TIMEOUT = 3000;
+/** The longest that either wait lasts, while the program is behind with the peer's messages. */
+const MAX_CLOSE_TIMEOUT = 30_000;
 
 /** The most that a TLS record adds to a frame: its header, an IV, a MAC and padding. */
 const TLS_OVERHEAD = 85;
@@ -66,7 +68,8 @@ export class WebSocketProtocolHandler implements ChannelHandler, FrameListener {
 
   handlerAdded(ctx: ChannelHandlerContext): void {
     const { pingInterval } = this.settings;
-    this.ctx = ctx.useClosingHandshake();
+    // Messages that cross our close frame are delivered, unless a chain says that it must answer them.
+    this.ctx = ctx.useClosingHandshake().readToEnd(true);
     if (pingInterval > 0) this.heartbeat = new Heartbeat(ctx, pingInterval, this);
     // A client that has finished sending during the handshake will send no close frame.
     this.hasInputEnded = ctx.channel.isInputShutdown;
@@ -159,8 +162,13 @@ export class WebSocketProtocolHandler implements ChannelHandler, FrameListener {
 
   // What begins the end.
 
-  /** As `socket.close`. */
-  end(status: CloseStatus): void {
+  /** As `socket.close`. The program has decided, so no message waits for its set-up any more. */
+  closeWith(status: CloseStatus): void {
+    this.ctx.channel.stopKeepingInput();
+    this.end(status);
+  }
+
+  private end(status: CloseStatus): void {
     this.status ??= status;
     this.limitCalls();
     this.ctx.channel.end();
@@ -207,13 +215,27 @@ export class WebSocketProtocolHandler implements ChannelHandler, FrameListener {
    */
   private limitCalls(): void {
     const { ctx } = this;
-    if (this.hasSentClose || !ctx.channel.isOpen) return;
-    this.timer ??= ctx.schedule(CLOSE_TIMEOUT, () => {
-      this.timer = undefined;
+    if (this.hasSentClose || !ctx.channel.isOpen || this.timer !== undefined) return;
+    this.startTimer(() => {
       // The messages that came before the peer's close frame are all delivered, however slowly.
       if (this.hasInputEnded && !ctx.channel.isInputShutdown) this.limitCalls();
       else ctx.channel.end({ waitForReads: false });
     });
+  }
+
+  private startTimer(giveUp: () => void, left = MAX_CLOSE_TIMEOUT): void {
+    const { ctx } = this;
+    this.timer = ctx.schedule(CLOSE_TIMEOUT, () => {
+      this.timer = undefined;
+      const isBehind = ctx.readsToEnd && ctx.channel.isReadingPaused;
+      if (isBehind && left > CLOSE_TIMEOUT) this.startTimer(giveUp, left - CLOSE_TIMEOUT);
+      else giveUp();
+    });
+  }
+
+  /** Many peers answer a close frame by dropping the connection, and `socket.closed` tells of that. */
+  exceptionCaught(ctx: ChannelHandlerContext, error: Error): void {
+    if (!this.hasSentClose || !isDeparture(error)) ctx.fireExceptionCaught(error);
   }
 
   // The closing handshake.
@@ -252,7 +274,7 @@ export class WebSocketProtocolHandler implements ChannelHandler, FrameListener {
     // Until the frame has left, `drainTimeout` is the limit.
     this.sendControl(Opcode.CLOSE, encodeStatus(status)).addListener(() => {
       if (this.hasInputEnded || !ctx.channel.isOpen) return;
-      this.timer = ctx.schedule(CLOSE_TIMEOUT, () => this.endInput(undefined));
+      this.startTimer(() => this.endInput(undefined));
     });
   }
 

@@ -43,6 +43,7 @@ export class Connection implements WebSocketConnection {
   }
 
   get close(): WebSocketConnection['close'] {
-    return (code = CloseCode.Normal, reason = '') => this.#handler.end(checkStatus(code, reason));
+    return (code = CloseCode.Normal, reason = '') =>
+      this.#handler.closeWith(checkStatus(code, reason));
   }
 }

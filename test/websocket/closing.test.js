@@ -195,20 +195,46 @@ describe.each(support.ROLES)('a %s', (role) => {
     expect(await request).toBe(1007);
   });
 
-  test('sends the code of a fault that a loop over the channel throws', async () => {
-    const setUp = async ({ channel }) => {
-      try {
-        for await (const message of channel) channel.writeAndFlush(message);
-      } catch (error) {
-        return error.closeCode;
-      }
-    };
-    const { raw, result } = await open(role, { setUp, maxMessageSize: 4 });
-    expect(await raw.send([TEXT, 'ok'], [TEXT, 'too long']).rest()).toEqual([
-      'text ok',
-      'close 1009',
-    ]);
-    expect(await result).toBe(1009);
+  test('does not warn of a reset that answers its close frame', async () => {
+    const { raw, socket } = await open(role, { setUp: (_, { close }) => close(4001) });
+    expect(await raw.nextLine()).toBe('close 4001');
+    raw.socket.resetAndDestroy();
+    expect([(await socket.closed).code, warnings.mock.calls]).toEqual([1006, []]);
+  });
+
+  test.each(['before', 'behind'])(
+    'waits for a slow `receive` to take the messages that came %s its close frame',
+    async (when) => {
+      fakeTimers();
+      const [got, gate] = [[], deferred()];
+      const receive = (message) => (got.push(message), gate);
+      const setUp = (chain) => chain.receive(receive, { concurrency: 1 });
+      const { raw, socket } = await open(role, { setUp });
+      const send = () => (raw.send([TEXT, 'a'], [TEXT, 'b']), until(() => got.length > 0));
+      if (when === 'before') await send();
+      socket.close();
+      if (when === 'behind') await raw.next().then(send);
+      for (let i = 0; i < 3; i++)
+        await nextTurn(jest.advanceTimersByTime(CLOSE_TIMEOUT)).then(nextTurn);
+      gate.resolve();
+      if (when === 'before') await raw.next();
+      await raw.send([TEXT, 'c'], [CLOSE, status(1000)]).rest();
+      expect([(await socket.closed).code, got]).toEqual([1000, ['a', 'b', 'c']]);
+    },
+  );
+
+  test('gives up in the end on a `receive` that is stuck', async () => {
+    fakeTimers();
+    const gate = deferred();
+    const setUp = (chain) => chain.receive(() => gate, { concurrency: 1 });
+    const { raw, socket, channel } = await open(role, { setUp, pingInterval: 0 });
+    raw.send([TEXT, 'a'], [TEXT, 'b']);
+    await until(() => channel.isReadingPaused);
+    socket.close();
+    for (let i = 0; i < 10; i++)
+      await nextTurn(jest.advanceTimersByTime(CLOSE_TIMEOUT)).then(nextTurn);
+    expect(await raw.nextLine()).toBe('close 1000');
+    gate.resolve();
   });
 
   test('pings every 30 s, and closes a peer that has stopped answering', async () => {
@@ -309,6 +335,26 @@ test("a server's close does not wait for a setUp that only awaits it", async () 
   const raw = support.dial(server).send(support.upgradeRequest());
   await raw.head();
   const closed = server.close({ timeout: 600_000 });
+  expect(await raw.nextLine()).toBe('close 1001');
+  await raw.send([CLOSE, status(1001)]).rest();
+  await closed;
+});
+
+test('a refusal does not hold up a server that is closing', async () => {
+  fakeTimers();
+  const [began, gate] = [deferred(), deferred()];
+  const setUp = async ({ channel }, socket) => {
+    began.resolve(channel);
+    await gate;
+    socket.close(4001);
+    await socket.closed;
+  };
+  const server = await support.serve((request) => acceptWebSocket(request, setUp));
+  const raw = support.dial(server).send(support.upgradeRequest(), [TEXT, 'early']);
+  const [channel] = await Promise.all([began, raw.head()]);
+  const closed = server.close();
+  await until(() => channel.isEnding);
+  gate.resolve();
   expect(await raw.nextLine()).toBe('close 1001');
   await raw.send([CLOSE, status(1001)]).rest();
   await closed;

@@ -1,4 +1,4 @@
-import { IllegalStateError, Queue } from '../../common';
+import { IllegalStateError, nextTurn, Queue } from '../../common';
 import type { Channel } from '../channel';
 import type { ChannelHandlerContext } from '../pipeline/context';
 import { ChannelInputShutdownEvent } from '../events';
@@ -61,9 +61,7 @@ class MessageReader implements ChannelHandler {
     if (this.hasEnded) return void ctx.fireExceptionCaught(error);
     this.error = error;
     this.end();
-    // A protocol with a closing handshake can tell the peer what went wrong.
-    if (ctx.core.input.hasClosingHandshake) ctx.channel.end({ cause: error });
-    else ctx.core.shutdown.abort(error);
+    ctx.core.shutdown.failReader(error, true);
   }
 
   handlerRemoved({ core }: ChannelHandlerContext): void {
@@ -91,8 +89,16 @@ class MessageReader implements ChannelHandler {
     this.error = undefined;
     this.end();
     while (this.messages.length > 0) this.ctx.core.discard(this.messages.shift());
-    // The removal of the handlers releases what a decoder has yet to decode.
-    await this.ctx.channel[Symbol.asyncDispose]();
+    const { channel, core } = this.ctx;
+    if (core.input.hasClosingHandshake) {
+      // The code behind the loop, or the error that has left it, may yet say why the channel ends.
+      core.input.setFull(this.ctx, false);
+      this.setBusy(false);
+      nextTurn(() => channel.end());
+    } else {
+      // The removal of the handlers releases what a decoder has yet to decode.
+      await channel[Symbol.asyncDispose]();
+    }
     return DONE;
   }
 

@@ -152,6 +152,13 @@ export class Shutdown {
     this.advance();
   }
 
+  /** The reader of the input has failed. A protocol with a closing handshake can tell the peer so. */
+  failReader(cause: Error, waitForReads = false): void {
+    const { input, channel } = this.core;
+    if (input.hasClosingHandshake) channel.end({ cause, waitForReads });
+    else this.abort(cause);
+  }
+
   /** A server's time is up. Handlers may still write a trailer, but nothing waits for the peer. */
   expire(): void {
     const { core, state, limits } = this;
