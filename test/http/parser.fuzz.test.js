@@ -9,7 +9,7 @@ function fuzzAsync(name, rounds, round) {
   const run = async () => {
     let accepted = 0;
     const deadline = Date.now() + seconds * 500;
-    for (let count = 0; seconds > 0 ? Date.now() < deadline : count < rounds; count++) {
+    for (let count = 0; count < rounds || Date.now() < deadline; count++) {
       const random = new Random(firstSeed + count);
       const bytes = sample(random);
       accepted += await round(bytes, random).catch((error) => {
