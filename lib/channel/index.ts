@@ -30,7 +30,7 @@ export { ChannelHandlerContext, type LingerOptions, type ScheduledTask } from '.
 export { type DatagramContent, DatagramPacket } from './datagram-packet';
 export * from './errors';
 export { ChannelInputShutdownEvent, KeepAliveEvent, ServerClosingEvent } from './events';
-export { FileRegion, type FileRegionOptions } from './outbound/file-region';
+export { FileRegion, type FileRegionOptions, type OpenedFile } from './outbound/file-region';
 export {
   ChannelFuture,
   type ChannelFutureListener,

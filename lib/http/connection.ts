@@ -362,7 +362,9 @@ export class Connection {
     if (!ctx.channel.capabilities.socket) return void ctx.channel.end();
     // A request that has reached the kernel was sent in good faith. If it changes the protocol, the
     // new handlers decide how to end.
-    afterWaitingInput(() => ctx.isRemoved || ctx.channel.end());
+    afterWaitingInput(() => {
+      if (!ctx.isRemoved) ctx.channel.end();
+    });
   }
 
   /** The client has finished sending. It may still be waiting for its responses. */

@@ -94,7 +94,7 @@ class MessageReader implements ChannelHandler {
       // The code behind the loop, or the error that has left it, may yet say why the channel ends.
       core.input.setFull(this.ctx, false);
       this.setBusy(false);
-      nextTurn(() => channel.end());
+      nextTurn(() => void channel.end());
     } else {
       // The removal of the handlers releases what a decoder has yet to decode.
       await channel[Symbol.asyncDispose]();

@@ -11,6 +11,16 @@ export interface FileRegionOptions {
   readonly length?: number;
 }
 
+/** What {@link FileRegion.open} returns. */
+export interface OpenedFile {
+  /** The region to write. Until `close`, it stands for this file, even if another takes its path. */
+  readonly region: FileRegion;
+  /** How many bytes the region has. */
+  readonly length: number;
+  /** Frees the descriptor. Call it when the write is done, or will not be made. */
+  readonly close: () => void;
+}
+
 const offset = integer(0, Number.MAX_SAFE_INTEGER);
 const RULES: Rules<FileRegionOptions> = { start: offset, length: offset };
 
@@ -53,11 +63,10 @@ export class FileRegion implements AsyncIterable<Uint8Array> {
   }
 
   /**
-   * For a writer that states the length before the bytes. Until `close`, the `region` of the result
-   * stands for the file that is at the path now, even if that is replaced. It throws as a write fails.
-   * @internal
+   * Opens and measures the file now, for a protocol that states the length before the bytes. It throws
+   * what a write would fail with.
    */
-  open(): { readonly region: FileRegion; readonly length: number; readonly close: () => void } {
+  open(): OpenedFile {
     const opened = new OpenRegion(this);
     const { start, length } = opened;
     const region = new FileRegion(this.file, { start, length });
