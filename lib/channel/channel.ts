@@ -309,7 +309,7 @@ export abstract class Channel {
    * next handlers that are added, and so does a `ServerClosingEvent`. After `startEarly()`, what
    * passes those handlers waits in turn, until the initializer has finished. With `until`, it waits
    * until that promise has settled, and so do errors. For up to `drainTimeout`, that wait counts as a
-   * running call, and the end of a peer that has sent nothing waits too.
+   * running call, and the end of the input waits too.
    */
   keepInput(options: { readonly until?: PromiseLike<unknown> } = {}): this {
     keepInput(this, checkOptions('keepInput', options, { until: thenable }).until);

@@ -62,10 +62,8 @@ function destroyNodeStream(stream: Readable & { writableBuffer?: { chunk: unknow
   for (let left = stream.readableLength; left > 0; left--) discardChunk(stream.read());
 }
 
-/** Cancels a stream, and frees the chunks in its queue, which cancelling would just drop. */
-async function drainWebStream(reader: ReadableStreamDefaultReader<unknown>): Promise<void> {
-  // `Readable.toWeb` throws an uncaught error if a read and the cancellation share a tick.
-  nextTurn(() => quietly(() => reader.cancel()));
+/** Frees the chunks in a stream's queue, which cancelling would just drop. */
+async function drain(reader: ReadableStreamDefaultReader<unknown>): Promise<void> {
   for (let i = 0; i < MAX_QUEUED_WEB_CHUNKS; i++) {
     const { done, value } = await reader.read();
     if (done) return;
@@ -73,9 +71,9 @@ async function drainWebStream(reader: ReadableStreamDefaultReader<unknown>): Pro
   }
 }
 
-/** A read makes the source work, so only a stream that is known to hold buffers is drained. */
-function readWebStream(stream: ReadableStream): BodyReader {
+function readWebStream(stream: ReadableStream, cancelsLater: boolean): BodyReader {
   const reader = stream.getReader();
+  const cancel = (): void => quietly(() => reader.cancel());
   let hasBuffers = false;
   const note = ({ value }: Pulled): void => void (hasBuffers ||= hasReferenceCount(value));
   return {
@@ -84,7 +82,12 @@ function readWebStream(stream: ReadableStream): BodyReader {
       read.then(note, ignore);
       return read;
     },
-    cancel: () => quietly(() => (hasBuffers ? drainWebStream(reader) : reader.cancel())),
+    cancel() {
+      // A read makes the source work, so only a stream that is known to hold buffers is drained.
+      if (hasBuffers) quietly(() => drain(reader));
+      if (hasBuffers || cancelsLater) nextTurn(cancel);
+      else cancel();
+    },
   };
 }
 
@@ -106,11 +109,15 @@ export function holdBody(body: object): void {
   };
 }
 
-export function readBody(body: Body): BodyReader {
+/**
+ * With `cancelsLater`, a web stream is cancelled in the next turn. One from `Readable.toWeb` throws an
+ * uncaught error if that happens in the tick in which it was made or read.
+ */
+export function readBody(body: Body, cancelsLater = false): BodyReader {
   const stream: object = body;
   holdBody(stream);
   // Streams are cancelled directly, because their iterators delay `return()` until the next chunk.
-  if (isWebStream(stream)) return readWebStream(stream);
+  if (isWebStream(stream)) return readWebStream(stream, cancelsLater);
   const iterator = body[Symbol.asyncIterator]();
   return {
     next: () => iterator.next(),
@@ -123,9 +130,9 @@ export function readBody(body: Body): BodyReader {
 export const DISCARD_BODY = Symbol('discard body');
 
 /** Frees a message that will not be sent, if it is a body or carries one. It never throws. */
-export function discardBody(message: unknown): void {
-  if (isBody(message)) return quietly(() => readBody(message).cancel());
+export function discardBody(message: unknown, cancelsLater = false): void {
+  if (isBody(message)) return quietly(() => readBody(message, cancelsLater).cancel());
   const carrier = message as { [DISCARD_BODY]?(): void; [Symbol.toStringTag]?: string } | undefined;
-  if (carrier?.[Symbol.toStringTag] === 'Response') discardBody((message as Response).body);
+  if (carrier?.[Symbol.toStringTag] === 'Response') discardBody((message as Response).body, true);
   else carrier?.[DISCARD_BODY]?.();
 }

@@ -99,7 +99,7 @@ export class FramedBody implements AsyncIterableIterator<ByteBuf> {
     private readonly framing: Framing,
     private readonly alloc: ByteBufAllocator,
   ) {
-    this.reader = readBody(source);
+    this.reader = readBody(source, true);
     this.length = framing.length;
   }
 

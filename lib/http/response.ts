@@ -175,7 +175,7 @@ export class HttpResponse {
 
   /** The same for a stream, which a `map` may pass on to another response. @internal */
   [DISCARD_BODY](): void {
-    if (this.#isSentOnce && !this.#isTaken && isBody(this.body)) discardBody(this.takeBody());
+    if (this.#isSentOnce && !this.#isTaken && isBody(this.body)) discard(this.takeBody());
   }
 }
 
@@ -190,5 +190,5 @@ function takeCharge(body: unknown): void {
 /** Frees a reply, a body or a chunk that will not be sent. @internal */
 export function discard(message: unknown): void {
   releaseIfLive(message);
-  discardBody(message);
+  discardBody(message, true);
 }

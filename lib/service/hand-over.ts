@@ -26,6 +26,7 @@ type SetUp = (chain: Chain<unknown, unknown>) => unknown;
  * the running calls have settled, it leaves with all handlers behind it, and `setUp` builds the next
  * chain, which gets the bytes that have not been decoded. If `setUp` is async, input waits behind the
  * steps that it has added so far, as after `channel.keepInput()`. A failure warns, and ends the connection.
+ * A `setUp` that adds a last handler of its own and then goes on running should call `channel.stopKeepingInput()`.
  */
 export function handOver<Reads = ByteBuf, Writes = StreamWritable | FileRegion>(
   ctx: ChannelHandlerContext,

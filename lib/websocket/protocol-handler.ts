@@ -1,5 +1,5 @@
 // What an open WebSocket does by itself: pongs, pings and the closing handshake (RFC 6455, section 7).
-import { isDeparture, releaseIfLive } from '../common';
+import { releaseIfLive } from '../common';
 import {
   type ByteBuf,
   type ChannelFuture,
@@ -206,7 +206,10 @@ export class WebSocketProtocolHandler implements ChannelHandler, FrameListener {
     const isNews = !this.hasInputEnded || cause !== undefined;
     this.hasInputEnded = true;
     if (isNews) this.ctx.fireChannelInputClosed(cause);
-    if (this.hasSentClose) this.passWaiting();
+    if (!this.hasSentClose) return;
+    this.passWaiting();
+    // A message that has crossed our close frame may have begun a call.
+    this.limitCalls();
   }
 
   /**
@@ -215,7 +218,8 @@ export class WebSocketProtocolHandler implements ChannelHandler, FrameListener {
    */
   private limitCalls(): void {
     const { ctx } = this;
-    if (this.hasSentClose || !ctx.channel.isOpen || this.timer !== undefined) return;
+    const awaitsPeer = this.hasSentClose && !this.hasInputEnded;
+    if (awaitsPeer || !ctx.channel.isOpen || this.timer !== undefined) return;
     this.startTimer(() => {
       // The messages that came before the peer's close frame are all delivered, however slowly.
       if (this.hasInputEnded && !ctx.channel.isInputShutdown) this.limitCalls();
@@ -231,11 +235,6 @@ export class WebSocketProtocolHandler implements ChannelHandler, FrameListener {
       if (isBehind && left > CLOSE_TIMEOUT) this.startTimer(giveUp, left - CLOSE_TIMEOUT);
       else giveUp();
     });
-  }
-
-  /** Many peers answer a close frame by dropping the connection, and `socket.closed` tells of that. */
-  exceptionCaught(ctx: ChannelHandlerContext, error: Error): void {
-    if (!this.hasSentClose || !isDeparture(error)) ctx.fireExceptionCaught(error);
   }
 
   // The closing handshake.
@@ -281,7 +280,7 @@ export class WebSocketProtocolHandler implements ChannelHandler, FrameListener {
   private passWaiting(): void {
     const { waiting } = this;
     this.timer?.cancel();
-    this.waiting = undefined;
+    this.timer = this.waiting = undefined;
     if (waiting !== undefined) for (const passOn of waiting) passOn();
   }
 }

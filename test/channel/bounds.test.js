@@ -126,6 +126,25 @@ describe('when the pool runs out', () => {
     expect(channels.map(({ isOpen }) => isOpen)).toEqual(expect.arrayContaining([true, false]));
   });
 
+  test('stalled channels pay neither for a buffer that they share, nor for a larger holder', async () => {
+    const allocator = new PooledByteBufAllocator({ maxMemory: 32 * MiB });
+    const shared = allocator.buffer(4 * MiB).writeZero(4 * MiB);
+    const channels = [];
+    for (let i = 0; i < 9; i++) channels.push((await pair({ options: { allocator } })).channel);
+    const [holder, ...others] = channels;
+    for (const channel of others) {
+      channel.writeAndFlush(millrace.Unpooled.wrappedBuffer(Buffer.alloc(8 * MiB)));
+      channel.writeAndFlush(shared.retainedDuplicate());
+    }
+    shared.release();
+    expect(() => allocator.buffer(30 * MiB)).toThrow('maxMemory');
+    expect(() => {
+      for (let i = 0; i < 32; i++) holder.write(allocator.buffer(MiB).writeZero(MiB));
+    }).toThrow('maxMemory');
+    await nextTurn();
+    expect(channels.filter(({ isOpen }) => !isOpen)).toEqual([]);
+  });
+
   test('a request for more than any channel holds fails, and costs no channel', async () => {
     const allocator = new PooledByteBufAllocator({ maxMemory: 64 * MiB });
     const { channel } = await pair({ options: { allocator } });

@@ -8,7 +8,7 @@ const { bindTcp, FileRegion, Unpooled } = require('millrace');
 const { fromFetch, HttpError, HttpHeaders } = require('millrace/http');
 const { HttpResponse, HttpServerCodec } = require('millrace/http');
 const { closing } = require('../support/closing');
-const { deferred, nextTurn, sleep, thrownBy, until } = require('../support/helpers');
+const { deferred, inChild, nextTurn, sleep, thrownBy, until } = require('../support/helpers');
 const { HOST, nodeConnect, readAll, stalled } = require('../support/stream-peers');
 const { allClosed, chunked, get, post, request, serve, warnings } = require('./support');
 
@@ -460,6 +460,20 @@ describe('a response', () => {
       expect(await connect().send(get()).take(1)).toEqual(['200 old']);
     },
   );
+
+  test('to HEAD throws nothing for a body from Readable.toWeb', async () => {
+    const main = async ({ bindTcp }) => {
+      const { HttpResponse, HttpServerCodec } = require('millrace/http');
+      const { PassThrough, Readable } = require('node:stream');
+      const reply = async () => new HttpResponse(Readable.toWeb(new PassThrough().end('hello')));
+      const initializer = (channel) => channel.chain().add(new HttpServerCodec()).respond(reply);
+      const server = await bindTcp({ host: '127.0.0.1', initializer });
+      const { status } = await fetch(`http://127.0.0.1:${server.address.port}`, { method: 'HEAD' });
+      await server.close();
+      return status;
+    };
+    expect(await inChild(main)).toBe(200);
+  });
 
   test('may leave while a loop that has just begun reads the upload', async () => {
     const got = deferred();

@@ -195,6 +195,29 @@ describe('an async setUp', () => {
     expect(await exchange(setUp, 'switch\nagain\nab')).toBe('switch\n<ab>\n');
   });
 
+  test('can replace a decoder whose frames are waiting', async () => {
+    const setUp = async (chain) => {
+      chain.add(new LineBasedFrameDecoder());
+      await nextTurn();
+      chain.channel.pipeline.replace(LineBasedFrameDecoder, new LineBasedFrameDecoder());
+      chain.respond((line) => `<${line}>`);
+    };
+    expect(await exchange(setUp, 'switch\na\nb\nc\n')).toBe('switch\n<a><b><c>');
+  });
+
+  test('can end its channel ahead of a relay', async () => {
+    const { address: target } = await serve(TCP, pairs);
+    const setUp = async ({ channel }) => {
+      const upstream = owned(await new Bootstrap().connect(target));
+      channel.end();
+      await relay(channel, upstream);
+    };
+    const { address } = await serve(TCP, (chain) => lines(chain).respond(switching(setUp)));
+    const socket = await netConnect(address);
+    socket.write('switch\n');
+    expect(String(await readFrom(socket))).toBe('switch\n');
+  });
+
   test('loses no input between two steps', async () => {
     const setUp = async (chain) => {
       const frames = chain.add(new FixedLengthFrameDecoder({ frameLength: 2 }));

@@ -223,6 +223,17 @@ describe.each(support.ROLES)('a %s', (role) => {
     },
   );
 
+  test('does not wait for ever for a call that crosses its close frame', async () => {
+    fakeTimers();
+    const setUp = (chain, socket) => chain.receive(() => socket.closed);
+    const { raw, socket } = await open(role, { setUp });
+    socket.close();
+    await raw.next();
+    await raw.send([TEXT, 'crossed'], [CLOSE, status(1000)]).rest();
+    jest.advanceTimersByTime(CLOSE_TIMEOUT);
+    expect((await socket.closed).code).toBe(1000);
+  });
+
   test('gives up in the end on a `receive` that is stuck', async () => {
     fakeTimers();
     const gate = deferred();

@@ -55,6 +55,15 @@ describe.each(Object.entries(READERS))('%s', (_, read) => {
     expect(await result).toBe(1009);
   });
 
+  test('fails if the peer resets in place of its close frame', async () => {
+    const setUp = ({ channel }) => read(channel, () => {}).catch(({ code }) => code);
+    const { raw, socket, result } = await open('server', { setUp });
+    socket.close();
+    await raw.next();
+    raw.socket.resetAndDestroy();
+    expect(await result).toBe('ECONNRESET');
+  });
+
   test('that fails sends 1011', async () => {
     const raw = await accept(({ channel }) => read(channel, JSON.parse), [TEXT, '{']);
     expect(await raw.nextLine()).toBe('close 1011');

@@ -152,9 +152,11 @@ class InputKeeper implements ChannelHandler {
     this.ctx.core.defer(() => this.leave());
   }
 
-  private readonly noteAdded = (added: ChannelHandlerContext): void => {
+  private readonly noteAdded = (added: ChannelHandlerContext, replaced?: ChannelHandler): void => {
     if (added.handler instanceof InputKeeper || added.handler.channelRead === undefined) return;
-    this.newcomers.add(added);
+    // What one decoder has made of the bytes is no input for the decoder that takes its place.
+    const isDecoded = replaced && PARSES_STREAM in replaced && PARSES_STREAM in added.handler;
+    if (!isDecoded) this.newcomers.add(added);
     this.leaveSoon();
   };
 

@@ -20,9 +20,12 @@ function* pooledWrites(output: Output, alloc: ByteBufAllocator): Iterable<Queued
 }
 
 /** A slice keeps all of its buffer alive, and several slices of one buffer keep it only once. */
-function memoryHeldBy(output: Output, alloc: ByteBufAllocator): number {
+function memoryHeldBy(outputs: Output[], alloc: ByteBufAllocator): number {
   const storages = new Set<Storage>();
-  for (const { message } of pooledWrites(output, alloc)) storages.add((message as ByteBuf).storage);
+  for (const output of outputs) {
+    for (const { message } of pooledWrites(output, alloc))
+      storages.add((message as ByteBuf).storage);
+  }
   return [...storages].reduce((sum, storage) => sum + storage.footprint, 0);
 }
 
@@ -41,16 +44,19 @@ function evict(output: Output, alloc: ByteBufAllocator, error: Error): void {
 }
 
 onShortage((alloc, wanted, error) => {
+  const stalled: Output[] = [];
   let largest: Output | undefined;
-  let [most, total] = [0, 0];
+  let [most, mostOfOthers] = [0, 0];
   for (const output of backedUp) {
-    const mayPay = output.core.stream !== undefined && output.isStalled;
-    const held = mayPay ? memoryHeldBy(output, alloc) : 0;
-    total += held;
-    if (held > most) [largest, most] = [output, held];
+    if (output.core.stream === undefined) continue;
+    const held = memoryHeldBy([output], alloc);
+    if (output.isStalled) stalled.push(output);
+    else mostOfOthers = Math.max(mostOfOthers, held);
+    if (output.isStalled && held > most) [largest, most] = [output, held];
   }
-  // Whoever asks for more than all stalled channels hold is the one that pays.
-  if (largest === undefined || total < wanted) return false;
+  // Whoever asks for more than all stalled channels hold, or holds more itself, is the one that pays.
+  const total = memoryHeldBy(stalled, alloc);
+  if (largest === undefined || total < Math.max(wanted, mostOfOthers)) return false;
   evict(largest, alloc, error);
   return true;
 });

@@ -1,6 +1,6 @@
 // The two handlers that every pipeline has. They keep no state, so all pipelines share them.
 import { release } from '../../buffer';
-import { className, warn } from '../../common';
+import { className, isDeparture, warn } from '../../common';
 import type { ChannelCore } from '../core';
 import type { DatagramTransport } from '../transport-interface';
 import type { ChannelHandler } from './handler';
@@ -39,7 +39,9 @@ export const TAIL: ChannelHandler = {
   channelInputClosed: ({ core }, cause) => core.shutdown.endInput(cause),
   userEventTriggered: (_ctx, event) => release(event),
   channelRead: (_ctx, message) => release(message),
-  exceptionCaught({ channel }, error) {
+  exceptionCaught({ channel, core }, error) {
+    // Many peers answer a closing handshake by dropping the connection.
+    if (core.input.hasClosingHandshake && core.isEnding && isDeparture(error)) return;
     const summary = `No handler of ${className(channel)} ${channel.id} took an error`;
     warn('MILLRACE_UNHANDLED_ERROR', summary, error);
   },

@@ -11,6 +11,8 @@ import { HandlerIndex } from './handler-index';
 import { checkSpelling, Method, methodsOf } from './handler-methods';
 import { HEAD, TAIL } from './head-and-tail';
 
+type AdditionListener = (added: ChannelHandlerContext, replaced?: ChannelHandler) => void;
+
 /** A handler's class, to find its first instance in a pipeline. */
 export type HandlerClass<H> = abstract new (...args: never[]) => H;
 
@@ -50,7 +52,7 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
   heldReads: Set<ChannelHandlerContext> | undefined = undefined;
   private readHolds = 0;
   /** They hear of each handler that is added. See `input-keeper.ts`. @internal */
-  additionListeners: Set<(added: ChannelHandlerContext) => void> | undefined = undefined;
+  additionListeners: Set<AdditionListener> | undefined = undefined;
 
   /** @hidden */
   constructor(...onlyTheLibraryMakesOne: never);
@@ -146,7 +148,7 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
     this.index?.delete(replaced);
     this.index?.add(context);
     const wasAdded = retire(replaced);
-    this.callAdded(context);
+    this.callAdded(context, replaced.handler);
     this.callRemoved(replaced, wasAdded);
     return replaced.handler;
   }
@@ -467,13 +469,13 @@ export class ChannelPipeline implements Iterable<[string, ChannelHandler]> {
     this.hooks!.push(hook);
   }
 
-  private callAdded(context: ChannelHandlerContext): void {
-    if (this.hooks !== undefined) return this.postpone(() => this.callAdded(context));
+  private callAdded(context: ChannelHandlerContext, replaced?: ChannelHandler): void {
+    if (this.hooks !== undefined) return this.postpone(() => this.callAdded(context, replaced));
     if (!context.isRemoved) {
       context.stage = Stage.Added;
       context.open();
     }
-    this.additionListeners?.forEach((listener) => listener(context));
+    this.additionListeners?.forEach((listener) => listener(context, replaced));
     this.callLifecycle(context, 'handlerAdded');
   }
 

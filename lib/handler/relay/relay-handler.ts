@@ -69,11 +69,8 @@ export class RelayHandler implements ChannelHandler {
       return this.closed();
     }
     if (this.isStream) channel.setOption('allowHalfOpen', true);
-    if (channel.isEnding) {
-      // The end began while the request for this relay was being handled, and must await the reply.
-      this.beginWork();
-      this.ctx.expectInput(true);
-    }
+    // The peer has finished while its request for this relay was being handled, and awaits the reply.
+    if (channel.isEnding && channel.isInputShutdown) this.beginWork();
     if (channel.isInputShutdown) this.endInput();
     channel.stopKeepingInput().startEarly().setOption('autoRead', true);
   }
@@ -138,7 +135,14 @@ export class RelayHandler implements ChannelHandler {
   }
 
   userEventTriggered(ctx: ChannelHandlerContext, event: unknown): void {
-    if (event instanceof ServerClosingEvent) this.owner.serverClosing(this);
+    if (event instanceof ServerClosingEvent) {
+      // An end that began while the request for this relay was being handled must wait for it.
+      if (this.channel.isEnding && !this.hasInputEnded) {
+        this.beginWork();
+        ctx.expectInput(true);
+      }
+      this.owner.serverClosing(this);
+    }
     ctx.fireUserEventTriggered(event);
   }
 
