@@ -54,7 +54,8 @@ async function countWrong(millrace) {
 
 test('strings are written whole on Node 22.7.0', async () => {
   const source = `(${countWrong})(require('millrace')).then(JSON.stringify).then(console.log)`;
-  const flags = ['--no-warnings', '-e', source];
+  // On a busy machine, a compiler thread could finish only after the loops.
+  const flags = ['--no-warnings', '--no-concurrent-recompilation', '-e', source];
   const { node, ...ours } = JSON.parse(await run([await nodeVersion('22.7.0'), ...flags]));
   // Or else the fault was never provoked.
   expect(node).toBeGreaterThan(0);
