@@ -1,6 +1,7 @@
 // The soak's echo service, for UDP and TCP, on the main thread and on workers.
 const { setTimeout: sleep } = require('node:timers/promises');
 const { ChannelInputShutdownEvent, DatagramChannel } = require('millrace');
+const { track } = require('./census');
 const { Order } = require('./protocol');
 
 const ON_PURPOSE = 'ON_PURPOSE';
@@ -63,6 +64,7 @@ class StreamEcho {
 }
 
 module.exports = (channel) => {
+  if (channel.capabilities.stream) track('tcp', channel);
   channel.pipeline.addLast(channel instanceof DatagramChannel ? datagramEcho : new StreamEcho());
 };
 module.exports.seen = seen;

@@ -14,6 +14,7 @@ const {
   ZlibEncoder,
 } = require('millrace');
 const { HttpResponse, HttpServerCodec } = require('millrace/http');
+const { track } = require('./census');
 const { TLS_ENGINES } = require('./protocol');
 const { relayServices } = require('./relays');
 const { sniServices } = require('./sni');
@@ -91,7 +92,11 @@ async function startServices(config) {
   };
   // A body then has to wait for its peer, who can leave in the middle of it.
   const childOptions = { sendBufferSize: 32_768 };
-  for (const [name, initializer] of Object.entries(initializers)) {
+  for (const [name, setUp] of Object.entries(initializers)) {
+    const initializer = (channel) => {
+      track(name, channel);
+      return setUp(channel);
+    };
     servers[name] = await bindTcp({ host: '127.0.0.1', initializer, childOptions });
   }
   return servers;

@@ -6,7 +6,6 @@ const { Duplex } = require('node:stream');
 const { setTimeout: sleep } = require('node:timers/promises');
 const tls = require('node:tls');
 const { peekClientHello, SniHandler, TlsContext } = require('millrace');
-const { track } = require('./census');
 const { inTime, readChecked, stretch } = require('./clients');
 const { relayTo } = require('./relays');
 
@@ -22,7 +21,6 @@ function sniServices({ credentials, otherCredentials }, servers) {
     if (!LEFT.includes(error.code) && !error.message.includes('unknown.test')) throw error;
   };
   function sni(channel) {
-    track('SNI connections', channel);
     const chain = channel.chain().add(handler);
     chain.respond((bytes) => bytes, { onError });
   }

@@ -5,7 +5,7 @@ import { onShortage, releaseIfLive, type Storage } from '../../buffer/internal';
 import type { Output } from './output';
 import type { QueuedWrite } from './write-queue';
 
-/** The outputs of this thread that are above their high water mark. */
+/** The outputs of this thread that have passed their high water mark, until writable or closed. */
 export const backedUp = new Set<Output>();
 
 /** Takes the place of a buffer that has been freed, so that nothing can release that twice. */

@@ -295,8 +295,9 @@ export class Output extends WriteQueue implements Waiter, DeferredFlush {
 
   /** For a closed channel. A send under way first completes the writes that it has sent. */
   failQueues(): void {
-    if (this.pending === 0 || this.state === State.Sending) return;
+    // A sealed output never becomes writable, so it is still listed after its queue has drained.
     backedUp.delete(this);
+    if (this.pending === 0 || this.state === State.Sending) return;
     const { closedError, closeCause = closedError } = this.core;
     while (this.first !== undefined) {
       releaseIfLive(this.first.message);
