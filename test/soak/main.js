@@ -84,8 +84,12 @@ function checkFlat(name, samples) {
   assert.ok(late <= early + MEMORY_NOISE, `The memory of the ${name} grows`);
 }
 
-function checkCounts({ stats, seen, served, relayed, warnings }, steadyStreams, steadyDatagrams) {
+function checkCounts(outcome, steadyStreams, steadyDatagrams) {
+  const { stats, seen, served, relayed, warnings, lostAtDeaths } = outcome;
   assert.deepEqual(warnings, []);
+  const unread = sum(stats.threadedUdp, 'unreadDatagrams');
+  assert.equal(sum(lostAtDeaths, 'unreadDatagrams'), unread, 'Warnings and counts of loss differ');
+  console.log('Lost as the sockets of dead workers closed:', lostAtDeaths);
   // The portable transport does not know how many datagrams the kernel has dropped.
   if (IS_NATIVE) {
     const accounted = sum(stats.udp, 'received', 'kernelDrops', 'truncated', 'discarded');

@@ -19,12 +19,23 @@ const WORKERS = IS_NATIVE ? 4 : 2;
 const allocator = new PooledByteBufAllocator({ maxMemory: 32 * 2 ** 20 });
 const workers = new Set();
 const warnings = [];
+/** A dead worker's empty socket is closed at once, and input can reach it as it closes. */
+const lostAtDeaths = [];
 let servers;
 let terminations = 0;
+let hasJustDied = false;
 
-process.on('worker', (worker) => workers.add(worker.once('exit', () => workers.delete(worker))));
+process.on('worker', (worker) => {
+  hasJustDied = false;
+  workers.add(worker.once('exit', () => workers.delete(worker)));
+});
 process.on('warning', (warning) => {
-  if (warning.cause?.code !== 'EMFILE') warnings.push(warning.message);
+  const { code, unreadDatagrams = 0, cutConnections = 0 } = warning;
+  if (hasJustDied && code === 'MILLRACE_SERVER_LOSS') {
+    lostAtDeaths.push({ unreadDatagrams, cutConnections });
+  } else if (warning.cause?.code !== 'EMFILE') {
+    warnings.push(warning.message);
+  }
 });
 
 /** Takes all that `take` gives, and keeps it for a while. */
@@ -58,7 +69,7 @@ function areChannelsCollected() {
 const commands = {
   async start(config) {
     const common = { host: '127.0.0.1', initializer: require.resolve('./handlers') };
-    const threaded = { ...common, threads: 2, onWorkerError() {} };
+    const threaded = { ...common, threads: 2, onWorkerError: () => (hasJustDied = true) };
     // One at a time keeps the echoes of an async handler in order.
     const childOptions = { allowHalfOpen: true, maxConcurrency: 1 };
     const options = { allocator, maxDatagramSize: MAX_DATAGRAM, maxConcurrency: 64 };
@@ -98,7 +109,7 @@ const commands = {
     }
     const members = room.size + sessionTopic.size;
 
-    return { stats, seen, served, relayed, members, warnings };
+    return { stats, seen, served, relayed, members, warnings, lostAtDeaths };
   },
   /** Once every worker is back, since each holds megabytes. */
   resident: () => (workers.size === WORKERS ? residentBytes() : undefined),
