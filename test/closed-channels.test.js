@@ -28,13 +28,19 @@ async function countKept(millrace, { certificates, isSecure, leaves, connections
     end: writeAnd('end'),
     shutdownOutput: writeAnd('shutdownOutput'),
     close: writeAnd('close'),
-    group: (channel) => writeAnd('end')(channel, group.add(channel)),
+    group(channel) {
+      group.add(channel);
+      writeAnd('end')(channel);
+    },
     topic: (channel) => topic.subscribe(writeAnd('end')(channel)),
     body: (channel) =>
       channel
         .chain()
         .add(new millrace.ChunkedWriteHandler())
-        .respond((_, { peer }) => (peer.end(), Readable.from([reply, reply]))),
+        .respond((_, { peer }) => {
+          peer.end();
+          return Readable.from([reply, reply]);
+        }),
     http: (channel) => http(channel).respond(() => new HttpResponse(reply)),
     webSocket: (channel) =>
       http(channel).respond((request) =>

@@ -87,8 +87,14 @@ function checkFlat(name, samples) {
 function checkCounts(outcome, steadyStreams, steadyDatagrams) {
   const { stats, seen, served, relayed, warnings, lostAtDeaths } = outcome;
   assert.deepEqual(warnings, []);
-  const unread = sum(stats.threadedUdp, 'unreadDatagrams');
-  assert.equal(sum(lostAtDeaths, 'unreadDatagrams'), unread, 'Warnings and counts of loss differ');
+  const threaded = [...stats.threadedUdp, ...stats.threadedTcp];
+  for (const loss of ['unreadDatagrams', 'cutConnections']) {
+    assert.equal(
+      sum(lostAtDeaths, loss),
+      sum(threaded, loss),
+      `Warnings and stats differ on ${loss}`,
+    );
+  }
   console.log('Lost as the sockets of dead workers closed:', lostAtDeaths);
   // The portable transport does not know how many datagrams the kernel has dropped.
   if (IS_NATIVE) {
@@ -109,7 +115,7 @@ function checkCounts(outcome, steadyStreams, steadyDatagrams) {
       kernelDrops: sum(stats.udp, 'kernelDrops'),
       acceptErrors: sum(stats.tcp, 'acceptErrors'),
     }),
-    restarts: sum([...stats.threadedUdp, ...stats.threadedTcp], 'restarts'),
+    restarts: sum(threaded, 'restarts'),
     uploadsFailed: served.uploadsFailed,
     upstreamsRefused: relayed.refused,
     sendersRefused: sum(stats.sessions, 'refused'),

@@ -23,6 +23,7 @@ const warnings = [];
 const lostAtDeaths = [];
 let servers;
 let terminations = 0;
+/** True from a worker's death until its replacement starts. */
 let hasJustDied = false;
 
 process.on('worker', (worker) => {
